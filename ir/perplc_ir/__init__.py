@@ -1,0 +1,1 @@
+"""The intermediate representations of perplc: nodes, verifiers and printers, and nothing that transforms them."""

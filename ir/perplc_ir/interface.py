@@ -1,0 +1,105 @@
+"""What a program takes and gives, in the user's types. It travels unchanged from the FGG to the kernel.
+
+An input's value is a sequence of *nodes*: the root, then each part of recursive type, in preorder. So children come
+after their parent, and the first child of node p is p + 1. The input's *length* is the number of its last node; a list
+of n elements has length n. Each node is one of the input's `node_variants`, and compiled code reads it from integer
+*columns* with an entry for every node:
+
+    VARIANT          the node's variant, as an index into `node_variants`
+    PARENT           its parent's position (0 for the root)
+    FIRST_LEAF + k   its k-th leaf: a symbol's index or a child's position (0 where the variant has fewer leaves)
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from perplc_ir.domains import Data, Datatypes, Domain, Pattern, Product, variants
+from perplc_ir.source import NOWHERE, Span
+
+VARIANT, PARENT, FIRST_LEAF = 0, 1, 2
+
+
+@dataclass(frozen=True, slots=True)
+class Parameter:
+    """A table with one domain for each curried argument, then one for the result.
+
+    The plan sees it as one block for each of `variants(Product(domains))`.
+    """
+
+    name: str
+    domains: tuple[Domain, ...]
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True)
+class Input:
+    """A value of a type that is or contains a recursive one.
+
+    A long literal is an input that is `known`: one row `(variant, leaf, ...)` for each node. Users never give it.
+    """
+
+    name: str
+    type: Domain
+    known: tuple[tuple[int, ...], ...] | None = None
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True)
+class Interface:
+    """`datatypes` has the user's (possibly recursive) datatypes and the finite ones that the compiler made.
+
+    `result_type` is the result's type as the user knows it. `result` is the finite domain that stands for it, and has
+    the same shape down to each recursive type, where it has a *folded* datatype: a key of `unfolded`, whose value is a
+    datatype with the recursive type's own constructors.
+    """
+
+    datatypes: Datatypes
+    open_types: tuple[str, ...]
+    parameters: tuple[Parameter, ...]
+    inputs: tuple[Input, ...]
+    result_type: Domain
+    result: Domain
+    unfolded: Mapping[str, Data] = field(default_factory=dict)
+    span: Span = NOWHERE
+
+
+class NodeVariant(NamedTuple):
+    """One shape of a node of type `kind`. `children` says which leaves are positions; their domain is their kind."""
+
+    kind: Domain
+    pattern: Pattern
+    leaves: tuple[Domain, ...]
+    children: tuple[int, ...]
+
+
+def is_recursive(domain: Domain, datatypes: Datatypes) -> bool:
+    """Whether this is a datatype that contains itself."""
+    if not isinstance(domain, Data):
+        return False
+    seen: set[Domain] = set()
+    waiting = [part for case in datatypes[domain.name] for part in case.fields]
+    while waiting:
+        part = waiting.pop()
+        if part not in seen:
+            seen.add(part)
+            if isinstance(part, Product):
+                waiting += part.fields
+            elif isinstance(part, Data):
+                waiting += [inner for case in datatypes[part.name] for inner in case.fields]
+    return domain in seen
+
+
+def node_variants(root: Domain, datatypes: Datatypes) -> tuple[NodeVariant, ...]:
+    """Every shape of a node in a value of type `root`: the root's own first, then other kinds as they are reached."""
+    recursive = functools.cache(lambda part: is_recursive(part, datatypes))
+    kinds, found = [root], []
+    for kind in kinds:
+        for pattern, leaves in variants(kind, datatypes, recursive):
+            children = tuple(index for index, leaf in enumerate(leaves) if recursive(leaf))
+            kinds += dict.fromkeys(leaves[index] for index in children if leaves[index] not in kinds)
+            found.append(NodeVariant(kind, pattern, leaves, children))
+    return tuple(found)

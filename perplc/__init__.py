@@ -1,0 +1,1 @@
+"""An exact-inference compiler for PERPL."""

@@ -1,0 +1,23 @@
+"""The errors that a user can cause."""
+
+from __future__ import annotations
+
+
+class PerplError(Exception):
+    """A fault in a program, its data or its surroundings. `str` of it is the whole message."""
+
+
+class DataError(PerplError):
+    """A table, an input or a file cannot be used."""
+
+
+class LimitError(PerplError):
+    """The work is larger than a stated limit allows."""
+
+
+class NumericError(PerplError):
+    """The solver cannot vouch for an answer."""
+
+
+class QueryError(PerplError):
+    """A query has no answer for this input."""
