@@ -1,0 +1,358 @@
+"""The core language: typed, monomorphic and tagged, with explicit fold and unfold.
+
+    type = Open(name) | Position(input) | Data(name) | Recursive(name)
+         | Tensor(type...) | Additive(type...) | Function(type, type)
+
+    term = Use(local) | Call(definition, term...) | Lookup(parameter, term...) | Read(input)
+         | Lambda(local, term) | Apply(term, term) | Tuple(term...) | Menu(term...) | Project(term, index)
+         | Construct(case, term...) | Case(term, branch...) | Fold(term) | Unfold(local, term, term)
+         | Let(binding..., term) | Amb(term...) | Factor(weight, term) | Equal(term...) | Literal(case...)
+         | InputRoot(input) | InputNode(input, kind, term)
+
+`Recursive(n)` is the paper's μ type and `Data(n)` is its unfolding, so one entry of `Program.datatypes` serves both and
+no `Data` contains itself except through a `Recursive`. A user's datatype is written `Recursive(n)` wherever it occurs
+if it contains itself, and `Data(n)` otherwise. `Cons x xs` is `Fold(Construct(1, x, xs))`, and a `case` on a list is
+`Unfold(u, e, Case(Use(u), ...))`. `if` is a `Case` on Bool, and `fail` is an `Amb` of nothing.
+
+Always true: every term has its type and span. `Call`, `Lookup` and `Construct` have all their arguments (a partial
+application binds the arguments it has with `Let`, then is a `Lambda`). A `Local` is compared by identity, and is never
+bound again inside its own scope; `_` is a local that is not used. Only definitions that `main` reaches are present.
+
+One set of nodes serves three stages, each with its verifier in `core_verify`:
+
+    affine    a local that is not copyable is used at most once; no `Position`, `InputRoot` or `InputNode`
+    linear    exactly once, on every path that does not fail; no `Read`; `Equal` and `Literal` only at copyable types
+    μ-free    linear, and no `Recursive`, `Fold` or `Unfold`
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from perplc_ir.domains import Data, Domain, Open, Position
+from perplc_ir.fgg import Weight
+from perplc_ir.interface import Interface
+from perplc_ir.source import NOWHERE, Span
+
+
+@dataclass(frozen=True, slots=True)
+class Recursive:
+    name: str
+
+
+@dataclass(frozen=True, slots=True)
+class Tensor:
+    """The type of a multiplicative tuple."""
+
+    fields: tuple[Type, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Additive:
+    components: tuple[Type, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Function:
+    argument: Type
+    result: Type
+
+
+Type = Open | Position | Data | Recursive | Tensor | Additive | Function
+UNIT = Tensor(())
+
+
+class Constructor(NamedTuple):
+    name: str
+    fields: tuple[Type, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Datatype:
+    """One instance of a datatype. Its key in `Program.datatypes` is the instance's name: `List/inst0`, or just `Bool`.
+
+    `untagged` is the type as the user would write it (`List Word`). Two instances have the same `untagged` exactly when
+    they differ only in their tags. A type that nothing determines is a datatype with no constructors.
+    """
+
+    untagged: str
+    constructors: tuple[Constructor, ...]
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Local:
+    name: str
+    type: Type
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Use:
+    local: Local
+    span: Span
+
+    @property
+    def type(self) -> Type:
+        return self.local.type
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Call:
+    """A global, run afresh, with one argument for each of its parameters."""
+
+    definition: str
+    arguments: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Lookup:
+    """A draw from a parameter's table, with all its curried arguments."""
+
+    parameter: str
+    arguments: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Read:
+    """A mention of an input. Each mention may have tags of its own."""
+
+    input: str
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Lambda:
+    parameter: Local
+    body: Term
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Apply:
+    function: Term
+    argument: Term
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Tuple:
+    fields: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Menu:
+    """An additive tuple: only the component that is projected runs."""
+
+    components: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Project:
+    """Component `index`, counting from 0."""
+
+    menu: Term
+    index: int
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Construct:
+    """Constructor number `case` of a `Data` type."""
+
+    case: int
+    fields: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+class Branch(NamedTuple):
+    fields: tuple[Local, ...]
+    body: Term
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Case:
+    """The scrutinee has a `Data` type, and there is one branch for each constructor, in the order declared."""
+
+    scrutinee: Term
+    branches: tuple[Branch, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Fold:
+    """From `Data(n)` to `Recursive(n)`."""
+
+    body: Term
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Unfold:
+    """`unfold local = value in body`, where the value is a `Recursive(n)` and the local a `Data(n)`."""
+
+    local: Local
+    value: Term
+    body: Term
+    type: Type
+    span: Span
+
+
+class Binding(NamedTuple):
+    """A tuple of locals takes a `Tensor` apart."""
+
+    target: Local | tuple[Local, ...]
+    value: Term
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Let:
+    """Bindings run in order, each in the scope of those before it."""
+
+    bindings: tuple[Binding, ...]
+    body: Term
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Amb:
+    alternatives: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Factor:
+    weight: Weight
+    body: Term
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Equal:
+    """Whether two or more operands are all equal. Their types may differ in their tags, and in nothing else."""
+
+    operands: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Literal:
+    """A closed value made of constructors and tuples, flat however long it is.
+
+    `cases` has the number of each constructor in preorder, and 0 for each tuple; folds are implied by the type. The
+    numeral 2 is `(1, 1, 0)`, and `Cons (True, ()) Nil` is `(1, 0, 1, 0, 0)`.
+    """
+
+    cases: tuple[int, ...]
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class InputRoot:
+    """The position of an input's root."""
+
+    input: str
+    type: Type
+    span: Span
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class InputNode:
+    """The input's node at a position. Its type is shaped like `kind`, with a position for each recursive part."""
+
+    input: str
+    kind: Domain
+    position: Term
+    type: Type
+    span: Span
+
+
+Term = (
+    Use
+    | Call
+    | Lookup
+    | Read
+    | Lambda
+    | Apply
+    | Tuple
+    | Menu
+    | Project
+    | Construct
+    | Case
+    | Fold
+    | Unfold
+    | Let
+    | Amb
+    | Factor
+    | Equal
+    | Literal
+    | InputRoot
+    | InputNode
+)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Definition:
+    """One instance of a global. Its key in `Program.definitions` is the instance's name: `gen/inst0`, or just `gen`.
+
+    `parameters` are all its leading lambdas. `source` is the name that the user gave it, and is empty for generated
+    code (a lifted `fix`, a discard). A `hidden` definition (one of the prelude's) is left out of derivations.
+    """
+
+    source: str
+    parameters: tuple[Local, ...]
+    body: Term
+    span: Span = NOWHERE
+    hidden: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Extern:
+    """A parameter, with a type for each curried argument and one for the result; or an input, with its one type.
+
+    An input's type may have any tags.
+    """
+
+    name: str
+    types: tuple[Type, ...]
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Program:
+    """`datatypes` always has `Bool`. Externs and open types are in the order declared.
+
+    `interface` is absent from an affine program: linearizing derives it from the externs and the type of `main`.
+    `unfolds` names, for each folded datatype in a μ-free program's result, the definition that unfolds it.
+    """
+
+    datatypes: Mapping[str, Datatype]
+    definitions: Mapping[str, Definition]
+    main: Term
+    open_types: tuple[str, ...] = ()
+    parameters: tuple[Extern, ...] = ()
+    inputs: tuple[Extern, ...] = ()
+    interface: Interface | None = None
+    unfolds: Mapping[str, str] = field(default_factory=dict)
