@@ -1,0 +1,248 @@
+"""The einsum plan: tensors, their equations, and a schedule that computes them. It is plain data.
+
+    plan   = tensor... equation... group... sweep... output...
+    group  = Solve(term...) | Closure                     what depends on no input, in order
+    sweep  = for level in first .. last: stage...         what depends on an input, in order
+    stage  = step..., after which one more level of its tensors is final
+    step   = for cells: for sums: head += operand * ... * operand
+
+A tensor has position axes, then symbol axes. One choice of its positions is a *cell*: a dense array over the symbol
+axes. Weights are in [0, inf] with 0 * inf = 0, and need not fit a double. `+` is the semiring's: sum, or max.
+
+Invariants: a *static* tensor (stage "constant" or "bind") has no position axis. At every point of a step's nests each
+access names a cell in its tensor's support, every operand's cell is final (or in the step's own knot) and within its
+window, and the head's cell is not final yet. So executors test no bounds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Literal, NamedTuple
+
+from perplc_ir.affine import Affine, Bound, Nest, Read, Test
+from perplc_ir.cost import Polynomial
+from perplc_ir.domains import Pattern, Size
+from perplc_ir.interface import Interface
+from perplc_ir.source import NOWHERE, Span
+
+Weight = Fraction | float
+"""A rational stands for itself exactly. A float is infinity, or a number that has been rounded."""
+
+Semiring = Literal["sum", "max"]
+
+
+@dataclass(frozen=True, slots=True)
+class Given:
+    """Supplied at bind: one variant of a parameter's table, with an axis for each of the variant's leaves."""
+
+    parameter: str
+    variant: int
+
+
+@dataclass(frozen=True, slots=True)
+class Entries:
+    """A table in the program: entry e is at `column[e]` on each axis and weighs `weights[e] * 2 ** exponents[e]`.
+
+    Entries at one place add up. `exponents` is empty when all are 0. In a traced plan `rules[e]` is the FGG rule that
+    entry e stands for, where the table was folded from rules.
+    """
+
+    columns: tuple[tuple[int, ...], ...]
+    weights: tuple[Weight, ...]
+    exponents: tuple[int, ...] = ()
+    rules: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Layout:
+    """Where the cells of an input-stage tensor are. Its position axes are called `affine.axis(0)`, ...
+
+    `level` gives a cell's level. `cells` has the cells of `LEVEL` as its points, with only loops, lets and tests, and
+    binds every axis. It has no point when the level has no cell. With a `window`, only that many of the latest levels
+    are ever read, counting the one being computed (or, after the sweep, the last one).
+    """
+
+    level: Affine
+    cells: Nest
+    window: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Tensor:
+    """`positions` has an input's number for each position axis. Outside `support` (each `>= 0`) nothing is stored.
+
+    A tensor with a `mask` has no position axis and is read only after the last sweep. It is needed only at the entries
+    that the static tensor `mask`, of the same shape, has.
+    """
+
+    name: str
+    positions: tuple[int, ...]
+    sizes: tuple[Size, ...]
+    stage: Literal["constant", "bind", "input"] = "input"
+    source: Given | Entries | None = None
+    support: tuple[Affine, ...] = ()
+    layout: Layout | None = None
+    mask: int | None = None
+    definition: str = ""
+    span: Span = NOWHERE
+
+
+Index = str | int
+"""An index on a symbol axis: a constant, a name that a `Read` binds, or one of the `symbols` of its term or step."""
+
+Path = tuple[int, ...]
+"""A place in an FGG derivation: the edge to follow in each rule, from the top."""
+
+
+class Access(NamedTuple):
+    """An entry of a tensor. An index may repeat (a diagonal). In a traced plan `path` is the edge it stands for."""
+
+    tensor: int
+    positions: tuple[Affine, ...] = ()
+    symbols: tuple[Index, ...] = ()
+    path: Path | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Term:
+    """`head += weight * operand * ...` for all values of `symbols` and `positions` that pass `reads` and `tests`.
+
+    A symbol that is in no operand still ranges over its whole size. A read binds a name that is not in `symbols`, or
+    constrains one of `positions`. A static term has no position and no read, and its only tests are `a - b != 0`,
+    for two symbols or a symbol and a constant.
+
+    In a traced plan `uses` has the FGG rules that the term applies, each at its path below the head.
+    """
+
+    head: Access
+    operands: tuple[Access, ...]
+    weight: Weight = Fraction(1)
+    symbols: tuple[tuple[str, Size], ...] = ()
+    positions: tuple[tuple[str, int], ...] = ()
+    reads: tuple[Read, ...] = ()
+    tests: tuple[Test, ...] = ()
+    span: Span = NOWHERE
+    uses: tuple[tuple[Path, int], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Solve:
+    """Static tensors that are the least solution of their terms. If no term reads one of them, that is a plain sum."""
+
+    tensors: tuple[int, ...]
+    terms: tuple[Term, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Closure:
+    """U + UU + UUU + ... for a square matrix U of static blocks, hoisted from a linear knot.
+
+    Each `(row, column, tensor)` has the axes `shapes[row]`, then `shapes[column]`. A block not in `matrix` is zero.
+    """
+
+    shapes: tuple[tuple[Size, ...], ...]
+    matrix: tuple[tuple[int, int, int], ...]
+    results: tuple[tuple[int, int, int], ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    """`head += operand * ...` at every point of `cells + sums`, for all values of `symbols`.
+
+    `cells` binds what the head's positions need, and `sums` the rest. Each of `symbols` occurs in some operand. An
+    operand that has none of them is a *scalar*: one number for each point. Beside any number of scalars there are:
+
+    dense    at most two operands;
+    sparse   first a static table, whose entries drive the loop, then at most two more operands;
+    sampled  first the head's mask, with the head's own indices, which drives the loop but does not multiply; then at
+             most three more operands. The head is kept at the mask's entries alone.
+
+    The head's cell is at the sweep's current level, unless the step *pushes*: then it is at that level or a later one,
+    and its tensor has no window. With `when = (choice, form)` the step runs only if bind picks that form.
+    """
+
+    head: Access
+    operands: tuple[Access, ...]
+    symbols: tuple[tuple[str, Size], ...]
+    cells: Nest
+    sums: Nest
+    form: Literal["dense", "sparse", "sampled"] = "dense"
+    pushes: bool = False
+    when: tuple[int, Literal["dense", "sparse"]] | None = None
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True)
+class Stage:
+    """Run `steps` (indices into the plan's); then the current level of `tensors` is final. Cells start as zero.
+
+    In a `knot` the steps may read the current level of `tensors`, and that level is their least solution. Elsewhere
+    there is one tensor, which is the head of every step; or none, and every step pushes.
+    """
+
+    tensors: tuple[int, ...]
+    steps: tuple[int, ...]
+    knot: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Sweep:
+    """Run the stages at each level from the smallest of `first` to the largest of `last`, inclusive."""
+
+    first: tuple[Bound, ...]
+    last: tuple[Bound, ...]
+    stages: tuple[Stage, ...]
+
+
+class Choice(NamedTuple):
+    """Two ways to do the same work, of which bind picks the cheaper for its tables."""
+
+    dense: Polynomial
+    sparse: Polynomial
+
+
+@dataclass(frozen=True, slots=True)
+class Output:
+    """The weights of the values that fit `pattern`. Outputs do not overlap, and all other values weigh 0.
+
+    The pattern's first variables are `positions` (in terms of the tensor's axes and the lengths), and the rest are the
+    tensor's symbol axes. Its domain is `interface.result`; or, where `unfolds` names a folded datatype, the product of
+    that and its `interface.unfolded`. The tensor may be static.
+    """
+
+    tensor: int
+    pattern: Pattern
+    positions: tuple[Affine, ...] = ()
+    unfolds: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Plan:
+    """`equations` say what the blocks mean, before any choice of order. The groups and sweeps compute the same.
+
+    Executors return the tensors of `outputs` and those in `kept`. `time` counts multiplications and `memory` stored
+    weights of the input stage, by their leading terms, taking the dense side of every choice.
+    """
+
+    interface: Interface
+    tensors: tuple[Tensor, ...]
+    equations: tuple[Term, ...]
+    outputs: tuple[Output, ...]
+    groups: tuple[Solve | Closure, ...] = ()
+    sweeps: tuple[Sweep, ...] = ()
+    steps: tuple[Step, ...] = ()
+    choices: tuple[Choice, ...] = ()
+    kept: tuple[int, ...] = ()
+    time: Polynomial = ()
+    memory: Polynomial = ()
+
+
+def returned_tensors(plan: Plan) -> tuple[int, ...]:
+    return tuple(dict.fromkeys([output.tensor for output in plan.outputs] + list(plan.kept)))
+
+
+def read_columns(plan: Plan) -> tuple[tuple[int, int], ...]:
+    """The `(input, column)` pairs that the steps read: all that an executor needs of the inputs, beside lengths."""
+    reads = (item for step in plan.steps for item in step.cells + step.sums if isinstance(item, Read))
+    return tuple(sorted({(read.input, read.column) for read in reads}))
