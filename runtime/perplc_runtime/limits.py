@@ -1,0 +1,116 @@
+"""Named limits, set well above real use, that turn a runaway into a prompt error.
+
+A limit's value is the first of: what `set_limits` (or `--limit NAME=VALUE`) gave it, the environment variable
+`PERPLC_LIMIT_NAME`, and its default. Every limit is declared here, so that they can be listed without the compiler.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import NamedTuple
+
+from perplc_runtime.errors import DataError, LimitError
+
+LIMITS: dict[str, Limit] = {}
+_chosen: dict[str, int] = {}
+
+
+class Limit(NamedTuple):
+    """`unit` is what it counts, in the plural."""
+
+    name: str
+    default: int | Callable[[], int]
+    unit: str
+    meaning: str
+
+    @property
+    def variable(self) -> str:
+        return f"PERPLC_LIMIT_{self.name.upper()}"
+
+    @property
+    def value(self) -> int:
+        if self.name in _chosen:
+            return _chosen[self.name]
+        if text := os.environ.get(self.variable):
+            return parse_amount(text, self.variable)
+        return self.default if isinstance(self.default, int) else self.default()
+
+    @property
+    def advice(self) -> str:
+        return f"raise it with --limit {self.name}=N, with {self.variable}=N or with perplc.set_limits({self.name}=N)"
+
+    def show(self, amount: float) -> str:
+        if self.unit == "bytes":
+            return show_bytes(amount)
+        return f"{show_count(amount)} {self.unit}"
+
+    def complaint(self, amount: float, subject: str) -> str:
+        """`subject` ends in a verb: "the result has", "this input needs"."""
+        return f"{subject} {self.show(amount)}, more than the limit of {self.show(self.value)}"
+
+    def check(self, amount: float, subject: str) -> None:
+        if amount > self.value:
+            raise LimitError(f"{self.complaint(amount, subject)}; {self.advice}")
+
+
+def set_limits(**amounts: int | str | None) -> None:
+    """Set limits by name for this process, as in `set_limits(memory="64G")`. None restores the default."""
+    for name, amount in amounts.items():
+        if name not in LIMITS:
+            raise DataError(f"there is no limit called `{name}`; the limits are {', '.join(LIMITS)}")
+        if amount is None:
+            _chosen.pop(name, None)
+        else:
+            _chosen[name] = parse_amount(str(amount), f"the limit `{name}`")
+
+
+def parse_amount(text: str, owner: str) -> int:
+    """A number such as `5000`, `1e9` or `64G`. The suffixes are powers of 1024."""
+    found = re.fullmatch(r"(\d{1,30}(?:\.\d+)?(?:e\+?\d\d?)?) *(?:([kmgt])i?)?b?", re.sub("[_,]", "", text).lower())
+    if not found:
+        raise DataError(f"{owner} must be a number such as 5000, 1e9 or 64G, not {text!r}")
+    return int(float(found[1]) * 1024 ** " kmgt".index(found[2] or " "))
+
+
+def show_count(amount: float) -> str:
+    if amount < 1e15:
+        return f"{int(amount):,}"
+    return f"{amount:.3g}" if amount < 1e300 else "over 1e300"
+
+
+def show_bytes(amount: float) -> str:
+    for power, unit in enumerate(("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")):
+        if amount < 1024 ** (power + 1):
+            return f"{amount / 1024**power:.4g} {unit}"
+    return f"{show_count(amount)} bytes"
+
+
+@functools.cache
+def _machine_memory() -> int:
+    """Most of the least of: the physical memory, the container's share of it, and the cap on address space."""
+    amounts = [1 << 40]
+    if sys.platform != "win32":
+        import resource
+
+        amounts.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        amounts.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max", "rb") as file:
+            amounts.append(int(file.read()))
+    return min(amount for amount in amounts if amount > 0) * 4 // 5
+
+
+def _declare(name: str, default: int | Callable[[], int], unit: str, meaning: str) -> Limit:
+    LIMITS[name] = Limit(name, default, unit, meaning)
+    return LIMITS[name]
+
+
+MEMORY = _declare("memory", _machine_memory, "bytes", "what one call or table may need (default: 80% of the machine's)")
+RESULT_SIZE = _declare("result_size", 10_000_000, "values", "the values that one result may list")
+INPUT_SIZE = _declare("input_size", 1_000_000_000, "nodes", "the length of one input")
+SOURCE_SIZE = _declare("source_size", 64 << 20, "bytes", "one source file")
+CACHE_SIZE = _declare("cache_size", 1 << 30, "bytes", "the cache, past which the entries used longest ago are deleted")
