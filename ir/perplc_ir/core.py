@@ -21,7 +21,7 @@ bound again inside its own scope; `_` is a local that is not used. Only definiti
 One set of nodes serves three stages, each with its verifier in `core_verify`:
 
     affine    a local that is not copyable is used at most once; no `Position`, `InputRoot` or `InputNode`
-    linear    exactly once, on every path that does not fail; no `Read`; `Equal` and `Literal` only at copyable types
+    linear    exactly once, on every path that does not fail; no `Read` or `Literal`; `Equal` only of two copyables
     μ-free    linear, and no `Recursive`, `Fold` or `Unfold`
 """
 
@@ -340,12 +340,24 @@ class Extern:
     span: Span = NOWHERE
 
 
+class Folded(NamedTuple):
+    """What became of `Recursive(unfolded)`: a datatype, and a definition that holds the code that was moved.
+
+    Defunctionalized, the datatype has a constructor for each fold, and the definition unfolds it. Refunctionalized, it
+    has one constructor around an additive tuple with a function for each unfold, and the definition folds it.
+    """
+
+    unfolded: str
+    definition: str
+    defunctionalized: bool
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Program:
     """`datatypes` always has `Bool`. Externs and open types are in the order declared.
 
     `interface` is absent from an affine program: linearizing derives it from the externs and the type of `main`.
-    `unfolds` names, for each folded datatype in a μ-free program's result, the definition that unfolds it.
+    `folded` has each datatype of a μ-free program that stands for a recursive type.
     """
 
     datatypes: Mapping[str, Datatype]
@@ -355,4 +367,9 @@ class Program:
     parameters: tuple[Extern, ...] = ()
     inputs: tuple[Extern, ...] = ()
     interface: Interface | None = None
-    unfolds: Mapping[str, str] = field(default_factory=dict)
+    folded: Mapping[str, Folded] = field(default_factory=dict)
+
+
+def fails(term: Term) -> bool:
+    """Whether the term is `fail` itself."""
+    return isinstance(term, Amb) and not term.alternatives
