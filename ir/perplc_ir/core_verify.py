@@ -1,4 +1,4 @@
-"""Check a core program against the invariants of its stage: scope, types, which nodes occur, and how locals are used."""
+"""Check a core program against the invariants of its stage: scope, types, which nodes occur, and uses of locals."""
 
 from __future__ import annotations
 
