@@ -150,16 +150,16 @@ class Closure:
 class Step:
     """`head += operand * ...` at every point of `cells + sums`, for all values of `symbols`.
 
-    `cells` binds what the head's positions need, and `sums` the rest. Each of `symbols` occurs in some operand. An
-    operand that has none of them is a *scalar*: one number for each point. Beside any number of scalars there are:
+    `cells` binds what the head needs (so a cell may recur), and `sums` the rest. Each of `symbols` occurs in some
+    operand. An operand that has none of them is a *scalar*: one number for each point. Beside any scalars there are:
 
     dense    at most two operands;
     sparse   first a static table, whose entries drive the loop, then at most two more operands;
     sampled  first the head's mask, with the head's own indices, which drives the loop but does not multiply; then at
              most three more operands. The head is kept at the mask's entries alone.
 
-    The head's cell is at the sweep's current level, unless the step *pushes*: then it is at that level or a later one,
-    and its tensor has no window. With `when = (choice, form)` the step runs only if bind picks that form.
+    The head's cell is at the sweep's current level, unless the step *pushes*: then it is at a later level or in a
+    later sweep, and its tensor has no window. With `when = (choice, form)` the step runs only if bind picks that form.
     """
 
     head: Access
