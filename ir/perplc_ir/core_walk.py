@@ -150,11 +150,11 @@ class FreeLocals:
     def __init__(self) -> None:
         self._known: dict[Term, tuple[Local, ...]] = {}
 
-    def __call__(self, term: Term) -> tuple[Local, ...]:
+    def of(self, term: Term) -> tuple[Local, ...]:
         if isinstance(term, core.Use):
             return (term.local,)
         if term not in self._known:
-            used = {local: None for part in subterms(term) for local in self(part)}
+            used = {local: None for part in subterms(term) for local in self.of(part)}
             for local in bound_locals(term):
                 used.pop(local, None)
             self._known[term] = tuple(used)

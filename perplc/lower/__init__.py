@@ -1,0 +1,8 @@
+"""From affine core to a factor graph grammar: `linearize`, pick one of the `orders`, `eliminate`, `to_fgg`."""
+
+from perplc.lower.elimination import eliminate
+from perplc.lower.linear import linearize
+from perplc.lower.order import Order, Step, orders
+from perplc.lower.translation import to_fgg
+
+__all__ = ["Order", "Step", "eliminate", "linearize", "orders", "to_fgg"]

@@ -1,0 +1,165 @@
+"""Replace each mention of an input, and each literal, by ordinary folds.
+
+An input is one more fold site, whose free variable is a position in the run-time value:
+
+    read p = fold (case node p of Nil -> Nil | Cons a q -> Cons a (read q))
+
+That is right whether the type is then defunctionalized or refunctionalized. A long literal is an input that happens to
+be known, so it gets one fold site and the same speed. A short one keeps a fold for each constructor.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from perplc.lower.builders import put_together, take_apart
+from perplc.lower.user_types import untagged
+from perplc_ir import core
+from perplc_ir.core import Local, Program, Term, Type
+from perplc_ir.core_walk import TypeFacts, map_subterms, map_type_parts
+from perplc_ir.domains import Data, Domain, Pattern, Position, is_enumeration
+from perplc_ir.interface import Input, node_variants
+from perplc_ir.source import Span
+
+MOST_FOLDS = 12
+"""A literal with more folds than this becomes a known input."""
+
+
+def expand_inputs(program: Program) -> Program:
+    assert program.interface is not None
+    reader = _Reader(program)
+    definitions = {name: replace(each, body=reader.expand(each.body)) for name, each in program.definitions.items()}
+    main = reader.expand(program.main)
+    return replace(
+        program,
+        datatypes=reader.datatypes,
+        definitions=definitions | reader.definitions,
+        main=main,
+        interface=replace(program.interface, inputs=(*program.interface.inputs, *reader.known.values())),
+    )
+
+
+class _Reader:
+    def __init__(self, program: Program) -> None:
+        assert program.interface is not None
+        self.program = program
+        self.user_datatypes = dict(program.interface.datatypes)
+        self.datatypes = dict(program.datatypes)
+        self.facts = TypeFacts(self.datatypes)
+        self.definitions: dict[str, core.Definition] = {}
+        self.readers: dict[tuple[str, Type], str] = {}
+        self.known: dict[tuple[Domain, tuple[int, ...]], Input] = {}
+
+    def expand(self, term: Term) -> Term:
+        match term:
+            case core.Read():
+                return self.read(term.input, term.type, term.span)
+            case core.Literal() if sum(isinstance(type, core.Recursive) for type in self.types(term)) > MOST_FOLDS:
+                return self.read(self.known_input(term).name, term.type, term.span)
+            case core.Literal():
+                return self.spell(term.type, iter(term.cases), term.span)
+            case _:
+                return map_subterms(term, self.expand)
+
+    def spell(self, type: Type, cases: Iterator[int], span: Span) -> Term:
+        case = next(cases)
+        return put_together(
+            type, case, [self.spell(field, cases, span) for field in self.facts.fields(type, case)], span
+        )
+
+    def read(self, input: str, type: Type, span: Span) -> Term:
+        root = core.InputRoot(input, Position(input), span)
+        return self.convert(input, root, type) if isinstance(type, core.Recursive) else self.node(input, root, type)
+
+    def node(self, input: str, position: Term, kind: Type) -> Term:
+        """The value of the node at a position, not yet folded."""
+        unfolded = Data(kind.name) if isinstance(kind, core.Recursive) else kind
+        node = core.InputNode(input, self.domain(kind), position, self.shape(input, unfolded), position.span)
+        return self.convert(input, node, unfolded)
+
+    def shape(self, input: str, type: Type) -> Type:
+        """The type with a position in place of each recursive part."""
+        if isinstance(type, core.Recursive):
+            return Position(input)
+        if not isinstance(type, Data) or not self.facts.recursives(type):
+            return map_type_parts(type, lambda part: self.shape(input, part))
+        datatype = self.datatypes[type.name]
+        name = f"{datatype.untagged}@{input}"
+        shaped = [
+            core.Constructor(constructor, tuple([self.shape(input, field) for field in fields]))
+            for constructor, fields in datatype.constructors
+        ]
+        # Instances of one type can still differ in a field's unused parameter, and then need a shape each.
+        wanted = core.Datatype(name, tuple(shaped), datatype.span)
+        while self.datatypes.setdefault(name, wanted) != wanted:
+            name += "'"
+        return Data(name)
+
+    def convert(self, input: str, shaped: Term, type: Type) -> Term:
+        """From the `shape` of a type to the type, reading each child."""
+        span = shaped.span
+        if isinstance(type, core.Recursive):
+            return core.Call(self.reader(input, type, span), (shaped,), type, span)
+        if not self.facts.recursives(type):
+            return shaped
+
+        def branch(case: int, fields: tuple[Local, ...]) -> Term:
+            wanted = self.facts.fields(type, case)
+            parts = [self.convert(input, core.Use(field, span), part) for field, part in zip(fields, wanted)]
+            return put_together(type, case, parts, span)
+
+        return take_apart(shaped, branch, type, self.datatypes)
+
+    def reader(self, input: str, type: core.Recursive, span: Span) -> str:
+        if (input, type) not in self.readers:
+            name = self.readers[input, type] = f"read[{input}, {type.name}]"
+            position = Local("", Position(input), span)
+            body = core.Fold(self.node(input, core.Use(position, span), type), type, span)
+            self.definitions[name] = core.Definition("", (position,), body, span)
+        return self.readers[input, type]
+
+    def domain(self, type: Type) -> Domain:
+        return untagged(type, self.program, self.user_datatypes)
+
+    def types(self, literal: core.Literal) -> Iterator[Type]:
+        """The type of each of the literal's cases."""
+        waiting = [literal.type]
+        for case in literal.cases:
+            yield waiting[-1]
+            waiting += self.facts.fields(waiting.pop(), case)[::-1]
+
+    def known_input(self, literal: core.Literal) -> Input:
+        root = self.domain(literal.type)
+        if (root, literal.cases) not in self.known:
+            name = f"literal#{len(self.known) + 1}"
+            self.known[root, literal.cases] = Input(name, root, self.rows(literal, root), literal.span)
+        return self.known[root, literal.cases]
+
+    def rows(self, literal: core.Literal, root: Domain) -> tuple[tuple[int, ...], ...]:
+        """Cut the literal into nodes. A node's cases, other than its leaves, tell which variant it is."""
+        nodes: list[tuple[Type, list[int], list[int]]] = []
+        owners = [0]
+        named = [type for type in set(self.types(literal)) if isinstance(type, Data)]
+        enumerations = {
+            type for type in named if is_enumeration(self.user_datatypes[self.datatypes[type.name].untagged])
+        }
+        for case, type in zip(literal.cases, self.types(literal)):
+            owner = owners.pop()
+            if isinstance(type, core.Recursive) or not nodes:
+                if nodes:
+                    nodes[owner][2].append(len(nodes))
+                owner = len(nodes)
+                nodes.append((type, [], []))
+            _, skeleton, leaves = nodes[owner]
+            (leaves if type in enumerations else skeleton).append(case)
+            owners += [owner] * len(self.facts.fields(type, case))
+        variants = node_variants(root, self.user_datatypes)
+        numbers = {(variant.kind, *_skeleton(variant.pattern)): number for number, variant in enumerate(variants)}
+        return tuple((numbers[self.domain(kind), *skeleton], *leaves) for kind, skeleton, leaves in nodes)
+
+
+def _skeleton(pattern: Pattern) -> list[int]:
+    if isinstance(pattern, int):
+        return []
+    return [pattern.case, *(case for field in pattern.fields for case in _skeleton(field))]

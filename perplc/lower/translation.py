@@ -1,0 +1,317 @@
+"""Translate a μ-free program to a factor graph grammar with the same meaning.
+
+Each definition is a nonterminal over its parameters and its result. A rule is one path through the choices that stand
+in tail position: an `amb`'s alternative, a `case`'s branch, an additive tuple's component. Along the path a value is a
+pattern: a function is the pair of its argument and result, so applying it is unification, as is taking data apart.
+Only calls, table entries, `==` and reads of an input leave edges, in evaluation order. A path that clashes or fails has
+weight 0 and gives no rule.
+
+A choice anywhere else is *outlined*: it gets a nonterminal over its free locals. So is one that follows a long shared
+prefix, which keeps the grammar linear in the size of the program.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple, assert_never
+
+from perplc.lower.finite_types import FiniteTypes
+from perplc.lower.path import Clash, Mark, Path
+from perplc_ir import core, fgg
+from perplc_ir.core import Local, Program, Term, Type, fails
+from perplc_ir.core_walk import FreeLocals, all_terms
+from perplc_ir.domains import Node, Pattern
+from perplc_ir.fgg import FGG, Weight
+from perplc_ir.source import Span
+
+START = "#start"
+ONE = Fraction(1)
+
+SHORT_PREFIX_EDGES = 4
+SHORT_PREFIX_VARIABLES = 48
+SHORT_SCRUTINEE_TERMS = 24
+FEW_PATHS = 4
+FEW_LOCALS = 4
+
+Choice = core.Amb | core.Case | core.Menu
+
+
+class Body(NamedTuple):
+    """The code of a nonterminal, which has a domain for each parameter and then one for the term."""
+
+    name: str
+    parameters: tuple[Local, ...]
+    term: Term
+
+
+class Translation(NamedTuple):
+    """`marks[k]` tells which way rule k goes through the program."""
+
+    grammar: FGG
+    marks: Sequence[tuple[Mark, ...]]
+
+
+def to_fgg(mufree: Program) -> FGG:
+    return translate(mufree).grammar
+
+
+def translate(mufree: Program) -> Translation:
+    grammar = _Grammar(mufree)
+    grammar.declare(Body(START, (), mufree.main), "", mufree.main.span)
+    listed = grammar.types.listed()
+    unfolds = {
+        grammar.types.data(name).name: grammar.call(each.definition).nonterminal for name, each in listed.items()
+    }
+    while grammar.waiting:
+        _Walk(grammar, grammar.waiting.popleft()).run()
+    finished = FGG(grammar.types.interface(), grammar.nonterminals, tuple(grammar.rules), START, unfolds)
+    return Translation(finished, grammar.marks)
+
+
+class _Grammar:
+    """The grammar so far. A nonterminal is declared when it is first called, and its rules are made later."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.types, self.free = FiniteTypes(program), FreeLocals()
+        self.nonterminals: dict[str, fgg.Nonterminal] = {}
+        self.rules: list[fgg.Rule] = []
+        self.marks: list[tuple[Mark, ...]] = []
+        self.waiting: deque[Body] = deque()
+        self.labels: dict[str | Term, fgg.Call] = {}
+
+    def declare(self, body: Body, source: str, span: Span) -> fgg.Call:
+        domains = tuple(self.types.domain(each.type) for each in (*body.parameters, body.term))
+        is_global = bool(source) and body.name in self.program.definitions
+        self.nonterminals[body.name] = fgg.Nonterminal(domains, source, is_global, span)
+        self.waiting.append(body)
+        return fgg.Call(body.name)
+
+    def call(self, name: str) -> fgg.Call:
+        if name not in self.labels:
+            called = self.program.definitions[name]
+            self.labels[name] = self.declare(Body(name, called.parameters, called.body), called.source, called.span)
+        return self.labels[name]
+
+    def outline(self, term: Term, within: str) -> fgg.Call:
+        if term not in self.labels:
+            name = f"{within.partition('#')[0]}#{len(self.nonterminals)}"
+            body = Body(name, self.free.of(term), term)
+            self.labels[term] = self.declare(body, self.nonterminals[within].definition, term.span)
+        return self.labels[term]
+
+
+class _Walk:
+    """Follows every path through one body."""
+
+    def __init__(self, grammar: _Grammar, body: Body) -> None:
+        self.grammar, self.body, self.path = grammar, body, Path()
+        self.domain = grammar.types.domain
+        self.values: dict[Local, Pattern] = {local: self.fresh(local.type) for local in body.parameters}
+        self.arguments = (*self.values.values(), self.fresh(body.term.type))
+        self.weight: Weight = ONE
+
+    def fresh(self, type: Type) -> int:
+        return self.path.fresh(self.domain(type))
+
+    def run(self) -> None:
+        try:
+            self.tail(self.body.term, self.arguments[-1])
+        except Clash:
+            return
+
+    def tail(self, term: Term, result: Pattern) -> None:
+        """Make a rule for each way in which the term, the last thing on the path, can give the result."""
+        match term:
+            case core.Factor() | core.Let():
+                self.tail(self.prefix(term), result)
+            case core.Amb() | core.Case() | core.Menu() if self.worth_sharing(term):
+                self.finish(self.outlined(term), result, term.span)
+            case core.Amb() | core.Case() | core.Menu():
+                self.branch(term, result)
+            case core.Lambda():
+                inner = self.fresh(term.body.type)
+                self.path.unify(result, Node(0, (self.parameter(term), inner)))
+                self.tail(term.body, inner)
+            case core.Construct(case, (core.Menu() as menu,)):
+                inner = self.fresh(menu.type)
+                self.path.unify(result, Node(case, (inner,)))
+                self.tail(menu, inner)
+            case _:
+                self.finish(self.value(term), result, term.span)
+
+    def finish(self, value: Pattern, result: Pattern, span: Span) -> None:
+        self.path.unify(result, value)
+        self.grammar.rules.append(self.path.rule(self.body.name, self.arguments, self.weight, span))
+        self.grammar.marks.append(tuple(self.path.marks))
+
+    def branch(self, choice: Choice, result: Pattern) -> None:
+        scrutinee = self.scrutinee(choice)
+        checkpoint, weight = self.path.checkpoint(), self.weight
+        known = None if scrutinee is None else self.path.head(scrutinee)
+        for index in [known.case] if isinstance(known, Node) else _live(choice):
+            try:
+                option = self.choose(choice, index, scrutinee)
+                inner = result
+                if isinstance(choice, core.Menu):
+                    inner = self.fresh(option.type)
+                    self.path.unify(result, Node(index, (inner,)))
+                self.tail(option, inner)
+            except Clash:
+                pass
+            self.path.restore(checkpoint)
+            self.weight = weight
+
+    def worth_sharing(self, choice: Choice) -> bool:
+        """Whether to outline a choice in tail position, so that the path so far is not copied into each of its rules.
+
+        A few copies are better than a nonterminal over many locals.
+        """
+        variables = len(self.path.domains) - len(self.arguments)
+        if len(self.path.edges) <= SHORT_PREFIX_EDGES and variables <= SHORT_PREFIX_VARIABLES:
+            return False
+        if not _exceeds(_live(choice), 1):
+            return False
+        return _exceeds(_ends(choice), FEW_PATHS) or len(self.grammar.free.of(choice)) <= FEW_LOCALS
+
+    def scrutinee(self, choice: Choice) -> Pattern | None:
+        if not isinstance(choice, core.Case):
+            return None
+        is_long = _exceeds(all_terms([choice.scrutinee]), SHORT_SCRUTINEE_TERMS)
+        shared = is_long and _exceeds(_live(choice), FEW_PATHS)
+        return self.outlined(choice.scrutinee) if shared else self.value(choice.scrutinee)
+
+    def choose(self, choice: Choice, index: int, scrutinee: Pattern | None) -> Term:
+        """Go into one option, and give its body."""
+        if isinstance(choice, core.Amb):
+            self.path.marks.append(Mark(choice, index))
+            return choice.alternatives[index]
+        if isinstance(choice, core.Menu):
+            return choice.components[index]
+        assert scrutinee is not None
+        self.take_apart(scrutinee, index, choice.branches[index].fields)
+        return choice.branches[index].body
+
+    def take_apart(self, value: Pattern, case: int, locals: Sequence[Local]) -> None:
+        known = self.path.head(value)
+        if isinstance(known, int):
+            known = Node(case, tuple([self.fresh(local.type) for local in locals]))
+            self.path.unify(value, known)
+        elif known.case != case:
+            raise Clash
+        self.values.update(zip(locals, known.fields))
+
+    def prefix(self, term: core.Factor | core.Let) -> Term:
+        """Run what comes before the body, and give the body."""
+        if isinstance(term, core.Factor):
+            self.weight = term.weight if self.weight is ONE else _times(self.weight, term.weight)
+            return term.body
+        for target, value in term.bindings:
+            if isinstance(target, Local):
+                self.values[target] = self.value(value)
+            else:
+                self.take_apart(self.value(value), 0, target)
+        return term.body
+
+    def parameter(self, function: core.Lambda) -> Pattern:
+        variable = self.values[function.parameter] = self.fresh(function.parameter.type)
+        return variable
+
+    def value(self, term: Term) -> Pattern:
+        """Extend the path by a term that is not the last thing on it."""
+        match term:
+            case core.Use():
+                return self.values[term.local]
+            case core.Construct():
+                return Node(term.case, tuple([self.value(field) for field in term.fields]))
+            case core.Call() | core.Lookup():
+                arguments = [self.value(argument) for argument in term.arguments]
+                label = (
+                    self.grammar.call(term.definition) if isinstance(term, core.Call) else fgg.Factor(term.parameter)
+                )
+                self.path.marks.append(Mark(term, len(self.path.edges)))
+                return self.edge(label, arguments, term.type)
+            case core.Tuple():
+                return Node(0, tuple([self.value(field) for field in term.fields]))
+            case core.Factor() | core.Let():
+                return self.value(self.prefix(term))
+            case core.Amb() | core.Case() | core.Menu():
+                return self.choice(term)
+            case core.Lambda():
+                return Node(0, (self.parameter(term), self.value(term.body)))
+            case core.Apply():
+                function, argument, result = self.value(term.function), self.value(term.argument), self.fresh(term.type)
+                self.path.unify(function, Node(0, (argument, result)))
+                return result
+            case core.Project():
+                result = self.fresh(term.type)
+                self.path.unify(self.value(term.menu), Node(term.index, (result,)))
+                return result
+            case core.Equal():
+                operands = [self.value(operand) for operand in term.operands]
+                return self.edge(fgg.Equal(self.domain(term.operands[0].type)), operands, term.type)
+            case core.InputRoot():
+                return self.edge(fgg.Root(term.input), [], term.type)
+            case core.InputNode():
+                unfold = fgg.Unfold(term.input, term.kind, self.domain(term.type))
+                return self.edge(unfold, [self.value(term.position)], term.type)
+            case core.Fold() | core.Unfold() | core.Read() | core.Literal():
+                raise AssertionError("the program is not μ-free")
+            case _:
+                assert_never(term)
+
+    def choice(self, choice: Choice) -> Pattern:
+        match list(itertools.islice(_live(choice), 2)):
+            case []:
+                raise Clash
+            case [index]:
+                value = self.value(self.choose(choice, index, self.scrutinee(choice)))
+                return Node(index, (value,)) if isinstance(choice, core.Menu) else value
+            case _:
+                return self.outlined(choice)
+
+    def outlined(self, term: Term) -> Pattern:
+        self.path.marks.append(Mark(term, len(self.path.edges), outlined=True))
+        arguments = [self.values[local] for local in self.grammar.free.of(term)]
+        return self.edge(self.grammar.outline(term, self.body.name), arguments, term.type)
+
+    def edge(self, label: fgg.Label, arguments: Sequence[Pattern], type: Type) -> Pattern:
+        result = self.fresh(type)
+        self.path.edges.append(fgg.Edge(label, (*arguments, result)))
+        return result
+
+
+def _options(choice: Choice) -> Iterator[Term]:
+    if isinstance(choice, core.Case):
+        return (branch.body for branch in choice.branches)
+    return iter(choice.alternatives if isinstance(choice, core.Amb) else choice.components)
+
+
+def _live(choice: Choice) -> Iterator[int]:
+    return (index for index, option in enumerate(_options(choice)) if not fails(option))
+
+
+def _ends(choice: Choice) -> Iterator[Term]:
+    """The term that ends each path through a choice in tail position, the shortest paths first."""
+    waiting: deque[Iterator[Term]] = deque([_options(choice)])
+    while waiting:
+        for term in waiting.popleft():
+            while isinstance(term, core.Factor | core.Let | core.Lambda):
+                term = term.body
+            if isinstance(term, Choice):
+                waiting.append(_options(term))
+            else:
+                yield term
+
+
+def _exceeds(items: Iterator[object], count: int) -> bool:
+    return next(itertools.islice(items, count, None), None) is not None
+
+
+def _times(left: Weight, right: Weight) -> Weight:
+    """Neither is 0. A huge rational must not be converted to a float on its way to infinity."""
+    return math.inf if isinstance(left, float) or isinstance(right, float) else left * right

@@ -1,0 +1,59 @@
+"""Erase the tags of an affine program's types, to give the interface that its user sees."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, MutableMapping
+from typing import assert_never
+
+from perplc_ir import core
+from perplc_ir.core import Program, Type
+from perplc_ir.domains import Constructor, Data, Domain, Open, Position, Product, show_domain
+from perplc_ir.interface import Input, Interface, Parameter
+
+DomainTable = MutableMapping[str, tuple[Constructor, ...]]
+
+
+def user_interface(program: Program) -> Interface:
+    """Its `result` is still the user's type: the domain that stands for that is known only after elimination."""
+    table: DomainTable = {}
+
+    def erased(*types: Type) -> tuple[Domain, ...]:
+        return tuple([untagged(type, program, table) for type in types])
+
+    for datatype in program.datatypes.values():
+        if datatype.untagged not in table:
+            table[datatype.untagged] = tuple(
+                [Constructor(name, erased(*fields)) for name, fields in datatype.constructors]
+            )
+    parameters = tuple(Parameter(each.name, erased(*each.types), each.span) for each in program.parameters)
+    inputs = tuple(Input(each.name, erased(*each.types)[0], span=each.span) for each in program.inputs)
+    (result,) = erased(program.main.type)
+    return Interface(table, program.open_types, parameters, inputs, result, result, span=program.main.span)
+
+
+def untagged(type: Type, program: Program, table: DomainTable) -> Domain:
+    if isinstance(type, Data | core.Recursive):
+        return Data(program.datatypes[type.name].untagged)
+    return structural_domain(type, lambda part: untagged(part, program, table), table)
+
+
+def structural_domain(
+    type: Open | Position | core.Tensor | core.Function | core.Additive,
+    domain: Callable[[Type], Domain],
+    table: DomainTable,
+) -> Domain:
+    """The domain of a type that is not a datatype, from those of its parts. An additive tuple's joins the table."""
+    match type:
+        case Open() | Position():
+            return type
+        case core.Tensor(fields):
+            return Product(tuple([domain(field) for field in fields]))
+        case core.Function(argument, result):
+            return Product((domain(argument), domain(result)))
+        case core.Additive(components):
+            parts = [domain(component) for component in components]
+            name = f"<{', '.join(map(show_domain, parts))}>"
+            table[name] = tuple(Constructor(f"Component{index}", (part,)) for index, part in enumerate(parts, 1))
+            return Data(name)
+        case _:
+            assert_never(type)
