@@ -69,6 +69,12 @@ def set_limits(**amounts: int | str | None) -> None:
             _chosen[name] = parse_amount(str(amount), f"the limit `{name}`")
 
 
+def check_memory(amount: float, subject: str) -> None:
+    """Refuse to allocate this many bytes for `subject`. Amounts under a mebibyte are not worth looking the limit up."""
+    if amount > 1 << 20:
+        MEMORY.check(amount, f"{subject} needs")
+
+
 def parse_amount(text: str, owner: str) -> int:
     """A number such as `5000`, `1e9` or `64G`. The suffixes are powers of 1024."""
     found = re.fullmatch(r"(\d{1,30}(?:\.\d+)?(?:e\+?\d\d?)?) *(?:([kmgt])i?)?b?", re.sub("[_,]", "", text).lower())
@@ -114,3 +120,4 @@ RESULT_SIZE = _declare("result_size", 10_000_000, "values", "the values that one
 INPUT_SIZE = _declare("input_size", 1_000_000_000, "nodes", "the length of one input")
 SOURCE_SIZE = _declare("source_size", 64 << 20, "bytes", "one source file")
 CACHE_SIZE = _declare("cache_size", 1 << 30, "bytes", "the cache, past which the entries used longest ago are deleted")
+BLOCKS = _declare("blocks", 20_000, "blocks", "the shapes of value that one definition may take and give")
