@@ -1,0 +1,95 @@
+"""The one general solver, for polynomial systems over single weights. `scalar.solve` is its code.
+
+`least_solution` runs it from Python, and `compiled` gives it to a compiler.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import types
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perplc_runtime.errors import NumericError
+from perplc_runtime.limits import check_memory
+from perplc_runtime.solver import scalar
+from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
+from perplc_runtime.table import Floats, Integers
+
+Function = Callable[..., Any]
+
+
+class Monomials(NamedTuple):
+    """A system of equations, laid out as `scalar.solve` takes it."""
+
+    variables: int
+    heads: Integers
+    starts: Integers
+    factors: Integers
+    mantissas: Floats
+    exponents: Integers
+
+
+def least_solution(system: Monomials, maximize: bool = False) -> tuple[Floats, Integers]:
+    """Each variable's mantissa and exponent."""
+    variables, *arrays = system
+    counts = variables, len(system.heads), len(system.factors)
+    values, powers = np.empty(variables), np.empty(variables, np.int64)
+    fill = min(variables * variables // 2, 1 << 22)
+    status = NEED_MORE
+    while status == NEED_MORE:
+        integers, floats = scalar.integers_needed(*counts) + 2 * fill, scalar.floats_needed(*counts) + fill
+        check_memory(8 * (integers + floats), f"solving {variables:,} equations")
+        scratch = np.empty(integers, np.int64), np.empty(floats)
+        status = _solve.get()(*counts[:2], *map(np.ascontiguousarray, arrays), maximize, values, powers, *scratch)
+        fill = 4 * fill + 16
+    check(status)
+    return values, powers
+
+
+def check(status: int) -> None:
+    """Raise the error that a status of `scalar.solve` stands for, if any."""
+    if status == INACCURATE:
+        raise NumericError(
+            "a recursion is too close to diverging for its weight to be found in double precision; "
+            "if it is linear, exact arithmetic (--exact) can solve it"
+        )
+    if status == OUT_OF_RANGE:
+        raise NumericError("a weight is out of range: its binary exponent is beyond 2^48")
+
+
+def _interpret(*arguments: Any) -> int:
+    views: list[Any] = [argument.data if isinstance(argument, np.ndarray) else argument for argument in arguments]
+    return scalar.solve(*views)
+
+
+_solve: contextvars.ContextVar[Callable[..., int]] = contextvars.ContextVar("solve", default=_interpret)
+
+
+@contextlib.contextmanager
+def using(solve: Callable[..., int]) -> Iterator[None]:
+    """In this context, call a compiled copy of `scalar.solve`, with NumPy arrays."""
+    token = _solve.set(solve)
+    try:
+        yield
+    finally:
+        _solve.reset(token)
+
+
+def compiled(function: Function, jit: Callable[[Function], Function]) -> Function:
+    """`jit` of one of the solver's functions, calling `jit` of the others. It must not reassociate sums."""
+    done: dict[Function, Function] = {}
+
+    def visit(source: Function) -> Function:
+        if source not in done:
+            scope = dict(source.__globals__)
+            for name in source.__code__.co_names:
+                if isinstance(scope.get(name), types.FunctionType):
+                    scope[name] = visit(getattr(scope[name], "__wrapped__", scope[name]))
+            done[source] = jit(types.FunctionType(source.__code__, scope, source.__name__))
+        return done[source]
+
+    return visit(function)

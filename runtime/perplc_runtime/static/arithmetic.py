@@ -1,0 +1,210 @@
+"""Arithmetic on arrays of weights in [0, inf], with 0 * inf = 0 and no overflow or underflow.
+
+Every operation takes and gives *settled* weights, which are of two kinds. *Tame* ones have the exponent 0, and are 0 or
+within 2^-480 and 2^480: a product of two, and any sum of those, is an ordinary double. The others have a normalized
+mantissa and an exponent each. Scaling is by powers of two, so whole numbers up to 2^53 stay exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from perplc_ir.plan import Semiring, Weight
+from perplc_runtime import solver
+from perplc_runtime.solver.system import LARGEST_EXPONENT, OUT_OF_RANGE
+from perplc_runtime.table import Floats, Integers, Table
+
+TAME = 480
+ABSENT = -(1 << 60)
+"""Stands for the exponent of 0 when the largest exponent is wanted."""
+
+BLOCK = 1 << 20
+"""How many products are formed at once where BLAS cannot be used."""
+
+
+class Weights(NamedTuple):
+    """`exponents` is 0, or has the shape of `mantissas`."""
+
+    mantissas: NDArray[Any]
+    exponents: Integers | int = 0
+
+    def moved(self, move: Callable[[NDArray[Any]], Any]) -> Weights:
+        """The weights after a function that only selects, repeats or rearranges."""
+        exponents = self.exponents if isinstance(self.exponents, int) else np.asarray(move(self.exponents))
+        return Weights(np.asarray(move(self.mantissas), self.mantissas.dtype), exponents)
+
+    def take(self, index: Any) -> Weights:
+        return self.moved(lambda array: array[index])
+
+    def reshape(self, shape: Sequence[int]) -> Weights:
+        return self.moved(lambda array: array.reshape(shape))
+
+
+def concatenate(parts: Sequence[Weights]) -> Weights:
+    if all(isinstance(part.exponents, int) for part in parts):
+        return Weights(np.concatenate([part.mantissas for part in parts]))
+    mantissas, exponents = zip(*map(widen, parts))
+    return Weights(np.concatenate(mantissas), np.concatenate(exponents))
+
+
+def widen(weights: Weights) -> tuple[Floats, Integers]:
+    """Settled weights as normalized mantissas with an exponent each."""
+    if not isinstance(weights.exponents, int):
+        return weights.mantissas, weights.exponents
+    mantissas, exponents = np.frexp(weights.mantissas)
+    return np.asarray(mantissas), np.asarray(exponents, np.int64)
+
+
+class Arithmetic:
+    """Floating-point weights, added with `plus`: `np.add` or `np.maximum`."""
+
+    dtype: np.dtype[Any] = np.dtype(np.float64)
+    rounds = True
+    """Whether iterating can reach a fixed point that takes infinitely many steps in theory."""
+
+    def __init__(self, plus: np.ufunc) -> None:
+        self.plus = plus
+
+    def numbers(self, weights: Sequence[Weight], exponents: Sequence[int] = ()) -> Weights:
+        """Weights that are written in a plan."""
+        pairs = [_split(weight) for weight in weights]
+        shifts = np.array([shift for _, shift in pairs], np.int64) + (np.array(exponents) if exponents else 0)
+        return self.settle(np.array([mantissa for mantissa, _ in pairs], np.float64), shifts if shifts.any() else 0)
+
+    def ones(self, shape: int | Sequence[int]) -> Weights:
+        return Weights(np.ones(shape, self.dtype))
+
+    def indicator(self, truths: Any) -> Weights:
+        return Weights(np.asarray(truths, np.int8).astype(self.dtype))
+
+    def settle(self, mantissas: Any, exponents: Integers | int = 0) -> Weights:
+        mantissas = np.asarray(mantissas, np.float64)
+        if not mantissas.size or (isinstance(exponents, int) and exponents == 0 and _is_tame(mantissas)):
+            return Weights(mantissas)
+        mantissas, exponents = Table((), mantissas, exponents).normalized()
+        extreme = max(-exponents.min(), exponents.max())
+        if extreme > LARGEST_EXPONENT:
+            solver.check(OUT_OF_RANGE)
+        if extreme < TAME and mantissas.max() < math.inf:
+            return Weights(_scale(mantissas, exponents))
+        return Weights(mantissas, exponents)
+
+    def multiply(self, left: Weights, right: Weights) -> Weights:
+        """With broadcasting."""
+        if isinstance(left.exponents, int) and isinstance(right.exponents, int):
+            return self.settle(left.mantissas * right.mantissas)
+        with np.errstate(invalid="ignore"):
+            # fmax turns the NaN of 0 * inf into 0.
+            return self.settle(np.fmax(left.mantissas * right.mantissas, 0.0), left.exponents + right.exponents)
+
+    def add(self, left: Weights, right: Weights) -> Weights:
+        if isinstance(left.exponents, int) and isinstance(right.exponents, int):
+            return self.settle(self.plus(left.mantissas, right.mantissas))
+        (a, i), (b, j) = widen(left), widen(right)
+        top = np.maximum(np.where(a > 0, i, ABSENT), np.where(b > 0, j, ABSENT))
+        return self.settle(self.plus(_scale(a, i - top), _scale(b, j - top)), top)
+
+    def reduce(self, weights: Weights, axes: tuple[int, ...]) -> Weights:
+        mantissas, exponents = weights
+        if isinstance(exponents, int):
+            return self.settle(self.plus.reduce(mantissas, axes, initial=0))
+        scaled, top = _align(mantissas, exponents, axes)
+        return self.settle(self.plus.reduce(scaled, axes, initial=0), top.squeeze(axes))
+
+    def scatter(self, weights: Weights, places: Integers, count: int) -> Weights:
+        """Add up `count` totals; entry e goes to total `places[e]`."""
+        mantissas, exponents = weights
+        if not isinstance(exponents, int):
+            top = np.full(count, ABSENT)
+            np.maximum.at(top, places, np.where(mantissas > 0, exponents, ABSENT))
+            mantissas, exponents = _scale(mantissas, exponents - top[places]), top
+        totals = np.zeros(count, self.dtype)
+        self.plus.at(totals, places, mantissas)
+        return self.settle(totals, exponents)
+
+    def matmul(self, left: Weights, right: Weights) -> Weights:
+        """The product of two stacks of matrices."""
+        if self.plus is not np.add:
+            return self._matmul_in_blocks(left, right)
+        if isinstance(left.exponents, int) and isinstance(right.exponents, int):
+            return self.settle(left.mantissas @ right.mantissas)
+        (a, i), (b, j) = widen(left), widen(right)
+        if a.max() == math.inf or b.max() == math.inf:
+            return self._matmul_in_blocks(left, right)
+        (rows, row_tops), (columns, column_tops) = _align(a, i, (2,)), _align(b, j, (1,))
+        with np.errstate(under="ignore"):
+            mantissas, exponents = rows @ columns, row_tops + column_tops
+        # Underflow took less than 2^-1000 from each sum. Where that could matter, add its products up one by one.
+        doubtful = mantissas < 2.0**-900
+        if doubtful.any():
+            doubtful &= (a > 0).astype(np.float32) @ (b > 0).astype(np.float32) > 0
+            places = np.argwhere(doubtful)
+            stride = max(BLOCK // a.shape[2], 1)
+            for start in range(0, len(places), stride):
+                k, m, n = places[start : start + stride].T
+                scaled, top = _align(a[k, m] * b[k, :, n], i[k, m] + j[k, :, n], (1,))
+                mantissas[k, m, n], exponents[k, m, n] = scaled.sum(1), top[:, 0]
+        return self.settle(mantissas, exponents)
+
+    def _matmul_in_blocks(self, left: Weights, right: Weights) -> Weights:
+        count, rows, inner = left.mantissas.shape
+        stride = max(BLOCK // (count * rows * right.mantissas.shape[2]), 1)
+        total = Weights(np.zeros((count, rows, right.mantissas.shape[2])))
+        for start in range(0, inner, stride):
+            block = slice(start, start + stride)
+            products = self.multiply(left.take(np.s_[:, :, block, None]), right.take(np.s_[:, None, block]))
+            total = self.add(total, self.reduce(products, (2,)))
+        return total
+
+    def growth(self, old: Weights, new: Weights) -> float:
+        """The largest relative increase from one array of positive weights to another."""
+        (a, i), (b, j) = widen(old), widen(new)
+        with np.errstate(invalid="ignore", over="ignore"):
+            ratios = _scale(b / a, j - i)
+        return float(np.fmax.reduce(ratios, axis=None, initial=1.0)) - 1.0
+
+    def solve(self, system: solver.Monomials, owners: Integers) -> Weights:
+        """The least solution. `owners` has the tensor that each variable is an entry of."""
+        return self.settle(*solver.least_solution(system, self.plus is np.maximum))
+
+
+SUM, MAX = Arithmetic(np.add), Arithmetic(np.maximum)
+SEMIRINGS: dict[Semiring, Arithmetic] = {"sum": SUM, "max": MAX}
+
+
+def _is_tame(mantissas: Floats) -> bool:
+    if mantissas.size == 1:
+        return bool((value := mantissas.item()) == 0 or 2.0**-TAME <= value <= 2.0**TAME)
+    if not mantissas.max() <= 2.0**TAME:
+        return False
+    least = mantissas.min()
+    if least == 0:
+        return bool(np.count_nonzero(mantissas >= 2.0**-TAME) == np.count_nonzero(mantissas > 0))
+    return bool(least >= 2.0**-TAME)
+
+
+def _scale(mantissas: Floats, shifts: Integers) -> Floats:
+    with np.errstate(under="ignore"):
+        return np.asarray(np.ldexp(mantissas, np.minimum(np.maximum(shifts, -2048), 2048).astype(np.int32)))
+
+
+def _align(mantissas: Floats, exponents: Integers, axes: tuple[int, ...]) -> tuple[Floats, Integers]:
+    """Give the weights along some axes one exponent, the largest."""
+    top = np.where(mantissas > 0, exponents, ABSENT).max(axes, keepdims=True, initial=ABSENT)
+    return _scale(mantissas, exponents - top), top
+
+
+def _split(weight: Weight) -> tuple[float, int]:
+    """A mantissa and an exponent, also for a rational that no double is near."""
+    if isinstance(weight, float):
+        return weight, 0
+    numerator, denominator = weight.numerator, weight.denominator
+    shift = numerator.bit_length() - denominator.bit_length()
+    if abs(shift) < TAME:
+        return numerator / denominator, 0
+    return (numerator << max(-shift, 0)) / (denominator << max(shift, 0)), shift
