@@ -29,3 +29,13 @@ def exactly(mantissas, exponents):
 
 def solve(system, maximize=False):
     return exactly(*solver.least_solution(monomials(system), maximize))
+
+
+def assert_close(found, expected, tolerance=1e-11):
+    assert len(found) == len(expected)
+    for value, wanted in zip(found, expected):
+        if wanted in (0, math.inf) or value == math.inf:
+            assert value == wanted
+        else:
+            error = float(min(abs(value / wanted - 1), 1))
+            assert error <= tolerance

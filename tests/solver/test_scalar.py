@@ -8,7 +8,7 @@ import pytest
 from perplc_runtime import solver
 from perplc_runtime.errors import NumericError
 from perplc_runtime.solver import scalar
-from systems import exactly, monomials, solve
+from systems import assert_close, exactly, monomials, solve
 
 INF = math.inf
 HUGE = Fraction(10) ** 5000
@@ -54,32 +54,26 @@ MAX_CASES = {
 }
 
 
-def assert_close(found, expected):
-    assert len(found) == len(expected)
-    for value, wanted in zip(found, expected):
-        assert value == wanted if wanted in (0, INF) else value != INF and abs(value / wanted - 1) < 1e-14
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_sum(name):
-    assert_close(solve(CASES[name][0]), CASES[name][1])
+    assert_close(solve(CASES[name][0]), CASES[name][1], 1e-14)
 
 
 @pytest.mark.parametrize("name", MAX_CASES)
 def test_max(name):
-    assert_close(solve(MAX_CASES[name][0], maximize=True), MAX_CASES[name][1])
+    assert_close(solve(MAX_CASES[name][0], maximize=True), MAX_CASES[name][1], 1e-14)
 
 
 def test_a_long_walk_is_solved_without_recursion_or_fill_in():
     n = 5000
     walk = [(v, 0.5, w) for v in range(1, n) for w in (v - 1, v + 1)] + [(n, 1)]
-    assert_close(solve(walk), [Fraction(v, n) for v in range(n + 1)])
+    assert_close(solve(walk), [Fraction(v, n) for v in range(n + 1)], 1e-14)
 
 
 def test_more_paths_than_a_double_can_count():
     n = 1200
     ladder = [(v, 1, v + 1) for v in range(n)] * 2 + [(n, 1), (n, Fraction(1, 2 ** (n + 1)), 0)]
-    assert_close(solve(ladder), [2 ** (n + 1 - v) for v in range(n + 1)])
+    assert_close(solve(ladder), [2 ** (n + 1 - v) for v in range(n + 1)], 1e-14)
 
 
 def test_a_weight_beyond_the_exponents_is_an_error():
@@ -93,4 +87,4 @@ def test_the_compiled_solver_agrees():
     with solver.using(solver.compiled(scalar.solve, numba.njit(error_model="numpy", _nrt=False))):
         for maximize, cases in ((False, CASES), (True, MAX_CASES)):
             for system, expected in cases.values():
-                assert_close(exactly(*solver.least_solution(monomials(system), maximize)), expected)
+                assert_close(exactly(*solver.least_solution(monomials(system), maximize)), expected, 1e-14)

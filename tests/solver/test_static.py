@@ -16,7 +16,7 @@ from perplc_runtime import static
 from perplc_runtime.errors import LimitError
 from perplc_runtime.static import algebra, contraction, fixpoint
 from perplc_runtime.table import Table
-from systems import exactly, solve
+from systems import assert_close, exactly, solve
 
 INF = math.inf
 
@@ -51,12 +51,6 @@ def grounded(shapes, terms, given):
                 ]
                 system.append((head, each.weight, *factors))
     return system, offsets
-
-
-def assert_close(found, expected):
-    assert len(found) == len(expected)
-    for value, wanted in zip(found, expected):
-        assert value == wanted if wanted in (0, INF) else value != INF and abs(value / wanted - 1) < 1e-11
 
 
 def random_table(rng, shape, spread):
