@@ -21,6 +21,7 @@ from typing import IO, Literal, NamedTuple, Self
 
 from perplc_ir.source import Span
 from perplc_runtime.errors import LimitError, PerplError
+from perplc_runtime.limits import Limit
 
 Sources = Mapping[str, str]
 """The text of each file, under the name that spans give it."""
@@ -83,6 +84,12 @@ def warning(
     return Diagnostic(message, span, label, tuple(related), tuple(notes), help, "warning")
 
 
+def beyond(limit: Limit, subject: str, span: Span, notes: Iterable[str] = ()) -> CompileLimitError:
+    """The error for passing a limit. `subject` ends in a verb: "this type has"."""
+    message = f"{subject} more than {limit.show(limit.value)}, which is the limit `{limit.name}`"
+    return CompileLimitError(Diagnostic(message, span, notes=tuple(notes), help=limit.advice))
+
+
 def wants_colour(stream: IO[str]) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
 
@@ -141,7 +148,7 @@ def _excerpt(line: str, span: Span) -> tuple[str, int, int]:
     last = first + EXCERPT_WIDTH
     before = ("..." if first else "") + _printable(line[first:start])
     excerpt = before + _printable(line[start:last]) + ("..." if len(line) > last else "")
-    return excerpt, _width(before), max(1, _width(_printable(line[start : min(end, last)])))
+    return excerpt, screen_width(before), max(1, screen_width(_printable(line[start : min(end, last)])))
 
 
 def _printable(text: str) -> str:
@@ -149,5 +156,5 @@ def _printable(text: str) -> str:
     return "".join("    " if char == "\t" else char if char.isprintable() else "\ufffd" for char in text)
 
 
-def _width(text: str) -> int:
+def screen_width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text if not unicodedata.combining(char))
