@@ -74,6 +74,10 @@ def path_of(name: str) -> str:
     return os.path.join(folder(), name)
 
 
+def has(name: str) -> bool:
+    return os.path.exists(path_of(name))
+
+
 def get(name: str) -> bytes | None:
     path = path_of(name)
     try:

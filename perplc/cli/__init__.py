@@ -1,0 +1,1 @@
+"""The `perplc` command: `main` lists the commands, and each has a module of its own."""

@@ -1,0 +1,19 @@
+"""`perplc explain`: how each recursive type is eliminated, and what a call costs."""
+
+from __future__ import annotations
+
+import argparse
+
+from perplc.cli import arguments
+from perplc.explain import explain
+
+EXAMPLES = "perplc explain cfg.ppl"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    arguments.add_program(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    print(explain(arguments.load_compilation(options)).rstrip("\n"))
+    return 0

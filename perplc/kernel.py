@@ -1,0 +1,208 @@
+"""`Kernel`: a compiled program with whatever has been bound to it so far.
+
+A kernel never changes: `bind` makes a new one, which shares the program's plans and object code. What it computes on
+first use is made under a lock, so it can be shared among threads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from perplc.program import WEIGHT, PlanMaker, Program, compiling
+from perplc.runner import Runner, check_backend
+from perplc_ir.domains import show_domain
+from perplc_ir.interface import Interface
+from perplc_ir.plan import Plan, Semiring
+from perplc_runtime import kernel_file
+from perplc_runtime.bindings import Bindings, OpenType, extend, resolve
+from perplc_runtime.bound import Encoded
+from perplc_runtime.errors import DataError, PerplError
+from perplc_runtime.files import seal, write_atomically
+from perplc_runtime.names import quote
+from perplc_runtime.results import Result, Results
+from perplc_runtime.text import FilePath
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
+
+
+class Kernel:
+    """A compiled program. Give it its parameters and open types with `bind`, then call it with its inputs.
+
+    `resolved` has the bound types and each table's blocks, and `runner` gives any plan of the program bound to them.
+    """
+
+    def __init__(self, program: Program, bindings: Bindings, backend: str = "auto") -> None:
+        self.program = program
+        self.backend = check_backend(backend)
+        self.resolved = resolve(program.plan().interface, bindings)
+        self._runners: dict[tuple[str, str], Runner] = {}
+        self._weigher: Runner | None = None
+
+    def bind(self, /, **externs: Any) -> Kernel:
+        """A kernel with these parameters and open types as well as, or in place of, the ones that this has.
+
+        A parameter is an array, a mapping, a file's path, or the text of a value that has weight 1. An open type is a
+        list of names or a size. All are copied.
+        """
+        declared = [*self.interface.open_types, *self.parameters]
+        backend = self.backend if "backend" in declared else externs.pop("backend", self.backend)
+        return Kernel(self.program, extend(self.resolved, externs), backend)
+
+    def __call__(self, /, **inputs: Any) -> Result:
+        """The weights of the program's values for these inputs. `threads=` and `backend=` are as for `batch`."""
+        runner = self._weigher or self.runner()
+        threads, backend = None, self.backend
+        if len(inputs) > len(runner.encode.names):
+            threads = None if "threads" in runner.encode.names else inputs.pop("threads", None)
+            backend = backend if "backend" in runner.encode.names else inputs.pop("backend", backend)
+        call = runner.encode(inputs)
+        (tables,) = runner.run([call], threads, backend)
+        try:
+            return Result(runner.outputs, tables, call.lengths)
+        except PerplError as error:
+            raise self._located(error) from None
+
+    def batch(
+        self,
+        inputs: Mapping[str, Iterable[Any]],
+        threads: int | None = None,
+        executor: Executor | None = None,
+        backend: str | None = None,
+    ) -> Results:
+        """One result for each row of `inputs`, which has an equally long column of values for each input.
+
+        `threads=None` uses every core. With an `executor`, its workers share the rows.
+        """
+        runner = self._weigher or self.runner()
+        calls = encode_batch(runner, inputs)
+        if executor is None:
+            return self.run_encoded(calls, threads, backend)
+        from perplc.workers import run_on_workers
+
+        return self._results(calls, run_on_workers(executor, self, calls, threads, backend or self.backend))
+
+    def run_encoded(self, calls: Sequence[Encoded], threads: int | None = None, backend: str | None = None) -> Results:
+        """`batch`, for inputs that `runner().encode` has already checked."""
+        return self._results(calls, self.runner().run(calls, threads, backend or self.backend))
+
+    def _results(self, calls: Sequence[Encoded], tables: Sequence[Any]) -> Results:
+        try:
+            return Results(self.runner().outputs, tables, [call.lengths for call in calls])
+        except PerplError as error:
+            raise self._located(error) from None
+
+    def _located(self, error: PerplError) -> PerplError:
+        from perplc import diagnostics
+        from perplc_runtime.listing import InfinitelyManyValues
+
+        if not isinstance(error, InfinitelyManyValues):
+            return error
+        label = f"this has type {show_domain(self.interface.result_type)}"
+        advice = "end the program with a finite question about the value, such as whether it equals a given one"
+        located = diagnostics.error(str(error), self.interface.span, label, help=advice)
+        return located.with_sources(self.program.origin.texts)
+
+    def runner(self, name: str = WEIGHT, make: PlanMaker | None = None, semiring: Semiring = "sum") -> Runner:
+        """A plan of this program (see `Program.plan`), bound to this kernel's tables."""
+        if (name, semiring) not in self._runners:
+            with compiling:
+                if (name, semiring) not in self._runners:
+                    self._runners[name, semiring] = Runner(self.program, self.resolved, name, make, semiring)
+                    self._weigher = self._runners.get((WEIGHT, "sum"))
+        return self._runners[name, semiring]
+
+    @property
+    def plan(self) -> Plan:
+        return self.program.plan()
+
+    @property
+    def interface(self) -> Interface:
+        return self.resolved.interface
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The names of what each call is given."""
+        return tuple(declared.name for declared in self.interface.inputs if declared.known is None)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the tables that `bind` takes."""
+        return tuple(parameter.name for parameter in self.interface.parameters)
+
+    @property
+    def open_types(self) -> dict[str, OpenType]:
+        """The names, or the size, of each open type that is known, in canonical order."""
+        return {name: names.given for name, names in self.resolved.types.open_types.items()}
+
+    @property
+    def tables(self) -> dict[str, Any]:
+        """A copy of each parameter's table, as an array or a dict."""
+        like = self.resolved.like_table
+        return {
+            name: like(name, [block.mantissas for block in blocks]) for name, blocks in self.resolved.blocks.items()
+        }
+
+    def save_table(self, parameter: str, path: FilePath, table: Any = None) -> None:
+        """Write a parameter's table, or another `table` for it, in the format that the path's suffix names."""
+        from perplc_runtime.table_writer import write_table
+
+        resolved = self.resolved if table is None else self.bind(**self.open_types, **{parameter: table}).resolved
+        write_table(path, resolved, parameter)
+
+    def explain(self) -> str:
+        """How each recursive type is eliminated, and the time and memory of a call."""
+        from perplc.explain import explain
+
+        return explain(self.program.compilation)
+
+    def build(self) -> Kernel:
+        """Compile the native code now, if the program has any work that depends on an input."""
+        if self.plan.sweeps:
+            self.program.code()
+        return self
+
+    def save(self, path: FilePath) -> None:
+        """Write a kernel file, with what is bound and all that has been compiled."""
+        write_atomically(path, seal(self.packed()))
+
+    def packed(self) -> bytes:
+        """The kernel file, without its seal."""
+        return kernel_file.pack(replace(self.program.contents(), bindings=self.resolved.bindings))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self.packed(), self.backend)
+
+    def __repr__(self) -> str:
+        inputs = f", inputs {', '.join(self.inputs)}" if self.inputs else ""
+        missing = f", needs {' and '.join(self.resolved.missing)}" if self.resolved.missing else ""
+        return f"<Kernel {self.program.origin.main}{inputs}{missing}>"
+
+
+def encode_batch(runner: Runner, inputs: Mapping[str, Iterable[Any]]) -> list[Encoded]:
+    """The calls that columns of inputs stand for. An error says which row is at fault."""
+    if not isinstance(inputs, Mapping):
+        raise DataError(f"a batch maps each input's name to a list of values, but this is {quote(inputs)}")
+    runner.encode.check_names(list(inputs))
+    columns = []
+    for name, column in inputs.items():
+        if isinstance(column, str) or not isinstance(column, Iterable) or getattr(column, "ndim", 1) == 0:
+            raise DataError(f"a batch needs a list of values for `{name}`, not {quote(column)}")
+        columns.append(list(column))
+    if len(set(map(len, columns))) > 1:
+        counts = " and ".join(f"`{name}` has {len(column):,}" for name, column in zip(inputs, columns))
+        raise DataError(f"a batch needs as many values of one input as of another, but {counts}")
+    calls: list[Encoded] = []
+    try:
+        for row in zip(*columns):
+            calls.append(runner.encode(dict(zip(inputs, row))))
+    except DataError as error:
+        raise type(error)(f"at index {len(calls)} of the batch, {error}") from None
+    return calls
+
+
+def _unpickle(packed: bytes, backend: str) -> Kernel:
+    contents = kernel_file.unpack(packed, "the pickled kernel")
+    return Kernel(Program(contents), contents.bindings, backend)

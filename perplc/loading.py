@@ -1,0 +1,129 @@
+"""From a PROGRAM (source, a kernel file, or a format that has an importer) to a `Kernel`.
+
+An importer is registered below by suffix. It takes a file's text and name, and gives an `Imported`; from there on the
+program goes the way of any other.
+"""
+
+from __future__ import annotations
+
+import importlib
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from perplc.kernel import Kernel
+from perplc.program import Program, compile_origin
+from perplc_ir import plan_json
+from perplc_runtime import kernel_file
+from perplc_runtime.bindings import Bindings
+from perplc_runtime.errors import DataError
+from perplc_runtime.kernel_file import Contents, Origin
+from perplc_runtime.limits import SOURCE_SIZE
+from perplc_runtime.names import quote
+from perplc_runtime.text import FilePath, compose, decode_text, file_name, read_bytes
+
+if TYPE_CHECKING:
+    from perplc_ir.fgg import FGG
+
+IMPORTERS: dict[str, str] = {}
+"""For each suffix, in lower case, `module:function`. FGG JSON under any name goes to the importer for ".json"."""
+
+
+class Imported(NamedTuple):
+    """PERPL source or an FGG, and what to bind to it unless the user binds otherwise.
+
+    `notes` is any JSON that the importer wants back later, from `kernel.program.origin.notes`.
+    """
+
+    program: str | FGG
+    bindings: Mapping[str, Any] | None = None
+    notes: Mapping[str, Any] | None = None
+
+
+class Loaded(NamedTuple):
+    """A PROGRAM that has been read but not compiled. `contents` is there if it was a kernel file."""
+
+    origin: Origin
+    bindings: Mapping[str, Any] | None = None
+    contents: Contents | None = None
+
+
+def load_kernel(
+    path: FilePath,
+    backend: str | None = None,
+    *,
+    optimize: bool = True,
+    forced: Mapping[str, str] | None = None,
+    plan_only: bool = False,
+) -> Kernel:
+    """Load source, a file that `perplc build` wrote, or a file of any format that can be imported.
+
+    What is not in the cache is compiled. By default a program with inputs runs natively. A kernel file holds native
+    code, and is to be trusted like a program; with `plan_only` that code is ignored and made again from the plan.
+    `forced` maps a recursive type to "D" or "R", the way to eliminate it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"load_kernel takes a file's path, not {quote(path)}")
+    return make_kernel(read_program(path, optimize, forced), backend, plan_only)
+
+
+def compile(
+    source: str,
+    backend: str | None = None,
+    *,
+    file: str = "<string>",
+    optimize: bool = True,
+    forced: Mapping[str, str] | None = None,
+) -> Kernel:
+    """`load_kernel` for source in a string. Messages call it `file`, and imports are relative to that."""
+    if not isinstance(source, str):
+        raise DataError(f"compile takes source text, not {quote(source)}; load_kernel takes a path")
+    text = re.sub("\r\n?", "\n", compose(source).removeprefix("\ufeff"))
+    return make_kernel(from_imported(Imported(text), file, optimize, forced), backend)
+
+
+def read_program(path: FilePath, optimize: bool = True, forced: Mapping[str, str] | None = None) -> Loaded:
+    name, data = file_name(path), read_bytes(path)
+    if data.startswith(kernel_file.MAGIC) or (data and kernel_file.MAGIC.startswith(data)):
+        contents = kernel_file.read(data, name)
+        return Loaded(contents.origin, None, contents)
+    suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
+    if suffix == ".kernel":
+        raise DataError(f"{name} is not a kernel file, or its start is damaged. Build it again")
+    text = decode_text(data, name)
+    if suffix not in IMPORTERS and re.match(r'\s*\{\s*"', text):
+        suffix = ".json"
+    if suffix not in IMPORTERS:
+        return from_imported(Imported(text), name, optimize, forced)
+    module, function = IMPORTERS[suffix].split(":")
+    return from_imported(getattr(importlib.import_module(module), function)(text, name), name, optimize, forced)
+
+
+def from_imported(
+    imported: Imported, name: str, optimize: bool = True, forced: Mapping[str, str] | None = None
+) -> Loaded:
+    program, bindings, notes = imported
+    options = bool(optimize), tuple(sorted((forced or {}).items()))
+    if not isinstance(program, str):
+        return Loaded(Origin(name, {}, plan_json.dumps(program), *options, notes), bindings)
+    SOURCE_SIZE.check(len(program), f"{name} has")
+    return Loaded(Origin(name, {name: program}, "", *options, notes), bindings)
+
+
+def make_kernel(loaded: Loaded, backend: str | None = None, plan_only: bool = False) -> Kernel:
+    """With no backend, a program that has inputs gets "native" and is built now, and any other gets "auto"."""
+    if loaded.contents is None:
+        program, bindings = compile_origin(loaded.origin), Bindings()
+    else:
+        from perplc.stored import check_stored
+
+        contents = replace(loaded.contents, libraries=()) if plan_only else loaded.contents
+        program, bindings = Program(contents), contents.bindings
+        check_stored(program, bindings, thorough=plan_only)
+    has_inputs = any(declared.known is None for declared in program.plan().interface.inputs)
+    kernel = Kernel(program, bindings, backend or ("native" if has_inputs else "auto"))
+    if loaded.bindings:
+        kernel = kernel.bind(**loaded.bindings)
+    return kernel.build() if kernel.backend == "native" else kernel

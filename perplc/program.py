@@ -1,0 +1,203 @@
+"""A compiled program: where it came from, its plans, and their object code, each made once.
+
+A plan or its code is looked for in memory (a kernel file's are there from the start), then in the cache, and only
+then compiled. So this module imports the compiler only on a miss, and llvmlite only when native code is wanted.
+"""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import threading
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import perplc_ir
+import perplc_runtime
+from perplc_ir import plan_json
+from perplc_ir.plan import Plan, Semiring
+from perplc_ir.source import InvalidIR
+from perplc_runtime import cache, kernel_file
+from perplc_runtime.errors import DataError, PerplError
+from perplc_runtime.kernel_file import Contents, Library, Origin
+from perplc_runtime.text import read_text
+
+if TYPE_CHECKING:
+    from perplc.pipeline import Compilation
+    from perplc_runtime.native import NativeCode
+
+WEIGHT = "weight"
+"""The name of the plan that a call runs."""
+
+PlanMaker = Callable[["Program"], Plan]
+
+compiling = threading.RLock()
+"""Held while anything is made on first use. A fork waits for it, so a child never inherits half-made state."""
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release)
+
+
+class Program:
+    """Shared by a kernel and all the models bound from it."""
+
+    def __init__(self, contents: Contents, compilation: Compilation | None = None) -> None:
+        self.origin = contents.origin
+        self.compiler = contents.compiler
+        self.warnings = contents.warnings
+        self._texts = dict(contents.plans)
+        self._plans: dict[str, Plan] = {}
+        self._libraries = {(library.plan, library.semiring): library for library in contents.libraries}
+        self._compilation = compilation
+
+    @property
+    def compilation(self) -> Compilation:
+        """The passes, run again on the stored source."""
+        with compiling:
+            if self._compilation is None:
+                self._compilation = start_compilation(self.origin)
+            return self._compilation
+
+    def plan(self, name: str = WEIGHT, make: PlanMaker | None = None) -> Plan:
+        """The plan of this name, which `make` gives if it is not stored. The name must determine what `make` does."""
+        with compiling:
+            if name not in self._plans:
+                self._plans[name] = self._stored_plan(name) or self._new_plan(name, make)
+            return self._plans[name]
+
+    def _stored_plan(self, name: str) -> Plan | None:
+        if (text := self._texts.get(name) or cache.get(self._plan_key(name))) is None:
+            return None
+        try:
+            plan = plan_json.loads(text)
+        except InvalidIR:
+            # Another version's plan that this one cannot read is made again from the source.
+            self._libraries = {key: library for key, library in self._libraries.items() if key[0] != name}
+            return None
+        self._texts[name] = text
+        return plan
+
+    def _new_plan(self, name: str, make: PlanMaker | None) -> Plan:
+        plan = make(self) if make else self.compilation.plan
+        self._texts[name] = plan_json.dumps(plan).encode()
+        cache.put(self._plan_key(name), self._texts[name])
+        return plan
+
+    def _plan_key(self, name: str) -> str:
+        return cache.key("plan", compiler_version(), name, self._texts.get(WEIGHT, b""), json.dumps(self.origin[:5]))
+
+    def stored_code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode | None:
+        """Object code that this process can load for a plan that has been made, if that takes no compiling."""
+        if (name, semiring) not in self._libraries and not cache.has(self._code_key(name, semiring, "")):
+            return None
+        from perplc_runtime.native import NativeCode, host_target
+
+        version, target = generator_version(), host_target()
+        with compiling:
+            library = self._libraries.get((name, semiring))
+            if library is None or (library.version, library.target) != (version, target):
+                if (content := cache.get(self._code_key(name, semiring, _host()))) is None:
+                    return None
+                (library,) = kernel_file.unpack(content, "a cache entry").libraries
+                library = self._libraries[name, semiring] = library._replace(plan=name)
+        return NativeCode(library.image, target, library.metadata)
+
+    def code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode:
+        with compiling:
+            if code := self.stored_code(name, semiring):
+                return code
+            from perplc.codegen import compile_plan
+
+            code = compile_plan(self.plan(name), semiring)
+            library = Library(name, semiring, generator_version(), tuple(code.target), code.metadata, code.image)
+            self._libraries[name, semiring] = library
+            cache.put(
+                self._code_key(name, semiring, _host()), kernel_file.pack(Contents(Origin("", {}), "", {}, (library,)))
+            )
+            cache.put(self._code_key(name, semiring, ""), b"")
+            return code
+
+    def _code_key(self, name: str, semiring: str, host: str) -> str:
+        """With no host, the key of an empty entry that says some host's code exists, which spares asking LLVM."""
+        return cache.key("code", host, semiring, self._texts[name])
+
+    def contents(self) -> Contents:
+        """Everything made so far."""
+        with compiling:
+            libraries = tuple(self._libraries.values())
+            return Contents(self.origin, self.compiler, dict(self._texts), libraries, self.warnings)
+
+
+def compile_origin(origin: Origin) -> Program:
+    """Compile a main file, or find it in the cache. Imported files are read afresh either way."""
+    key = cache.key("program", compiler_version(), json.dumps(origin[:5]))
+    with compiling:
+        if (content := cache.get(key)) is not None:
+            contents = kernel_file.unpack(content, "a cache entry")
+            if _imports_unchanged(contents.origin):
+                return Program(replace(contents, origin=contents.origin._replace(notes=origin.notes)))
+        from perplc.diagnostics import render
+
+        compilation = start_compilation(origin, from_disk=True)
+        plan = compilation.plan
+        if not origin.fgg:
+            origin = origin._replace(texts=dict(compilation.sources.texts))
+        warnings = "" if origin.fgg else render(compilation.warnings, origin.texts)
+        contents = Contents(origin, compiler_version(), {WEIGHT: plan_json.dumps(plan).encode()}, (), warnings)
+        cache.put(key, kernel_file.pack(contents))
+        program = Program(contents, compilation)
+        program._plans[WEIGHT] = plan
+        return program
+
+
+def start_compilation(origin: Origin, from_disk: bool = False) -> Compilation:
+    """Imports come from the files if `from_disk`, and otherwise from the origin's own texts."""
+    from perplc import pipeline
+
+    if origin.fgg:
+        from perplc_ir import fgg
+
+        classes = {**plan_json.PLAN_CLASSES, **plan_json.node_classes(fgg)}
+        return pipeline.Compilation.from_fgg(plan_json.loads_node(origin.fgg, classes))
+    if origin.main not in origin.texts:
+        raise DataError(f"the kernel does not have the source of {origin.main}; build it again")
+    options: Any = pipeline.Options(origin.optimize, dict(origin.forced))
+    return pipeline.Compilation(origin.texts[origin.main], origin.main, options)
+
+
+def _imports_unchanged(origin: Origin) -> bool:
+    """A name in angle brackets is no file: the prelude is part of the compiler."""
+    imports = [name for name in origin.texts if name != origin.main and not name.startswith("<")]
+    try:
+        return all(read_text(name) == origin.texts[name] for name in imports)
+    except PerplError:
+        return False
+
+
+def compiler_version() -> str:
+    return cache.code_version(
+        *(os.path.dirname(file or "") for file in (__file__, perplc_ir.__file__, perplc_runtime.__file__))
+    )
+
+
+@functools.cache
+def _generator_source() -> str:
+    runtime = os.path.dirname(perplc_runtime.__file__)
+    folders = [os.path.join(os.path.dirname(__file__), "codegen"), os.path.dirname(perplc_ir.__file__)]
+    return cache.code_version(*folders, os.path.join(runtime, "native"), os.path.join(runtime, "solver"))
+
+
+def generator_version() -> str:
+    """Object code is loaded only by the code that generated it, with the same llvmlite and in the same mode."""
+    import llvmlite
+
+    from perplc_runtime.native import checked_mode
+
+    return f"{_generator_source()} llvmlite {llvmlite.__version__}{' checked' * checked_mode()}"
+
+
+def _host() -> str:
+    from perplc_runtime.native import host_target
+
+    return " ".join([generator_version(), *host_target()])

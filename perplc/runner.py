@@ -1,0 +1,141 @@
+"""One plan of a program, bound to a model's tables and ready to run on either executor.
+
+With the backend "auto", stored object code is used at once. Otherwise NumPy runs until the time that it has taken, and
+is about to take, would pay for compiling. That is never much worse than the better choice in hindsight.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+from perplc.program import WEIGHT, PlanMaker, Program, compiling
+from perplc_ir import affine, cost
+from perplc_ir.plan import Given, Semiring
+from perplc_runtime import static
+from perplc_runtime.bindings import Resolved
+from perplc_runtime.bound import BoundPlan, Encoded, Executor
+from perplc_runtime.choose import live_steps
+from perplc_runtime.errors import DataError
+from perplc_runtime.inputs import Encoder
+from perplc_runtime.names import is_integer, quote
+from perplc_runtime.outputs import Outputs
+from perplc_runtime.table import Table
+
+Backend = Literal["auto", "native", "numpy"]
+
+COMPILE_SECONDS = 4.0
+SECONDS_PER_STEP = 2e-4
+"""What the NumPy executor spends on a step at one level, however little work that is."""
+SECONDS_PER_PRODUCT = 1e-9
+SECONDS_PER_POINT = 5e-8
+
+
+class Runner:
+    """`encode` takes a call's inputs by name, `run` computes, and `outputs` reads values off what it returns."""
+
+    def __init__(
+        self,
+        program: Program,
+        resolved: Resolved,
+        name: str = WEIGHT,
+        make: PlanMaker | None = None,
+        semiring: Semiring = "sum",
+    ) -> None:
+        resolved.require_all()
+        self.program, self.name = program, name
+        self.plan = plan = program.plan(name, make)
+        sizes = resolved.types.sizes
+        given = {
+            number: resolved.blocks[tensor.source.parameter][tensor.source.variant]
+            for number, tensor in enumerate(plan.tensors)
+            if isinstance(tensor.source, Given)
+        }
+        tables = static.evaluate(plan, sizes, given, semiring)
+        self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
+        self.encode = Encoder(plan, resolved.types)
+        self.outputs = Outputs(plan, tables, resolved.types)
+        self._executors: dict[str, Executor] = {}
+        self._numpy_seconds = 0.0
+
+    def run(
+        self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"
+    ) -> list[dict[int, Table]]:
+        """For each call, the returned tensors of the input stage. The static ones are in `bound.tables`."""
+        if type(threads) is not int or threads < 1:
+            threads = _thread_count(threads)
+        if executor := self._executors.get(backend):
+            return executor.run(calls, threads)
+        check_backend(backend)
+        if not calls or not self.bound.live:
+            return [{} for _ in calls]
+        if backend != "auto":
+            return self.executor(backend).run(calls, threads)
+        if self._is_worth_native(calls):
+            self._executors["auto"] = self.executor("native")
+            return self._executors["auto"].run(calls, threads)
+        start = time.perf_counter()
+        found = self.executor("numpy").run(calls, threads)
+        self._numpy_seconds += time.perf_counter() - start
+        return found
+
+    def executor(self, backend: str) -> Executor:
+        with compiling:
+            if backend in self._executors:
+                return self._executors[backend]
+            if backend == "native":
+                from perplc_runtime.native import NativeExecutor
+
+                self._executors[backend] = NativeExecutor(self.program.code(self.name, self.bound.semiring), self.bound)
+            else:
+                from perplc_runtime.numpy_executor import NumpyExecutor
+
+                self._executors[backend] = NumpyExecutor(self.bound)
+            return self._executors[backend]
+
+    def _is_worth_native(self, calls: Sequence[Encoded]) -> bool:
+        if "native" in self._executors or self.program.stored_code(self.name, self.bound.semiring):
+            return True
+        seconds = self._numpy_seconds
+        for call in calls:
+            if seconds <= COMPILE_SECONDS:
+                seconds += numpy_seconds(self.bound, call.lengths)
+        return seconds > COMPILE_SECONDS
+
+
+def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
+    """A rough estimate of one call on the NumPy executor, from the plan's cost."""
+    plan = bound.plan
+
+    def quantity(wanted: cost.Quantity) -> float:
+        if isinstance(wanted.of, str):
+            return bound.sizes[wanted.of]
+        return lengths[wanted.of] if wanted.kind == "length" else bound.tables[wanted.of].count_nonzero()
+
+    # The plan's time takes the dense side of every choice.
+    sides = [(cost.evaluate(dense, quantity), cost.evaluate(sparse, quantity)) for dense, sparse in plan.choices]
+    products = max(0, cost.evaluate(plan.time, quantity) - sum(dense for dense, _ in sides)) + sum(map(min, sides))
+    points = cost.evaluate(plan.time, lambda wanted: quantity(wanted) if wanted.kind == "length" else 1)
+    names = {affine.length(number): length for number, length in enumerate(lengths)}
+    steps = 0
+    for sweep in plan.sweeps:
+        ends = [end.value.evaluate(names) // end.divisor for end in sweep.first + sweep.last]
+        levels = 1 + max(ends, default=0) - min(ends, default=1)
+        steps += levels * sum(step in bound.live for stage in sweep.stages for step in stage.steps)
+    return steps * SECONDS_PER_STEP + points * SECONDS_PER_POINT + products * SECONDS_PER_PRODUCT
+
+
+def check_backend(backend: str) -> str:
+    if backend not in get_args(Backend):
+        raise DataError(f"the backend must be auto, native or numpy, not {quote(backend)}")
+    return backend
+
+
+def _thread_count(threads: int | None) -> int:
+    if threads is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not is_integer(threads) or threads < 1:
+        raise DataError(f"the number of threads must be at least 1, or None for every core, not {quote(threads)}")
+    return int(threads)

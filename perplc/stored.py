@@ -1,0 +1,87 @@
+"""Check what a kernel file holds before it is used.
+
+The seal has shown that the file is as it was written, but not who wrote it. Its tables are always checked, as any that
+`bind` is given are. Its plans are checked when its object code is not to be trusted, since new code is generated from
+them: their types, their invariants, and that every name in them is one that the planner could have chosen.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from perplc.program import Program
+from perplc_ir import plan_json
+from perplc_ir.affine import Affine, Let, Loop, Read
+from perplc_ir.domains import Open, Product, Variant, domain_size, variants
+from perplc_ir.interface import Interface
+from perplc_ir.plan import Access, Plan, Step, Term
+from perplc_ir.source import InvalidIR, require
+from perplc_runtime.bindings import Bindings
+from perplc_runtime.errors import DataError
+from perplc_runtime.names import checked_names
+from perplc_runtime.tables import RowBlock, Rows, dense_table, open_types_of
+
+
+def check_stored(program: Program, bindings: Bindings, thorough: bool) -> None:
+    try:
+        for name in program.contents().plans if thorough else ():
+            _check_plan(program.plan(name))
+        _check_bindings(program.plan().interface, bindings)
+    except (InvalidIR, LookupError, TypeError, AttributeError, ValueError, AssertionError, RecursionError) as error:
+        raise DataError(f"the kernel file of {program.origin.main} is not valid ({error}). Build it again") from None
+
+
+def _check_plan(plan: Plan) -> None:
+    from perplc_ir.plan_check import verify
+
+    plan_json.check_types(plan)
+    for name in _names((plan.tensors, plan.equations, plan.groups, plan.sweeps, plan.steps, plan.outputs)):
+        require(re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name), "an index has an impossible name")
+    verify(plan)
+
+
+def _names(node: Any) -> Iterator[str]:
+    match node:
+        case Affine():
+            yield from node.names
+        case Loop() | Let() | Read():
+            yield node.name
+        case Access():
+            yield from (index for index in node.symbols if isinstance(index, str))
+        case Step() | Term():
+            yield from (name for name, _ in node.symbols)
+    if dataclasses.is_dataclass(node):
+        node = tuple(getattr(node, field.name) for field in dataclasses.fields(node))
+    for part in node if isinstance(node, tuple) else ():
+        yield from _names(part)
+
+
+def _check_bindings(interface: Interface, bindings: Bindings) -> None:
+    datatypes = interface.datatypes
+    parameters = {parameter.name: parameter for parameter in interface.parameters}
+    for name, given in (*bindings.open_types.items(), *bindings.inferred.items()):
+        checked_names(name, given)
+    for name, table in bindings.tables.items():
+        if not isinstance(table, Rows):
+            dense_table(parameters[name], table)
+            continue
+        require(list(table.mentions) == open_types_of(parameters[name], datatypes), "a table has the wrong open types")
+        require({type(value) for names in table.mentions.values() for value in names} <= {str, int}, "a bad name")
+        parts = dict(enumerate(variants(Product(parameters[name].domains), datatypes)))
+        for variant, block in table.blocks.items():
+            _check_block(block, parts[variant], table, interface)
+
+
+def _check_block(block: RowBlock, part: Variant, table: Rows, interface: Interface) -> None:
+    lines, coordinates, weights = block
+    sizes = [
+        len(table.mentions[leaf.name]) if isinstance(leaf, Open) else domain_size(leaf, interface.datatypes, {})
+        for leaf in part.leaves
+    ]
+    require(lines.shape == weights.shape == (len(lines),), "a table's columns differ in length")
+    require(coordinates.shape == (len(lines), len(sizes)), "a table has the wrong number of columns")
+    require(((coordinates >= 0) & (coordinates < sizes)).all(), "a table has an index out of range")
+    require((weights >= 0).all(), "a table has a weight that is negative or NaN")

@@ -1,0 +1,162 @@
+"""The kernel file: a JSON header and some blobs of bytes, sealed. Nothing in it is pickled.
+
+    file = MAGIC, format (4 bytes), header's length (8 bytes), header, blob..., SHA-256 of all that
+
+Integers are little-endian. The header refers to a blob as `[start, length]`, counted from the header's end. The seal
+is checked before anything is parsed, so a file that was cut short or altered never has its code loaded.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perplc_runtime.bindings import Bindings
+from perplc_runtime.errors import DataError
+from perplc_runtime.files import unseal
+from perplc_runtime.tables import GivenTable, RowBlock, Rows
+
+MAGIC = b"\x89perplc\n"
+FORMAT = 1
+HEADER_START = len(MAGIC) + 12
+
+
+class Library(NamedTuple):
+    """The object code for one plan and semiring. `version` identifies the code generator and its libraries."""
+
+    plan: str
+    semiring: str
+    version: str
+    target: tuple[str, ...]
+    metadata: Mapping[str, Any]
+    image: bytes
+
+
+class Origin(NamedTuple):
+    """What the plans were compiled from: source texts by file name, or else an FGG as JSON.
+
+    `notes` is JSON of an importer's own, such as how to show a derivation in the terms of the user's file.
+    """
+
+    main: str
+    texts: Mapping[str, str]
+    fgg: str = ""
+    optimize: bool = True
+    forced: tuple[tuple[str, str], ...] = ()
+    notes: Mapping[str, Any] | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Contents:
+    """`plans` has each plan's JSON by name. `compiler` identifies the compiler that made them."""
+
+    origin: Origin
+    compiler: str
+    plans: Mapping[str, bytes]
+    libraries: tuple[Library, ...] = ()
+    warnings: str = ""
+    bindings: Bindings = field(default_factory=Bindings)
+
+
+def pack(contents: Contents) -> bytes:
+    """The file without its seal, which `files.seal` or the cache adds."""
+    blobs = bytearray()
+
+    def blob(data: bytes) -> list[int]:
+        blobs.extend(data)
+        return [len(blobs) - len(data), len(data)]
+
+    def array(values: Any) -> dict[str, Any]:
+        return {"shape": values.shape, "data": blob(values.astype(values.dtype.newbyteorder("<")).tobytes())}
+
+    def table(given: GivenTable) -> dict[str, Any]:
+        if not isinstance(given, Rows):
+            return {"dense": array(given)}
+        blocks = [[variant, *map(array, block)] for variant, block in given.blocks.items()]
+        return {"blocks": blocks, "mentions": given.mentions, "file": given.file}
+
+    header = {
+        "origin": contents.origin._asdict(),
+        "compiler": contents.compiler,
+        "plans": {name: blob(plan) for name, plan in contents.plans.items()},
+        "libraries": [library._asdict() | {"image": blob(library.image)} for library in contents.libraries],
+        "warnings": contents.warnings,
+        "tables": {name: table(given) for name, given in contents.bindings.tables.items()},
+        "open_types": contents.bindings.open_types,
+        "inferred": contents.bindings.inferred,
+    }
+    text = json.dumps(header, separators=(",", ":"), default=dict).encode()
+    return b"".join([MAGIC, FORMAT.to_bytes(4, "little"), len(text).to_bytes(8, "little"), text, blobs])
+
+
+def read(sealed: bytes, name: str) -> Contents:
+    content = unseal(sealed)
+    if content is None:
+        raise DataError(f"{name} is a damaged kernel file: it has been cut short or altered. Build it again")
+    return unpack(content, name)
+
+
+def unpack(content: bytes, name: str) -> Contents:
+    version = int.from_bytes(content[len(MAGIC) : len(MAGIC) + 4], "little")
+    if version > FORMAT:
+        raise DataError(
+            f"{name} is a kernel file of format {version}, but this perplc reads formats up to {FORMAT}. "
+            "Upgrade perplc, or build the kernel again"
+        )
+    end = HEADER_START + int.from_bytes(content[HEADER_START - 8 : HEADER_START], "little")
+    try:
+        return _contents(json.loads(content[HEADER_START:end]), memoryview(content)[end:])
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, OverflowError) as error:
+        raise DataError(f"{name} is not a valid kernel file ({error}). Build it again") from None
+
+
+def _contents(header: dict[str, Any], blobs: memoryview) -> Contents:
+    def blob(place: list[int]) -> bytes:
+        start, length = place
+        return bytes(blobs[start : start + length])
+
+    def array(stored: dict[str, Any], dtype: str) -> Any:
+        return np.frombuffer(blob(stored["data"]), "<" + dtype).astype(dtype, copy=False).reshape(stored["shape"])
+
+    def table(stored: dict[str, Any]) -> GivenTable:
+        if "dense" in stored:
+            return array(stored["dense"], "f8")  # type: ignore[no-any-return]
+        blocks = {variant: RowBlock(*map(array, parts, ("i8", "i8", "f8"))) for variant, *parts in stored["blocks"]}
+        return Rows(blocks, {name: tuple(names) for name, names in stored["mentions"].items()}, _text(stored["file"]))
+
+    def open_types(stored: dict[str, Any]) -> dict[str, Any]:
+        return {name: given if type(given) is int else tuple(map(_text, given)) for name, given in stored.items()}
+
+    origin = Origin(**header["origin"])
+    return Contents(
+        Origin(
+            _text(origin.main),
+            {name: _text(text) for name, text in origin.texts.items()},
+            _text(origin.fgg),
+            bool(origin.optimize),
+            tuple((_text(name), _text(way)) for name, way in origin.forced),
+            origin.notes and dict(origin.notes),
+        ),
+        _text(header["compiler"]),
+        {name: blob(place) for name, place in header["plans"].items()},
+        tuple(
+            Library(**stored | {"target": tuple(map(_text, stored["target"])), "image": blob(stored["image"])})
+            for stored in header["libraries"]
+        ),
+        _text(header["warnings"]),
+        Bindings(
+            {name: table(stored) for name, stored in header["tables"].items()},
+            open_types(header["open_types"]),
+            open_types(header["inferred"]),
+        ),
+    )
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise TypeError(f"expected a string, found {type(value).__name__}")
+    return value
