@@ -1,0 +1,441 @@
+"""The syntax tree: a program as it was written, with a span on every node.
+
+    declaration = Define(name, pattern..., type?, term) | Data(name, name..., Constructor(name, type...)...)
+                | Alias(name, name..., type) | Extern(name, type) | ExternData(name) | Import(path)
+    term        = Name | Number | Apply(term, term...) | Lambda(pattern..., term) | Fix(name, term)
+                | Block(step..., term) | If(term, term, term) | Case(term, Branch(pattern, term)...)
+                | Amb(term...) | Tuple(term...) | Menu(term...) | Project(term, number) | List(term..., term?)
+                | Equal(term...) | Operation(operator, term, term) | Typed(term, type)
+    step        = Let(pattern, term) | Factor(term) | Observe(term)
+    pattern     = NamePattern(name, pattern...) | Number | TuplePattern(pattern...) | MenuPattern(pattern...)
+                | ListPattern(pattern..., pattern?) | TypedPattern(pattern, type)
+    type        = NamedType(name, type...) | TupleType(type...) | MenuType(type...) | FunctionType(type, type)
+
+No name is resolved yet: a `Name` may be a local, a global, a constructor, or one of the words that mean something only
+when nothing else has their name (`true`, `bernoulli`, `fold`). Grouping parentheses leave no node, and `fail` is an
+`Amb` of nothing. Chains of steps and of list elements are flat, but `Cons a (Cons b ...)` nests as deeply as it was
+written, so whatever walks this tree must not recurse along arguments.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple, assert_never
+
+from perplc_ir.source import Span, require
+
+OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/")
+
+
+class Name(NamedTuple):
+    text: str
+    span: Span
+
+
+class Number(NamedTuple):
+    """A numeral or a weight, as it was spelled."""
+
+    text: str
+    span: Span
+
+
+class NamedType(NamedTuple):
+    name: Name
+    arguments: tuple[Type, ...]
+    span: Span
+
+
+class TupleType(NamedTuple):
+    fields: tuple[Type, ...]
+    span: Span
+
+
+class MenuType(NamedTuple):
+    """The type of an additive tuple."""
+
+    components: tuple[Type, ...]
+    span: Span
+
+
+class FunctionType(NamedTuple):
+    argument: Type
+    result: Type
+    span: Span
+
+
+Type = NamedType | TupleType | MenuType | FunctionType
+
+
+class NamePattern(NamedTuple):
+    """A constructor with its fields; or, with none, perhaps a variable or `_`."""
+
+    name: Name
+    fields: tuple[Pattern, ...]
+    span: Span
+
+
+class TuplePattern(NamedTuple):
+    fields: tuple[Pattern, ...]
+    span: Span
+
+
+class MenuPattern(NamedTuple):
+    components: tuple[Pattern, ...]
+    span: Span
+
+
+class ListPattern(NamedTuple):
+    """`[a, b]`, or `a :: b :: rest`."""
+
+    elements: tuple[Pattern, ...]
+    rest: Pattern | None
+    span: Span
+
+
+class TypedPattern(NamedTuple):
+    pattern: Pattern
+    type: Type
+    span: Span
+
+
+Pattern = NamePattern | Number | TuplePattern | MenuPattern | ListPattern | TypedPattern
+
+
+class Apply(NamedTuple):
+    function: Term
+    arguments: tuple[Term, ...]
+    span: Span
+
+
+class Lambda(NamedTuple):
+    parameters: tuple[Pattern, ...]
+    body: Term
+    span: Span
+
+
+class Fix(NamedTuple):
+    name: Name
+    body: Term
+    span: Span
+
+
+class Let(NamedTuple):
+    pattern: Pattern
+    value: Term
+    span: Span
+
+
+class Factor(NamedTuple):
+    weight: Term
+    span: Span
+
+
+class Observe(NamedTuple):
+    condition: Term
+    span: Span
+
+
+Step = Let | Factor | Observe
+
+
+class Block(NamedTuple):
+    steps: tuple[Step, ...]
+    body: Term
+    span: Span
+
+
+class If(NamedTuple):
+    condition: Term
+    then: Term
+    otherwise: Term
+    span: Span
+
+
+class Branch(NamedTuple):
+    """`arrow` is `->` or `=>`. Only with `->` can a name that is a field hide a constructor."""
+
+    pattern: Pattern
+    arrow: str
+    body: Term
+    span: Span
+
+
+class Case(NamedTuple):
+    scrutinee: Term
+    branches: tuple[Branch, ...]
+    span: Span
+
+
+class Amb(NamedTuple):
+    alternatives: tuple[Term, ...]
+    span: Span
+
+
+class Tuple(NamedTuple):
+    fields: tuple[Term, ...]
+    span: Span
+
+
+class Menu(NamedTuple):
+    """An additive tuple."""
+
+    components: tuple[Term, ...]
+    span: Span
+
+
+class Project(NamedTuple):
+    """`component` counts from 1."""
+
+    value: Term
+    component: Number
+    span: Span
+
+
+class List(NamedTuple):
+    """`[a, b]`, or `a :: b :: rest`."""
+
+    elements: tuple[Term, ...]
+    rest: Term | None
+    span: Span
+
+
+class Equal(NamedTuple):
+    operands: tuple[Term, ...]
+    span: Span
+
+
+class Operation(NamedTuple):
+    operator: str
+    left: Term
+    right: Term
+    span: Span
+
+
+class Typed(NamedTuple):
+    term: Term
+    type: Type
+    span: Span
+
+
+Term = (
+    Name
+    | Number
+    | Apply
+    | Lambda
+    | Fix
+    | Block
+    | If
+    | Case
+    | Amb
+    | Tuple
+    | Menu
+    | Project
+    | List
+    | Equal
+    | Operation
+    | Typed
+)
+
+
+class Define(NamedTuple):
+    """`type` is the result's if some parameter has a type of its own, and otherwise the whole global's."""
+
+    name: Name
+    parameters: tuple[Pattern, ...]
+    type: Type | None
+    body: Term
+    span: Span
+
+
+class Constructor(NamedTuple):
+    name: Name
+    fields: tuple[Type, ...]
+    span: Span
+
+
+class Data(NamedTuple):
+    name: Name
+    parameters: tuple[Name, ...]
+    constructors: tuple[Constructor, ...]
+    span: Span
+
+
+class Alias(NamedTuple):
+    name: Name
+    parameters: tuple[Name, ...]
+    type: Type
+    span: Span
+
+
+class Extern(NamedTuple):
+    name: Name
+    type: Type
+    span: Span
+
+
+class ExternData(NamedTuple):
+    name: Name
+    span: Span
+
+
+class Import(NamedTuple):
+    path: str
+    span: Span
+
+
+Declaration = Define | Data | Alias | Extern | ExternData
+Node = Declaration | Import | Constructor | Term | Step | Branch | Pattern | Type
+
+
+class Program(NamedTuple):
+    """Each import has been replaced by the declarations of its file. `sources` has every file read, the main first."""
+
+    declarations: tuple[Declaration, ...]
+    main: Term
+    sources: Mapping[str, str]
+
+
+def walk(*roots: Node) -> Iterator[Node]:
+    """Every node under the roots, parents first and in the order written."""
+    waiting = list(reversed(roots))
+    while waiting:
+        node = waiting.pop()
+        yield node
+        for field in node[-2::-1]:
+            if type(field) is tuple:
+                waiting += reversed(field)
+            elif isinstance(field, tuple):
+                waiting.append(field)  # type: ignore[arg-type]
+
+
+def verify(program: Program) -> None:
+    for node in walk(*program.declarations, program.main):
+        span = node.span
+        require(span.file in program.sources and 0 < span.line <= span.end_line, "a node is not in any source file")
+        if not isinstance(node, Name | Number):
+            require(_is_whole(node), f"a malformed {type(node).__name__} at {span.file}:{span.line}:{span.column}")
+
+
+def _is_whole(node: Node) -> bool:
+    match node:
+        case Apply(_, parts) | Lambda(parts) | Block(parts) | Case(_, parts):
+            return len(parts) > 0
+        case Tuple(fields) | TuplePattern(fields) | TupleType(fields):
+            return len(fields) != 1
+        case List(elements, rest) | ListPattern(elements, rest):
+            return rest is None or len(elements) > 0
+        case Equal(operands):
+            return len(operands) > 1
+        case Operation(operator):
+            return operator in OPERATORS
+        case Branch(_, arrow):
+            return arrow in ("->", "=>")
+        case _:
+            return not isinstance(node, Import)
+
+
+def show(program: Program) -> str:
+    """The program as source text that does not depend on layout."""
+    return "".join(f"{show_node(node)};\n" for node in (*program.declarations, program.main))
+
+
+def show_node(node: Node) -> str:
+    text: list[str] = []
+    waiting: list[str | Node] = [node]
+    while waiting:
+        piece = waiting.pop()
+        if isinstance(piece, str):
+            text.append(piece)
+        else:
+            waiting += reversed(_pieces(piece))
+    return "".join(text)
+
+
+_Pieces = list[str | Node]
+
+
+def _pieces(node: Node) -> _Pieces:
+    match node:
+        case Name(text) | Number(text):
+            return [text]
+        case Apply(head, parts) | NamedType(head, parts) | NamePattern(head, parts) | Constructor(head, parts):
+            return [*_atom(head), *_arguments(parts)]
+        case Tuple(fields) | TuplePattern(fields) | TupleType(fields):
+            return ["(", *_joined(", ", fields), ")"]
+        case Menu(components) | MenuPattern(components) | MenuType(components):
+            return ["<", *_joined(", ", components), ">"]
+        case List(elements, rest) | ListPattern(elements, rest):
+            return ["[", *_joined(", ", elements), "]"] if rest is None else _infix("::", [*elements, rest])
+        case Typed(subject, annotation) | TypedPattern(subject, annotation):
+            return ["(", *_operand(subject), " : ", annotation, ")"]
+        case FunctionType(argument, result):
+            return [*_operand(argument), " -> ", result]
+        case Lambda(parameters, body):
+            return ["\\", *_arguments(parameters)[1:], ". ", body]
+        case Fix(name, body):
+            return ["fix ", name, ". ", body]
+        case Block(steps, body):
+            return _joined(" in ", [*steps, body])
+        case Let(pattern, value):
+            return ["let ", pattern, " = ", value]
+        case Factor(weight):
+            return ["factor ", weight]
+        case Observe(condition):
+            return ["observe ", condition]
+        case If(condition, then, otherwise):
+            return ["if ", condition, " then ", then, " else ", otherwise]
+        case Case(scrutinee, branches):
+            return ["case ", scrutinee, " of ", *_joined(" | ", branches)]
+        case Branch(pattern, arrow, body):
+            return [pattern, f" {arrow} ", *_operand(body)]
+        case Amb(alternatives):
+            return ["amb", *_arguments(alternatives)] if alternatives else ["fail"]
+        case Project(value, component):
+            return [*(["(", value, ")"] if isinstance(value, Number) else _atom(value)), ".", component]
+        case Equal(operands):
+            return _infix("==", operands)
+        case Operation(operator, left, right):
+            return _infix(operator, [left, right])
+        case Define(name, parameters, signature, body):
+            return ["define ", name, *_arguments(parameters), *([" : ", signature] if signature else []), " = ", body]
+        case Data(name, names, constructors):
+            return ["data ", name, *_arguments(names), " = " if constructors else "", *_joined(" | ", constructors)]
+        case Alias(name, names, meaning):
+            return ["type ", name, *_arguments(names), " = ", meaning]
+        case Extern(name, annotation):
+            return ["extern ", name, " : ", annotation]
+        case ExternData(name):
+            return ["extern data ", name]
+        case Import(path):
+            return [f"import {json.dumps(path)}"]
+        case _:
+            assert_never(node)
+
+
+def _joined(separator: str, nodes: Sequence[Node]) -> _Pieces:
+    return [piece for node in nodes for piece in (separator, node)][1:]
+
+
+def _arguments(nodes: Sequence[Node]) -> _Pieces:
+    return [piece for node in nodes for piece in (" ", *_atom(node))]
+
+
+def _infix(operator: str, nodes: Sequence[Node]) -> _Pieces:
+    return [piece for node in nodes for piece in (f" {operator} ", *_operand(node))][1:]
+
+
+def _operand(node: Node) -> _Pieces:
+    return [node] if isinstance(node, Apply | Amb | NamedType | NamePattern) else _atom(node)
+
+
+def _atom(node: Node) -> _Pieces:
+    match node:
+        case Name() | Number() | Project() | Typed() | TypedPattern() | Amb(()) | NamedType(_, ()) | NamePattern(_, ()):
+            return [node]
+        case Tuple() | TuplePattern() | TupleType() | Menu() | MenuPattern() | MenuType():
+            return [node]
+        case List(_, None) | ListPattern(_, None):
+            return [node]
+        case _:
+            return ["(", node, ")"]

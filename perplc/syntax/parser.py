@@ -1,0 +1,103 @@
+"""Parse one file, a declaration at a time, so that a syntax error in one does not hide those in the others.
+
+The parser is a loop over the LALR table with a stack of its own, so nesting costs no recursion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from perplc.diagnostics import CompileError, Diagnostic, Label
+from perplc.syntax import build, layout, table
+from perplc.syntax.expected import Stuck, explain
+from perplc.syntax.tokens import Token, tokenize
+from perplc_ir import ast
+from perplc_ir.source import Span
+
+
+class File(NamedTuple):
+    declarations: tuple[ast.Declaration | ast.Import, ...]
+    main: ast.Term | None
+
+
+def parse_file(text: str, file: str) -> File:
+    items = list(layout.split_items(tokenize(text, file)))
+    names = layout.declared_words(items)
+    declarations: list[ast.Declaration | ast.Import] = []
+    main: ast.Term | None = None
+    faults: list[Diagnostic] = []
+    for tokens in items:
+        try:
+            item = _parse_item(tokens, names)
+        except CompileError as fault:
+            faults += fault.diagnostics
+            continue
+        if main is not None and not faults:
+            faults.append(_after_the_end(item.span, main))
+        if isinstance(item, ast.Declaration | ast.Import):
+            declarations.append(item)
+        else:
+            main = item
+    if faults:
+        raise CompileError(*faults)
+    return File(tuple(declarations), main)
+
+
+def _after_the_end(span: Span, main: ast.Term) -> Diagnostic:
+    return Diagnostic(
+        "the program goes on after its final expression",
+        span,
+        related=(Label(main.span, "this is read as the final expression"),),
+        help="put the final expression last; if it belongs to the declaration before it, indent it",
+    )
+
+
+def _parse_item(tokens: list[Token], names: set[str]) -> ast.Declaration | ast.Import | ast.Term:
+    """A contextual word is a keyword until that fails, as it must where the word is bound: then it is a name."""
+    setbacks: list[Stuck] = []
+    while True:
+        outcome = _run(layout.separate_branches(layout.mark_keywords(tokens, names)))
+        if not isinstance(outcome, Stuck):
+            return outcome
+        setbacks.append(outcome)
+        if outcome.token.kind not in layout.CONTEXTUAL:
+            raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))
+        names = names | {outcome.token.kind}
+
+
+def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | Stuck:
+    rules, states = table.load()
+    actions = vars(build)
+    accepting = states[states[0].gotos["start"]]
+    previous = tokens[0]
+    file, _, _, line, column = tokens[-1].span
+    # An entry of the stack is a state, the value that led to it, and that value's first token.
+    stack, firsts = [states[0]], [previous]
+    values: list[Any] = [None]
+    for token in (*tokens, Token(table.END, "", Span(file, line, column, line, column + 1), 0)):
+        kind = token.kind
+        while (target := stack[-1].shifts.get(kind)) is None:
+            state = stack[-1]
+            number = state.reductions.get(kind, state.default)
+            if number is None:
+                if state is accepting and kind == table.END:
+                    return values[-1]  # type: ignore[no-any-return]
+                return Stuck(token, previous, state, [value for value in values if isinstance(value, Token)])
+            symbol, length, kept, action = rules[number]
+            if length == 1 and action is None:
+                stack[-1] = states[stack[-2].gotos[symbol]]
+                continue
+            base = len(stack) - length
+            first = firsts[base] if length else token
+            parts = [values[base + i] for i in kept]
+            span = Span(file, first.span.line, first.span.column, previous.span.line, previous.span.end_column)
+            del stack[base:], values[base:], firsts[base:]
+            stack.append(states[stack[-1].gotos[symbol]])
+            values.append(actions[action](span, *parts) if action else parts[0])
+            firsts.append(first)
+        stack.append(states[target])
+        values.append(token)
+        firsts.append(token)
+        previous = token
+    raise AssertionError("the end of the input is never shifted")

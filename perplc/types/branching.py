@@ -1,0 +1,102 @@
+"""Write a decision tree as core `case`s, each on one constructor level, as a person would have nested them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from perplc.types import building, tree
+from perplc.types.instances import Ground
+from perplc.types.matching import Decision, Leaf, Place, Test
+from perplc.types.model import TUPLE
+from perplc_ir import core
+from perplc_ir.domains import BOOL
+from perplc_ir.source import Span
+
+MOST_DEFAULTS = 8
+"""A default for more of an enumeration's constructors than this is reached by `==`, and so is written only once."""
+
+Body = Callable[[int, Mapping[tree.Local, core.Local]], core.Term]
+"""Writes the body of a branch, given what its variables are."""
+
+
+class Branching:
+    def __init__(self, body: Body, result: core.Type, span: Span) -> None:
+        self.body, self.result, self.span = body, result, span
+        self.values: dict[Place, tuple[core.Term, Ground]] = {}
+        self.opened: dict[Place, tuple[int, Sequence[Place]]] = {}
+        """The places that have been taken apart on the current path."""
+
+    def match(self, root: Place, decision: Decision, value: core.Term, type: Ground) -> core.Term:
+        bindings: list[core.Binding] = []
+        decision = self._take(root, decision, value, type, bindings)
+        return building.let(bindings, self._decision(decision), self.span)
+
+    def _take(
+        self, place: Place, decision: Decision, value: core.Term, type: Ground, bindings: list[core.Binding]
+    ) -> Decision:
+        """Evaluate the scrutinee. A tuple that is written only to be matched is never built."""
+        is_next = isinstance(decision, Test) and decision.place is place
+        if isinstance(decision, Test) and is_next and isinstance(value, core.Tuple):
+            fields, decision = decision.outcomes[0]
+            self.opened[place] = (0, fields)
+            self.values[place] = (value, type)
+            for field, part, part_type in zip(fields, value.fields, type.arguments):
+                self.values[field] = (building.named(part, field.name, bindings), part_type)
+            return decision
+        is_read_once = isinstance(decision, Test) and is_next and not place.is_kept and not _compares(decision, type)
+        self.values[place] = (value if is_read_once else building.named(value, place.name, bindings), type)
+        return decision
+
+    def _decision(self, decision: Decision) -> core.Term:
+        span = self.span
+        if isinstance(decision, Leaf):
+            bindings: list[core.Binding] = []
+            locals = {
+                local: building.named(self._whole(place, local.span), local.name, bindings).local
+                for local, place in decision.bindings
+            }
+            return building.let(bindings, self.body(decision.branch, locals), span)
+
+        value, type = self.values[decision.place]
+        if type.head == TUPLE:
+            fields, body = self._branch(decision, 0)
+            return building.let([core.Binding(fields, value)], body, span)
+        if _compares(decision, type):
+            assert decision.default
+            term = self._decision(decision.default)
+            for case, outcome in reversed(decision.outcomes.items()):
+                test = core.Equal((value, building.construct(case, (), type, span)), BOOL, span)
+                term = building.conditional(test, self._decision(outcome.decision), term, span)
+            return term
+        branches = [self._branch(decision, case) for case in range(len(type.cases))]
+        return building.select(value, type, branches, self.result, span)
+
+    def _branch(self, test: Test, case: int) -> core.Branch:
+        types = self.values[test.place][1].cases[case]
+        if case in test.outcomes:
+            fields, decision = test.outcomes[case]
+        else:
+            assert test.default
+            fields, decision = [Place(test.place.is_kept) for _ in types], test.default
+        locals = []
+        for field, type in zip(fields, types):
+            locals.append(core.Local(field.name, type.core, field.local.span if field.local else self.span))
+            self.values[field] = (core.Use(locals[-1], self.span), type)
+        self.opened[test.place] = (case, fields)
+        body = self._decision(decision)
+        del self.opened[test.place]
+        return core.Branch(tuple(locals), body)
+
+    def _whole(self, place: Place, span: Span) -> core.Term:
+        """The value at a place. Taking it apart has used it up unless it is copyable, so then it is built again."""
+        value, type = self.values[place]
+        if place not in self.opened or (type.is_copyable and isinstance(value, core.Use)):
+            return value
+        case, fields = self.opened[place]
+        return building.construct(case, [self._whole(field, span) for field in fields], type, span)
+
+
+def _compares(test: Test, type: Ground) -> bool:
+    if test.default is None or len(test.outcomes) > MOST_DEFAULTS:
+        return False
+    return len(type.cases) - len(test.outcomes) > MOST_DEFAULTS and not any(type.cases)

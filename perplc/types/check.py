@@ -1,0 +1,103 @@
+"""Check every declaration of a program, used or not, and report the errors of all that are independent."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from perplc.diagnostics import Label, error
+from perplc.types import datatypes, marks, matching, model
+from perplc.types.annotations import Alias
+from perplc.types.infer import infer_group
+from perplc.types.report import Report
+from perplc.types.resolve import resolve_definition
+from perplc.types.scope import Scope
+from perplc.types.spelling import Speller
+from perplc.types.tree import Definition, Extern, Let
+from perplc_ir import ast
+from perplc_ir.graphs import components
+
+
+def check_program(program: ast.Program, report: Report) -> tuple[Definition, Scope]:
+    """The final term, as a definition with no name, and the scope that has all the others."""
+    scope = Scope(program.declarations, report)
+    for alias in scope.types.values():
+        if isinstance(alias, Alias):
+            with report.isolated(alias.span):
+                scope.reader.expand(alias)
+    datatypes.complete(scope.data, scope.reader, report)
+    for extern in scope.externs:
+        with report.isolated(extern.span):
+            _check_extern(extern, scope)
+
+    span = program.main.span
+    main = Definition(ast.Define(ast.Name("", span), (), None, program.main, span))
+    scope.definitions.append(main)
+    for definition in scope.definitions:
+        with report.isolated(definition.span):
+            resolve_definition(definition, scope)
+    for group in components(scope.definitions, lambda definition: definition.mentions if definition.body else ()):
+        _check_group(group, report)
+    with report.isolated(span):
+        _check_result(main)
+    report.stop_if_failed()
+    return main, scope
+
+
+def _check_extern(extern: Extern, scope: Scope) -> None:
+    extern.type = model.unknown()
+    type = extern.type = model.measured(scope.reader.read(extern.syntax.type, {}))
+    axes = []
+    while isinstance(type, model.Applied) and type.head == model.FUNCTION:
+        argument, type = type.arguments
+        axes.append(argument)
+    place = Label(extern.syntax.type.span)
+    for axis in (*axes, type):
+        marks.meet(marks.Demand("compare", axis, f"the extern `{extern.name}` cannot take or give a {{}}", place))
+    held = [part for part in model.contents(extern.type) if isinstance(part, model.Applied)]
+    recursive = next((part for part in held if isinstance(part.head, model.Datatype) and part.head.recursive), None)
+    if recursive and axes:
+        raise error(
+            f"the extern `{extern.name}` is a function, so it cannot take or give a {Speller()(recursive)}",
+            recursive.origin,
+            notes=["an extern function is a table, which needs finitely many rows and columns"],
+        )
+    extern.is_input = recursive is not None
+
+
+def _check_group(group: Sequence[Definition], report: Report) -> None:
+    before, demands = len(report.errors), None
+    group = sorted(group, key=lambda definition: definition.span)
+    if group[0].body:
+        with report.isolated(group[0].span):
+            demands = infer_group(group)
+    if demands is None:
+        for definition in group:
+            definition.type, definition.group = model.unknown(), None
+    else:
+        for demand in demands:
+            with report.isolated(demand.place.span):
+                marks.meet(demand)
+        for case in [case for definition in group for case in definition.cases]:
+            with report.isolated(case.span):
+                report.warnings += matching.decide(case)
+    if group[0].first_use and len(report.errors) > before:
+        del report.errors[before:]
+        report.add(
+            error(
+                f"the prelude's `{group[0].name}` does not fit the datatypes that this program declares",
+                group[0].first_use,
+                "it is needed here",
+                notes=["the prelude's functions use the program's own `Nil` and `Cons`, or `Just` and `Nothing`"],
+                help=f"define `{group[0].name}` yourself, or leave out the datatype and use the prelude's",
+            )
+        )
+
+
+def _check_result(main: Definition) -> None:
+    if term := main.body:
+        while isinstance(term, Let):
+            term = term.body
+        message = "the program's result has type {}, whose values cannot be listed"
+        advice = "apply a function to its arguments, and take one component of an additive tuple"
+        related = (Label(term.span, "this is the result"),) if term.span.line != main.span.line else ()
+        marks.meet(marks.Demand("compare", main.type, message, Label(main.span), related, advice))

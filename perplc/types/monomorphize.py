@@ -1,0 +1,268 @@
+"""Write out, as core, one copy of each definition for each type and tags at which the final term reaches it.
+
+A group of mutually recursive definitions is copied as a whole, since inside it each has one type. A `fix` becomes a
+definition whose first parameters are what it captures; so does a large branch that its `case` reaches in several ways.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter, deque
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, assert_never
+
+from perplc.diagnostics import beyond
+from perplc.types import building, model, tree
+from perplc.types.addition import Addition
+from perplc.types.branching import Branching
+from perplc.types.instances import Ground, Instances, Substitution
+from perplc.types.report import too_large
+from perplc_ir import core
+from perplc_ir.source import NOWHERE, Span
+from perplc_runtime.limits import INSTANCES, PROGRAM_SIZE
+
+MOST_REPEATED_NODES = 24
+
+
+def monomorphize(main: tree.Definition, externs: Sequence[tree.Extern], open_types: Sequence[str]) -> core.Program:
+    program = _Program()
+    assert main.body
+    try:
+        term = _Writer(program, program.new_copy({}), "main", {}).term(main.body)
+        while program.waiting:
+            name, definition, copy = program.waiting.popleft()
+            assert definition.body
+            parameters, body = _Writer(program, copy, name, {}).function((), definition.body)
+            hidden = definition.first_use is not None
+            program.definitions[name] = core.Definition(definition.name, parameters, body, definition.span, hidden)
+        declared = [(extern.is_input, program.extern(extern)) for extern in externs]
+    except model.TooLarge:
+        raise too_large(program.span) from None
+    return core.Program(
+        program.instances.datatypes,
+        program.definitions,
+        term,
+        tuple(open_types),
+        parameters=tuple(extern for is_input, extern in declared if not is_input),
+        inputs=tuple(extern for is_input, extern in declared if is_input),
+    )
+
+
+class _Lifted(NamedTuple):
+    name: str
+    captured: Sequence[tree.Local]
+    arity: int
+
+
+class _Copy(NamedTuple):
+    """One instance of a group, with the names of its members and of what has been lifted out of them."""
+
+    ground: Substitution
+    names: dict[tree.Definition, str]
+    lifted: dict[tree.Term, _Lifted]
+
+
+class _Program:
+    def __init__(self) -> None:
+        self.instances = Instances()
+        self.definitions: dict[str, core.Definition] = {}
+        self.addition = Addition(self.definitions, self.new_name)
+        self.copies: dict[tuple[tree.Definition | None, frozenset[tuple[model.Cell, Ground | int]]], _Copy] = {}
+        self.waiting: deque[tuple[str, tree.Definition, _Copy]] = deque()
+        self.counts: Counter[str] = Counter()
+        self.plain_names: set[str] = set()
+        self.instances_left, self.nodes_left = INSTANCES.value, PROGRAM_SIZE.value
+        self.span = NOWHERE
+
+    def new_copy(self, given: Mapping[model.Cell, Ground | int]) -> _Copy:
+        return _Copy(Substitution(self.instances, given), {}, {})
+
+    def new_name(self, stem: str, kind: str = "inst") -> str:
+        self.counts[stem] += 1
+        return f"{stem}/{kind}{self.counts[stem] - 1}"
+
+    def instance(self, use: tree.Global, copy: _Copy) -> str:
+        """The name of the copy of a global that a use in `copy` refers to."""
+        definition = use.definition
+        if use.instance is not None:
+            ground = copy.ground
+            values = [ground.tag(cell) if isinstance(cell, model.Tag) else ground.apply(cell) for cell in use.instance]
+            given = dict(zip(definition.cells, values))
+            key = (definition.group, frozenset(given.items()))
+            copy = self.copies.get(key) or self.copies.setdefault(key, self.new_copy(given))
+        if definition not in copy.names:
+            name = definition.name
+            if definition.cells or name in self.plain_names:
+                name = self.new_name(name)
+                self.instances_left -= 1
+                if self.instances_left < 0:
+                    note = "a global is copied for each type that it is used at, and each list or number has its own"
+                    raise beyond(INSTANCES, f"with those of `{definition.name}`, the globals have", use.span, [note])
+            self.plain_names.add(name)
+            copy.names[definition] = name
+            self.waiting.append((name, definition, copy))
+        return copy.names[definition]
+
+    def extern(self, extern: tree.Extern) -> core.Extern:
+        self.span = extern.span
+        instances, types = self.instances, []
+        type = instances.finish(instances.erase(Substitution(instances, {}).apply(model.retag(extern.type))))
+        while type.head == model.FUNCTION:
+            argument, type = type.arguments
+            types.append(argument.core)
+        return core.Extern(extern.name, (*types, type.core), extern.span)
+
+    def spend(self, nodes: int, span: Span) -> None:
+        self.nodes_left -= nodes
+        self.span = span
+        if self.nodes_left < 0:
+            raise beyond(PROGRAM_SIZE, "by this point the program has grown to", span)
+
+
+class _Writer:
+    """Writes one core definition."""
+
+    def __init__(self, program: _Program, copy: _Copy, name: str, locals: dict[tree.Local, core.Local]) -> None:
+        self.program, self.copy, self.name, self.locals = program, copy, name, locals
+        self.ground = copy.ground
+
+    def bind(self, local: tree.Local) -> core.Local:
+        self.locals[local] = core.Local(local.name, self.ground(local.type).core, local.span)
+        return self.locals[local]
+
+    def function(self, captured: Sequence[tree.Local], term: tree.Term) -> tuple[tuple[core.Local, ...], core.Term]:
+        parameters, body = tree.leading_lambdas(term)
+        return tuple([self.bind(local) for local in (*captured, *parameters)]), self.term(body)
+
+    def terms(self, terms: Sequence[tree.Term]) -> tuple[core.Term, ...]:
+        return tuple([self.term(term) for term in terms])
+
+    def term(self, term: tree.Term) -> core.Term:
+        span = term.span
+        self.program.spend(1, span)
+        type = self.ground(term.type)
+        match term:
+            case tree.Use():
+                return core.Use(self.locals[term.local], span)
+            case tree.Constant():
+                value = building.constant(term.items, type, span)
+                # A literal is flat, and far cheaper than as many nodes.
+                self.program.spend(len(value.cases) // 8 if isinstance(value, core.Literal) else 0, span)
+                return value
+            case tree.Factor():
+                return core.Factor(term.weight, self.term(term.body), type.core, span)
+            case tree.Apply():
+                return self._call(term.function, self.terms(term.arguments), span)
+            case tree.Global() | tree.External() | tree.Construct() | tree.Fix() | tree.Recur():
+                return self._call(term, (), span)
+            case tree.Amb():
+                return core.Amb(self.terms(term.alternatives), type.core, span)
+            case tree.Let():
+                return building.let([self._binding(binding) for binding in term.bindings], self.term(term.body), span)
+            case tree.If():
+                condition, then, otherwise = self.terms(tree.children(term))
+                return building.conditional(condition, then, otherwise, span)
+            case tree.Case():
+                return self._case(term, type)
+            case tree.Lambda():
+                return core.Lambda(self.bind(term.parameter), self.term(term.body), type.core, span)
+            case tree.Tuple():
+                return core.Tuple(self.terms(term.fields), type.core, span)
+            case tree.Menu():
+                return core.Menu(self.terms(term.components), type.core, span)
+            case tree.Project():
+                return self._project(term, type)
+            case tree.Equal():
+                return core.Equal(self.terms(term.operands), type.core, span)
+            case tree.Plus():
+                operands = [(self.term(operand), self.ground(operand.type)) for operand in (term.left, term.right)]
+                return self.program.addition.add(operands, type, span)
+            case tree.Typed():
+                return self.term(term.term)
+            case _:
+                assert_never(term)
+
+    def _binding(self, binding: tree.Binding) -> core.Binding:
+        pattern, value = binding.pattern, self.term(binding.value)
+        if pattern.local:
+            return core.Binding(self.bind(pattern.local), value)
+        return core.Binding(tuple([self.bind(field.local) for field in pattern.fields if field.local]), value)
+
+    def _project(self, term: tree.Project, type: Ground) -> core.Term:
+        value, span = self.term(term.value), term.span
+        if isinstance(value.type, core.Additive):
+            return core.Project(value, term.index, type.core, span)
+        assert isinstance(value.type, core.Tensor)
+        names = ["component" if i == term.index else "_" for i in range(len(value.type.fields))]
+        fields = tuple([core.Local(name, field, span) for name, field in zip(names, value.type.fields)])
+        return building.let([core.Binding(fields, value)], core.Use(fields[term.index], span), span)
+
+    def _call(self, function: tree.Term, arguments: Sequence[core.Term], span: Span) -> core.Term:
+        build: building.Saturated
+        type = self.ground(function.type)
+        match function:
+            case tree.Construct(constructor=constructor):
+                arity = len(constructor.fields)
+                build = lambda fields, result: building.construct(constructor.number, fields, result, span)  # noqa: E731
+            case tree.Global(definition=definition):
+                assert definition.body
+                name, arity = self.program.instance(function, self.copy), len(tree.leading_lambdas(definition.body)[0])
+                build = lambda given, result: core.Call(name, given, result.core, span)  # noqa: E731
+            case tree.External(extern=extern) if extern.is_input:
+                return core.Read(extern.name, type.core, span)
+            case tree.External(extern=extern):
+                arity = _arity(type)
+                build = lambda given, result: core.Lookup(extern.name, given, result.core, span)  # noqa: E731
+            case tree.Fix() | tree.Recur():
+                fix = function if isinstance(function, tree.Fix) else function.fix
+                return self._lifted(fix, fix.body, fix.first_inner, arguments, span)
+            case _:
+                return building.call(lambda *_: self.term(function), 0, type, arguments, span)
+        return building.call(build, arity, type, arguments, span)
+
+    def _lifted(
+        self, owner: tree.Term, body: tree.Term, first_inner: int, arguments: Sequence[core.Term], span: Span
+    ) -> core.Term:
+        """A call of the definition that `body` becomes. Locals numbered below `first_inner` are passed to it."""
+        program, lifted = self.program, self.copy.lifted
+        if owner not in lifted:
+            name = program.new_name(self.name, "fix" if owner is not body else "branch")
+            lifted[owner] = _Lifted(name, self._captured(body, first_inner), len(tree.leading_lambdas(body)[0]))
+            parameters, term = _Writer(program, self.copy, self.name, {}).function(lifted[owner].captured, body)
+            program.definitions[name] = core.Definition("", parameters, term, owner.span)
+        name, captured, arity = lifted[owner]
+        passed = tuple([core.Use(self.locals[local], span) for local in captured])
+        type = self.ground(body.type)
+        return building.call(
+            lambda given, result: core.Call(name, passed + given, result.core, span), arity, type, arguments, span
+        )
+
+    def _captured(self, body: tree.Term, first_inner: int) -> list[tree.Local]:
+        used: set[tree.Local] = set()
+        for term in tree.descendants(body):
+            self.program.spend(1, term.span)
+            if isinstance(term, tree.Use):
+                used.add(term.local)
+            elif isinstance(term, tree.Recur) and term.fix in self.copy.lifted:
+                used.update(self.copy.lifted[term.fix].captured)
+        return sorted([local for local in used if local.number < first_inner], key=lambda local: local.number)
+
+    def _case(self, case: tree.Case, type: Ground) -> core.Term:
+        def body(index: int, locals: Mapping[tree.Local, core.Local]) -> core.Term:
+            _, term, first_inner = case.branches[index]
+            self.locals.update(locals)
+            if index in case.repeated and _is_large(term):
+                return self._lifted(term, term, first_inner, (), term.span)
+            return self.term(term)
+
+        value, scrutinee = self.term(case.scrutinee), self.ground(case.scrutinee.type)
+        return Branching(body, type.core, case.span).match(case.root, case.decision, value, scrutinee)
+
+
+def _arity(type: Ground) -> int:
+    return 1 + _arity(type.arguments[1]) if type.head == model.FUNCTION else 0
+
+
+def _is_large(term: tree.Term) -> bool:
+    nodes = list(itertools.islice(tree.descendants(term), MOST_REPEATED_NODES + 1))
+    return len(nodes) > MOST_REPEATED_NODES or any(isinstance(node, tree.Case) and node.repeated for node in nodes)
