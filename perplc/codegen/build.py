@@ -1,0 +1,99 @@
+"""Assemble a kernel's objects: the library, the solver if the plan has a knot, and the plan's own nests.
+
+The first two depend on no program, so they are compiled once for each target and cached. numba is imported only when
+something has to be compiled.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib.metadata
+import json
+import os
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import perplc_runtime.native
+import perplc_runtime.solver
+from perplc.codegen.nests import Nests, generate
+from perplc_ir.plan import Plan, Semiring
+from perplc_runtime import cache
+from perplc_runtime.native.code import NativeCode, Target, checked_mode, host_target, layout_version
+
+
+class Object(NamedTuple):
+    image: bytes
+    symbols: list[str]
+
+
+def compile_plan(
+    plan: Plan, semiring: Semiring = "sum", target: Target | None = None, checked: bool | None = None
+) -> NativeCode:
+    """`checked` code tests its bounds and poisons its scratch. By default that follows `PERPLC_CHECKED`."""
+    target = target or host_target()
+    checked = checked_mode() if checked is None else checked
+    nests = generate(plan)
+    objects = [_library(target, semiring)] if plan.sweeps else []
+    if any(stage.knot for sweep in plan.sweeps for stage in sweep.stages):
+        objects.append(_solver(target))
+    if nests.functions:
+        objects.append(_nests(nests, target, checked))
+    metadata = {
+        "layout": layout_version(),
+        "semiring": semiring,
+        "checked": checked,
+        "objects": [[len(image), symbols] for image, symbols in objects],
+        "steps": nests.steps,
+        "layouts": nests.layouts,
+    }
+    return NativeCode(b"".join(image for image, _ in objects), target, metadata)
+
+
+def emit(plan: Plan, stage: Literal["numba", "llvm", "asm"], semiring: Semiring = "sum") -> str:
+    """The plan's own functions; and in LLVM and assembly, after them, the library with its microkernels."""
+    nests = generate(plan)
+    if stage == "numba":
+        return nests.source()
+    from perplc.codegen import modules, objects
+
+    target = host_target()
+    parts = modules.nests(nests.source(), target, checked_mode()), modules.library(target, semiring)
+    show = str if stage == "llvm" else objects.target_machine(target).emit_assembly
+    return "\n".join(show(part.module) for part in parts)
+
+
+@functools.cache
+def _library(target: Target, semiring: Semiring) -> Object:
+    return _cached("library", target, [semiring], lambda modules: modules.library(target, semiring))
+
+
+@functools.cache
+def _solver(target: Target) -> Object:
+    version = cache.code_version(os.path.dirname(perplc_runtime.solver.__file__))
+    return _cached("solver", target, [version], lambda modules: modules.solver(target))
+
+
+def _nests(nests: Nests, target: Target, checked: bool) -> Object:
+    """Programs that differ only in names, tables and lines have the same nests."""
+    shapes = repr([(function.name, function.body) for function in nests.functions])
+    return _cached("nests", target, [shapes, str(checked)], lambda made: made.nests(nests.source(), target, checked))
+
+
+def _cached(kind: str, target: Target, parts: list[str], make: Callable[[Any], Any]) -> Object:
+    name = cache.key(kind, _compiler_version(), *target, *parts)
+    if (found := cache.get(name)) is not None:
+        symbols, _, image = found.partition(b"\n")
+        return Object(image, json.loads(symbols))
+    from perplc.codegen import modules, objects
+
+    made = make(modules)
+    built = Object(objects.target_machine(target).emit_object(made.module), made.symbols)
+    cache.put(name, json.dumps(built.symbols).encode() + b"\n" + built.image)
+    return built
+
+
+@functools.cache
+def _compiler_version() -> str:
+    shapes = os.path.join(os.path.dirname(perplc_runtime.native.__file__), "shapes.py")
+    ours = cache.code_version(os.path.dirname(__file__), shapes)
+    return " ".join([ours, layout_version(), *map(importlib.metadata.version, ("numba", "llvmlite"))])

@@ -1,0 +1,131 @@
+"""Count each tensor's cells for a call's lengths, and then give each its part of one block of memory."""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.levels import POISON, clear_cells, lay_out
+from perplc.codegen.primitives import floats_at, greatest, int32s_at, ints_at, least, truncate
+from perplc_runtime.native.records import FAULT, ZERO, Edge, Run, Store
+
+GUARD = 64
+"""The bytes that nothing touches after each array."""
+UNCOUNTED = 1e300
+
+
+@routine
+def edge_value(run: Run, edge: Edge) -> int:
+    value = edge.constant
+    for number in range(run.input_count):
+        value += edge.coefficients[number] * run.lengths[number]
+    return value if edge.divisor == 1 else value // edge.divisor
+
+
+@routine
+def measure(run: Run) -> float:
+    """The bytes that the call needs; or `UNCOUNTED`, once they pass `run.limit` and are slow to count."""
+    for number in range(run.sweep_count):
+        levels = run.sweeps[number].levels
+        levels.first = -ZERO
+        levels.last = ZERO
+        for edge in range(levels.lower):
+            levels.first = least(levels.first, edge_value(run, levels.edges[edge]))
+        for edge in range(levels.lower, levels.lower + levels.upper):
+            levels.last = greatest(levels.last, edge_value(run, levels.edges[edge]))
+    total = 0.0
+    for number in range(run.store_count):
+        store = run.stores[number]
+        find_levels(run, store)
+        cell_bytes = 8 * store.pitch + 8 * (store.pitch if store.wide else 1) + store.lists * 4 * (store.size + 1)
+        store.most_cells = run.limit // cell_bytes
+        if store.depth and not count_cells(run, store):
+            return UNCOUNTED
+        total += 1.0 * store.cell_count * cell_bytes + 24.0 * store.row_count + 12 * GUARD
+        total += 16.0 * store.slots if store.depth else 0.0
+    return total
+
+
+@inlined
+def find_levels(run: Run, store: Store) -> None:
+    levels = store.levels
+    store.first = store.sweep.first
+    store.last = store.sweep.last
+    for edge in range(levels.lower):
+        store.first = greatest(store.first, edge_value(run, levels.edges[edge]))
+    for edge in range(levels.lower, levels.lower + levels.upper):
+        store.last = least(store.last, edge_value(run, levels.edges[edge]))
+    store.slots = greatest(0, store.last - store.first + 1)
+    if store.window:
+        store.slots = least(store.slots, store.mask + 1)
+    store.cell_count = store.slots
+    store.row_count = 0
+    store.unknown = -1
+    store.level = store.first - 1
+
+
+@inlined
+def count_cells(run: Run, store: Store) -> int:
+    store.measuring = 1
+    store.next_cell = store.next_row = store.cells_per_slot = store.rows_per_slot = 0
+    for level in range(store.first, store.last + 1):
+        store.layout(run, store, level)
+        if store.depth > 1 and greatest(store.next_cell, store.next_row) > store.most_cells:
+            return 0
+        if store.window:
+            store.cells_per_slot = greatest(store.cells_per_slot, store.next_cell)
+            store.rows_per_slot = greatest(store.rows_per_slot, store.next_row)
+            store.next_cell = store.next_row = 0
+    if store.pitch < 8:
+        store.cells_per_slot = (store.cells_per_slot + 7) & -8
+    store.cell_count = store.next_cell + store.slots * store.cells_per_slot
+    store.row_count = store.next_row + store.slots * (store.rows_per_slot + 1)
+    store.measuring = 0
+    return 1
+
+
+@routine
+def take(run: Run, at: int, size: int, checking: int) -> int:
+    """The address after an array of `size` bytes and its guard."""
+    end = at + ((size + GUARD - 1) & -GUARD)
+    if checking:
+        for word in range((size + 7) >> 3, (end + GUARD - at) >> 3):
+            if ints_at(at)[word] != POISON:
+                run.status = FAULT
+    return end + GUARD
+
+
+@routine
+def divide_arena(run: Run, checking: int) -> None:
+    """With `checking`, after a call, see that the guards are as they were."""
+    at = run.arena
+    for number in range(run.store_count):
+        store = run.stores[number]
+        store.weights = floats_at(at)
+        at = take(run, at, 8 * store.cell_count * store.pitch, checking)
+        store.exponents = ints_at(at)
+        at = take(run, at, 8 * store.cell_count * (store.pitch if store.wide else 1), checking)
+        store.nonzero = int32s_at(at)
+        at = take(run, at, store.lists * 4 * store.cell_count * (store.size + 1), checking)
+        if store.depth:
+            store.rows = ints_at(at)
+            at = take(run, at, 8 * store.row_count, checking)
+            store.limits = ints_at(at)
+            at = take(run, at, 16 * store.row_count, checking)
+            store.extents = ints_at(at)
+            at = take(run, at, 16 * store.slots, checking)
+
+
+@routine
+def open_stores(run: Run) -> None:
+    if run.checked:
+        for word in range(truncate(run.needed) >> 3):
+            ints_at(run.arena)[word] = POISON
+    divide_arena(run, 0)
+    for number in range(run.store_count):
+        store = run.stores[number]
+        if not store.window:
+            if store.depth:
+                store.next_cell = 0
+                store.next_row = store.slots
+                for level in range(store.first, store.last + 1):
+                    lay_out(store, level)
+            clear_cells(store, 0, store.cell_count)

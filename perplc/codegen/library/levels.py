@@ -1,0 +1,227 @@
+"""Open a level of a tensor, make room in its cells as terms arrive, and make it final.
+
+Finishing keeps mantissas near 1, which is only a precaution: it is the processor's underflow and overflow flags, read
+at the end of the call, that vouch for the fast tier. Exponents are coarse, so that most cells agree and most terms
+need no scaling.
+"""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.numbers import BIAS, NEGLIGIBLE, coarse, normalize, power, shrink
+from perplc.codegen.primitives import bits, from_bits, greatest, least, lowest_bit, nonzero_bits
+from perplc_runtime.native.records import INFINITE, LARGEST_EXPONENT, NOTHING, OUT_OF_RANGE, ZERO, Store
+
+POISON = 0x7FF4DEAD7FF4DEAD
+"""A signalling NaN: arithmetic on it raises the invalid flag."""
+DRIFT = 96
+"""How far a cell's largest mantissa may be from 1, in bits."""
+SPREAD = 192
+"""How far a cell may be from the exponent that it shares with its level."""
+
+
+@inlined
+def clear_cells(store: Store, begin: int, end: int) -> None:
+    weights = store.weights
+    exponents = store.exponents
+    each = store.pitch if store.wide else 1
+    for at in range(begin * each, end * each):
+        exponents[at] = ZERO
+    if store.eager:
+        for at in range(begin * store.pitch, end * store.pitch):
+            weights[at] = 0.0
+
+
+@routine
+def lay_out(store: Store, level: int) -> None:
+    """Number a level's cells, from `next_cell` on."""
+    slot = (level - store.first) & store.mask
+    store.limits[2 * slot] = 1
+    store.limits[2 * slot + 1] = 0
+    store.extents[2 * slot] = store.next_cell
+    store.layout(store.run, store, level)
+    store.extents[2 * slot + 1] = store.next_cell
+
+
+@routine
+def poison(store: Store) -> None:
+    for at in range(store.begin * store.pitch, store.end * store.pitch):
+        store.weights[at] = from_bits(POISON)
+
+
+@inlined
+def open_level(store: Store, level: int) -> None:
+    """A tensor with no window was laid out and cleared when the call began, since steps may push into it."""
+    slot = (level - store.first) & store.mask
+    store.level = level
+    store.begin = slot
+    store.end = slot + 1
+    if store.depth:
+        if store.window:
+            store.next_cell = slot * store.cells_per_slot
+            store.next_row = store.slots + slot * store.rows_per_slot
+            lay_out(store, level)
+        store.begin = store.extents[2 * slot]
+        store.end = store.extents[2 * slot + 1]
+    if store.window:
+        if store.run.checked:
+            poison(store)
+        clear_cells(store, store.begin, store.end)
+
+
+@routine
+def rescale(store: Store, cell: int, factor: float) -> None:
+    weights = store.weights + cell * store.pitch
+    for at in range(store.pitch):
+        weights[at] *= factor
+
+
+@routine
+def clear_cell(store: Store, cell: int) -> None:
+    weights = store.weights + cell * store.pitch
+    for at in range(store.pitch):
+        weights[at] = 0.0
+
+
+@inlined
+def make_room(store: Store, cell: int, top: int) -> int:
+    """Raise a cell's exponent to at least `top`, and give it."""
+    exponent = store.exponents[cell]
+    if exponent >= top:
+        return exponent
+    if exponent > NOTHING:
+        rescale(store, cell, shrink(store.run, exponent - top))
+    elif not store.eager:
+        clear_cell(store, cell)
+    store.exponents[cell] = top
+    return top
+
+
+@routine
+def settle_scalars(store: Store, begin: int, end: int) -> None:
+    """Scalar cells that are not final are kept as `numbers.accumulate` wants them."""
+    for cell in range(begin, end):
+        normalize(store.weights, store.exponents, cell)
+
+
+@inlined
+def finish_level(store: Store) -> None:
+    if store.wide:
+        finish_entries(store)
+    elif store.size == 1:
+        finish_scalars(store)
+    else:
+        finish_cells(store)
+
+
+@inlined
+def check_range(store: Store, low: int, top: int) -> None:
+    if top > LARGEST_EXPONENT or low < -LARGEST_EXPONENT:
+        store.run.status = OUT_OF_RANGE
+
+
+@routine
+def finish_entries(store: Store) -> None:
+    for at in range(store.begin * store.pitch, store.end * store.pitch):
+        exponent = store.exponents[at]
+        if exponent >= INFINITE // 2:
+            store.weights[at] = 1.0
+            store.exponents[at] = INFINITE
+        elif exponent > NOTHING:
+            normalize(store.weights, store.exponents, at)
+            check_range(store, exponent, exponent)
+
+
+@routine
+def finish_scalars(store: Store) -> None:
+    weights = store.weights + store.begin
+    exponents = store.exponents + store.begin
+    count = store.end - store.begin
+    top = ZERO
+    low = -ZERO
+    for cell in range(count):
+        exponent = exponents[cell]
+        top = greatest(top, exponent)
+        low = least(low, exponent if exponent > NOTHING else -ZERO)
+    check_range(store, low, top)
+    if top < NOTHING:
+        return
+    if top - low <= 2 * SPREAD - 128:
+        shared = coarse((top + low) >> 1)
+        for cell in range(count):
+            weights[cell] *= power(greatest(exponents[cell] - shared, NEGLIGIBLE))
+            exponents[cell] = shared
+    else:
+        for cell in range(count):
+            own = coarse(exponents[cell])
+            weights[cell] *= power(exponents[cell] - own)
+            exponents[cell] = own + 1
+
+
+@routine
+def list_nonzero(store: Store, cell: int) -> int:
+    """Gives the bits of the largest entry. A cell that is listed has a pitch that is a multiple of 8."""
+    weights = store.weights + cell * store.pitch
+    places = store.nonzero + cell * (store.size + 1)
+    count = 0
+    peak = 0
+    for block in range(store.pitch >> 3):
+        found = nonzero_bits(weights + 8 * block)
+        while found:
+            at = 8 * block + lowest_bit(found)
+            found &= found - 1
+            count += 1
+            places[count] = at
+            peak = greatest(peak, bits(weights[at]))
+    places[0] = count
+    return peak
+
+
+@inlined
+def largest_bits(store: Store, cell: int) -> int:
+    weights = store.weights + cell * store.pitch
+    peak = 0
+    for at in range(store.pitch):
+        peak = greatest(peak, bits(weights[at]))
+    return peak
+
+
+@routine
+def finish_cells(store: Store) -> None:
+    top = ZERO
+    low = -ZERO
+    faintest = -ZERO if store.scans else ZERO
+    zeros = 0
+    for cell in range(store.begin, store.end):
+        exponent = store.exponents[cell]
+        if exponent > NOTHING and store.scans:
+            peak = list_nonzero(store, cell) if store.lists else largest_bits(store, cell)
+            height = (peak >> 52) - BIAS
+            if peak == 0:
+                exponent = ZERO
+            else:
+                faintest = least(faintest, exponent + height)
+                if height < -DRIFT or height >= DRIFT:
+                    shift = greatest(-896, least(coarse(height), 896))
+                    rescale(store, cell, power(-shift))
+                    exponent += shift
+            store.exponents[cell] = exponent
+        if exponent > NOTHING:
+            top = greatest(top, exponent)
+            low = least(low, exponent)
+        else:
+            zeros = 1
+    check_range(store, low, top)
+    if top > NOTHING and (zeros or low != top):
+        close = low == top or faintest >= top - SPREAD
+        share_exponent(store, top, close and (not zeros or (store.eager > 0 and not store.lists)))
+
+
+@routine
+def share_exponent(store: Store, top: int, possible: int) -> None:
+    """Give the level's cells one exponent, or else mark each as having its own."""
+    for cell in range(store.begin, store.end):
+        exponent = store.exponents[cell]
+        if possible and NOTHING < exponent < top:
+            rescale(store, cell, shrink(store.run, exponent - top))
+        store.exponents[cell] = top if possible else exponent + 1

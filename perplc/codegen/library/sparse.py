@@ -1,0 +1,89 @@
+"""Sparse and sampled steps: the entries of a table drive the loop.
+
+The entries are sorted by a key. That is an index read from an input, or else a place in the first factor's cell, and
+then only the rows for that cell's nonzero entries are visited.
+"""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.levels import make_room, settle_scalars
+from perplc.codegen.library.numbers import shrink
+from perplc.codegen.library.terms import cell_of, resolve
+from perplc.codegen.primitives import add_product
+from perplc_runtime.native.records import BY_NONZERO, BY_READ, Floats, Int32s, Step, Term, Worker
+
+
+@routine
+def sparse(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
+    store = step.head.store
+    for t in range(begin, end):
+        for number in range(resolve(step, worker, count, t)):
+            term = worker.terms[number]
+            exponent = make_room(store, head + t, worker.top + step.exponent)
+            scale = step.weight * term.weight * shrink(step.run, term.exponent + step.exponent - exponent)
+            base = store.weights + ((head + t) * store.pitch + step.head.offset + term.head)
+            if step.visits == BY_NONZERO:
+                driver = step.operands[0]
+                cell = cell_of(driver, step.points + term.point * step.width, t)
+                add_rows(step, term, base, driver.store.nonzero + cell * (driver.store.size + 1), scale)
+            else:
+                row = find_row(step, term.key)
+                add_entries(step, term, base, step.starts[row], step.starts[row + 1], scale)
+    if store.size == 1:
+        settle_scalars(store, head + begin, head + end)
+
+
+@routine
+def find_row(step: Step, key: int) -> int:
+    """The row after the last is empty."""
+    if step.visits != BY_READ:
+        return 0
+    low = 0
+    high = step.key_count
+    while low < high:
+        middle = (low + high) >> 1
+        if step.keys[middle] < key:
+            low = middle + 1
+        else:
+            high = middle
+    return low if low < step.key_count and step.keys[low] == key else step.key_count
+
+
+@inlined
+def add_rows(step: Step, term: Term, head: Floats, nonzero: Int32s, scale: float) -> None:
+    a = step.operands[0].store.weights + term.a
+    b = step.operands[1].store.weights + term.b
+    simple = step.plain and step.inner_count == 1
+    for number in range(nonzero[0]):
+        key = nonzero[number + 1]
+        if simple:
+            weight = scale * a[key]
+            for place in range(step.starts[key], step.starts[key + 1]):
+                entry = step.entries[place]
+                head[entry.head] = add_product(head[entry.head], weight, entry.weight * b[entry.b])
+        elif step.starts[key] < step.starts[key + 1]:
+            add_entries(step, term, head, step.starts[key], step.starts[key + 1], scale)
+
+
+@routine
+def add_entries(step: Step, term: Term, base: Floats, first: int, last: int, scale: float) -> None:
+    inner = step.inner
+    for number in range(step.outer_count):
+        outer = step.outer[number]
+        head = base + outer.head
+        a = step.operands[0].store.weights + (term.a + outer.a)
+        b = step.operands[1].store.weights + (term.b + outer.b)
+        c = step.operands[2].store.weights + ((0 if step.plain else term.c) + outer.c)
+        if step.inner_count == 1:
+            for place in range(first, last):
+                entry = step.entries[place]
+                product = a[entry.a] * b[entry.b] * c[entry.c]
+                head[entry.head] = add_product(head[entry.head], scale * entry.weight, product)
+        else:
+            for place in range(first, last):
+                entry = step.entries[place]
+                for k in range(step.inner_count):
+                    product = a[entry.a + k * inner.a] * b[entry.b + k * inner.b] * c[entry.c + k * inner.c]
+                    at = entry.head + k * inner.head
+                    head[at] = add_product(head[at], scale * entry.weight, product)

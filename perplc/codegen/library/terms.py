@@ -1,0 +1,129 @@
+"""Turn the points that a nest has listed into terms: drop those with a zero cell, and add up their exponents."""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.primitives import greatest, int32s_at, least, least_unsigned
+from perplc_runtime.native.records import BAD_INDEX, NOTHING, ZERO, Ints, Operand, Pointer, Run, Step, Term, Worker
+
+
+@inlined
+def cell_of(operand: Operand, point: Ints, t: int) -> int:
+    return (point[operand.slot] & operand.mask) + t * operand.move
+
+
+@inlined
+def looked_up(run: Run, operand: Operand, point: Ints, t: int) -> int:
+    """The offset that the inputs add to an operand's. An index that is out of range ends the call."""
+    offset = 0
+    for number in range(operand.lookup_count):
+        lookup = operand.lookups[number]
+        index = int32s_at(point[lookup.slot])[t * lookup.move]
+        if least_unsigned(index, lookup.size - 1) != index:
+            run.status = BAD_INDEX
+            index = 0
+        offset += index * lookup.stride
+    return offset
+
+
+@inlined
+def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
+    """Fill `worker.terms` for place t of the run, and give their number.
+
+    Their exponents are from `worker.low` to `worker.top`, without the step's own. If `worker.shared`, the same terms
+    serve the rest of the run, with the first two factors moved along.
+    """
+    a = step.operands[0]
+    b = step.operands[1]
+    kept = 0
+    top = ZERO
+    low = -ZERO
+    own = 0
+    for number in range(count):
+        point = step.points + number * step.width
+        a_cell = cell_of(a, point, t)
+        b_cell = cell_of(b, point, t)
+        a_exponent = a.store.exponents[a_cell]
+        b_exponent = b.store.exponents[b_cell]
+        own |= (a_exponent if a.move else 0) | (b_exponent if b.move else 0)
+        exponent = (a_exponent & -2) + (b_exponent & -2)
+        if exponent > NOTHING:
+            term = worker.terms[kept]
+            term.a = a_cell * a.store.pitch + a.offset
+            term.b = b_cell * b.store.pitch + b.offset
+            term.exponent = exponent
+            term.point = number
+            term.head = 0
+            term.weight = 1.0
+            kept += 1
+            top = greatest(top, exponent)
+            low = least(low, exponent)
+    worker.top = top
+    worker.low = low
+    worker.shared = step.steady & ~own
+    return kept if step.plain else resolve_rest(step, worker, kept, t)
+
+
+@routine
+def resolve_rest(step: Step, worker: Worker, count: int, t: int) -> int:
+    """The third factor, the scalars and the lookups."""
+    run = step.run
+    kept = 0
+    worker.top = ZERO
+    worker.low = -ZERO
+    for number in range(count):
+        source = worker.terms[number]
+        point = step.points + source.point * step.width
+        exponent = source.exponent
+        weight = 1.0
+        third = 0
+        for which in range(2, step.operand_count):
+            operand = step.operands[which]
+            cell = cell_of(operand, point, t)
+            exponent += operand.store.exponents[cell] & -2
+            if exponent < NOTHING:
+                break
+            at = cell * operand.store.pitch + operand.offset + looked_up(run, operand, point, t)
+            if which == 2:
+                third = at
+            else:
+                weight *= operand.store.weights[at]
+        if exponent > NOTHING and weight != 0.0:
+            term = worker.terms[kept]
+            term.a = source.a + looked_up(run, step.operands[0], point, t)
+            term.b = source.b + looked_up(run, step.operands[1], point, t)
+            term.c = third
+            term.head = looked_up(run, step.head, point, t)
+            term.key = looked_up(run, step.table, point, t)
+            term.weight = weight
+            term.point = source.point
+            term.exponent = exponent
+            kept += 1
+            worker.top = greatest(worker.top, exponent)
+            worker.low = least(worker.low, exponent)
+    return kept
+
+
+@inlined
+def next_group(step: Step, worker: Worker, start: int, count: int) -> int:
+    """The end of a stretch of terms, from `start`, that differ only in where their factors are."""
+    if step.sorts and worker.low == worker.top:
+        return count
+    return gather_group(step, worker.terms, start, count)
+
+
+@routine
+def gather_group(step: Step, terms: Pointer[Term], start: int, count: int) -> int:
+    first = terms[start]
+    end = start + 1
+    for number in range(end, count):
+        term = terms[number]
+        if term.exponent == first.exponent and term.weight == first.weight and term.head == first.head:
+            other = terms[end]
+            term.a, other.a = other.a, term.a
+            term.b, other.b = other.b, term.b
+            term.exponent, other.exponent = other.exponent, term.exponent
+            end += 1
+        elif not step.sorts:
+            break
+    return end

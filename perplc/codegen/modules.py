@@ -1,0 +1,102 @@
+"""The three kinds of optimized LLVM module that a kernel is made of."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numba
+
+from perplc.codegen import addressing, microkernels, objects
+from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, team, wide
+from perplc_ir.plan import Semiring
+from perplc_runtime.native.code import Target
+from perplc_runtime.solver import compiled, scalar
+
+ENTRY_POINTS: tuple[Any, ...] = (
+    calls.run_batch,
+    arena.measure,
+    team.submit,
+    team.checked_submit,
+    team.serve,
+    dense.dense,
+    scalars.scalars,
+    sparse.sparse,
+    wide.wide,
+    knots.list_monomials,
+)
+
+
+class Module(NamedTuple):
+    module: Any
+    symbols: list[str]
+
+
+def library(target: Target, semiring: Semiring) -> Module:
+    symbols = [routine.name for routine in ENTRY_POINTS]
+    texts = [_library_text(), microkernels.semiring_module(semiring)]
+    module = objects.optimize(texts, symbols, target, vectorize=True)
+    tiles, tile_symbols = microkernels.tile_module(target, semiring)
+    module.link_in(objects.parse(objects.use_widest_vectors(tiles, target), target))
+    return Module(module, symbols + tile_symbols)
+
+
+@functools.cache
+def _library_text() -> str:
+    return objects.lower_routines(ENTRY_POINTS)
+
+
+def nests(source: str, target: Target, checked: bool) -> Module:
+    scope = addressing.scope(checked) | {"__name__": __name__}
+    given = set(scope)
+    exec(compile(source, "<nests>", "exec"), scope)
+    routines = [value for name, value in scope.items() if name not in given and not name.startswith("__")]
+    symbols = [routine.name for routine in routines]
+    text = objects.lower_routines(routines + addressing.called_by_primitives(checked))
+    return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
+
+
+def solver(target: Target) -> Module:
+    module = objects.optimize([_solver_text()], ["perplc_solve"], target, vectorize=False)
+    return Module(module, ["perplc_solve"])
+
+
+@functools.cache
+def _solver_text() -> str:
+    """The solver works on arrays, so it takes numba's usual road. Its parameters are those of `Knot.solve`."""
+    solve = compiled(scalar.solve, numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True))
+    carray = numba.carray
+
+    def entry(
+        unknowns: int,
+        monomials: int,
+        heads: Any,
+        starts: Any,
+        variables: Any,
+        mantissas: Any,
+        exponents: Any,
+        maximize: int,
+        values: Any,
+        powers: Any,
+        integers: Any,
+        floats: Any,
+        scratch: int,
+    ) -> Any:
+        return solve(
+            unknowns,
+            monomials,
+            carray(heads, monomials),
+            carray(starts, monomials + 1),
+            carray(variables, starts[monomials]),
+            carray(mantissas, monomials),
+            carray(exponents, monomials),
+            maximize != 0,
+            carray(values, unknowns),
+            carray(powers, unknowns),
+            carray(integers, scratch),
+            carray(floats, scratch),
+        )
+
+    word, ints, reals = numba.int64, numba.types.CPointer(numba.int64), numba.types.CPointer(numba.float64)
+    typed = word(word, word, ints, ints, ints, reals, ints, word, reals, ints, ints, reals, word)
+    return objects.lower_with_arrays(entry, typed, "perplc_solve")

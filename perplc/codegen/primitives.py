@@ -1,0 +1,141 @@
+"""The single instructions, and the C functions, that routines may call."""
+
+# mypy: disable-error-code="empty-body"
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import ir
+
+from perplc.codegen.dialect import DOUBLE, I8, I64, foreign, item_address, primitive
+from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Worker
+
+
+def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
+
+
+def _pointer(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, I8.as_pointer())
+
+
+def _word(builder: Any, words: Any) -> Any:
+    return item_address(builder, words, I64(0), I64)
+
+
+def _nonzero_bits(builder: Any, weights: Any) -> Any:
+    kind = ir.VectorType(I64, 8)
+    lanes = builder.load(builder.bitcast(weights, kind.as_pointer()), align=8)
+    return builder.zext(builder.bitcast(builder.icmp_signed("!=", lanes, ir.Constant(kind, None)), I8), I64)
+
+
+@primitive(lambda builder, a, b: call_intrinsic(builder, "llvm.smin.i64", I64, a, b))
+def least(a: int, b: int) -> int: ...
+
+
+@primitive(lambda builder, a, b: call_intrinsic(builder, "llvm.smax.i64", I64, a, b))
+def greatest(a: int, b: int) -> int: ...
+
+
+@primitive(lambda builder, a, b: call_intrinsic(builder, "llvm.umin.i64", I64, a, b))
+def least_unsigned(a: int, b: int) -> int: ...
+
+
+@primitive(lambda builder, value: builder.bitcast(value, I64))
+def bits(value: float) -> int:
+    """Doubles that are not negative are in the order of their bits."""
+
+
+@primitive(lambda builder, value: builder.bitcast(value, DOUBLE))
+def from_bits(value: int) -> float: ...
+
+
+@primitive(lambda builder, value: builder.fptosi(value, I64))
+def truncate(value: float) -> int: ...
+
+
+@primitive(_nonzero_bits)
+def nonzero_bits(weights: Floats) -> int:
+    """One bit for each of the next eight weights."""
+
+
+@primitive(lambda builder, value: builder.cttz(value, ir.IntType(1)(1)))
+def lowest_bit(value: int) -> int: ...
+
+
+@primitive(_pointer)
+def floats_at(address: int) -> Floats: ...
+
+
+@primitive(_pointer)
+def ints_at(address: int) -> Ints: ...
+
+
+@primitive(_pointer)
+def int32s_at(address: int) -> Int32s: ...
+
+
+@primitive(lambda builder, column: builder.ptrtoint(column, I64))
+def address(column: Int32s) -> int: ...
+
+
+@primitive(lambda builder, words: words)
+def as_columns(words: Ints) -> Columns: ...
+
+
+@primitive(lambda builder, word, amount: builder.atomic_rmw("add", _word(builder, word), amount, "seq_cst"))
+def atomic_add(word: Ints, amount: int) -> int:
+    """Gives the value from before."""
+
+
+@primitive(lambda builder, word: builder.load_atomic(_word(builder, word), "acquire", 8))
+def atomic_load(word: Ints) -> int: ...
+
+
+@primitive(lambda builder, word, value: builder.store_atomic(value, _word(builder, word), "release", 8))
+def atomic_store(word: Ints, value: int) -> None: ...
+
+
+@foreign
+def perplc_add_product(total: float, a: float, b: float) -> float:
+    """`total + a * b` in the semiring. `microkernels` defines it."""
+
+
+add_product = perplc_add_product
+
+
+@foreign
+def fetestexcept(flags: Int32) -> Int32: ...
+
+
+@foreign
+def feclearexcept(flags: Int32) -> Int32: ...
+
+
+@foreign
+def pthread_create(thread: Ints, attributes: int, start: int, argument: Worker) -> Int32: ...
+
+
+@foreign
+def pthread_join(thread: int, result: int) -> Int32: ...
+
+
+@foreign
+def sched_yield() -> Int32: ...
+
+
+@foreign
+def usleep(microseconds: Int32) -> Int32: ...
+
+
+@foreign
+def PyEval_SaveThread() -> int: ...
+
+
+@foreign
+def PyEval_RestoreThread(state: int) -> None: ...
+
+
+@foreign
+def PyErr_CheckSignals() -> Int32: ...

@@ -1,0 +1,97 @@
+"""Find a loop of a step along which nothing happens but a shift, so that its points need listing only once.
+
+In a chart parser, going from cell (i, k) to (i + 1, k + 1) moves every split point, and so every operand's cell, on by
+one. Cells are stored level by level, so each operand then steps through memory evenly. The library does the whole *run*
+from the first cell's points: as vectors along the run, as the rows of a matrix product, or shared among threads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple, assert_never
+
+from perplc_ir.affine import Affine, Let, Loop, Nest, Read, Test, axis, item_expressions
+from perplc_ir.plan import Access, Plan, Step
+from perplc_runtime.native.layouts import loop_variables
+
+
+class Run(NamedTuple):
+    """Loop number `item` of `Step.cells`, taken in a `direction` of 1 or -1, which moves the head's cell by 1.
+
+    `moves` has how far each operand's cell moves, and `reads` how far the position of each read does.
+    """
+
+    item: int
+    direction: int
+    moves: tuple[int, ...]
+    reads: Mapping[str, int]
+
+
+def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
+    """The level of an access's cell, then the loop variables of its tensor's layout."""
+    layout = plan.tensors[access.tensor].layout
+    assert layout is not None
+    positions = {axis(number): position for number, position in enumerate(access.positions)}
+    return tuple(value.substitute(positions) for value in (layout.level, *loop_variables(layout)))
+
+
+def find_run(plan: Plan, step: Step) -> Run | None:
+    """The innermost loop that will do."""
+    for item in reversed(range(len(step.cells))):
+        for direction in (1, -1):
+            if (loop := step.cells[item]) and isinstance(loop, Loop):
+                found = _shifts((step.cells + step.sums)[item + 1 :], {loop.name: direction})
+                if found is not None:
+                    head, *moves = (_move(plan, access, found[0]) for access in (step.head, *step.operands))
+                    if head == 1 and None not in moves:
+                        return Run(item, direction, tuple(move or 0 for move in moves), found[1])
+    return None
+
+
+Shifts = dict[str, int | None]
+"""How far each name moves. None is for the value of a read that moves: it may do anything."""
+
+
+def _shift(value: Affine, shifts: Shifts) -> int | None:
+    total = 0
+    for name, coefficient in value.terms:
+        if (shift := shifts.get(name, 0)) is None:
+            return None
+        total += coefficient * shift
+    return total
+
+
+def _shifts(nest: Nest, shifts: Shifts) -> tuple[Shifts, dict[str, int]] | None:
+    reads: dict[str, int] = {}
+    for item in nest:
+        moved = [shift for value in item_expressions(item) if (shift := _shift(value, shifts)) is not None]
+        if len(moved) < len(item_expressions(item)):
+            return None
+        match item:
+            case Loop(name, lower, upper):
+                steps = {divmod(shift, bound.divisor) for shift, bound in zip(moved, lower + upper)}
+                if len(steps) > 1 or any(remainder for _, remainder in steps):
+                    return None
+                shifts[name] = steps.pop()[0]
+            case Let(name):
+                shifts[name] = moved[0]
+            case Read(name):
+                reads[name] = moved[0]
+                shifts[name] = None if moved[0] else 0
+            case Test():
+                if moved[0]:
+                    return None
+            case _:
+                assert_never(item)
+    return shifts, reads
+
+
+def _move(plan: Plan, access: Access, shifts: Shifts) -> int | None:
+    """Only a layout's last loop steps evenly through memory; or its level, if it has no loop and no window."""
+    layout = plan.tensors[access.tensor].layout
+    if layout is None:
+        return 0
+    *outer, last = (_shift(value, shifts) for value in place(plan, access))
+    if any(shift != 0 for shift in outer) or (not outer and layout.window is not None and last != 0):
+        return None
+    return last

@@ -1,0 +1,60 @@
+"""Read the stored cells of a finished call back into Python."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import numpy as np
+
+from perplc_ir.affine import LEVEL, Affine, axis, length
+from perplc_runtime.native.layouts import let_values, loop_names
+from perplc_runtime.native.records import NOTHING
+from perplc_runtime.native.stores import from_wide
+from perplc_runtime.native.workspace import Workspace
+from perplc_runtime.table import Integers, Table
+
+
+def read_chart(workspace: Workspace, number: int, lengths: Sequence[int]) -> Table:
+    """A tensor with position axes, as a sparse table. With a window, it has only the levels that are still there."""
+    program, store = workspace.program, workspace.stores[number]
+    tensor, cells = program.bound.plan.tensors[number], program.cells[number]
+    positions, stored = _stored_cells(workspace, number, lengths)
+    weights = _array(workspace, store.weights, store.cell_count * store.pitch, np.float64).reshape(-1, store.pitch)
+    each = store.pitch if program.wide else 1
+    exponents = _array(workspace, store.exponents, store.cell_count * each).reshape(-1, each)
+    written = (exponents[stored] > NOTHING).any(axis=1)
+    positions, stored = positions[written], stored[written]
+    rows, places = np.nonzero(weights[stored, : cells.size])
+    mantissas = weights[stored[rows], places]
+    if program.wide:
+        mantissas, shifts = from_wide(mantissas, exponents[stored[rows], places])
+    else:
+        shifts = exponents[stored[rows], 0] & -2
+    shape = tuple(lengths[which] + 1 for which in tensor.positions) + cells.shape
+    return Table(shape, mantissas, shifts, np.hstack([positions[rows], cells.coordinates(places)]))
+
+
+def _array(workspace: Workspace, address: object, count: int, dtype: Any = np.int64) -> Any:
+    start = cast(int, address) - workspace.run.arena
+    return workspace.arena[start : start + 8 * count].view(dtype)
+
+
+def _stored_cells(workspace: Workspace, number: int, lengths: Sequence[int]) -> tuple[Integers, Integers]:
+    """Each cell's positions and its number, found by going down the store's rows."""
+    store, tensor = workspace.stores[number], workspace.program.bound.plan.tensors[number]
+    assert tensor.layout is not None
+    first = max(store.first, store.last - store.window + 1) if store.window else store.first
+    values: dict[str, Any] = {LEVEL: np.arange(first, store.last + 1)}
+    places = (values[LEVEL] - store.first) & store.mask
+    for name in loop_names(tensor.layout):
+        lower, upper = _array(workspace, store.limits, 2 * store.row_count).reshape(-1, 2)[places].T
+        counts = np.maximum(0, upper - lower + 1)
+        parents = np.repeat(np.arange(len(places)), counts)
+        values = {outer: column[parents] for outer, column in values.items()}
+        values[name] = np.arange(len(parents)) + (lower - np.cumsum(counts) + counts)[parents]
+        places = _array(workspace, store.rows, store.row_count)[places[parents]] + values[name]
+    values |= {length(which): size for which, size in enumerate(lengths)}
+    lets = let_values(tensor.layout)
+    axes = [lets.get(axis(which), Affine.of(axis(which))).evaluate(values) for which in range(len(tensor.positions))]
+    return np.stack([np.broadcast_to(column, places.shape) for column in axes], axis=1), places

@@ -1,0 +1,123 @@
+"""Object code as plain data, and loading it through llvmlite's ORC linker. numba is never imported."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import hashlib
+import os
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from perplc_runtime.errors import DataError
+from perplc_runtime.native import records
+
+REVISION = 1
+"""Raise this when the meaning of a record's field changes but the layout does not."""
+
+
+class Target(NamedTuple):
+    triple: str
+    cpu: str
+    features: str
+
+    def has(self, feature: str) -> bool:
+        return f"+{feature}" in self.features.split(",")
+
+    @property
+    def lanes(self) -> int:
+        """How many doubles fit a vector register."""
+        return 8 if self.has("avx512f") else 4 if self.has("avx") else 2
+
+    @property
+    def registers(self) -> int:
+        return 16 if self.triple.startswith("x86") and not self.has("avx512f") else 32
+
+
+@dataclass(frozen=True, slots=True)
+class NativeCode:
+    """`image` is some object files, end to end. `metadata` is JSON: their sizes and symbols, and what each is for."""
+
+    image: bytes
+    target: Target
+    metadata: Mapping[str, Any]
+
+    def is_current(self) -> bool:
+        """Whether this runtime lays out its records as the code expects."""
+        return bool(self.metadata.get("layout") == layout_version())
+
+
+@functools.cache
+def layout_version() -> str:
+    fields = [(kind.__name__, list(kind.__annotations__.items())) for kind in records.RECORDS]
+    constants = [(name, value) for name, value in vars(records).items() if name.isupper() and isinstance(value, int)]
+    return hashlib.sha256(repr((REVISION, fields, constants)).encode()).hexdigest()[:16]
+
+
+def checked_mode() -> bool:
+    return os.environ.get("PERPLC_CHECKED", "") not in ("", "0")
+
+
+@functools.cache
+def initialize_llvm() -> None:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+
+
+@functools.cache
+def host_target() -> Target:
+    import llvmlite.binding as llvm
+
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them
+        features = ""
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+
+
+def load(code: NativeCode) -> dict[str, int]:
+    """The address of each symbol. Code stays loaded, once, for the life of the process."""
+    host = host_target()
+    wanted = {feature for feature in code.target.features.split(",") if feature.startswith("+")}
+    if code.target.triple != host.triple or not wanted <= set(host.features.split(",")):
+        raise DataError(f"this kernel was built for another CPU ({code.target.cpu}); build it again")
+    if not code.is_current():
+        raise DataError("this kernel was built by another version of perplc; build it again")
+    addresses: dict[str, int] = {}
+    start = 0
+    for size, symbols in code.metadata["objects"]:
+        addresses |= load_object(code.image[start : start + size], symbols)
+        start += size
+    return addresses
+
+
+_loaded: dict[bytes, tuple[dict[str, int], Any]] = {}
+_loading = threading.RLock()
+os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
+
+
+def load_object(image: bytes, symbols: list[str]) -> dict[str, int]:
+    import llvmlite.binding as llvm
+
+    with _loading:
+        if image not in _loaded:
+            builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
+            for name in ("PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"):
+                builder.import_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
+            for name in symbols:
+                builder.export_symbol(name)
+            library = builder.link(_linker(), f"perplc{os.urandom(8).hex()}")
+            _loaded[image] = {name: library[name] for name in symbols}, library
+        return _loaded[image][0]
+
+
+@functools.cache
+def _linker() -> Any:
+    import llvmlite.binding as llvm
+
+    initialize_llvm()
+    return llvm.create_lljit_compiler(suppress_errors=True)

@@ -1,0 +1,70 @@
+"""Memory that native code holds addresses into, kept alive for as long as its owner is."""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from perplc_runtime.native.records import Record
+
+LINE = 64
+
+
+def address_of(array: NDArray[Any]) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """An array that is not initialized, and that has its cache lines to itself."""
+    size = count * np.dtype(dtype).itemsize
+    raw = np.empty(size + 2 * LINE, np.uint8)
+    start = -address_of(raw) % LINE
+    return raw[start : start + size].view(dtype)
+
+
+class Heap:
+    """Each method gives an address."""
+
+    def __init__(self) -> None:
+        self._kept: list[object] = []
+
+    def keep(self, array: NDArray[Any]) -> int:
+        self._kept.append(array)
+        return address_of(array)
+
+    def empty(self, count: int, dtype: DTypeLike = np.int64) -> int:
+        return self.keep(aligned(count, dtype))
+
+    def copy(self, values: NDArray[Any]) -> int:
+        """In row-major order. Nothing that the caller does to `values` later can reach native code."""
+        own = aligned(math.prod(values.shape), values.dtype)
+        own.reshape(values.shape)[...] = values
+        return self.keep(own)
+
+    def words(self, values: Sequence[int]) -> int:
+        self._kept.append(own := (ctypes.c_int64 * max(1, len(values)))(*values))
+        return ctypes.addressof(own)
+
+    def record(self, record: Record) -> int:
+        self._kept.append(record)
+        return ctypes.addressof(record)
+
+    def records(self, records: Sequence[Record]) -> int:
+        """A copy of the records, end to end."""
+        if not records:
+            return 0
+        self._kept.append(own := (type(records[0]) * len(records))(*records))
+        return ctypes.addressof(own)
+
+    def columns(self, kind: type[Record], count: int, **fields: Any) -> int:
+        """Records given field by field. The other fields are 0."""
+        own = aligned(count, kind)
+        own.view(np.uint8)[:] = 0
+        for name, values in fields.items():
+            own[name] = values
+        return self.keep(own)

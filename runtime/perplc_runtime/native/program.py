@@ -1,0 +1,80 @@
+"""A bound plan as one tier of the library runs it: the cells of its tensors, and a recipe for each step."""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import platform
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from perplc_ir.plan import returned_tensors
+from perplc_runtime.bound import BoundPlan
+from perplc_runtime.native.code import NativeCode, load
+from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.shapes import tile_heights
+from perplc_runtime.native.steps import Context, Recipe, make_recipe
+from perplc_runtime.native.stores import Cells, arrange_cells
+from perplc_runtime.native.tiling import Kernels
+from perplc_runtime.native.views import TooWide
+
+
+class Flags(NamedTuple):
+    """The C library's `FE_INVALID`, `FE_OVERFLOW` and `FE_UNDERFLOW`."""
+
+    invalid: int
+    overflow: int
+    underflow: int
+
+
+FLAGS = {"x86_64": Flags(1, 8, 16), "aarch64": Flags(1, 4, 8), "arm64": Flags(1, 4, 8)}.get(platform.machine())
+"""Where these are not known nothing could vouch for the fast tier, so it is not used."""
+
+
+@dataclass(frozen=True)
+class Program:
+    """`outputs` are the returned tensors with no position axis, and `charts` the others."""
+
+    code: NativeCode
+    addresses: Mapping[str, int]
+    bound: BoundPlan
+    wide: bool
+    cells: Mapping[int, Cells]
+    recipes: Mapping[int, Recipe]
+    outputs: tuple[int, ...]
+    charts: tuple[int, ...]
+    heap: Heap
+
+    @functools.cached_property
+    def run_batch(self) -> Any:
+        """It is entered holding the interpreter's lock, and lets go of that itself."""
+        return ctypes.PYFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_void_p)(self.addresses["perplc_run_batch"])
+
+    @functools.cached_property
+    def measure(self) -> Any:
+        return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(self.addresses["perplc_measure"])
+
+
+def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
+    """Raises `TooWide` if the fast tier is asked for and cannot hold the tables."""
+    if not wide and FLAGS is None:
+        raise TooWide
+    plan, heap, addresses = bound.plan, Heap(), load(code)
+    heights = tile_heights(code.target)
+    tables = {
+        shape: heap.words([0] + [addresses[shape.symbol(height)] for height in range(1, tallest + 1)])
+        for shape, tallest in heights.items()
+    }
+    cells = arrange_cells(bound)
+    context = Context(bound, cells, heap, Kernels(heights, tables, code.target.lanes), wide)
+    knotted = {number for sweep in plan.sweeps for stage in sweep.stages if stage.knot for number in stage.steps}
+    recipes = {}
+    for number in sorted(bound.live):
+        described = code.metadata["steps"][number]
+        if recipe := make_recipe(context, plan.steps[number], described, in_knot=number in knotted):
+            recipes[number] = recipe
+    returned = [number for number in returned_tensors(plan) if number in cells and cells[number].size]
+    outputs = tuple(number for number in returned if not plan.tensors[number].positions)
+    charts = tuple(number for number in returned if plan.tensors[number].positions)
+    return Program(code, addresses, bound, wide, cells, recipes, outputs, charts, heap)

@@ -1,0 +1,250 @@
+"""Decide how the library will do each live step, now that sizes and tables are known, and pack its tables.
+
+What comes out does not change from call to call, so all of a model's workspaces share it.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perplc_ir.plan import Access, Step
+from perplc_runtime.bound import BoundPlan
+from perplc_runtime.native import entries as entry_lists
+from perplc_runtime.native.entries import SINGLE, Entries
+from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO, Tile
+from perplc_runtime.native.shapes import WIDEST, Shape
+from perplc_runtime.native.stores import Cells
+from perplc_runtime.native.tiling import Kernels, tile_step
+from perplc_runtime.native.views import (
+    TooWide,
+    View,
+    narrow_weights,
+    ones,
+    pack,
+    static_view,
+    stored_view,
+    wide_weights,
+)
+
+LEAST_WORK, MOST_WORK = 32, 1 << 28
+WIDE_SLOWDOWN = 8
+
+
+class Context(NamedTuple):
+    bound: BoundPlan
+    cells: Mapping[int, Cells]
+    heap: Heap
+    kernels: Kernels
+    wide: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Recipe:
+    """A step's record, but for the addresses of its stores. `lookups` has each index's slot in a point and its move."""
+
+    consumer: str
+    head: View
+    operands: list[View]
+    table: View
+    lookups: Mapping[str, tuple[int, int]]
+    fields: dict[str, Any]
+    driver: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Parts:
+    """`sizes` has the symbols with more than one value. Constant factors are in `weight` and `exponent`."""
+
+    sizes: dict[str, int]
+    head: View
+    views: list[View]
+    lookups: dict[str, tuple[int, int]]
+    has_run: bool
+    weight: float
+    exponent: int
+
+    def is_scalar(self, view: View) -> bool:
+        return self.sizes.keys().isdisjoint(view.sizes)
+
+    def gathers(self, view: View) -> bool:
+        return any(self.lookups[name][1] for name in view.sizes if name in self.lookups)
+
+    def is_fixed(self, view: View) -> bool:
+        return not view.move and not self.gathers(view)
+
+
+def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, in_knot: bool) -> Recipe | None:
+    """None if the step adds nothing."""
+    bound = context.bound
+    head = context.cells[step.head.tensor]
+    general = context.wide or in_knot
+    single = all(bound.size(size) == 1 for _, size in step.symbols) and head.size == 1 and head.entries is None
+    driven = step.form == "sampled" or (step.form == "sparse" and not (single and _is_small(bound, step.operands[0])))
+    parts = _take_apart(context, step, described, skip=driven)
+    entries, shift = _entries(context, step, general) if driven else (SINGLE, 0)
+    accessed = [
+        context.cells[access.tensor] for access in (step.head, *step.operands) if access.tensor in context.cells
+    ]
+    if parts.exponent < NOTHING or not len(entries.weights) or not all(cells.size for cells in accessed):
+        return None
+    if general:
+        recipe = _by_entries(context, parts, entries, "list_monomials" if in_knot else "wide")
+    elif driven:
+        recipe = _by_entries(context, parts, entries, "sparse")
+    else:
+        recipe = _scalars(context, parts) if single else _dense(context, parts)
+    return _completed(context, recipe, parts, shift, general)
+
+
+def _is_small(bound: BoundPlan, access: Access) -> bool:
+    """Whether a sparse table may as well be dense."""
+    table = bound.tables[access.tensor]
+    return math.prod(table.shape) <= max(1 << 16, 4 * np.size(table.mantissas))
+
+
+def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, skip: bool) -> _Parts:
+    bound = context.bound
+    sizes = {name: bound.size(size) for name, size in step.symbols if bound.size(size) != 1}
+    moves = described["moves"] or [0] * len(step.operands)
+    slot = sum(access.tensor in context.cells for access in step.operands)
+    lookups = {name: (slot + number, move) for number, (name, move) in enumerate(described["lookups"])}
+
+    def stored(access: Access) -> View:
+        cells = context.cells[access.tensor]
+        return stored_view(access.tensor, cells.shape, cells.strides, access.symbols)
+
+    views, weight, exponent, slot = [], 1.0, 0, 0
+    for access, move in list(zip(step.operands, moves))[skip:]:
+        if access.tensor in context.cells:
+            views.append(replace(stored(access), slot=slot, move=move))
+            slot += 1
+            continue
+        view = static_view(bound.tables[access.tensor], access.symbols)
+        assert view.table is not None
+        if math.prod(view.sizes.values()) != 1 or not lookups.keys().isdisjoint(view.sizes):
+            views.append(view)
+        else:
+            mantissas, exponents = wide_weights(view.table.dense())
+            weight, shift = math.frexp(weight * mantissas.item())
+            exponent = min(INFINITE, exponent + shift + exponents.item()) if weight else ZERO
+    head = replace(stored(step.head), move=1)
+    return _Parts(sizes, head, views, lookups, described["moves"] is not None, weight, exponent)
+
+
+def _entries(context: Context, step: Step, general: bool) -> tuple[Entries, int]:
+    """The entries that drive the step, and in the fast tier the exponent that they share."""
+    access = step.operands[0]
+    table = context.bound.tables[access.tensor]
+    if step.form == "sampled":
+        compact = context.cells[step.head.tensor].entries is not None
+        return entry_lists.mask_entries(table, access.symbols, compact=compact), 0
+    view = static_view(table.sparse(), access.symbols)
+    assert view.table is not None and view.table.coordinates is not None
+    columns = dict(zip(view.sizes, view.table.coordinates.T))
+    if general:
+        return Entries(view.sizes, columns, *wide_weights(view.table)), 0
+    weights, exponent = narrow_weights(view.table)
+    return Entries(view.sizes, columns, weights), exponent
+
+
+def _padded(factors: list[View], count: int) -> list[View]:
+    return factors + [ones({})] * (count - len(factors))
+
+
+def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str) -> Recipe:
+    general = consumer != "sparse"
+    factors = [view for view in parts.views if not parts.is_scalar(view)]
+    scalars = [view for view in parts.views if parts.is_scalar(view)]
+    free = entry_lists.free_symbols(parts.sizes, parts.head, entries)
+    drivers = [view for view in factors if not general and _can_drive(parts, view, entries)]
+    if drivers:
+        factors.sort(key=lambda view: view is not drivers[0])
+    while len(factors) < 2 and scalars:
+        factors.append(scalars.pop())
+    factors = _padded(factors, 2)
+    if general and free:
+        # The wide tier has a vector loop for the case that only the second factor has the innermost symbol.
+        factors[:2] = sorted(factors[:2], key=lambda view: free[-1] in view.sizes)
+    operands = [pack(context.heap, view, free, wide=general) for view in _padded(factors, FACTORS) + scalars]
+    driver = drivers[0].tensor if drivers else None
+    driver_size = 0 if driver is None else context.cells[driver].size
+    table, fields = entry_lists.list_entries(context.heap, parts.sizes, [parts.head, *operands], entries, driver_size)
+    if general:
+        fields["work"] *= WIDE_SLOWDOWN
+    fields["operand_count"] = len(operands) if general or scalars else max(2, len(factors))
+    return Recipe(consumer, parts.head, operands, table, parts.lookups, fields, driver)
+
+
+def _can_drive(parts: _Parts, view: View, entries: Entries) -> bool:
+    """Whether each place in the view's cell picks out its own entries of the table."""
+    keyed = any(size > 1 for name, size in entries.sizes.items() if name in parts.lookups)
+    names = [name for name, size in view.sizes.items() if size > 1]
+    own = all(name in entries.sizes and name not in parts.lookups for name in names)
+    return view.tensor is not None and own and not keyed and view.offset == 0
+
+
+def _scalars(context: Context, parts: _Parts) -> Recipe:
+    def streams(view: View) -> bool:
+        return view.tensor is not None and context.cells[view.tensor].size == 1 and view.move == int(parts.has_run)
+
+    views = sorted(parts.views, key=lambda view: (not streams(view), view.tensor is None))
+    factors, scalars = _padded(views[:2], FACTORS), views[2:]
+    operands = [pack(context.heap, view, [], wide=False) for view in factors + scalars]
+    kernels = context.kernels
+    tables = [kernels.tables.get(Shape("lanewise", kernels.lanes, vectors), 0) for vectors in range(WIDEST + 1)]
+    fields = {
+        "streams": not parts.has_run or all(map(streams, factors[:2])),
+        "tiles": context.heap.columns(Tile, len(tables), kernels=tables, tail=kernels.lanes),
+        "operand_count": len(operands) if scalars else 2,
+        "work": 4 if parts.has_run else LEAST_WORK,
+    }
+    return Recipe("scalars", parts.head, operands, View({}), parts.lookups, fields)
+
+
+def _dense(context: Context, parts: _Parts) -> Recipe:
+    factors = [view for view in parts.views if not parts.is_scalar(view)]
+    scalars = sorted((view for view in parts.views if parts.is_scalar(view)), key=lambda view: view.tensor is not None)
+    summed = {name: size for name, size in parts.sizes.items() if name not in parts.head.sizes}
+    if len(factors) == 1 and summed:
+        factors.append(ones(summed))
+    while len(factors) < 2 and scalars:
+        factors.append(scalars.pop())
+    factors = _padded(factors, 2)
+    fixed = [parts.has_run and parts.is_fixed(view) for view in factors]
+    factors, fields = tile_step(context.heap, context.kernels, parts.sizes, parts.head, factors, fixed)
+    operands = [pack(context.heap, view, [], wide=False) for view in _padded(factors, FACTORS) + scalars]
+    fields["operand_count"] = len(operands) if scalars else 2
+    fields["work"] = LEAST_WORK + math.prod(parts.sizes.values())
+    return Recipe("dense", parts.head, operands, View({}), parts.lookups, fields)
+
+
+def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, general: bool) -> Recipe:
+    """Add the fields that every kind of step works out in the same way."""
+    fields = recipe.fields
+    weight, exponent = parts.weight, parts.exponent
+    if not general:
+        if exponent >= INFINITE // 2:
+            raise TooWide
+        coarse = (exponent + QUANTUM // 2) & -QUANTUM
+        weight, exponent = math.ldexp(weight, exponent - coarse), coarse + shift
+    used = recipe.operands[: fields["operand_count"]]
+    looks_up = [not parts.lookups.keys().isdisjoint(view.sizes) for view in (recipe.head, recipe.table, *used)]
+    crossing = any(view.move and view.tensor is not None and not context.cells[view.tensor].depth for view in used)
+    gathering = any(map(parts.gathers, (recipe.head, recipe.table, *used)))
+    fields |= {
+        "weight": weight,
+        "exponent": exponent,
+        "work": min(fields["work"], MOST_WORK),
+        "width": len(parts.lookups) + sum(view.tensor is not None for view in parts.views),
+        "plain": len(used) == 2 and not any(looks_up),
+        "sorts": len(used) == 2 and not looks_up[0],
+        "steady": not crossing and not gathering and not any(view.move for view in used[2:]),
+        "splits": recipe.consumer != "list_monomials",
+    }
+    return recipe

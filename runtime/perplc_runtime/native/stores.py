@@ -1,0 +1,88 @@
+"""How the entries of each input-stage tensor's cells are arranged, and how they become a table again."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from perplc_runtime.bound import BoundPlan
+from perplc_runtime.limits import check_memory
+from perplc_runtime.native.entries import mask_coordinates
+from perplc_runtime.native.layouts import loop_names
+from perplc_runtime.native.records import INFINITE
+from perplc_runtime.native.views import row_major
+from perplc_runtime.table import Floats, Integers, Table
+
+
+class Cells(NamedTuple):
+    """`order` has the symbol axes from the outermost in. With `entries`, a cell has only those, and no strides.
+
+    `depth` is the number of loops in the tensor's layout.
+    """
+
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+    strides: tuple[int, ...]
+    size: int
+    depth: int
+    entries: Integers | None = None
+
+    def table(self, weights: Floats, exponents: Integers | int) -> Table:
+        """One cell as a table."""
+        if not isinstance(exponents, int):
+            weights, exponents = from_wide(weights, exponents)
+        if self.entries is not None:
+            return Table(self.shape, weights, exponents, self.entries)
+        if not isinstance(exponents, int):
+            exponents = self._by_axes(exponents)
+        return Table(self.shape, self._by_axes(weights), exponents)
+
+    def coordinates(self, places: Integers) -> Integers:
+        """The symbols at these places in a cell, a row each."""
+        if self.entries is not None:
+            return self.entries[places]
+        return places[:, None] // np.array(self.strides, np.int64) % np.array(self.shape, np.int64)
+
+    def _by_axes(self, values: np.typing.NDArray[np.generic]) -> np.typing.NDArray[np.generic]:
+        if len(self.shape) < 2:
+            return values.reshape(self.shape)
+        return values.reshape([self.shape[number] for number in self.order]).transpose(np.argsort(self.order))
+
+
+def from_wide(weights: Floats, exponents: Integers) -> tuple[Floats, Integers]:
+    infinite = exponents >= INFINITE // 2
+    return np.where(infinite, np.inf, weights), np.where(infinite | (weights == 0), 0, exponents)
+
+
+def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
+    """For each input-stage tensor that a live step names. Axes that steps pick one value of go outermost."""
+    plan = bound.plan
+    picked: dict[int, set[int]] = {}
+    dense_heads = set()
+    for step in map(plan.steps.__getitem__, sorted(bound.live)):
+        symbols = {name for name, _ in step.symbols}
+        for access in (step.head, *step.operands):
+            if plan.tensors[access.tensor].stage == "input":
+                axes = (number for number, index in enumerate(access.symbols) if index not in symbols)
+                picked.setdefault(access.tensor, set()).update(axes)
+        if step.form != "sampled":
+            dense_heads.add(step.head.tensor)
+    found = {}
+    for number, outermost in picked.items():
+        tensor = plan.tensors[number]
+        assert tensor.layout is not None
+        shape = tuple(map(bound.size, tensor.sizes))
+        order = tuple(sorted(range(len(shape)), key=lambda axis: axis not in outermost))
+        strides = dict(zip(order, row_major([shape[axis] for axis in order])))
+        depth = len(loop_names(tensor.layout))
+        if tensor.mask is None or number in dense_heads:
+            check_memory(8 * math.prod(shape), f"one cell of `{tensor.name}`")
+            found[number] = Cells(
+                shape, order, tuple(map(strides.__getitem__, range(len(shape)))), math.prod(shape), depth
+            )
+        else:
+            entries = mask_coordinates(bound.tables[tensor.mask])
+            found[number] = Cells(shape, order, (0,) * len(shape), len(entries), depth, entries)
+    return found

@@ -1,0 +1,142 @@
+"""A step's accesses as strides over its symbols, and static tables as the arrays that native code reads.
+
+A stored tensor's strides are fixed. A static table's are not: it is copied, for each step, in the order that suits it.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from perplc_ir.plan import Index
+from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.records import INFINITE, QUANTUM, ZERO, Store
+from perplc_runtime.table import Floats, Integers, Table
+
+WIDEST_TABLE = 800
+"""How many bits a table's weights may span in the fast tier."""
+
+
+class TooWide(Exception):
+    """A table holds infinity, or its weights do not fit one exponent: only the wide tier can run the plan."""
+
+
+@dataclass(frozen=True, slots=True)
+class View:
+    """`sizes` has each name that indexes the access, and so has `strides` once it is laid out.
+
+    It is of the stored tensor `tensor`, whose cell is at `slot` in a point; or of `table`, with an axis for each of
+    `sizes`, until that is packed into the record at `store`.
+    """
+
+    sizes: Mapping[str, int]
+    strides: Mapping[str, int] = field(default_factory=dict)
+    offset: int = 0
+    tensor: int | None = None
+    slot: int = 0
+    move: int = 0
+    table: Table | None = None
+    store: int = 0
+
+    def stride(self, name: str) -> int:
+        return self.strides.get(name, 0)
+
+
+def row_major(sizes: Sequence[int]) -> list[int]:
+    return [math.prod(sizes[number + 1 :]) for number in range(len(sizes))]
+
+
+def stored_view(tensor: int, shape: Sequence[int], strides: Sequence[int], indices: Sequence[Index]) -> View:
+    sizes: dict[str, int] = {}
+    summed: dict[str, int] = {}
+    offset = 0
+    for index, size, stride in zip(indices, shape, strides, strict=True):
+        if isinstance(index, int):
+            offset += index * stride
+        else:
+            sizes[index] = min(size, sizes.get(index, size))
+            summed[index] = summed.get(index, 0) + stride
+    return View(sizes, summed, offset, tensor)
+
+
+def static_view(table: Table, indices: Sequence[Index]) -> View:
+    """Apply the constants and diagonals."""
+    sizes = {index: size for index, size in zip(indices, table.shape, strict=True) if isinstance(index, str)}
+    if len(sizes) == len(indices):
+        return View(sizes, table=table)
+    shape = tuple(sizes.values())
+    if table.coordinates is None:
+        grids = dict(zip(sizes, np.ix_(*map(np.arange, shape))))
+        chosen = tuple(grids[index] if isinstance(index, str) else index for index in indices)
+        exponents = np.broadcast_to(table.exponents, table.shape)[chosen]
+        return View(sizes, table=Table(shape, np.asarray(table.mantissas[chosen]), np.asarray(exponents)))
+    kept = matching(table.coordinates, indices)
+    coordinates = table.coordinates[kept][:, [indices.index(name) for name in sizes]]
+    exponents = np.broadcast_to(table.exponents, kept.shape)[kept]
+    return View(sizes, table=Table(shape, table.mantissas[kept], exponents, coordinates))
+
+
+def matching(coordinates: Integers, indices: Sequence[Index]) -> np.typing.NDArray[np.bool_]:
+    """Which rows agree with the constants and the repeated names."""
+    kept = np.ones(len(coordinates), bool)
+    for column, index in zip(coordinates.T, indices):
+        kept &= column == (index if isinstance(index, int) else coordinates[:, indices.index(index)])
+    return kept
+
+
+def ones(sizes: Mapping[str, int]) -> View:
+    return View(sizes, table=Table(tuple(sizes.values()), np.ones(tuple(sizes.values()))))
+
+
+def narrow_weights(table: Table) -> tuple[Floats, int]:
+    """The mantissas for one exponent, which is a multiple of `QUANTUM`."""
+    mantissas, exponents = table.normalized()
+    present = exponents[mantissas != 0]
+    if not present.size:
+        return mantissas, ZERO
+    top = int(present.max())
+    if top - present.min() > WIDEST_TABLE or np.isinf(mantissas).any():
+        raise TooWide
+    shared = (top + QUANTUM // 2) & -QUANTUM
+    return np.asarray(np.ldexp(mantissas, np.clip(exponents - shared, -1000, 1000).astype(np.int32))), shared
+
+
+def wide_weights(table: Table) -> tuple[Floats, Integers]:
+    mantissas, exponents = table.normalized()
+    infinite = np.isinf(mantissas)
+    exponents = np.where(infinite, INFINITE, np.where(mantissas == 0, ZERO, exponents - 1))
+    return np.where(infinite, 1.0, 2 * mantissas), exponents
+
+
+def arranged(view: View, last: Sequence[str]) -> tuple[View, Table]:
+    """A static view's strides and its dense table, with the axes in `last` innermost and in that order."""
+    assert view.table is not None
+    names = list(view.sizes)
+    order = [name for name in names if name not in last] + [name for name in last if name in names]
+    axes = [names.index(name) for name in order]
+    dense = view.table.dense()
+    shape = tuple(view.sizes[name] for name in order)
+    exponents = dense.exponents if isinstance(dense.exponents, int) else dense.exponents.transpose(axes)
+    table = Table(shape, np.transpose(dense.mantissas, axes), exponents)
+    return replace(view, strides=dict(zip(order, row_major(shape))), table=None), table
+
+
+def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
+    wide = not isinstance(exponents, int)
+    store = Store(weights=heap.copy(weights), exponents=heap.copy(np.asarray(exponents, np.int64)), wide=wide)
+    store.size = store.pitch = weights.size
+    store.cell_count, store.unknown = 1, -1
+    heap.record(store)
+    return ctypes.addressof(store)
+
+
+def pack(heap: Heap, view: View, last: Sequence[str], *, wide: bool) -> View:
+    if view.table is None:
+        return view
+    view, table = arranged(view, last)
+    weights = wide_weights(table) if wide else narrow_weights(table)
+    return replace(view, store=static_store(heap, *weights))

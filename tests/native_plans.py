@@ -1,0 +1,76 @@
+"""Small plans written out directly, in which any einsum can stand for the symbol loops of a step."""
+
+import numpy as np
+
+from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Read, Test
+from perplc_ir.domains import UNIT
+from perplc_ir.interface import FIRST_LEAF, Input, Interface
+from perplc_ir.plan import Access, Layout, Plan, Stage, Step, Sweep, Tensor
+from perplc_runtime.bound import BoundPlan, Encoded
+from perplc_runtime.table import Table
+
+i, j, k, n, level, p0, p1 = map(Affine.of, ("i", "j", "k", "n0", LEVEL, "p0", "p1"))
+ZERO = Affine()
+INTERFACE = Interface({}, (), (), (Input("w", UNIT),), UNIT, UNIT)
+
+
+def loop(name, lower, upper):
+    return Loop(name, (Bound(lower),), (Bound(upper),))
+
+
+def spans(least, window=None):
+    return Layout(p1 - p0, (Test(level - least), loop("p0", ZERO, n - level), Let("p1", p0 + level)), window)
+
+
+def each_span(least):
+    return (Test(level - least), loop("i", ZERO, n - level), Let("k", i + level))
+
+
+WORDS = (Test(level - 1, "=="), loop("i", ZERO, n - 1), Let("k", i + 1))
+WORD = (Read("w", 0, FIRST_LEAF, i),)
+SPLITS = (loop("j", i + 1, k - 1),)
+
+
+def indices(letters):
+    """Digits are constants, `w` is the word, and any other letter is a symbol whose type has the same name."""
+    return tuple(int(letter) if letter.isdigit() else letter for letter in letters)
+
+
+def symbols(*groups):
+    return tuple((letter, letter) for letter in sorted(set("".join(groups))) if letter.isalpha() and letter != "w")
+
+
+def static(name, sizes):
+    return Tensor(name, (), tuple(sizes), "bind")
+
+
+def parser(form="dense"):
+    """CYK. Its tensors are the chart G, the pairs T, the lexicon and the binary rules."""
+    tensors = (
+        Tensor("G", (0, 0), ("x",), layout=spans(1)),
+        Tensor("T", (0, 0), ("x", "x"), layout=spans(2, 1)),
+        static("lexicon", "xw"),
+        static("binary", "xxx"),
+    )
+    x, y, z = ((name, "x") for name in "xyz")
+    head, left, right = Access(0, (i, k), ("x",)), Access(0, (i, j), ("y",)), Access(0, (j, k), ("z",))
+    pairs, rule = Access(1, (i, k), ("y", "z")), Access(3, (), ("x", "y", "z"))
+    steps = [Step(head, (Access(2, (), ("x", "w")),), (x,), WORDS, WORD, form)]
+    if form == "dense":
+        steps += [Step(head, (rule, pairs), (x, y, z), each_span(2), ())]
+        steps += [Step(pairs, (left, right), (y, z), each_span(2), SPLITS)]
+        stages = (Stage((1,), (2,)), Stage((0,), (0, 1)))
+    else:
+        steps += [Step(head, (rule, left, right), (x, y, z), each_span(2), SPLITS, form)]
+        stages = (Stage((0,), (0, 1)),)
+    sweep = Sweep((Bound(ZERO + 1),), (Bound(n),), stages)
+    return Plan(INTERFACE, tensors, (), (), sweeps=(sweep,), steps=tuple(steps), kept=(0,))
+
+
+def bind(plan, sizes, tables, semiring="sum"):
+    tables = {number: t if isinstance(t, Table) else Table(t.shape, t) for number, t in tables.items()}
+    return BoundPlan(plan, sizes, tables, frozenset(range(len(plan.steps))), semiring)
+
+
+def encode(words):
+    return Encoded((len(words),), (np.array([*words, 0], np.int32),))
