@@ -27,6 +27,9 @@ from perplc_runtime.text import FilePath
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from perplc.exact import ExactRunner
+    from perplc_runtime.exact.results import ExactResult
+
 
 class Kernel:
     """A compiled program. Give it its parameters and open types with `bind`, then call it with its inputs.
@@ -40,6 +43,7 @@ class Kernel:
         self.resolved = resolve(program.plan().interface, bindings)
         self._runners: dict[tuple[str, str], Runner] = {}
         self._weigher: Runner | None = None
+        self._exact: ExactRunner | None = None
 
     def bind(self, /, **externs: Any) -> Kernel:
         """A kernel with these parameters and open types as well as, or in place of, the ones that this has.
@@ -62,6 +66,17 @@ class Kernel:
         (tables,) = runner.run([call], threads, backend)
         try:
             return Result(runner.outputs, tables, call.lengths)
+        except PerplError as error:
+            raise self._located(error) from None
+
+    def exact(self, /, **inputs: Any) -> ExactResult:
+        """A call that gives fractions, if every recursion is linear. A float counts as the decimal it prints as."""
+        from perplc.exact import ExactRunner
+
+        with compiling:
+            runner = self._exact = self._exact or ExactRunner(self.program, self.resolved)
+        try:
+            return runner.run(runner.encode(inputs))
         except PerplError as error:
             raise self._located(error) from None
 

@@ -13,7 +13,7 @@ from typing import Literal, get_args
 
 from perplc.program import WEIGHT, PlanMaker, Program, compiling
 from perplc_ir import affine, cost
-from perplc_ir.plan import Given, Semiring
+from perplc_ir.plan import Given, Plan, Semiring
 from perplc_runtime import static
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import BoundPlan, Encoded, Executor
@@ -48,11 +48,7 @@ class Runner:
         self.program, self.name = program, name
         self.plan = plan = program.plan(name, make)
         sizes = resolved.types.sizes
-        given = {
-            number: resolved.blocks[tensor.source.parameter][tensor.source.variant]
-            for number, tensor in enumerate(plan.tensors)
-            if isinstance(tensor.source, Given)
-        }
+        given = given_tables(plan, resolved)
         tables = static.evaluate(plan, sizes, given, semiring)
         self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
         self.encode = Encoder(plan, resolved.types)
@@ -103,6 +99,14 @@ class Runner:
             if seconds <= COMPILE_SECONDS:
                 seconds += numpy_seconds(self.bound, call.lengths)
         return seconds > COMPILE_SECONDS
+
+
+def given_tables(plan: Plan, resolved: Resolved) -> dict[int, Table]:
+    return {
+        number: resolved.blocks[tensor.source.parameter][tensor.source.variant]
+        for number, tensor in enumerate(plan.tensors)
+        if isinstance(tensor.source, Given)
+    }
 
 
 def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:

@@ -126,3 +126,5 @@ NUMERAL = _declare("numeral", 1_000_000, "constructors", "the value of one numer
 TYPE_SIZE = _declare("type_size", 10_000, "parts", "one type, written out in full")
 INSTANCES = _declare("instances", 50_000, "instances", "the copies of definitions, or of datatypes, one for each type")
 PROGRAM_SIZE = _declare("program_size", 2_000_000, "nodes", "a program once its patterns and instances are expanded")
+DRAW_SECONDS = _declare("draw_seconds", 60, "seconds", "the time that Graphviz may take over one picture")
+EXACT_DIGITS = _declare("exact_digits", 100_000, "digits", "a numerator or denominator in exact arithmetic")

@@ -12,8 +12,8 @@ import graphlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 from perplc_ir.domains import Data, Domain, Node, field_domains
 from perplc_ir.interface import Interface
@@ -26,6 +26,7 @@ from perplc_runtime.wide import Wide
 Folded = tuple[str, Node]
 """A folded datatype and one of its values."""
 RESULT: Folded = ("", Node(0))
+Operation = Callable[[Any, Any], Any]
 
 
 class InfinitelyManyValues(PerplError):
@@ -44,6 +45,8 @@ def list_values(
     interface: Interface,
     results: Iterable[tuple[Node, Wide]],
     unfoldings: Mapping[str, Iterable[tuple[Node, Wide]]],
+    add: Operation = wide.add,
+    multiply: Operation = wide.multiply,
 ) -> dict[Code, Wide]:
     """`unfoldings[name]` has pairs of a folded value and what it unfolds to. No weight is 0."""
     ways: dict[Folded, list[Way]] = defaultdict(list)
@@ -59,7 +62,7 @@ def list_values(
         order = list(graphlib.TopologicalSorter(graph).static_order())
     except graphlib.CycleError:
         raise InfinitelyManyValues("the result has infinitely many values, so they cannot be listed") from None
-    return _Values().listed(order, ways)
+    return _Values().listed(order, ways, add, multiply)
 
 
 def _way(value: Node, domain: Domain, weight: Wide, interface: Interface) -> Way:
@@ -117,7 +120,9 @@ class _Values:
         self.numbers: dict[tuple[tuple[int | None, ...], tuple[int, ...]], int] = {}
         self.lengths: list[int] = []
 
-    def listed(self, order: list[Folded], ways: Mapping[Folded, list[Way]]) -> dict[Code, Wide]:
+    def listed(
+        self, order: list[Folded], ways: Mapping[Folded, list[Way]], add: Operation, multiply: Operation
+    ) -> dict[Code, Wide]:
         weights: dict[Folded, dict[int, Wide]] = {}
         limit, work = RESULT_SIZE.value, 0
         for folded in order:
@@ -129,9 +134,9 @@ class _Values:
                 for choice in itertools.product(*(weights[part].items() for part in way.parts)):
                     weight = way.weight
                     for _, factor in choice:
-                        weight = wide.multiply(weight, factor)
+                        weight = multiply(weight, factor)
                     number = self._number(way.layer, tuple(part for part, _ in choice))
-                    found[number] = wide.add(found.get(number, wide.ZERO), weight)
+                    found[number] = add(found[number], weight) if number in found else weight
         RESULT_SIZE.check(sum(self.lengths[number] for number in weights[RESULT]), "the result's parts come to")
         values = list(self.numbers)
         return {tuple(_code(number, values)): weight for number, weight in weights[RESULT].items()}

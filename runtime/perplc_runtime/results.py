@@ -30,11 +30,12 @@ SHOWN = 20
 
 
 class Row(NamedTuple):
-    """A value, as text, with its weight."""
+    """A value, as text, with its weight. In an exact result `exact` is the weight as `2/3`, `5` or `inf`."""
 
     text: str
     weight: float
     log_weight: float
+    exact: str = ""
 
 
 class Result(Mapping[Any, float]):

@@ -49,6 +49,13 @@ def source_table(source: Given | Entries | None, shape: tuple[int, ...], arithme
     return algebra.collect(Table(shape, *arithmetic.numbers(source.weights, source.exponents), coordinates), arithmetic)
 
 
+def tensors_of(group: Solve | Closure) -> tuple[set[int], set[int]]:
+    """The tensors that a group computes, and those that it reads."""
+    if isinstance(group, Solve):
+        return set(group.tensors), {operand.tensor for term in group.terms for operand in term.operands}
+    return {number for _, _, number in group.results}, {number for _, _, number in group.matrix}
+
+
 def evaluate_group(
     group: Solve | Closure, sizes: Mapping[str, int], tables: Mapping[int, Table], arithmetic: Arithmetic
 ) -> dict[int, Table]:

@@ -1,0 +1,73 @@
+"""Run a model in rationals, with a plan whose constants have not been rounded."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+
+from perplc import diagnostics
+from perplc.program import Program
+from perplc.runner import given_tables
+from perplc_ir import plan_check
+from perplc_ir.plan import Plan
+from perplc_runtime import static
+from perplc_runtime.bindings import Resolved
+from perplc_runtime.bound import BoundPlan, Encoded
+from perplc_runtime.choose import live_steps
+from perplc_runtime.errors import LimitError
+from perplc_runtime.exact.linear import Nonlinear
+from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table
+from perplc_runtime.exact.results import ExactResult
+from perplc_runtime.inputs import Encoder
+from perplc_runtime.limits import EXACT_DIGITS
+from perplc_runtime.numpy_executor import NumpyExecutor
+from perplc_runtime.outputs import Outputs
+
+
+class ExactRunner:
+    """`encode` takes a call's inputs by name, and `run` answers it."""
+
+    def __init__(self, program: Program, resolved: Resolved) -> None:
+        resolved.require_all()
+        self.program = program
+        self.plan = plan = program.plan("exact", _unfolded_plan)
+        self.encode = Encoder(plan, resolved.types)
+        sizes, rationals = resolved.types.sizes, Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
+        with self._explaining():
+            given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}
+            tables = static.evaluate_in(rationals, plan, sizes, given)
+            self._executor = NumpyExecutor(BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables)), rationals)
+        self._static = {output.tensor: tables[output.tensor] for output in plan.outputs if output.tensor in tables}
+        self._outputs = Outputs(plan, {}, resolved.types)
+
+    def run(self, call: Encoded) -> ExactResult:
+        with self._explaining():
+            (tables,) = self._executor.run([call])
+        return ExactResult(self._outputs, self._static | tables, call.lengths)
+
+    @contextlib.contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except TooLarge:
+            limit = EXACT_DIGITS
+            raise LimitError(f"an exact weight has more than {limit.show(limit.value)}; {limit.advice}") from None
+        except Nonlinear as found:
+            tensor = self.plan.tensors[found.args[0]]
+            subject = f"`{tensor.definition}`" if tensor.definition else "a recursion here"
+            raise diagnostics.error(
+                f"the weights cannot be given as fractions, because {subject} is not linear",
+                tensor.span,
+                "its weight is a product of two or more weights that depend on it",
+                notes=["such a weight is a root of a polynomial, which in general is irrational"],
+                help="leave out --exact to solve it in floating point",
+            ).with_sources(self.program.origin.texts) from None
+
+
+def _unfolded_plan(program: Program) -> Plan:
+    from perplc.planner import make_plan
+
+    compilation = program.compilation
+    optimize = compilation.options.optimize
+    return compilation.run("plan", plan_check.verify, lambda: make_plan(compilation.fgg, fold=False, optimize=optimize))
