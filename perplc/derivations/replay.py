@@ -188,15 +188,13 @@ class _Run:
                 case core.Apply():
                     function = yield term.function, frame, made
                     argument = yield term.argument, frame, made
-                    if isinstance(function, _Closure) and isinstance(code := function.term, core.Lambda):
-                        function.frame.values[code.parameter] = argument
-                        function.fields = argument, (yield code.body, function.frame, made)
+                    function.frame.values[function.term.parameter] = argument
+                    function.fields = argument, (yield function.term.body, function.frame, made)
                     return function.fields[1]
                 case core.Project():
                     menu = yield term.menu, frame, made
-                    if isinstance(menu, _Closure) and isinstance(code := menu.term, core.Menu):
-                        menu.case = term.index
-                        menu.fields = ((yield code.components[term.index], menu.frame, made),)
+                    menu.case = term.index
+                    menu.fields = ((yield menu.term.components[term.index], menu.frame, made),)
                     return menu.fields[0]
                 case core.InputRoot():
                     return Node(0)

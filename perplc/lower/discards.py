@@ -11,12 +11,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from perplc.diagnostics import error
 from perplc.lower.builders import take_apart, unit, unused_name
 from perplc_ir import core
 from perplc_ir.core import UNIT, Local, Program, Term, Type, fails
 from perplc_ir.core_show import show_type
-from perplc_ir.core_walk import Retyping, TypeFacts, rebuild, subterms, targets, type_parts, with_subterms
+from perplc_ir.core_walk import Retyping, TypeFacts, rebuild, subterms, targets, with_subterms
 from perplc_ir.source import Span
 
 Used = tuple[Local, ...]
@@ -141,7 +140,6 @@ def _add_discard_components(program: Program, discarder: _Discarder) -> Program:
     """`a -> b` becomes `<a -> b, ()>` and `<a, b>` becomes `<a, b, ()>`, if that type is dropped."""
     dropped = {type for type in discarder.names if _is_closure(type)}
     discard_names = {discarder.names[type] for type in dropped}
-    _reject_dropped_table_entries(program, dropped)
 
     def extended(old: Type, new: Type) -> Type:
         if old not in dropped:
@@ -175,18 +173,3 @@ def _add_discard_components(program: Program, discarder: _Discarder) -> Program:
         definitions={name: retyping.definition(each, change(each.body)) for name, each in program.definitions.items()},
         main=change(program.main),
     )
-
-
-def _reject_dropped_table_entries(program: Program, dropped: set[Type]) -> None:
-    """A table has no entries for a discard component, so it cannot say what dropping one of its functions weighs."""
-    for parameter in program.parameters:
-        inside = list(parameter.types)
-        for type in inside:
-            inside += [part for part in dict.fromkeys(type_parts(type, program.datatypes)) if part not in inside]
-        if not dropped.isdisjoint(inside):
-            raise error(
-                f"the table `{parameter.name}` holds a function or additive tuple of a type that the program drops",
-                parameter.span,
-                notes=["a table gives weights only for using such a value, not for leaving it unused"],
-                help="use every value of that type, or make the table's entries plain data",
-            )

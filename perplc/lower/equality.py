@@ -95,23 +95,25 @@ class _Comparer:
             name = unused_name(f"{test.name.lower()}[{', '.join(map(show_type, types))}]", self.names.values())
             self.names[test, types] = name
             parameters = fresh_locals(types, span)
-            body = self.compare(test, sorted(parameters, key=self.need_to_be_outermost, reverse=True), span)
-            self.definitions[name] = core.Definition("", parameters, body, span)
+            self.definitions[name] = core.Definition("", parameters, self.compare(test, parameters, span), span)
         return core.Call(self.names[test, types], tuple(operands), test.value, span)
 
     def compare(self, test: _Test, operands: Sequence[Local], span: Span) -> Term:
         """Take the operands apart, each inside the one before, and compare their fields."""
 
-        def go_on(wanted: int | None, opened: list[tuple[Local, ...]]) -> Term:
+        nesting = sorted(operands, key=self.need_to_be_outermost, reverse=True)
+
+        def go_on(wanted: int | None, opened: dict[Local, tuple[Local, ...]]) -> Term:
             if len(opened) == len(operands):
-                return self.all_equal(test, list(zip(*opened)), span)
+                return self.all_equal(test, list(zip(*[opened[operand] for operand in operands])), span)
+            operand = nesting[len(opened)]
 
             def branch(case: int, fields: tuple[Local, ...]) -> Term:
-                return go_on(case, [*opened, fields]) if wanted in (None, case) else test.different(span)
+                return go_on(case, {**opened, operand: fields}) if wanted in (None, case) else test.different(span)
 
-            return take_apart(core.Use(operands[len(opened)], span), branch, test.value, self.program.datatypes)
+            return take_apart(core.Use(operand, span), branch, test.value, self.program.datatypes)
 
-        return go_on(None, [])
+        return go_on(None, {})
 
     def need_to_be_outermost(self, operand: Local) -> tuple[bool, bool, bool]:
         """How likely the operand is to be refunctionalized.

@@ -16,7 +16,7 @@ class Clash(Exception):
 
 
 class Mark(NamedTuple):
-    """What a rule did at a term: the alternative it chose at an `Amb`, or the edge for a `Call` or `Lookup`.
+    """What a rule did at a term: its choice at an `Amb`, or its edge for a `Call`, `Lookup` or `InputNode`.
 
     If the term is `outlined`, whatever its kind, then the number is that of the edge to its own nonterminal.
     """

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 from perplc.diagnostics import CompileError, Label, error
 from perplc.lower.obstacles import METHODS, Method, Obstacle, Obstacles, eliminate_greedily
+from perplc.wording import alternatives
 from perplc_ir import core
 from perplc_ir.core import Program
 from perplc_ir.domains import Data
@@ -38,20 +39,20 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
         notes.append(f"{names[name]} cannot be {VERBS[method]}: {culprit} on line {line} would make it hold {what}")
 
     if blame == 0:
-        shown = _joined([names[name] for name in types])
+        shown = alternatives([names[name] for name in types], "and")
         message = f"the recursive type{'s' * (len(types) > 1)} {shown} cannot be eliminated"
         help = (
             "a recursive type can go if its constructions capture no recursive value,\n"
             "or if its `case`s neither capture nor return one, apart from types that have already gone"
         )
     elif blame == 1:
-        shown = _joined([names[name] for name in types if name in listed])
+        shown = alternatives([names[name] for name in types if name in listed], "and")
         message = f"the values of the result cannot be listed, because there may be no end of {shown}"
         labels.insert(0, Label(program.main.span, "this is the result"))
         help = "return something finite about the value, such as whether it is `==` to another, or build it front first"
     else:
         asked = [f"{names[name]} cannot be {VERBS[demanded[name]]}" for name in types if name in demanded]
-        message, help = f"{_joined(asked)} as asked", "leave the choice of method to the compiler"
+        message, help = f"{alternatives(asked, 'and')} as asked", "leave the choice of method to the compiler"
     return error(message, labels[0].span, labels[0].text, labels[1:], notes, help)
 
 
@@ -95,7 +96,3 @@ def _label(program: Program, obstacle: Obstacle, name: str, held: str) -> str:
         return f"{subject} returns {held}"
     variable = f"`{local.name}`" if local.name.isidentifier() and local.name != "_" else "a value"
     return f"{subject} captures {variable}, which {'is' if isinstance(local.type, core.Recursive) else 'holds'} {held}"
-
-
-def _joined(items: list[str]) -> str:
-    return " and ".join([", ".join(items[:-1]), items[-1]] if len(items) > 2 else items)

@@ -257,8 +257,9 @@ class _Walk:
             case core.InputRoot():
                 return self.edge(fgg.Root(term.input), [], term.type)
             case core.InputNode():
-                unfold = fgg.Unfold(term.input, term.kind, self.domain(term.type))
-                return self.edge(unfold, [self.value(term.position)], term.type)
+                position = self.value(term.position)
+                self.path.marks.append(Mark(term, len(self.path.edges)))
+                return self.edge(fgg.Unfold(term.input, term.kind, self.domain(term.type)), [position], term.type)
             case core.Fold() | core.Unfold() | core.Read() | core.Literal():
                 raise AssertionError("the program is not μ-free")
             case _:
