@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from perplc.diagnostics import CompileError as CompileError
+    from perplc.formats.networks.model import load_network as load_network
     from perplc.kernel import Kernel as Kernel
     from perplc.loading import compile as compile
     from perplc.loading import load_kernel as load_kernel
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "compile": "perplc.loading",
     "load_kernel": "perplc.loading",
+    "load_network": "perplc.formats.networks.model",
     "Kernel": "perplc.kernel",
     "Result": "perplc_runtime.results",
     "Results": "perplc_runtime.results",

@@ -27,7 +27,13 @@ from perplc_runtime.text import FilePath, compose, decode_text, file_name, read_
 if TYPE_CHECKING:
     from perplc_ir.fgg import FGG
 
-IMPORTERS: dict[str, str] = {}
+IMPORTERS = {
+    ".json": "perplc.formats.importers:import_fgg",
+    ".cfg": "perplc.formats.importers:import_grammar",
+    ".pcfg": "perplc.formats.importers:import_grammar",
+    ".bif": "perplc.formats.importers:import_bif",
+    ".uai": "perplc.formats.importers:import_uai",
+}
 """For each suffix, in lower case, `module:function`. FGG JSON under any name goes to the importer for ".json"."""
 
 

@@ -166,10 +166,10 @@ def verify(fgg: FGG) -> None:
                 signatures[label] = label_domains(label, fgg)
                 check_finite(Product(signatures[label]))
             if not all_fit(arguments, signatures[label], rule):
-                require(False, f"in a rule of {rule.lhs}, the arguments of {_show_label(label)} do not fit")
+                require(False, f"in a rule of {rule.lhs}, the arguments of {show_label(label)} do not fit")
 
 
-def _show_label(label: Label) -> str:
+def show_label(label: Label) -> str:
     match label:
         case Call(name):
             return name
@@ -190,7 +190,7 @@ def show(fgg: FGG) -> str:
         whole = Product(label_domains(edge.label, fgg))
         places = zip(edge.arguments, whole.fields)
         arguments = (show_pattern(*place, fgg.interface.datatypes, "v{}".format) for place in places)
-        return f"{_show_label(edge.label)}[{', '.join(arguments)}]"
+        return f"{show_label(edge.label)}[{', '.join(arguments)}]"
 
     lines = {
         name: [f"{name} : {', '.join(map(show_domain, nonterminal.domains))}"]

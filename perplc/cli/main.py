@@ -23,12 +23,13 @@ COMMANDS = {
     "check": ("perplc.cli.check", "check types, linearity and that recursive types can be eliminated"),
     "emit": ("perplc.cli.emit", "print the program at one stage of compilation"),
     "explain": ("perplc.cli.explain", "show how each recursive type goes, and the time and memory of a call"),
+    "import": ("perplc.cli.import_", "write a grammar, a network or an FGG as PERPL source and tables"),
     "cache": ("perplc.cli.cache", "show or clear the cache"),
     "limits": ("perplc.cli.limits", "list the limits on sizes"),
 }
 """Each command's module and summary."""
 
-WITHOUT_COMMAND: str | None = None
+WITHOUT_COMMAND: str | None = "perplc.cli.classic"
 """The module for a command line that names no command."""
 
 EXAMPLES = """

@@ -19,6 +19,8 @@ EXAMPLES = """
 perplc run coin.ppl
 perplc run cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
 perplc run cfg.kernel --param rule=rules.tsv --param start=S --corpus w=sentences.txt --json
+perplc run english.pcfg --input w="show me flights"
+perplc run alarm.bif --query HYPOVOLEMIA --evidence CVP=HIGH --evidence BP=LOW
 """
 
 
@@ -34,6 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     model = arguments.load_model(options)
+    if network.applies(model, options):
+        return network.print_marginals(model, options)
     status, warned = 0, False
     with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
         for chunk in cases.chunks(cases.read_cases(options, model), options):

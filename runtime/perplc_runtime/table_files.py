@@ -17,13 +17,15 @@ from perplc_ir.interface import Parameter
 from perplc_runtime import delimited
 from perplc_runtime.errors import DataError
 from perplc_runtime.names import quote
-from perplc_runtime.tables import GivenTable, dense_table, mapping_table, sparse_table
+from perplc_runtime.tables import GivenTable, Rows, dense_table, mapping_table, sparse_table
 from perplc_runtime.text import STDIN, FilePath, compose, decode_text, file_name, parse_json, read_bytes, read_lines
 
 SUFFIXES = (".npy", ".json", ".tsv", ".csv", ".txt", ".gz")
 
 
 def given_table(parameter: Parameter, datatypes: Datatypes, given: Any) -> GivenTable:
+    if isinstance(given, Rows):
+        return given
     if isinstance(given, os.PathLike) or (isinstance(given, str) and is_file_name(given)):
         return read_table(parameter, datatypes, given)
     if isinstance(given, str):

@@ -1,0 +1,112 @@
+"""`perplc FLAGS PROGRAM`, with no command: the flags and the output of the PERPL paper's own compiler."""
+
+from __future__ import annotations
+
+import argparse
+
+from perplc.cli import arguments, cases
+from perplc.cli.main import UsageError
+from perplc.formats.spelling import spell_code, spell_node, spell_weight
+from perplc.kernel import Kernel
+from perplc.program import start_compilation
+from perplc_ir.domains import domain_size, domain_values
+from perplc_runtime.errors import DataError
+from perplc_runtime.files import write_atomically
+from perplc_runtime.limits import RESULT_SIZE
+
+EXAMPLES = """
+perplc coin.ppl -o coin.json
+perplc -p coin.ppl
+perplc -m reverse.ppl
+perplc -z -r List/inst0 reverse.ppl
+"""
+STAGES = {
+    "t": ("ast", "type checking"),
+    "m": ("affine", "monomorphizing"),
+    "l": ("linear", "linearizing"),
+    "e": ("mufree", "eliminating recursive types"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("output (with none of these, FGG JSON)")
+    for letter, (_, stage) in STAGES.items():
+        group.add_argument(f"-{letter}", action="store_true", help=f"print the program after {stage}")
+    group.add_argument("-z", action="store_true", help="print the weights of all values on one line")
+    group.add_argument("-p", action="store_true", help="print each value and its weight")
+    group.add_argument("-s", action="store_true", help="write domains as ranges, without value names")
+    group.add_argument("-o", action="append", default=[], metavar="FILE", help="send the output to FILE")
+    arguments.add_program(parser)
+    arguments.add_bindings(parser)
+    arguments.add_assignment(parser.add_argument_group("inputs"), "--input", "NAME=TEXT", "the value of an input")
+    parser.set_defaults(corpus=[], corpus_format=None, chars=False, unknown=None)
+
+
+def run(options: argparse.Namespace) -> int:
+    if len(options.o) > 1:
+        raise UsageError("-o can be given only once")
+    stages = [stage for letter, (stage, _) in STAGES.items() if getattr(options, letter)]
+    text = _stage(options, stages[0]) if stages else _weights(options) if options.z or options.p else _fgg(options)
+    if options.o in ([], ["-"]):
+        print(text, end="")
+    else:
+        write_atomically(options.o[0], text)
+    return 0
+
+
+def _stage(options: argparse.Namespace, stage: str) -> str:
+    compilation = arguments.load_compilation(options)
+    if stage == "ast" and compilation.is_source:
+        compilation.affine  # noqa: B018  (The types are checked on the way there.)
+    return compilation.show(stage).rstrip("\n") + "\n"
+
+
+def _weights(options: argparse.Namespace) -> str:
+    rows = _all_values(arguments.load_model(options), options)
+    if options.p:
+        return "\n".join(f"{value}\t{spell_weight(weight)}" for value, weight in rows) + "\n"
+    return f"[{', '.join(spell_weight(weight) for _, weight in rows)}]\n"
+
+
+def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, float]]:
+    """A recursive type has no end of values, so only those that occur are listed."""
+    [case] = cases.read_cases(options, model)
+    result, types, domain = model(**case.values), model.resolved.types, model.interface.result_type
+    found = {spell_code(types.code(value, domain), domain, types): weight for value, weight in result.items()}
+    if model.interface.unfolded:
+        return list(found.items())
+    RESULT_SIZE.check(size := domain_size(domain, types.datatypes, types.sizes), "the result's type has")
+    values = domain_values(domain, types.datatypes, types.sizes) if size else ()
+    return [(text, found.get(text, 0.0)) for value in values for text in [spell_node(value, domain, types)]]
+
+
+def _fgg(options: argparse.Namespace) -> str:
+    from perplc.formats.fgg_json.writer import LARGEST_LISTED, write_fgg
+    from perplc_runtime.bindings import Bindings, extend, resolve
+    from perplc_runtime.inputs import InputEncoder
+    from perplc_runtime.text import compose
+
+    # No plan is made, since a program can have a small FGG and yet be too hard to solve.
+    loaded = arguments.load_program(options)
+    compilation = start_compilation(loaded.origin, from_disk=loaded.contents is None)
+    grammar, interface = compilation.fgg, compilation.fgg.interface
+    resolved = resolve(interface, loaded.contents.bindings if loaded.contents else Bindings())
+    for given in (loaded.bindings or {}, arguments.once_each(options.type), arguments.once_each(options.param)):
+        resolved = resolve(interface, extend(resolved, given))
+    texts = arguments.once_each(options.input)
+    wanted = {declared.name: declared for declared in interface.inputs if declared.known is None}
+    missing = [f"--type {name}=FILE|SIZE" for name in interface.open_types if name not in resolved.types.sizes]
+    missing += [f"--input {name}=TEXT" for name in wanted if name not in texts]
+    if missing:
+        raise DataError(f"in FGG JSON every domain has a size, so add {' '.join(missing)}")
+    for name in texts.keys() - wanted.keys():
+        raise DataError(f"the program has no input `{name}`")
+    # Here an open type is final, even if a table that is not given could have added names to it.
+    settled = {name: names.given for name, names in resolved.types.open_types.items()}
+    resolved = resolve(interface, extend(resolved, settled))
+    encoders = {name: InputEncoder(declared, (), resolved.types) for name, declared in wanted.items()}
+    inputs = {name: encoder.rows(encoder.from_text(compose(texts[name]))) for name, encoder in encoders.items()}
+    largest_listed = -1 if options.s else LARGEST_LISTED
+    return compilation.run(
+        "write", None, lambda: write_fgg(grammar, resolved.types, resolved.blocks, inputs, largest_listed)
+    )

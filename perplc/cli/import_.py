@@ -1,0 +1,83 @@
+"""`perplc import`: write a grammar, a network or an FGG as PERPL source and tables, and say how to run them."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shlex
+import sys
+
+from perplc.formats.as_source import fgg_source, network_source
+from perplc.formats.fgg_json.document import read_document
+from perplc.formats.importers import import_grammar
+from perplc.formats.networks.bif import read_bif
+from perplc.formats.networks.uai import read_uai
+from perplc.loading import Imported
+from perplc.pipeline import Compilation
+from perplc_runtime.bindings import Bindings, extend, resolve
+from perplc_runtime.errors import DataError
+from perplc_runtime.files import write_atomically
+from perplc_runtime.table_writer import table_text
+from perplc_runtime.text import STDIN, file_name, read_text
+
+EXAMPLES = """
+perplc import english.pcfg
+perplc import alarm.bif -o models/alarm
+"""
+FORMATS = ("cfg", "pcfg", "bif", "uai", "json")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a grammar, a network or FGG JSON; - is standard input")
+    parser.add_argument("-o", "--output", metavar="FOLDER", help="default: a folder here, named after FILE")
+    parser.add_argument("--format", choices=FORMATS, help="default: by the suffix")
+    parser.add_argument("--force", action="store_true", help="replace files that exist")
+
+
+def run(options: argparse.Namespace) -> int:
+    stem, suffix = os.path.splitext(os.path.basename(options.file).removesuffix(".gz"))
+    stem = "model" if options.file == STDIN else stem
+    folder = options.output or stem
+    source, bindings, _ = _as_source(options.file, options.format or suffix[1:].lower())
+    assert isinstance(source, str)
+    interface = Compilation(source, f"{stem}.ppl").linear.interface
+    assert interface is not None
+    parameters = [parameter.name for parameter in interface.parameters]
+    resolved = resolve(interface, extend(resolve(interface, Bindings()), bindings or {}))
+    files = {f"{name}.tsv": table_text(resolved, name) for name in parameters if name in resolved.blocks}
+
+    def command(place: str, separator: str) -> str:
+        flags = [f"--param {shlex.quote(f'{name}={os.path.join(place, name)}.tsv')}" for name in parameters]
+        flags += [f"--input {declared.name}=TEXT" for declared in interface.inputs]
+        return separator.join([f"perplc run {shlex.quote(os.path.join(place, stem + '.ppl'))}", *flags])
+
+    header = "In this folder:\n  " + command("", " \\\n    ")
+    files[f"{stem}.ppl"] = "".join(f"-- {line}\n" for line in header.splitlines()) + "\n" + source
+    _write(folder, files, options.force)
+    print(f"perplc: wrote {len(files)} files to {folder}. To run the program:", file=sys.stderr)
+    print(command(folder, " "))
+    return 0
+
+
+def _as_source(path: str, kind: str) -> Imported:
+    name = file_name(path)
+    if kind not in FORMATS:
+        raise DataError(f"cannot tell the format of {name}: give --format {'|'.join(FORMATS)}")
+    text = read_text(path)
+    if kind == "json":
+        return fgg_source(read_document(text, name))
+    if kind in ("bif", "uai"):
+        return network_source((read_bif if kind == "bif" else read_uai)(text, name))
+    return import_grammar(text, name)
+
+
+def _write(folder: str, files: dict[str, str], force: bool) -> None:
+    paths = {os.path.join(folder, name): text for name, text in files.items()}
+    for path in () if force else filter(os.path.exists, paths):
+        raise DataError(f"{path} exists; choose another folder with -o, or replace it with --force")
+    try:
+        os.makedirs(folder, exist_ok=True)
+    except OSError as error:
+        raise DataError(f"cannot make the folder {folder}: {error.strerror}") from None
+    for path, text in paths.items():
+        write_atomically(path, text)

@@ -1,0 +1,110 @@
+"""What `run` and `best` do for a Bayesian or Markov network: marginals, and the most probable explanation."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import os
+import sys
+
+from perplc.cli import cases, terminal
+from perplc.cli.main import UsageError
+from perplc.formats.networks.model import NetworkModel, is_network
+from perplc.kernel import Kernel
+from perplc_runtime.errors import DataError
+from perplc_runtime.names import natural, quote
+from perplc_runtime.results import show_weight
+from perplc_runtime.value_text import show_name
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("networks (.bif, .uai)")
+    group.add_argument("--query", action="append", default=[], metavar="VARIABLE", help="default: every variable")
+    group.add_argument(
+        "--evidence",
+        action="append",
+        default=[],
+        metavar="VARIABLE=STATE|FILE",
+        help="an observation, or an .evid file; default: the .evid file beside a .uai file",
+    )
+    group.add_argument("--no-evidence", action="store_true", help="ignore the .evid file beside a .uai file")
+
+
+def applies(model: Kernel, options: argparse.Namespace) -> bool:
+    if not is_network(model) and (options.query or options.evidence):
+        raise UsageError("--query and --evidence are for a network: a .bif or .uai file")
+    if is_network(model) and (options.input or options.corpus):
+        raise UsageError("a network has no input; give observations with --evidence VARIABLE=STATE")
+    return is_network(model)
+
+
+def print_marginals(model: Kernel, options: argparse.Namespace) -> int:
+    network = NetworkModel(model)
+    names = [network.variable(name) for name in options.query] or list(network.states)
+    marginals = network.marginals(_evidence(network, options))
+    if options.json:
+        for name in names:
+            weights = [
+                {"value": _value(state), "weight": share, "log_weight": math.log(share)}
+                for state, share in marginals[name].items()
+                if share
+            ]
+            print(json.dumps({"variable": name, "weights": weights}))
+        return 0
+    rows = [
+        (terminal.printable(name) * (number == 0), terminal.printable(state), f"{share:.10g}")
+        for name in names
+        for number, (state, share) in enumerate(marginals[name].items())
+    ]
+    print(*terminal.table_lines(("variable", "state", "probability"), rows), sep="\n")
+    return 0
+
+
+def print_explanation(model: Kernel, options: argparse.Namespace) -> int:
+    network = NetworkModel(model)
+    names = [network.variable(name) for name in options.query] or list(network.states)
+    states, log_weight, log_posterior = network.most_probable(_evidence(network, options))
+    if options.json:
+        logs = {"log_weight": cases.json_number(log_weight), "log_posterior": log_posterior}
+        print(json.dumps({"states": {name: states[name] for name in names}, **logs}))
+        return 0
+    rows = [(terminal.printable(name), terminal.printable(states[name])) for name in names]
+    print(*terminal.table_lines(("variable", "state"), rows), sep="\n")
+    print(f"\nlog weight {log_weight:.12g}; posterior {show_weight(math.exp(log_posterior), log_posterior, 10)}")
+    return 0
+
+
+def _value(state: str) -> str:
+    return state if natural(state) is not None else show_name(state)
+
+
+def _evidence(network: NetworkModel, options: argparse.Namespace) -> dict[str, str]:
+    observed: dict[str, str] = {}
+    for text in options.evidence or _evidence_beside(options):
+        for name, state in network.observations(_observation(text, network)).items():
+            if observed.setdefault(name, state) != state:
+                raise DataError(f"{quote(name)} is observed as both {quote(observed[name])} and {quote(state)}")
+    return observed
+
+
+def _observation(text: str, network: NetworkModel) -> dict[str, str] | str:
+    """Names may hold `=` themselves, as in `CO2=>=7.5`."""
+    splits = [(text[:place].strip(), text[place + 1 :].strip()) for place, char in enumerate(text) if char == "="]
+    known = [(name, state) for name, state in splits if name in network.states]
+    if not known and (os.path.isfile(text) or text.lower().endswith(".evid")):
+        return text
+    if not splits:
+        raise UsageError(f"--evidence takes VARIABLE=STATE or an .evid file, not {text!r}")
+    return dict(known[-1:] or splits[:1])
+
+
+def _evidence_beside(options: argparse.Namespace) -> list[str]:
+    path = options.program.removesuffix(".gz")
+    if options.no_evidence or not path.lower().endswith(".uai"):
+        return []
+    candidates = [stem + suffix for stem in (path, path[: -len(".uai")]) for suffix in (".evid", ".EVID")]
+    found = list(filter(os.path.isfile, candidates))[:1]
+    for name in found:
+        print(f"perplc: using the evidence in {name}; --no-evidence leaves it out", file=sys.stderr)
+    return found

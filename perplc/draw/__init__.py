@@ -1,0 +1,1 @@
+"""Pictures: graphs as Graphviz's DOT, and heat maps through matplotlib."""

@@ -1,0 +1,1 @@
+"""FGG JSON, as the fggs library and the paper's compiler read and write it."""

@@ -1,0 +1,1 @@
+"""Context-free grammars: NLTK's format and objects, and `LHS -> RHS / weight` lines."""

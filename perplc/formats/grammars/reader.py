@@ -1,0 +1,204 @@
+"""Read a grammar file. The first rule decides between two notations:
+
+S -> NP VP [0.9] | 'yes' [0.1]        NLTK's: words are quoted, and weights are optional
+S -> NP VP / 0.9                      one rule on a line, and words need no quotes
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from perplc.diagnostics import CompileError, error
+from perplc.formats.grammars.grammar import SYMBOL, Grammar, Production, Word
+from perplc_ir.source import Span
+from perplc_runtime.delimited import parse_weight
+from perplc_runtime.errors import DataError
+from perplc_runtime.names import quote, suggestion
+from perplc_runtime.tables import checked_weight
+from perplc_runtime.value_text import STRING, parse_string
+
+TOKEN = re.compile(rf"""->|'[^']*'|"[^"]*"|`{STRING}|\[[^\]]*\]|#.*|\\$|%\s*\w+|{SYMBOL}|\S""")
+IS_SYMBOL = re.compile(SYMBOL).fullmatch
+SLASHED = re.compile(r"\s*(\S+)\s+->((?:\s+\S+)*?)\s+/\s+(\S+)(?:\s+#.*)?\s*").fullmatch
+USUAL_STARTS = ("TOP", "ROOT", "START", "S")
+
+
+class _Line(NamedTuple):
+    """A rule as it was written. `weight` is None where it has none."""
+
+    number: int
+    rule: Production
+    weight: float | None
+
+
+class _Fault(Exception):
+    """A complaint, the number of its line, and the text on that line to point at."""
+
+
+def read_grammar(text: str, file: str) -> Grammar:
+    lines = text.split("\n")
+    first = next((line for line in lines if "->" in line and not _is_comment(line)), "")
+    try:
+        slashed = SLASHED(first)
+        starts, rules = (_slashed_rules if slashed and re.match(r"[-+.\d]|(?i:inf)", slashed[3]) else _nltk_rules)(
+            lines
+        )
+        if not rules:
+            raise _Fault("the grammar has no rules; a rule is like `S -> NP VP`", 1, "")
+        return Grammar(_start(starts, rules), _weights(rules))
+    except _Fault as fault:
+        raise _located(*fault.args, lines, file).with_sources({file: text}) from None
+
+
+def _located(complaint: str, number: int, culprit: str, lines: Sequence[str], file: str) -> CompileError:
+    line = lines[number - 1]
+    culprit = culprit or line.strip()
+    column = max(line.rfind(culprit), 0) + 1
+    return error(complaint, Span(file, number, column, number, column + len(culprit)))
+
+
+def _is_comment(line: str) -> bool:
+    """In a treebank's grammar `#` is also a symbol."""
+    return line.lstrip().startswith("#") and not ((found := SLASHED(line)) and found[1] == "#")
+
+
+def _nltk_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_Line]]:
+    starts: list[tuple[int, str]] = []
+    rules: list[_Line] = []
+    for statement in _statements(lines):
+        number, first = statement[0]
+        if first[0] == "%":
+            starts.append(_directive([token for _, token in statement], number))
+        elif not IS_SYMBOL(first):
+            raise _Fault("a rule starts with a symbol; to go on from the line above, end that with `\\`", number, first)
+        elif len(statement) < 2 or statement[1][1] != "->":
+            raise _Fault(f"expected `->` after {quote(first)}", number, "")
+        else:
+            rules += _alternatives(_symbol(first), statement[1:])
+    return starts or [(line.number, line.rule.lhs) for line in rules[:1]], rules
+
+
+def _statements(lines: Sequence[str]) -> Iterator[list[tuple[int, str]]]:
+    tokens: list[tuple[int, str]] = []
+    for number, line in enumerate(lines, 1):
+        if (line := line.strip()) and line[0] != "#":
+            tokens += [(number, token) for token in TOKEN.findall(line) if token[0] != "#"]
+            if tokens[-1][1] == "\\":
+                tokens.pop()
+            else:
+                yield tokens
+                tokens = []
+    if tokens:
+        yield tokens
+
+
+def _directive(words: Sequence[str], number: int) -> tuple[int, str]:
+    if words[0][1:].strip() != "start" or len(words) != 2:
+        raise _Fault("the only directive is `%start SYMBOL`", number, "")
+    return number, _symbol(words[1])
+
+
+def _alternatives(lhs: str, tokens: Sequence[tuple[int, str]]) -> Iterator[_Line]:
+    """`tokens` start with the arrow."""
+    items: list[str | Word] = []
+    weight, line = None, tokens[0][0]
+    for number, token in [*tokens[1:], (0, "|")]:
+        mark = token[0]
+        if mark == "|":
+            yield _Line(line, Production(lhs, tuple(items)), weight)
+            items, weight, line = [], None, number
+        elif weight is not None:
+            raise _Fault("a weight comes last in its alternative; is a `|` missing?", number, token)
+        elif len(token) == 1 and mark in "'\"[":
+            raise _Fault(f"this `{mark}` is never closed", number, token)
+        elif mark in "'\"":
+            if len(token) == 2:
+                raise _Fault("a word cannot be empty; an empty rule has nothing on its right side", number, token)
+            items.append(Word(token[1:-1]))
+        elif mark == "[":
+            weight = _weight(token[1:-1].strip(), number)
+        elif token == "/":
+            raise _Fault("this rule has `/ weight`, but the file's first rule does not", number, token)
+        elif IS_SYMBOL(token):
+            items.append(_symbol(token))
+        elif mark == "`" and len(token) > 1:
+            items.append(Word(parse_string(token[1:])))
+        else:
+            raise _Fault(
+                f"unexpected {quote(token)}; a word goes in quotes, and each rule on its own line", number, token
+            )
+
+
+def _symbol(token: str) -> str:
+    return re.sub(r"\\(.)", r"\1", token) if "\\" in token else token
+
+
+def _weight(text: str, number: int) -> float:
+    try:
+        weight = parse_weight(text)
+        if weight is None:
+            raise DataError(f"the weight {quote(text)} is not a number like 0.25, 2.5e-1 or 1/4")
+        return checked_weight(weight)
+    except DataError as fault:
+        raise _Fault(str(fault), number, text) from None
+
+
+def _slashed_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_Line]]:
+    starts, rows = [], []
+    for number, line in enumerate(lines, 1):
+        if not line.strip() or _is_comment(line):
+            continue
+        if found := SLASHED(line):
+            rows.append((number, found[1], found[2].split(), _weight(found[3], number)))
+        elif line.lstrip().startswith("%"):
+            starts.append(_directive(TOKEN.findall(line), number))
+        else:
+            raise _Fault("expected `LHS -> RHS / weight`, as in the file's first rule", number, "")
+    symbols = {lhs: number for number, lhs, _, _ in reversed(rows)}
+    in_phrases = {name for _, _, names, _ in rows if len(names) > 1 for name in names}
+    # A word may be spelled like a symbol (`NNP -> S`, `. -> .`). Parts of speech are where that happens.
+    lexical: Counter[str] = Counter()
+    for _, lhs, names, _ in rows:
+        lexical[lhs] += -len(rows) if len(names) != 1 else 1 if names[0] not in symbols or names[0] == lhs else -1
+
+    def item(name: str, lhs: str) -> str | Word:
+        if len(name) > 2 and name[0] == name[-1] and name[0] in "'\"":
+            return Word(name[1:-1])
+        return Word(name) if name not in symbols or (lexical[lhs] > 0 and (name in in_phrases or name == lhs)) else name
+
+    rules = [_Line(number, Production(lhs, tuple(item(n, lhs) for n in names)), w) for number, lhs, names, w in rows]
+    used = {part for line in rules for part in line.rule.rhs if part != line.rule.lhs}
+    roots = [lhs for lhs in sorted(symbols, key=symbols.__getitem__) if lhs not in used]
+    usual = [name for name in USUAL_STARTS if name in symbols]
+    likely = [name for name in usual if name in roots] + usual + roots + [lhs for _, lhs, _, _ in rows[:1]]
+    return starts or [(symbols[name], name) for name in likely[:1]], rules
+
+
+def _start(starts: Sequence[tuple[int, str]], rules: Sequence[_Line]) -> str:
+    (first, start), *others = starts
+    for number, other in others:
+        if other != start:
+            raise _Fault(f"line {first} has already made {quote(start)} the start symbol", number, other)
+    if not any(line.rule.lhs == start for line in rules):
+        symbols = list(dict.fromkeys(line.rule.lhs for line in rules))
+        raise _Fault(f"the start symbol {quote(start)} has no rule{suggestion(start, symbols)}", first, start)
+    return start
+
+
+def _weights(rules: Sequence[_Line]) -> dict[Production, float]:
+    """With no weights at all, a grammar is a set of rules that each weigh 1, and so counts parses."""
+    weighted = next((line for line in rules if line.weight is not None), None)
+    if weighted is None:
+        return {line.rule: 1.0 for line in rules}
+    weights: dict[Production, float] = {}
+    for number, rule, weight in rules:
+        if weight is None:
+            raise _Fault(f"`{rule}` has no weight, but a rule on line {weighted.number} has one", number, "")
+        if rule in weights:
+            first = next(line.number for line in rules if line.rule == rule)
+            raise _Fault(f"a duplicate rule: `{rule}` is also on line {first}. Keep one of them", number, "")
+        weights[rule] = weight
+    return weights
