@@ -12,7 +12,7 @@ import os
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import perplc_ir
 import perplc_runtime
@@ -162,8 +162,8 @@ def start_compilation(origin: Origin, from_disk: bool = False) -> Compilation:
         return pipeline.Compilation.from_fgg(plan_json.loads_node(origin.fgg, classes))
     if origin.main not in origin.texts:
         raise DataError(f"the kernel does not have the source of {origin.main}; build it again")
-    options: Any = pipeline.Options(origin.optimize, dict(origin.forced))
-    return pipeline.Compilation(origin.texts[origin.main], origin.main, options)
+    options = pipeline.Options(origin.optimize, dict(origin.forced))
+    return pipeline.Compilation(origin.texts[origin.main], origin.main, options, None if from_disk else origin.texts)
 
 
 def _imports_unchanged(origin: Origin) -> bool:

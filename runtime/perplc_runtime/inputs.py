@@ -139,8 +139,9 @@ class InputEncoder:
     def _as_sequence(self, value: Any, symbols: Names) -> Any:
         if isinstance(value, str):
             # A string is also a sequence of characters, which is how it is taken where it cannot be a word.
-            is_spelled = symbols.get(value) is None and all(symbols.get(char) is not None for char in set(value))
-            return list(value) if is_spelled else self.from_text(value)
+            words = self.from_text(value)
+            is_no_word = list(words) == [value] and symbols.get(value) is None
+            return list(value) if is_no_word and None not in map(symbols.get, set(value)) else words
         if hasattr(value, "__array__"):
             return np.asarray(value)
         if not is_sequence(value) or isinstance(value, bytes):

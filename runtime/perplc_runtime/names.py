@@ -46,7 +46,7 @@ class Names:
             if self.names is not None:
                 found = self.index.get(value)
                 return self.index.get(compose(value)) if found is None else found
-            value = natural(value)
+            value = natural(value) if value == "0" or not value.startswith("0") else None
         if is_integer(value) and 0 <= value < self.size:
             # Where 3 could be the name "3" or the fourth name, guessing would give a wrong number.
             return int(value) if self.index.get(str(value), value) == value else None
