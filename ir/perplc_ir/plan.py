@@ -40,6 +40,10 @@ class Given:
     variant: int
 
 
+SEED, MASK = "#seed", "#mask"
+"""What a derivative is given beside the parameters. The `variant` is then the tensor that the table is about."""
+
+
 @dataclass(frozen=True, slots=True)
 class Entries:
     """A table in the program: entry e is at `column[e]` on each axis and weighs `weights[e] * 2 ** exponents[e]`.
@@ -74,6 +78,8 @@ class Tensor:
 
     A tensor with a `mask` has no position axis and is read only after the last sweep. It is needed only at the entries
     that the static tensor `mask`, of the same shape, has.
+
+    In a derivative, a tensor that is the `adjoint_of` a source tensor ends as the gradient with respect to that.
     """
 
     name: str
@@ -84,6 +90,7 @@ class Tensor:
     support: tuple[Affine, ...] = ()
     layout: Layout | None = None
     mask: int | None = None
+    adjoint_of: int | None = None
     definition: str = ""
     span: Span = NOWHERE
 
@@ -222,7 +229,8 @@ class Plan:
     """`equations` say what the blocks mean, before any choice of order. The groups and sweeps compute the same.
 
     Executors return the tensors of `outputs` and those in `kept`. `time` counts multiplications and `memory` stored
-    weights of the input stage, by their leading terms, taking the dense side of every choice.
+    weights of the input stage, by their leading terms, taking the dense side of every choice. The groups in
+    `finish` (a derivative has them) are linear in the `kept` tensors, and run afterwards, on their sum over any calls.
     """
 
     interface: Interface
@@ -236,6 +244,7 @@ class Plan:
     kept: tuple[int, ...] = ()
     time: Polynomial = ()
     memory: Polynomial = ()
+    finish: tuple[Solve, ...] = ()
 
 
 def returned_tensors(plan: Plan) -> tuple[int, ...]:

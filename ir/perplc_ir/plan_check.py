@@ -1,0 +1,172 @@
+"""Check a plan's invariants: shapes and scopes always, and on request the cells that its steps really touch."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import assert_never
+
+from perplc_ir.affine import LEVEL, Let, Loop, Nest, Read, Test, axis, item_expressions, length
+from perplc_ir.domains import Size
+from perplc_ir.plan import Access, Closure, Entries, Plan, Step, Term, returned_tensors
+from perplc_ir.source import require
+
+_MOST_OPERANDS = {"dense": 2, "sparse": 2, "sampled": 3}
+_HOLDS = {">=": operator.ge, "==": operator.eq, "!=": operator.ne}
+
+
+def verify(plan: Plan) -> None:
+    lengths = {length(number) for number in range(len(plan.interface.inputs))}
+    final = {number for number, tensor in enumerate(plan.tensors) if tensor.source is not None}
+    for tensor in plan.tensors:
+        require(tensor.stage == "input" or not tensor.positions, f"the static tensor {tensor.name} has positions")
+        if isinstance(tensor.source, Entries):
+            require(len(tensor.source.columns) == len(tensor.sizes), f"the table {tensor.name} lacks a column")
+            for column, size in zip(tensor.source.columns, tensor.sizes):
+                require(len(column) == len(tensor.source.weights), f"a column of {tensor.name} has the wrong length")
+                require(isinstance(size, int) and all(0 <= k < size for k in column), f"{tensor.name} overflows")
+        if tensor.layout is not None:
+            bound = _check_nest(tensor.layout.cells, {LEVEL, *lengths})
+            require(bound.issuperset(map(axis, range(len(tensor.positions)))), f"{tensor.name} has an unbound axis")
+    for term in plan.equations:
+        _check_term(plan, term, lengths)
+    for group in plan.groups:
+        if isinstance(group, Closure):
+            require(final.issuperset(number for _, _, number in group.matrix), "a closure comes before its matrix")
+            final.update(number for _, _, number in group.results)
+            continue
+        final.update(group.tensors)
+        for term in group.terms:
+            _check_term(plan, term, lengths)
+            require(term.head.tensor in group.tensors and not term.positions, "a term is in the wrong group")
+            require(final.issuperset(operand.tensor for operand in term.operands), "a group reads a later tensor")
+    for sweep in plan.sweeps:
+        final.update(number for stage in sweep.stages for number in stage.tensors)
+        for stage in sweep.stages:
+            require(stage.knot or len(stage.tensors) <= 1, "a stage with several tensors is no knot")
+            require(all(plan.tensors[number].layout for number in stage.tensors), "a swept tensor has no layout")
+            for step in map(plan.steps.__getitem__, stage.steps):
+                require(step.pushes != (step.head.tensor in stage.tensors), "a step is in the wrong stage")
+                require(final.issuperset(operand.tensor for operand in step.operands), "a step reads a later sweep")
+                _check_step(plan, step, lengths)
+    require(final.issuperset(returned_tensors(plan)), "an output is never computed")
+
+
+def _check_nest(nest: Nest, outside: set[str]) -> set[str]:
+    bound = set(outside)
+    for item in nest:
+        require(all(bound.issuperset(value.names) for value in item_expressions(item)), f"{item} uses an unbound name")
+        require(not isinstance(item, Loop) or (item.lower and item.upper), f"{item} is unbounded")
+        if not isinstance(item, Test):
+            require(item.name not in bound, f"{item.name} is bound twice")
+            bound.add(item.name)
+    return bound
+
+
+def _check_access(plan: Plan, access: Access, symbols: Mapping[str, Size], bound: set[str]) -> None:
+    require(0 <= access.tensor < len(plan.tensors), f"there is no tensor {access.tensor}")
+    tensor = plan.tensors[access.tensor]
+    shape = (len(access.positions), len(access.symbols))
+    require(shape == (len(tensor.positions), len(tensor.sizes)), f"{tensor.name} has the wrong number of indices")
+    require(all(bound.issuperset(value.names) for value in access.positions), f"{tensor.name} has an unbound position")
+    for index, size in zip(access.symbols, tensor.sizes):
+        if isinstance(index, int):
+            require(isinstance(size, int) and 0 <= index < size, f"{index} is outside an axis of {tensor.name}")
+        else:
+            require(symbols.get(index) == size or index in bound, f"{index} does not fit its axis of {tensor.name}")
+
+
+def _check_term(plan: Plan, term: Term, lengths: set[str]) -> None:
+    symbols = dict(term.symbols)
+    bound = lengths | {name for name, _ in term.positions} | {read.name for read in term.reads}
+    require(term.weight > 0, "a term has no weight")
+    require(
+        all(name in bound or name in symbols for test in term.tests for name in test.value.names), "a test is unbound"
+    )
+    for access in (term.head, *term.operands):
+        _check_access(plan, access, symbols, bound)
+
+
+def _check_step(plan: Plan, step: Step, lengths: set[str]) -> None:
+    symbols = dict(step.symbols)
+    outer = _check_nest(step.cells, {LEVEL, *lengths})
+    inner = _check_nest(step.sums, outer)
+    _check_access(plan, step.head, symbols, outer)
+    for operand in step.operands:
+        _check_access(plan, operand, symbols, inner)
+    require(symbols.keys() <= {index for operand in step.operands for index in operand.symbols}, "a symbol is unused")
+    others = step.operands[step.form != "dense" :]
+    count = sum(not symbols.keys().isdisjoint(operand.symbols) for operand in others)
+    require(count <= _MOST_OPERANDS[step.form], f"a {step.form} step has {count} operands with symbols")
+    if step.form != "dense":
+        require(plan.tensors[step.operands[0].tensor].stage != "input", "a step is driven by no table")
+    if step.form == "sampled":
+        mask = plan.tensors[step.head.tensor].mask
+        require((step.operands[0].tensor, step.operands[0].symbols) == (mask, step.head.symbols), "the mask is wrong")
+
+
+def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, int], Sequence[int]]) -> int:
+    """Walk the schedule for some small inputs, checking every access. Gives the number of points visited."""
+    sizes = {length(number): value for number, value in enumerate(lengths)}
+    final: dict[tuple[int, ...], int] = {}
+    latest: dict[int, int] = {}
+    visited = 0
+
+    def cell(access: Access, point: Mapping[str, int]) -> tuple[int, ...]:
+        return (access.tensor, *(value.evaluate(point) for value in access.positions))
+
+    for sweep in plan.sweeps:
+        first = min(bound.value.evaluate(sizes) // bound.divisor for bound in sweep.first)
+        last = max(bound.value.evaluate(sizes) // bound.divisor for bound in sweep.last)
+        require(first >= 0, "a level is negative")
+        for level in range(first, last + 1):
+            start = sizes | {LEVEL: level}
+            latest |= {number: level for stage in sweep.stages for number in stage.tensors}
+            for stage in sweep.stages:
+                own = {place for number in stage.tensors for place in _cells(plan, number, start)}
+                for step in map(plan.steps.__getitem__, stage.steps):
+                    for point in points(step.cells + step.sums, start, columns):
+                        visited += 1
+                        head = cell(step.head, point)
+                        require(head not in final and (step.pushes or head in own), f"{head} cannot be written")
+                        for place in (cell(o, point) for o in step.operands if plan.tensors[o.tensor].stage == "input"):
+                            require(place in final or (stage.knot and place in own), f"{place} is not final")
+                            layout = plan.tensors[place[0]].layout
+                            age = latest[place[0]] - final.get(place, level)
+                            require(layout and age < (layout.window or age + 1), f"{place} is outside its window")
+                final |= dict.fromkeys(own, level)
+    return visited
+
+
+def _cells(plan: Plan, number: int, start: dict[str, int]) -> Iterator[tuple[int, ...]]:
+    tensor = plan.tensors[number]
+    assert tensor.layout is not None
+    for point in points(tensor.layout.cells, start, {}):
+        require(tensor.layout.level.evaluate(point) == start[LEVEL], f"a cell of {tensor.name} is on another level")
+        require(all(value.evaluate(point) >= 0 for value in tensor.support), f"{tensor.name} leaves its support")
+        yield (number, *(point[axis(k)] for k in range(len(tensor.positions))))
+
+
+def points(
+    nest: Nest, values: dict[str, int], columns: Mapping[tuple[int, int], Sequence[int]]
+) -> Iterator[dict[str, int]]:
+    """The meaning of a nest, one point at a time."""
+    if not nest:
+        yield values
+        return
+    match item := nest[0]:
+        case Loop(name, lower, upper):
+            first = max(bound.value.evaluate(values) // bound.divisor for bound in lower)
+            last = min(bound.value.evaluate(values) // bound.divisor for bound in upper)
+            extended = [values | {name: value} for value in range(first, last + 1)]
+        case Let(name, value):
+            extended = [values | {name: value.evaluate(values)}]
+        case Read(name, number, column, at):
+            require(0 <= at.evaluate(values) <= values[length(number)], f"{item} is outside its input")
+            extended = [values | {name: int(columns[number, column][at.evaluate(values)])}]
+        case Test(value, relation):
+            extended = [values] * _HOLDS[relation](value.evaluate(values), 0)
+        case _:
+            assert_never(item)
+    for more in extended:
+        yield from points(nest[1:], more, columns)

@@ -1,0 +1,150 @@
+"""The passes, in order: source, AST, affine core, linear core, μ-free core, FGG, plan.
+
+Each stage is made when it is first asked for, and is verified before the next pass sees it.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+from perplc import lower, planner, syntax, types
+from perplc.deep import run_deep
+from perplc.diagnostics import CompileError, Diagnostic
+from perplc.syntax import prelude
+from perplc_ir import ast, core, core_show, core_verify, cost, fgg, plan_check, plan_text
+from perplc_ir.plan import Plan
+from perplc_ir.source import InvalidIR
+from perplc_runtime.errors import DataError, LimitError
+
+ORDERS_COSTED = 6
+TYPICAL_SIZE = 50
+
+IR = TypeVar("IR")
+
+
+class Sources(NamedTuple):
+    """Every file that a program was read from, by the name that its spans use."""
+
+    main: str
+    texts: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Options:
+    """`forced` maps a recursive type's name to "D" or "R"."""
+
+    optimize: bool = True
+    forced: Mapping[str, str] = field(default_factory=dict)
+
+
+class Compilation:
+    """`imports` has the texts of imported files; without it they are read from the disk."""
+
+    def __init__(
+        self,
+        text: str,
+        file: str = "<source>",
+        options: Options | None = None,
+        imports: Mapping[str, str] | None = None,
+    ) -> None:
+        self.text, self.file, self.options, self.imports = text, file, options or Options(), imports
+        self.is_source = True
+        self._texts = {file: text}
+        self._warnings: list[Diagnostic] = []
+
+    @classmethod
+    def from_fgg(cls, grammar: fgg.FGG, options: Options | None = None) -> Compilation:
+        compilation = cls("", "<fgg>", options)
+        compilation.is_source = False
+        compilation.fgg = compilation.run("import", fgg.verify, lambda: grammar)
+        return compilation
+
+    @cached_property
+    def ast(self) -> ast.Program:
+        program = self.run("parse", ast.verify, lambda: syntax.parse(self.text, self.file, self.imports))
+        self._texts |= program.sources
+        return program
+
+    @cached_property
+    def affine(self) -> core.Program:
+        return self.run("elaborate", core_verify.verify_affine, lambda: types.elaborate(self.ast, self._warnings.append))
+
+    @cached_property
+    def linear(self) -> core.Program:
+        return self.run("linearize", core_verify.verify_linear, lambda: lower.linearize(self.affine))
+
+    @cached_property
+    def order(self) -> lower.Order:
+        """The first legal order, unless it is superlinear in the inputs and one of the next few is much cheaper."""
+        candidates = lower.orders(self.linear, self.options.forced)
+        best = self.run("order", None, lambda: next(candidates))
+        assert self.linear.interface is not None
+        if self.linear.interface.inputs and self.options.optimize:
+            least = None
+            for other in itertools.islice(candidates, ORDERS_COSTED - 1):
+                if (least := least or self._cost(best))[0] <= 1:
+                    break
+                if (found := self._cost(other)) < (least[0], least[1] / 2):
+                    best, least = other, found
+        return best
+
+    @cached_property
+    def mufree(self) -> core.Program:
+        return self.run("eliminate", core_verify.verify_mufree, lambda: lower.eliminate(self.linear, self.order))
+
+    @cached_property
+    def fgg(self) -> fgg.FGG:
+        return self.run("translate", fgg.verify, lambda: lower.to_fgg(self.mufree))
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self.run("plan", plan_check.verify, lambda: planner.make_plan(self.fgg, optimize=self.options.optimize))
+
+    @property
+    def sources(self) -> Sources:
+        return Sources(self.file, self._texts)
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(self._warnings)
+
+    def show(self, stage: str) -> str:
+        """The text of "ast", "affine", "linear", "mufree", "fgg" or "plan"."""
+        printers = {"ast": ast.show, "fgg": fgg.show, "plan": plan_text.show}
+        if not self.is_source and stage not in ("fgg", "plan"):
+            raise DataError(f"this program is a factor graph grammar, so it has no stage `{stage}`")
+        show: Callable[[Any], str] = printers.get(stage, core_show.show)
+        return self.run("print", None, lambda: show(getattr(self, stage)))
+
+    def run(self, name: str, verify: Callable[[IR], None] | None, make: Callable[[], IR]) -> IR:
+        """Run a pass and verify what it gives. An error in the program comes out with its source lines."""
+
+        def checked() -> IR:
+            result = make()
+            try:
+                if verify is not None:
+                    verify(result)
+            except InvalidIR as fault:
+                raise InvalidIR(f"after the pass `{name}`: {fault}") from fault
+            return result
+
+        try:
+            return run_deep(checked)
+        except CompileError as error:
+            error.with_sources({prelude.FILE: prelude.TEXT, **self._texts})
+            raise
+
+    def _cost(self, order: lower.Order) -> tuple[float, float]:
+        """The degree of an order's plan, and its work at a typical size."""
+        try:
+            plan = self.run(
+                "cost", None, lambda: planner.make_plan(lower.to_fgg(lower.eliminate(self.linear, order)), fold=False)
+            )
+        except LimitError:
+            return math.inf, math.inf
+        return cost.degree(plan.time), cost.evaluate(plan.time, lambda quantity: TYPICAL_SIZE)

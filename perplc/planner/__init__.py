@@ -1,0 +1,66 @@
+"""FGG to plan: blocks, the axes that they need, their supports, and then an order and a schedule for their terms."""
+
+from __future__ import annotations
+
+import math
+
+from perplc.diagnostics import CompileLimitError, Diagnostic
+from perplc.planner.blocks import to_blocks
+from perplc.planner.clauses import to_clauses
+from perplc.planner.constants import fold_constants
+from perplc.planner.elimination import split_long_terms
+from perplc.planner.equations import assign_stages, prune
+from perplc.planner.hoisting import hoist_static_work
+from perplc.planner.inline import inline_blocks
+from perplc.planner.schedule import schedule
+from perplc.planner.supports import drop_pinned_axes, find_supports
+from perplc.planner.symbol_axes import drop_symbol_axes
+from perplc.planner.tabulate import tabulate
+from perplc_ir.fgg import FGG
+from perplc_ir.plan import Plan
+from perplc_runtime import limits
+
+MOST_ROUNDS = 8
+
+
+def make_plan(grammar: FGG, *, trace: bool = False, fold: bool = True, optimize: bool = True) -> Plan:
+    """With `trace`, every term says which rules it applies. With `fold`, the constant stage is run now."""
+    plan = schedule(to_equations(grammar, trace=trace, optimize=optimize))
+    return fold_constants(plan) if fold and not trace else plan
+
+
+def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True) -> Plan:
+    """A plan with its equations, supports and stages, and no schedule yet."""
+    relations = to_clauses(grammar, trace)
+    if optimize:
+        tabulate(relations)
+    plan = prune(to_blocks(relations, grammar))
+    _check_result_size(plan)
+    if optimize:
+        plan = _simplify(plan)
+    plan = prune(find_supports(split_long_terms(plan)))
+    return prune(hoist_static_work(assign_stages(plan)))
+
+
+def _simplify(plan: Plan) -> Plan:
+    """Each of these passes can give the others more to do."""
+
+    def size(plan: Plan) -> tuple[int, int, int]:
+        axes = sum(len(tensor.positions) + len(tensor.sizes) for tensor in plan.tensors)
+        return len(plan.tensors), len(plan.equations), axes
+
+    for _ in range(MOST_ROUNDS):
+        before = size(plan)
+        plan = prune(drop_symbol_axes(prune(inline_blocks(plan))))
+        plan = prune(drop_pinned_axes(prune(find_supports(plan))))
+        if size(plan) == before:
+            break
+    return plan
+
+
+def _check_result_size(plan: Plan) -> None:
+    shapes = [plan.tensors[output.tensor].sizes for output in plan.outputs if output.unfolds is None]
+    count = sum(math.prod(size for size in shape if isinstance(size, int)) for shape in shapes)
+    if count > limits.RESULT_SIZE.value:
+        complaint = limits.RESULT_SIZE.complaint(count, "the result can take")
+        raise CompileLimitError(Diagnostic(complaint, plan.interface.span, help=limits.RESULT_SIZE.advice))

@@ -1,0 +1,218 @@
+"""Turn a term into pieces: products short enough to be steps, joined by temporaries.
+
+A temporary is computed at the level of its reader when its axes determine that level, so it needs one level of memory.
+Failing that it follows the one operand that it takes from the sweep, and its reader may *push* from there; and if it
+takes none, it is computed in an earlier sweep. Equal temporaries are computed once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple
+
+from perplc.planner.costs import layout_cost, step_cost
+from perplc.planner.order import Form, Orders, Tree
+from perplc.planner.scopes import Scope
+from perplc.planner.terms import tidy
+from perplc.planner.zones import as_constraints, at_access, position_constraints, tensor_zone, term_zone
+from perplc_ir import cost
+from perplc_ir.affine import Affine, Test, axis
+from perplc_ir.plan import Access, Choice, Tensor, Term
+from perplc_ir.source import NOWHERE
+
+When = tuple[int, Literal["dense", "sparse"]] | None
+
+
+class Piece(NamedTuple):
+    """A step before it has loops. One that pushes runs at the level of its operand number `driver`."""
+
+    term: Term
+    form: Form
+    when: When = None
+    driver: int | None = None
+
+
+@dataclass(eq=False)
+class Draft:
+    """A sweep before it has stages."""
+
+    ranks: dict[int, Affine]
+    pieces: list[Piece] = field(default_factory=list)
+
+
+@dataclass
+class Workshop:
+    """What all the terms of a plan add to. `drafts` are in the order in which they will run."""
+
+    tensors: list[Tensor]
+    drafts: list[Draft] = field(default_factory=list)
+    choices: list[tuple[list[cost.Monomial], list[cost.Monomial]]] = field(default_factory=list)
+    masked: dict[int, int] = field(default_factory=dict)
+    made: dict[tuple[Term, Form, bool], list[tuple[int, Draft]]] = field(default_factory=dict)
+
+    def new_choice(self) -> int:
+        self.choices.append(([], []))
+        return len(self.choices) - 1
+
+    def finished_choices(self) -> tuple[Choice, ...]:
+        return tuple(Choice(cost.total(dense), cost.total(sparse)) for dense, sparse in self.choices)
+
+    def rank(self, tensor: int) -> Affine:
+        return next(draft.ranks[tensor] for draft in reversed(self.drafts) if tensor in draft.ranks)
+
+
+def contract(term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
+    """Add the term's pieces to its head's draft, which is not yet among the workshop's."""
+    term = _without_implied_tests(term, shop.tensors, head_support=())
+    job = _Contraction(term, draft, shop, may_push)
+    orders, head = job.orders, term.head.tensor
+    dense = orders.best(is_sparse=False)
+    if shop.tensors[head].mask is not None:
+        if head not in shop.masked:
+            shop.masked[head] = shop.new_choice()
+            shop.choices[-1][0].append(layout_cost(shop.tensors[head]))
+        choice, sparse = shop.masked[head], orders.best_sampled()
+    elif orders.tables and any(map(job.is_fused, _steps(sparse := orders.best(is_sparse=True)))):
+        choice = shop.new_choice()
+    else:
+        job.emit(dense, None)
+        return
+    job.emit(dense, (choice, "dense"))
+    job.emit(sparse, (choice, "sparse"))
+
+
+def _steps(tree: Tree) -> Iterator[Tree]:
+    yield tree
+    for child in tree.children:
+        yield from _steps(child) if child.children else ()
+
+
+def _without_implied_tests(term: Term, tensors: list[Tensor], head_support: tuple[Affine, ...] | None) -> Term:
+    zone = term_zone(replace(term, tests=()), tensors, head_support=head_support)
+
+    def is_implied(test: Test) -> bool:
+        constraints = position_constraints(replace(term, tests=(test,)))
+        return bool(constraints) and all(map(zone.implies, constraints))
+
+    return replace(term, tests=tuple(test for test in term.tests if not is_implied(test)))
+
+
+class _Contraction:
+    def __init__(self, term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
+        self.scope, self.draft, self.shop, self.may_push = Scope(term), draft, shop, may_push
+        self.zone = term_zone(term, shop.tensors)
+        self.level = at_access(draft.ranks[term.head.tensor], term.head)
+        self.orders = Orders(self.scope, self.zone, shop.tensors, draft.ranks, self.level)
+        self.when: When = None
+
+    def is_fused(self, tree: Tree) -> bool:
+        return tree.form == "sparse" and sum(not self.orders.is_scalar(child) for child in tree.children) > 2
+
+    def emit(self, tree: Tree, when: When) -> None:
+        self.when = when
+        draft, level, driver = self.draft, self.level, None
+        if (pushed := self._pushed_child(tree)) is not None:
+            driver, level = pushed
+            draft = draft if self.orders.levels else Draft({})
+        operands = [self._operand(child, draft, level) for child in tree.children]
+        absorbed = [self.orders.mentioned(child.members) for child in tree.children if child.children]
+        present = self.orders.step_variables(tree)
+        guards = [
+            guard
+            for guard in self.scope.guards
+            if (need := self.scope.variables(guard)) <= present or not any(need <= inside for inside in absorbed)
+        ]
+        head = self.scope.term.head
+        if tree.form == "sampled":
+            mask = self.shop.tensors[head.tensor].mask
+            assert mask is not None
+            operands.insert(0, head._replace(tensor=mask))
+            driver = None if driver is None else driver + 1
+        self._add(draft, Piece(self._tidy(self.scope.rest(operands, guards)), tree.form, when, driver), tree)
+        if draft is not self.draft:
+            self.shop.drafts.append(draft)
+
+    def _pushed_child(self, tree: Tree) -> tuple[int, Affine] | None:
+        """A temporary too large to keep at every level, and the level at which it should be made and used."""
+        orders, scope, tensors = self.orders, self.scope, self.shop.tensors
+        ordinary = max(
+            (len(tensors[o.tensor].sizes) for o in scope.term.operands if tensors[o.tensor].stage == "input"), default=0
+        )
+        for place, child in enumerate(tree.children):
+            kept = orders.variables(child)
+            if not self.may_push or not child.children or len(kept & scope.sizes.keys()) <= ordinary:
+                continue
+            if len(orders.levels) == 1 and not scope.variables(self.level) <= kept:
+                level = orders.own_level(child.members, kept)
+                if level is not None and self.zone.maximum(level - self.level) < 0:
+                    return place, level
+            if not orders.levels and not scope.term.head.positions:
+                for operand in (o for o in scope.term.operands if o.positions):
+                    level = at_access(self.shop.rank(operand.tensor), operand)
+                    if frozenset() < scope.variables(level) <= kept:
+                        return place, level
+        return None
+
+    def _operand(self, tree: Tree, draft: Draft, level: Affine) -> Access:
+        scope, orders, tensors = self.scope, self.orders, self.shop.tensors
+        if not tree.children:
+            return scope.term.operands[tree.operand]._replace(path=None)
+        kept, home = orders.kept(tree.members), draft
+        if not scope.variables(level) <= kept:
+            own = orders.own_level(tree.members, kept)
+            home, level = (Draft({}), Affine()) if own is None else (draft, own)
+        operands = [self._operand(child, home, level) for child in tree.children]
+        symbols = dict.fromkeys(index for operand in operands for index in operand.symbols if index in kept)
+        axes = [*scope.in_order(kept & scope.inputs.keys()), *map(str, symbols)]
+        tensor, access = scope.temporary(tensors[scope.term.head.tensor], len(tensors), axes)
+        bounds = as_constraints(self.zone.project(access.positions, tensor.positions))
+        zone = tensor_zone(tensor, bounds)
+        tensors.append(replace(tensor, name=f"{tensor.name}.t", support=zone.constraints()))
+        rank = level.substitute({position.names[0]: Affine.of(axis(k)) for k, position in enumerate(access.positions)})
+        present = orders.step_variables(tree)
+        guards = [guard for guard in scope.guards if scope.variables(guard) <= present]
+        term = self._tidy(scope.part(access, operands, guards))
+
+        shape = replace(term, head=term.head._replace(tensor=-1), span=NOWHERE)
+        equal = self.shop.made.setdefault((shape, tree.form, self.when is None), [])
+        parts = [tensors[operand.tensor] for operand in operands if tensors[operand.tensor].stage == "input"]
+        is_small = len(tensor.sizes) <= max((len(part.sizes) for part in parts), default=0)
+        for number, where in equal:
+            is_ready = where.ranks[number] == rank if where is home else where in self.shop.drafts and is_small
+            if is_ready and all(map(zone.implies, tensors[number].support)):
+                tensors.pop()
+                access = access._replace(tensor=number)
+                break
+        else:
+            home.ranks[access.tensor] = rank
+            equal.append((access.tensor, home))
+            self._add(home, Piece(term, tree.form), tree)
+        if home is not draft and home.ranks:
+            self.shop.drafts.append(home)
+        return access._replace(path=None)
+
+    def _tidy(self, term: Term) -> Term:
+        found = tidy(_without_implied_tests(term, self.shop.tensors, None))
+        assert found is not None
+        return found
+
+    def _add(self, draft: Draft, piece: Piece, tree: Tree) -> None:
+        """Add a piece and its cost. Outside any choice, a step with one large table gets a choice of its own."""
+        tables = [
+            k for k, child in enumerate(tree.children) if not child.children and self.orders.is_table(child.members)
+        ]
+        when, pieces = self.when, [(piece, self.when)]
+        if when is None and len(tables) == 1:
+            choice, operands = self.shop.new_choice(), list(piece.term.operands)
+            driver = None if piece.driver is None else piece.driver + (piece.driver < tables[0])
+            operands.insert(0, operands.pop(tables[0]))
+            sparse = Piece(replace(piece.term, operands=tuple(operands)), "sparse", (choice, "sparse"), driver)
+            pieces = [(piece._replace(when=(choice, "dense")), (choice, "dense")), (sparse, sparse.when)]
+        for each, side in pieces:
+            draft.pieces.append(each)
+            if side is not None:
+                costs = self.shop.choices[side[0]][side[1] == "sparse"]
+                costs.append(step_cost(each.term, self.shop.tensors, each.form != "dense"))
+                if each.form == "dense":
+                    costs += [layout_cost(self.shop.tensors[each.term.operands[k].tensor]) for k in tables]

@@ -1,0 +1,142 @@
+"""Break up long products by variable elimination, so that every term is short enough to order exhaustively.
+
+Each variable's bucket becomes a block. Derivatives and derivations then pass through the same blocks, at the same cost.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from perplc.planner.scopes import Guard, Scope, Variables
+from perplc.planner.terms import tidy
+from perplc_ir.plan import Access, Plan, Tensor, Term
+
+LONGEST_TERM = 7
+OPEN_SIZE, LENGTH = 30, 10**6
+CROWDED = 48
+"""A variable with more neighbours than this is scored by their number alone, which keeps a hub from being quadratic."""
+
+_Graph = dict[str, set[str]]
+
+
+def split_long_terms(plan: Plan) -> Plan:
+    tensors = list(plan.tensors)
+    terms = [
+        part
+        for term in plan.equations
+        for part in (_Buckets(term, tensors).run() if len(term.operands) > LONGEST_TERM else [term])
+    ]
+    return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
+
+
+@dataclass(eq=False)
+class _Product:
+    """Pieces that are multiplied together, with everything but `variables` summed out."""
+
+    variables: Variables
+    operands: list[Access] = field(default_factory=list)
+    guards: list[Guard] = field(default_factory=list)
+    is_summed: bool = False
+
+
+class _Buckets:
+    def __init__(self, term: Term, tensors: list[Tensor]) -> None:
+        self.scope, self.tensors = Scope(term), tensors
+        self.terms: list[Term] = []
+
+    def run(self) -> list[Term]:
+        scope = self.scope
+        products = [_Product(scope.variables(operand), [operand]) for operand in scope.term.operands]
+        products += [_Product(scope.variables(guard), [], [guard]) for guard in scope.guards]
+        weights = dict.fromkeys(scope.inputs, math.log(LENGTH))
+        weights |= {name: math.log(OPEN_SIZE if isinstance(size, str) else size) for name, size in scope.sizes.items()}
+        order = elimination_order([p.variables for p in products], scope.variables(scope.term.head), weights)
+        rank = {name: place for place, name in enumerate(order)}
+        buckets: dict[int, list[_Product]] = defaultdict(list)
+
+        def file(product: _Product) -> None:
+            buckets[min((rank[name] for name in product.variables if name in rank), default=len(order))].append(product)
+
+        for product in products:
+            file(product)
+        for place, name in enumerate(order):
+            members = buckets.pop(place)
+            product = members[0] if len(members) == 1 else self._multiply(members)
+            file(replace(product, variables=product.variables - {name}, is_summed=True))
+        last = self._multiply(buckets[len(order)])
+        return [*self.terms, *filter(None, [tidy(scope.rest(last.operands, last.guards))])]
+
+    def _multiply(self, members: list[_Product]) -> _Product:
+        operands = [self._store(member) for member in members if member.is_summed]
+        operands += [operand for member in members if not member.is_summed for operand in member.operands]
+        while len(operands) > LONGEST_TERM:
+            operands.sort(key=lambda operand: (len(found := self.scope.variables(operand)), sorted(found)))
+            chunks = [operands[start : start + 4] for start in range(0, len(operands), 4)]
+            operands = [
+                self._store(_Product(frozenset().union(*map(self.scope.variables, chunk)), chunk)) for chunk in chunks
+            ]
+        guards = [guard for member in members if not member.is_summed for guard in member.guards]
+        return _Product(frozenset().union(*(member.variables for member in members)), operands, guards)
+
+    def _store(self, product: _Product) -> Access:
+        scope = self.scope
+        like = self.tensors[scope.term.head.tensor]
+        tensor, access = scope.temporary(like, len(self.tensors), scope.in_order(product.variables))
+        self.tensors.append(tensor)
+        # The tests that its variables settle come along: they keep its reads inside the input.
+        settled = [test for test in scope.term.tests if scope.variables(test) <= product.variables]
+        self.terms += filter(None, [tidy(scope.part(access, product.operands, product.guards + list(settled)))])
+        return access
+
+
+def elimination_order(cliques: list[Variables], kept: Variables, weights: Mapping[str, float]) -> list[str]:
+    """The cheaper of two greedy orders: fewest new edges first, or smallest bucket first."""
+
+    def size(graph: _Graph, name: str) -> float:
+        return sum(weights[other] for other in graph[name])
+
+    def fill(graph: _Graph, name: str) -> float:
+        pairs = itertools.combinations(sorted(graph[name]), 2)
+        return sum(weights[one] * weights[other] for one, other in pairs if other not in graph[one])
+
+    return min((_greedy_order(cliques, kept, weights, score) for score in (fill, size)), key=lambda found: found[0])[1]
+
+
+def _greedy_order(
+    cliques: Iterable[Variables], kept: Variables, weights: Mapping[str, float], score: Callable[[_Graph, str], float]
+) -> tuple[float, list[str]]:
+    graph: _Graph = defaultdict(set)
+    for clique in cliques:
+        for name in clique:
+            graph[name] |= clique - {name}
+
+    def entry(name: str) -> tuple[int, float, int, str]:
+        count = len(graph[name])
+        return (count, 0.0, count, name) if count > CROWDED else (0, round(score(graph, name), 6), count, name)
+
+    latest = {name: entry(name) for name in graph if name not in kept}
+    heap = sorted(latest.values())
+    cost, order = 0.0, []
+    while heap:
+        top = heapq.heappop(heap)
+        if latest.get(name := top[-1]) != top:
+            continue
+        del latest[name]
+        order.append(name)
+        neighbours = graph.pop(name)
+        cost += math.exp(min(600.0, math.fsum(weights[other] for other in (name, *neighbours))))
+        affected = set(neighbours)
+        for other in neighbours:
+            graph[other].discard(name)
+            if added := neighbours - graph[other] - {other}:
+                graph[other] |= added
+                affected |= graph[other] if len(graph[other]) <= CROWDED else set()
+        for other in affected & latest.keys():
+            latest[other] = entry(other)
+            heapq.heappush(heap, latest[other])
+    return cost, order

@@ -1,0 +1,158 @@
+"""Write the loops that visit one level of a zone, by Fourier-Motzkin elimination.
+
+The level's equation is solved for one variable, and the others get bounds in terms of those outside them. A variable
+that a tree determines (a child or a parent) is read instead of searched for.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+
+from perplc.planner.zones import Zone
+from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, item_expressions, length
+from perplc_ir.interface import PARENT
+
+
+def write_nests(
+    zone: Zone, level: Affine, outer: Sequence[str], reads: Sequence[Read] = (), tests: Sequence[Test] = ()
+) -> tuple[Nest, Nest]:
+    """Loops for the variables in `outer`, and loops for the zone's others. `tests` are on what `reads` bind."""
+    inner = [name for name in zone.inputs if name not in outer]
+    inputs = zone.inputs
+    zone = Zone([(name, inputs[name]) for name in (*outer, *inner)], (), zone.constraints())
+    lets = {name: value for name, value in zone.pinned().items() if name in inputs}
+    children = [read for read in reads if read.name in inputs]
+    sources: dict[str, list[Item]] = {}
+    order = _order([name for name in outer if name not in lets], [], children, lets, sources)
+    if not children:
+        order = _by_differences(order, inputs, level.substitute(lets), lets)
+    count = len(order)
+    order += _order([name for name in inner if name not in lets], order, children, lets, sources)
+
+    equation = level.substitute(lets).substitute(lets) - Affine.of(LEVEL)
+    constraints = [value.substitute(lets).substitute(lets) for value in zone.constraints()]
+    solved = next((name for name in reversed(order) if equation.coefficient(name)), None)
+    if solved is not None and abs(sign := equation.coefficient(solved)) == 1:
+        lets[solved] = Affine.of(solved) - equation * sign
+        constraints = [value.substitute({solved: lets[solved]}) for value in constraints]
+        sources.pop(solved, None)
+    else:
+        solved = None
+        constraints += [equation, -equation]
+    loops = [name for name in order if name != solved]
+    bounds = _bounds(constraints, loops)
+
+    waiting: list[Item] = [Let(name, value) for name, value in lets.items()]
+    used = [item for items in sources.values() for item in items]
+    for read in reads:
+        if read.name not in inputs:
+            waiting.append(read)
+        elif read not in used:
+            seen = f"c{len(waiting)}"
+            waiting += [
+                Read(seen, read.input, read.column, read.at),
+                Test(Affine.of(seen) - Affine.of(read.name), "=="),
+            ]
+    waiting += tests
+    unbound = {*order, *(item.name for item in waiting if not isinstance(item, Test))}
+    items: list[Item] = [Test(value) for value in bounds[None]]
+    split = 0
+    for place, name in enumerate([None, *order]):
+        if name is not None and name != solved:
+            tested = [Test(value) for value in bounds[name]]
+            items += [*sources[name], *tested] if name in sources else [_loop(name, bounds[name])]
+            unbound.remove(name)
+        while ready := [i for i in waiting if all(unbound.isdisjoint(value.names) for value in item_expressions(i))]:
+            first = min(ready, key=lambda item: not isinstance(item, Test))
+            items.append(first)
+            waiting.remove(first)
+            unbound -= set() if isinstance(first, Test) else {first.name}
+        split = len(items) if place == count else split
+    return tuple(items[:split]), tuple(items[split:])
+
+
+def _order(
+    names: list[str], earlier: list[str], children: list[Read], lets: dict[str, Affine], sources: dict[str, list[Item]]
+) -> list[str]:
+    """Put each name that can be read from the earlier ones right after them, and note in `sources` how to read it."""
+    order: list[str] = []
+
+    def is_known(value: Affine, number: int) -> bool:
+        return all(name in order or name in earlier or name == length(number) for name in value.substitute(lets).names)
+
+    while left := [name for name in names if name not in order]:
+        name = next((name for name in left if all(read.name != name for read in children)), left[0])
+        for read in children:
+            if read.name in left and is_known(read.at, read.input):
+                name = read.name
+                sources[name] = [read]
+                break
+            if read.at.terms and read.at.names[0] in left and is_known(Affine.of(read.name), read.input):
+                name, parent = read.at.names[0], f"u{len(sources)}"
+                above = Read(parent, read.input, PARENT, Affine.of(read.name))
+                sources[name] = [above, Let(name, Affine.of(parent, -read.at.constant))]
+                break
+        order.append(name)
+    return order
+
+
+def _by_differences(order: list[str], inputs: dict[str, int], level: Affine, lets: dict[str, Affine]) -> list[str]:
+    """Loop over distances from the first position, and over that last: then a row of cells only shifts along."""
+    if len(order) < 3 or len({inputs[name] for name in order}) > 1 or sum(map(level.coefficient, order)):
+        return order
+    if not any(map(level.coefficient, order)) or any(name in inputs and name not in order for name in level.names):
+        return order
+    distances = [f"d{k}" for k in range(1, len(order))]
+    lets |= {name: Affine.of(order[0]) + Affine.of(distance) for name, distance in zip(order[1:], distances)}
+    return [*distances, order[0]]
+
+
+def _bounds(constraints: Iterable[Affine], loops: list[str]) -> dict[str | None, list[Affine]]:
+    """The constraints to enforce at each loop; under None, those to test before the first."""
+    found: dict[str | None, list[Affine]] = {}
+    rest = _strongest(constraints)
+    for name in reversed(loops):
+        found[name] = [value for value in rest if value.coefficient(name)]
+        pairs = [
+            (low, high)
+            for low in found[name]
+            for high in found[name]
+            if low.coefficient(name) > 0 > high.coefficient(name)
+        ]
+        shadows = [low * -high.coefficient(name) + high * low.coefficient(name) for low, high in pairs]
+        rest = _strongest([value for value in rest if not value.coefficient(name)] + shadows)
+    found[None] = rest
+    facts = {Affine.of(name).terms: 0 for value in rest for name in value.names} | {(): 0}
+    for place in [None, *loops]:
+        for value in sorted(found[place], key=lambda value: -len(value.terms)):
+            others = [other for other in found[place] if other != value] + [Affine()]
+            if any(facts.get((gap := value - other).terms, math.inf) <= gap.constant for other in others):
+                found[place].remove(value)
+        for value in found[place]:
+            sums = {
+                (total := value + Affine(terms, constant)).terms: total.constant for terms, constant in facts.items()
+            }
+            facts |= {terms: c for terms, c in sums.items() if c < facts.get(terms, math.inf) and len(terms) <= 4}
+    return found
+
+
+def _strongest(constraints: Iterable[Affine]) -> list[Affine]:
+    least: dict[tuple[tuple[str, int], ...], int] = {}
+    for value in constraints:
+        divisor = math.gcd(*(c for _, c in value.terms)) or 1
+        terms, constant = tuple((name, c // divisor) for name, c in value.terms), value.constant // divisor
+        least[terms] = min(constant, least.get(terms, constant))
+    return [Affine(terms, constant) for terms, constant in least.items()]
+
+
+def _loop(name: str, constraints: list[Affine]) -> Loop:
+    lower, upper = [], []
+    for value in sorted(constraints):
+        c = value.coefficient(name)
+        rest = value - Affine.of(name) * c
+        if c > 0:
+            lower.append(Bound(-rest + (c - 1), c))
+        else:
+            upper.append(Bound(rest, -c))
+    return Loop(name, tuple(lower), tuple(upper))

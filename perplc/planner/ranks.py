@@ -1,0 +1,139 @@
+"""Find a rank for each block of a recursive group: a sum of its positions with coefficients in {-1, 0, 1}.
+
+No dependence may increase the rank, and as many as possible should decrease it. Then the group can be computed one
+level (value of the rank) at a time. Rank 0 is always legal, so the search decides speed and never whether a plan runs.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from perplc.planner.equations import Group
+from perplc.planner.zones import Zone, at_access, tensor_zone, term_zone
+from perplc_ir.affine import Affine, axis
+from perplc_ir.plan import Access, Tensor
+
+MOST_AXES_SEARCHED = 8
+FIRST_CHOICES = 12
+
+
+class _Dependence(NamedTuple):
+    head: Access
+    operand: Access
+    zone: Zone
+
+
+def find_ranks(group: Group, tensors: Sequence[Tensor]) -> dict[int, Affine]:
+    """No rank is negative on its tensor's support."""
+    if not group.is_recursive:
+        return dict.fromkeys(group.tensors, Affine())
+    ranks = _Search(group, tensors).best()
+    zones = {number: tensor_zone(tensors[number], tensors[number].support) for number in ranks}
+    shift = max(0, *(int(zones[number].maximum(-rank)) for number, rank in ranks.items()))
+    return {number: rank + shift for number, rank in ranks.items()}
+
+
+def upper_bound(value: Affine, zone: Zone) -> Affine:
+    """The least multiples of the lengths, and then the least constant, that a form never exceeds in a zone."""
+    most = sum(abs(c) for _, c in value.terms)
+    for total in range(most + 1):
+        for names in itertools.combinations_with_replacement(zone.lengths, total):
+            bound = Affine.sum((name, 1) for name in names)
+            if (slack := zone.maximum(value - bound)) < math.inf:
+                return bound + int(slack)
+    raise AssertionError("every position is at most its input's length")
+
+
+@functools.lru_cache(maxsize=256)
+def _candidates(inputs: tuple[int, ...], support: tuple[Affine, ...]) -> list[Affine]:
+    """Each form, plus the lengths that keep it from falling without bound; the simplest first."""
+    zone = tensor_zone(Tensor("", inputs, ()), support)
+    signs = itertools.product((0, -1, 1), repeat=len(inputs))
+    rows = list(signs) if len(inputs) <= MOST_AXES_SEARCHED else [(sign,) * len(inputs) for sign in (0, -1, 1)]
+    forms = [Affine.sum((axis(k), sign) for k, sign in enumerate(row)) for row in rows]
+    return sorted((form + Affine(upper_bound(-form, zone).terms) for form in forms), key=lambda rank: len(rank.terms))
+
+
+class _Search:
+    def __init__(self, group: Group, tensors: Sequence[Tensor]) -> None:
+        self.order = sorted(group.tensors, key=lambda number: -len(tensors[number].positions))
+        self.choices = {
+            number: _candidates(tensors[number].positions, tensors[number].support) for number in self.order
+        }
+        self.touching: dict[int, list[_Dependence]] = defaultdict(list)
+        self.rise = functools.cache(self._rise)
+        for term in group.terms:
+            zone = term_zone(term, tensors)
+            for operand in term.operands:
+                if operand.tensor in self.choices:
+                    for number in {term.head.tensor, operand.tensor}:
+                        self.touching[number].append(_Dependence(term.head, operand, zone))
+
+    @staticmethod
+    def _rise(dependence: _Dependence, head: Affine, operand: Affine) -> float:
+        return dependence.zone.maximum(at_access(operand, dependence.operand) - at_access(head, dependence.head))
+
+    def best(self) -> dict[int, Affine]:
+        for number in self.order:
+            loops = [d for d in self.touching[number] if d.head.tensor == d.operand.tensor]
+            self.choices[number] = [r for r in self.choices[number] if all(self.rise(d, r, r) <= 0 for d in loops)]
+        first = self.order[0]
+        starts = sorted(self.choices[first], key=lambda rank: self._ties({first: rank}, first))[:FIRST_CHOICES]
+        found = [*filter(None, map(self._extend, starts)), dict.fromkeys(self.order, Affine())]
+        return min(found, key=lambda ranks: sum(self._ties(ranks, number) for number in ranks))
+
+    def _ties(self, ranks: dict[int, Affine], number: int) -> int:
+        """How many of a tensor's dependences, among the tensors that have ranks, can stay on one level."""
+        return sum(
+            self.rise(d, ranks[d.head.tensor], ranks[d.operand.tensor]) == 0
+            for d in self.touching[number]
+            if d.head.tensor in ranks and d.operand.tensor in ranks
+        )
+
+    def _extend(self, start: Affine) -> dict[int, Affine] | None:
+        """Choose greedily, striking out after each choice the candidates that it rules out."""
+        choices = self.choices | {self.order[0]: [start]}
+        ranks: dict[int, Affine] = {}
+        for number in self.order:
+            scored = []
+            for rank in choices[number]:
+                ranks[number] = rank
+                scored.append((self._ties(ranks, number), len(scored), rank))
+            for _, _, rank in sorted(scored):
+                if (narrowed := self._narrow(choices, number, rank)) is not None:
+                    choices |= narrowed
+                    ranks[number] = rank
+                    break
+            else:
+                return None
+        return ranks
+
+    def _narrow(self, choices: dict[int, list[Affine]], number: int, rank: Affine) -> dict[int, list[Affine]] | None:
+        narrowed, waiting = {number: [rank]}, [number]
+        while waiting:
+            changed = waiting.pop()
+            for d in self.touching[changed]:
+                is_head = d.head.tensor == changed
+                other = d.operand.tensor if is_head else d.head.tensor
+                if other == changed:
+                    continue
+                before = narrowed.get(other, choices[other])
+                after = [
+                    theirs
+                    for theirs in before
+                    if any(
+                        (self.rise(d, ours, theirs) if is_head else self.rise(d, theirs, ours)) <= 0
+                        for ours in narrowed[changed]
+                    )
+                ]
+                if not after:
+                    return None
+                if len(after) < len(before):
+                    narrowed[other] = after
+                    waiting.append(other)
+        return narrowed

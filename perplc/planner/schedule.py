@@ -1,0 +1,147 @@
+"""Turn a plan's equations into its groups and sweeps.
+
+Static groups are left to bind's evaluator. Each other group gets ranks, loses the knots that can be hoisted, and is
+contracted into pieces; then the pieces get loops, and the tensors layouts and windows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perplc.planner.contraction import Draft, Piece, Workshop, contract
+from perplc.planner.costs import step_cost, storage_cost
+from perplc.planner.equations import Group, groups
+from perplc.planner.knots import hoist_knot, level_order
+from perplc.planner.nests import write_nests
+from perplc.planner.ranks import find_ranks, upper_bound
+from perplc.planner.scopes import Scope
+from perplc.planner.zones import at_access, position_constraints, tensor_zone, term_zone
+from perplc_ir import cost
+from perplc_ir.affine import Affine, Bound
+from perplc_ir.plan import Closure, Layout, Plan, Solve, Stage, Step, Sweep, Tensor, returned_tensors
+
+
+def schedule(plan: Plan) -> Plan:
+    shop = Workshop(list(plan.tensors))
+    static: list[Solve | Closure] = []
+    masks = [tensor.mask for tensor in plan.tensors if tensor.mask is not None]
+    for group in groups(plan.equations, (*masks, *returned_tensors(plan))):
+        first = plan.tensors[group.tensors[0]]
+        if first.stage == "input":
+            static += _draft(group, shop)
+        elif first.source is None:
+            static.append(Solve(tuple(group.tensors), tuple(group.terms)))
+
+    tensors = shop.tensors
+    steps: list[Step] = []
+    sweeps = [_sweep(draft, tensors, steps) for draft in shop.drafts]
+    windows = _windows(shop.drafts, sweeps, tensors, returned_tensors(plan))
+    for draft in shop.drafts:
+        for number, rank in draft.ranks.items():
+            zone = tensor_zone(tensors[number], tensors[number].support)
+            cells, _ = write_nests(zone, rank, list(zone.inputs))
+            tensors[number] = replace(tensors[number], layout=Layout(rank, cells, windows.get(number)))
+    dense = _dense_side([piece for draft in shop.drafts for piece in draft.pieces])
+    return replace(
+        plan,
+        tensors=tuple(tensors),
+        groups=tuple(static),
+        sweeps=tuple(sweeps),
+        steps=tuple(steps),
+        choices=shop.finished_choices(),
+        time=cost.total(step_cost(piece.term, tensors, is_driven=False) for piece in dense),
+        memory=cost.total(storage_cost(tensors[number]) for number in {piece.term.head.tensor for piece in dense}),
+    )
+
+
+def _draft(group: Group, shop: Workshop) -> list[Solve | Closure]:
+    """Add the group's draft to the workshop, and give the static work that was hoisted from its knots."""
+    ranks, terms = find_ranks(group, shop.tensors), group.terms
+    static: list[Solve | Closure] = []
+    knotted: set[int] = set()
+    for part, is_knot in level_order(terms, ranks, shop.tensors):
+        if is_knot and (hoisted := hoist_knot(part, terms, ranks, shop.tensors)):
+            terms = hoisted.terms
+            static += hoisted.static
+        elif is_knot:
+            knotted.update(part)
+    draft = Draft(ranks)
+    for term in terms:
+        contract(term, draft, shop, may_push=term.head.tensor not in knotted)
+    shop.drafts.append(draft)
+    return static
+
+
+def _sweep(draft: Draft, tensors: Sequence[Tensor], steps: list[Step]) -> Sweep:
+    """The draft's sweep. Its steps are added to `steps`."""
+    writers: dict[int | None, list[int]] = defaultdict(list)
+    for piece in draft.pieces:
+        writers[piece.term.head.tensor if piece.driver is None else None].append(len(steps))
+        steps.append(_step(piece, draft, tensors))
+    pulls = [piece.term for piece in draft.pieces if piece.driver is None]
+    stages = [
+        Stage(tuple(part), tuple(step for number in part for step in writers[number]), is_knot)
+        for part, is_knot in level_order(pulls, draft.ranks, tensors)
+    ]
+    stages += [Stage((), tuple(writers[None]))] * bool(writers[None])
+    zones = {number: tensor_zone(tensors[number], tensors[number].support) for number in draft.ranks}
+    first = min(-int(zones[number].maximum(-rank)) for number, rank in draft.ranks.items())
+    ends = sorted({upper_bound(rank, zones[number]) for number, rank in draft.ranks.items()})
+    last = [end for end in ends if not any(other != end and _never_less(other, end) for other in ends)]
+    return Sweep((Bound(Affine((), first)),), tuple(map(Bound, last)), tuple(stages))
+
+
+def _never_less(one: Affine, other: Affine) -> bool:
+    gap = one - other
+    return gap.constant >= 0 and all(c > 0 for _, c in gap.terms)
+
+
+def _level(piece: Piece, draft: Draft) -> Affine:
+    access = piece.term.head if piece.driver is None else piece.term.operands[piece.driver]
+    return at_access(draft.ranks[access.tensor], access)
+
+
+def _step(piece: Piece, draft: Draft, tensors: Sequence[Tensor]) -> Step:
+    term, scope = piece.term, Scope(piece.term)
+    outer = scope.in_order(scope.variables(term.head) & scope.inputs.keys())
+    if piece.driver is not None and term.head.positions:
+        # The large temporary's cell stays in the cache while its row of heads goes by.
+        driving = scope.in_order(scope.variables(term.operands[piece.driver]) & scope.inputs.keys())
+        outer = list(dict.fromkeys(driving + outer))
+    tests = [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
+    cells, sums = write_nests(term_zone(term, tensors), _level(piece, draft), outer, term.reads, tests)
+    pushes = piece.driver is not None
+    return Step(term.head, term.operands, term.symbols, cells, sums, piece.form, pushes, piece.when, term.span)
+
+
+def _windows(
+    drafts: list[Draft], sweeps: list[Sweep], tensors: Sequence[Tensor], returned: Sequence[int]
+) -> dict[int, int]:
+    """For each tensor whose readers look back only a fixed number of levels, that number."""
+    homes = {number: (draft, sweep) for draft, sweep in zip(drafts, sweeps) for number in draft.ranks}
+    reach = {number: 0.0 for number, (draft, _) in homes.items() if draft.ranks[number].terms}
+    reach |= dict.fromkeys(returned, math.inf)
+    for draft in drafts:
+        for piece in draft.pieces:
+            zone = term_zone(piece.term, tensors)
+            if piece.driver is not None:
+                reach[piece.term.head.tensor] = math.inf
+            for operand in (operand for operand in piece.term.operands if operand.tensor in reach):
+                if operand.tensor not in homes:
+                    continue
+                home, sweep = homes[operand.tensor]
+                nows = [_level(piece, draft)] if home is draft else [bound.value for bound in sweep.last]
+                then = at_access(home.ranks[operand.tensor], operand)
+                reach[operand.tensor] = max(reach[operand.tensor], *(zone.maximum(now - then) for now in nows))
+    return {number: int(distance) + 1 for number, distance in reach.items() if distance < math.inf}
+
+
+def _dense_side(pieces: list[Piece]) -> list[Piece]:
+    """The pieces that run when every choice goes to its dense side."""
+    read_sparsely = {o.tensor for piece in pieces if piece.form != "dense" for o in piece.term.operands}
+    dense = [piece for piece in pieces if piece.form == "dense" and (piece.when is None or piece.when[1] == "dense")]
+    read_densely = {operand.tensor for piece in dense for operand in piece.term.operands}
+    return [piece for piece in dense if piece.term.head.tensor not in read_sparsely - read_densely]

@@ -1,0 +1,125 @@
+"""Find each block's support, and drop the position axes that it pins.
+
+Abstract interpretation over zones runs forward, for the cells that can be nonzero, and then backward, for those that
+the result demands. A support is both. If every cell in it has j = i + 1, then j carries no information, and readers
+index by i alone.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+from perplc.planner.equations import groups, until_stable
+from perplc.planner.terms import tidy
+from perplc.planner.zones import Bounds, Zone, as_constraints, at_access, tensor_zone, term_zone
+from perplc_ir.affine import Affine, Test, axis
+from perplc_ir.plan import Access, Plan, Term, returned_tensors
+
+CHANGES_BEFORE_WIDENING = 4
+
+
+class _Hulls:
+    """For each tensor, a zone that holds all the cells added so far."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.tensors = plan.tensors
+        self.bounds: dict[int, Bounds] = {}
+        self.constraints: dict[int, list[Affine]] = {}
+        self.changes: Counter[int] = Counter()
+
+    def add(self, access: Access, zone: Zone) -> bool:
+        number, tensor = access.tensor, self.tensors[access.tensor]
+        new, old = zone.project(access.positions, tensor.positions), self.bounds.get(number)
+        if old is not None:
+            grown = {pair: bound for pair, bound in new.items() if bound > old[pair]}
+            if not grown:
+                return False
+            self.changes[number] += 1
+            if self.changes[number] > CHANGES_BEFORE_WIDENING:
+                grown = {pair: max(bound, -1) if bound <= 0 else math.inf for pair, bound in grown.items()}
+            new = old | grown
+        self.bounds[number] = new
+        self.constraints[number] = list(tensor_zone(tensor, as_constraints(new)).constraints())
+        return True
+
+
+def find_supports(plan: Plan) -> Plan:
+    """Set every support, and remove the terms that have no point in them."""
+    if not plan.interface.inputs:
+        return plan
+    order = groups(plan.equations, returned_tensors(plan))
+    nonzero, demanded = _Hulls(plan), _Hulls(plan)
+    nonzero.constraints = {number: [] for number, tensor in enumerate(plan.tensors) if tensor.source}
+
+    def forward(term: Term) -> bool:
+        if any(operand.tensor not in nonzero.constraints for operand in term.operands):
+            return False
+        zone = term_zone(term, plan.tensors, nonzero.constraints, head_support=())
+        return not zone.is_empty and nonzero.add(term.head, zone)
+
+    def backward(term: Term) -> bool:
+        wanted = demanded.constraints.get(term.head.tensor)
+        if wanted is None or any(operand.tensor not in nonzero.constraints for operand in term.operands):
+            return False
+        zone = term_zone(term, plan.tensors, nonzero.constraints, wanted)
+        return not zone.is_empty and sum(demanded.add(operand, zone) for operand in term.operands) > 0
+
+    until_stable(order, forward)
+    for number in returned_tensors(plan):
+        whole = Access(number, tuple(Affine.of(axis(k)) for k in range(len(plan.tensors[number].positions))))
+        demanded.add(whole, tensor_zone(plan.tensors[number], ()))
+    until_stable((group._replace(terms=group.terms[::-1]) for group in reversed(order)), backward)
+
+    tensors, live = list(plan.tensors), set()
+    for number in demanded.constraints.keys() & nonzero.constraints.keys():
+        zone = tensor_zone(tensors[number], nonzero.constraints[number] + demanded.constraints[number])
+        if not zone.is_empty:
+            tensors[number] = replace(tensors[number], support=zone.constraints())
+            live.add(number)
+    terms = [
+        term
+        for term in plan.equations
+        if all(access.tensor in live for access in (term.head, *term.operands))
+        and not term_zone(term, tensors).is_empty
+    ]
+    return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
+
+
+def drop_pinned_axes(plan: Plan) -> Plan:
+    """Supports are out of date afterwards, and are cleared."""
+    if not plan.interface.inputs:
+        return plan
+    pins: dict[int, dict[str, Affine]] = {}
+    tensors = list(plan.tensors)
+    outputs = list(plan.outputs)
+    for number, tensor in enumerate(plan.tensors):
+        zone = tensor_zone(tensor, tensor.support)
+        pins[number] = {name: value for name, value in zone.pinned().items() if name in zone.inputs}
+        inputs = tuple(given for name, given in zone.inputs.items() if name not in pins[number])
+        tensors[number] = replace(tensor, positions=inputs, support=())
+    for k, output in enumerate(outputs):
+        left = [
+            axis(j) for j in range(len(plan.tensors[output.tensor].positions)) if axis(j) not in pins[output.tensor]
+        ]
+        renamed = {old: Affine.of(axis(j)) for j, old in enumerate(left)}
+        positions = tuple(value.substitute(pins[output.tensor]).substitute(renamed) for value in output.positions)
+        outputs[k] = replace(output, positions=positions)
+    terms = [_pin(term, term_zone(term, plan.tensors), pins) for term in plan.equations]
+    return replace(plan, tensors=tuple(tensors), equations=tuple(filter(None, terms)), outputs=tuple(outputs))
+
+
+def _pin(term: Term, zone: Zone, pins: Mapping[int, Mapping[str, Affine]]) -> Term | None:
+    tests = [Test(Affine.of(name) - value, "==") for name, value in zone.pinned().items() if name in zone.inputs]
+    if not tests and not any(pins[access.tensor] for access in (term.head, *term.operands)):
+        return term
+
+    def access(old: Access) -> Access:
+        pinned = pins[old.tensor]
+        tests.extend(Test(at_access(Affine.of(name) - value, old), "==") for name, value in pinned.items())
+        return old._replace(positions=tuple(value for k, value in enumerate(old.positions) if axis(k) not in pinned))
+
+    head, operands = access(term.head), tuple(map(access, term.operands))
+    return tidy(replace(term, head=head, operands=operands, tests=(*tests, *term.tests)))

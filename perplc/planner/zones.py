@@ -1,0 +1,141 @@
+"""Zones: sets of positions described by bounds on differences, such as i < k, j = i + 1 and k <= n."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+from perplc_ir.affine import Affine, axis, length
+from perplc_ir.plan import Access, Tensor, Term
+
+ZERO = ""
+
+Bounds = dict[tuple[str, str], float]
+"""An upper bound on u - v for each pair of names (u, v). The name `ZERO` stands for 0."""
+
+
+class Zone:
+    """The tightest bounds that some difference constraints imply. Every position lies between 0 and its length."""
+
+    def __init__(self, positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]):
+        self.inputs = dict(positions)
+        self.lengths = [length(number) for number in sorted({*inputs, *self.inputs.values()})]
+        edges = [(ZERO, name, 0) for name in [*self.lengths, *self.inputs]]
+        edges += [(name, length(number), 0) for name, number in self.inputs.items()]
+        for constraint in constraints:
+            signs = {c: name for name, c in constraint.terms}
+            edges.append((signs.get(-1, ZERO), signs.get(1, ZERO), constraint.constant))
+        self.names = list(dict.fromkeys([ZERO, *self.lengths, *self.inputs, *(n for e in edges for n in e[:2])]))
+        self._number = {name: number for number, name in enumerate(self.names)}
+        self._rows = rows = [[0.0 if u == v else math.inf for v in self.names] for u in self.names]
+        for u, v, bound in edges:
+            rows[self._number[u]][self._number[v]] = min(bound, self.bound(u, v))
+        for k in range(len(rows)):
+            through = rows[k]
+            for u, row in enumerate(rows):
+                if (first := row[k]) < math.inf:
+                    rows[u] = [old if old <= first + rest else first + rest for old, rest in zip(row, through)]
+        self.is_empty = any(row[u] < 0 for u, row in enumerate(rows))
+
+    def bound(self, u: str, v: str) -> float:
+        """The largest value of u - v. A length that the zone does not mention is any natural number."""
+        if u in self._number and v in self._number:
+            return self._rows[self._number[u]][self._number[v]]
+        return self.bound(u, ZERO) if u in self._number else math.inf
+
+    def maximum(self, value: Affine) -> float:
+        """The largest value of any affine form: by duality, the cheapest way to pair its terms into differences."""
+        plus = [name for name, c in value.terms for _ in range(c)]
+        minus = [name for name, c in value.terms for _ in range(-c)]
+        plus, minus = plus + [ZERO] * (len(minus) - len(plus)), minus + [ZERO] * (len(plus) - len(minus))
+        best = {0: 0.0}
+        for u in plus:
+            following: dict[int, float] = {}
+            for (taken, total), (k, v) in itertools.product(best.items(), enumerate(minus)):
+                if not taken >> k & 1 and (more := total + self.bound(u, v)) < following.get(taken | 1 << k, math.inf):
+                    following[taken | 1 << k] = more
+            best = following
+        return min(best.values(), default=math.inf) + value.constant
+
+    def implies(self, constraint: Affine) -> bool:
+        return self.maximum(-constraint) <= 0
+
+    def are_tied(self, u: str, v: str) -> bool:
+        """Whether u and v stay within a constant of each other."""
+        return self.bound(u, v) + self.bound(v, u) < math.inf
+
+    def project(self, positions: Sequence[Affine], inputs: Iterable[int]) -> Bounds:
+        """The bounds on a tensor's axes and its inputs' lengths, when it is accessed at these positions."""
+        places = {name: (name, 0) for name in [ZERO, *map(length, sorted(set(inputs)))]}
+        places |= {axis(k): (next(iter(value.names), ZERO), value.constant) for k, value in enumerate(positions)}
+        return {
+            (u, v): self.bound(ours, theirs) + plus - minus
+            for u, (ours, plus) in places.items()
+            for v, (theirs, minus) in places.items()
+            if u != v
+        }
+
+    def pinned(self) -> dict[str, Affine]:
+        """The names that are at a fixed distance from 0, a length or an earlier position."""
+        found: dict[str, Affine] = {}
+        for number, name in enumerate(self.names):
+            for other in self.names[:number]:
+                if other not in found and self.bound(name, other) + self.bound(other, name) == 0:
+                    found[name] = _named(other) + int(self.bound(name, other))
+                    break
+        return found
+
+    def constraints(self) -> tuple[Affine, ...]:
+        """The fewest constraints (each `>= 0`) that describe the zone, given that no length is negative."""
+        pinned = self.pinned()
+        found = [side for name, value in pinned.items() for side in (_named(name) - value, value - _named(name))]
+        free = [name for name in self.names if name not in pinned]
+        for u, v in itertools.permutations(free, 2):
+            bound = self.bound(u, v)
+            is_given = bound == math.inf or (u == ZERO and v not in self.inputs and bound == 0)
+            if not is_given and all(self.bound(u, w) + self.bound(w, v) > bound for w in free if w not in (u, v)):
+                found.append(_named(v) - _named(u) + int(bound))
+        return tuple(sorted(found))
+
+
+def _named(name: str) -> Affine:
+    return Affine() if name == ZERO else Affine.of(name)
+
+
+def as_constraints(bounds: Bounds) -> list[Affine]:
+    return [_named(v) - _named(u) + int(bound) for (u, v), bound in bounds.items() if bound < math.inf]
+
+
+def at_access(value: Affine, access: Access) -> Affine:
+    """Restate an expression over a tensor's axes in the variables of a term that accesses it."""
+    return value.substitute({axis(k): position for k, position in enumerate(access.positions)})
+
+
+def tensor_zone(tensor: Tensor, constraints: Iterable[Affine]) -> Zone:
+    return Zone(((axis(k), number) for k, number in enumerate(tensor.positions)), (), constraints)
+
+
+def position_constraints(term: Term) -> list[Affine]:
+    """The term's own tests on positions and lengths, each `>= 0`."""
+    others = ({name for name, _ in term.symbols} | {read.name for read in term.reads}) - dict(term.positions).keys()
+    tests = [test for test in term.tests if others.isdisjoint(test.value.names)]
+    return [test.value for test in tests] + [-test.value for test in tests if test.relation == "=="]
+
+
+def term_zone(
+    term: Term,
+    tensors: Sequence[Tensor],
+    supports: Mapping[int, Iterable[Affine]] | None = None,
+    head_support: Iterable[Affine] | None = None,
+) -> Zone:
+    """Where a term's tests hold and its accesses are in their supports: the tensors' own, unless others are given."""
+    head = tensors[term.head.tensor]
+    constraints = position_constraints(term)
+    constraints += [at_access(value, term.head) for value in (head.support if head_support is None else head_support)]
+    inputs = list(head.positions)
+    for operand in term.operands:
+        inputs += tensors[operand.tensor].positions
+        support = tensors[operand.tensor].support if supports is None else supports[operand.tensor]
+        constraints += [at_access(value, operand) for value in support]
+    return Zone(term.positions, inputs, constraints)
