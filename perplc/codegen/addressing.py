@@ -83,8 +83,8 @@ def make_space(step: Step, count: int) -> int:
 
 
 @inlined
-def too_many(store: Store) -> bool:
-    return greatest(store.next_cell, store.next_row) > store.most_cells and store.measuring > 0
+def too_many(store: Store) -> int:
+    return store.measuring if greatest(store.next_cell, store.next_row) > store.most_cells else 0
 
 
 @inlined

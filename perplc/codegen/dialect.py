@@ -49,8 +49,8 @@ register_model(PointerType)(models.OpaqueModel)
 
 
 def numba_type(annotation: Any) -> Any:
-    if annotation in (int, float, bool, None, type(None)):
-        return {int: types.int64, float: types.float64, bool: types.boolean}.get(annotation, types.none)
+    if annotation in (int, float, None, type(None)):
+        return {int: types.int64, float: types.float64}.get(annotation, types.none)
     if isinstance(annotation, type) and issubclass(annotation, Record):
         return RecordType(annotation)
     arguments = get_args(annotation)
