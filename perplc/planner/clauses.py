@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import NamedTuple
@@ -24,8 +24,10 @@ from perplc_ir.domains import (
     Open,
     Pattern,
     Position,
+    Product,
     field_domains,
     is_enumeration,
+    substitute,
 )
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Entries, Path, Weight
@@ -115,7 +117,34 @@ def to_clauses(grammar: fgg.FGG, trace: bool) -> Relations:
             )
             clause = Clause(rule.arguments, rule.variables, goals, rule.weight, rule.span, number if trace else None)
             relations.clauses[fgg.Call(rule.lhs)].append(clause)
+    for clauses in relations.clauses.values():
+        clauses[:] = [_open_products(relations, clause) for clause in clauses]
     return relations
+
+
+def _open_products(relations: Relations, clause: Clause) -> Clause:
+    """Spell out each variable whose domain has one constructor, so that equal shapes are written alike."""
+    domains: list[Domain] = []
+
+    def spell(domain: Domain) -> Pattern:
+        if isinstance(domain, Product) or (isinstance(domain, Data) and len(datatypes[domain.name]) == 1):
+            return Node(0, tuple(map(spell, field_domains(domain, 0, datatypes))))
+        domains.append(domain)
+        return len(domains) - 1
+
+    datatypes = relations.interface.datatypes
+    values = [spell(domain) for domain in clause.variables]
+    if all(isinstance(value, int) for value in values):
+        return clause
+    return substitute_clause(clause, values)._replace(variables=tuple(domains))
+
+
+def substitute_clause(clause: Clause, values: Mapping[int, Pattern] | Sequence[Pattern]) -> Clause:
+    def patterns(old: tuple[Pattern, ...]) -> tuple[Pattern, ...]:
+        return tuple([substitute(pattern, values) for pattern in old])
+
+    goals = tuple(Goal(relation, patterns(arguments), path) for relation, arguments, path in clause.goals)
+    return clause._replace(arguments=patterns(clause.arguments), goals=goals)
 
 
 def _goal(relations: Relations, grammar: fgg.FGG, edge: fgg.Edge, path: Path | None) -> Goal:

@@ -107,7 +107,9 @@ class _Contraction:
         self.when: When = None
 
     def is_fused(self, tree: Tree) -> bool:
-        return tree.form == "sparse" and sum(not self.orders.is_scalar(child) for child in tree.children) > 2
+        """Whether a sparse step spares the outer product of its other operands, which no dense order can."""
+        symbols = [self.orders.variables(child).intersection(self.scope.sizes) for child in tree.children[1:]]
+        return tree.form == "sparse" and bool(symbols) and frozenset().union(*symbols) not in symbols
 
     def emit(self, tree: Tree, when: When) -> None:
         self.when = when

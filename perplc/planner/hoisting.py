@@ -73,7 +73,13 @@ def _hoist(term: Term, tensors: list[Tensor], made: dict[Term, int]) -> Term | N
     def can_merge(one: _Table, other: _Table) -> bool:
         shapes = [[sizes[name] for name in names] for names in (axes(one, other), axes(one), axes(other))]
         is_linked = not (shapes[1] and shapes[2] and set(one.names).isdisjoint(other.names))
-        return is_linked and (_is_no_larger(shapes[0], shapes[1]) or _is_no_larger(shapes[0], shapes[2]))
+        # A term that runs once a call is not worth a product of matrices.
+        is_worthwhile = term.positions or one.tests or other.tests or min(map(len, shapes[1:])) < 2
+        return (
+            is_linked
+            and bool(is_worthwhile)
+            and (_is_no_larger(shapes[0], shapes[1]) or _is_no_larger(shapes[0], shapes[2]))
+        )
 
     while pairs := [pair for pair in itertools.combinations(tables, 2) if can_merge(*pair)]:
         one, other = min(pairs, key=lambda pair: len(axes(*pair)))

@@ -50,9 +50,9 @@ def _only_rewires(plan: Plan, tensor: int, body: list[Term], uses: list[Term]) -
 
 def _is_not_worth_storing(plan: Plan, tensor: int, body: list[Term], uses: list[Term]) -> bool:
     block = plan.tensors[tensor]
-    if len(uses) == 1 and _is_rewiring(uses[0]) and (len(body) == 1 or block.stage == "input"):
-        if block.stage == plan.tensors[uses[0].head.tensor].stage:
-            return True
+    is_copied = len(uses) == 1 and _is_rewiring(uses[0]) and block.stage == plan.tensors[uses[0].head.tensor].stage
+    if is_copied and (len(body) == 1 or block.stage == "input"):
+        return True
     if any(len(term.operands) > LARGEST_BODY for term in body):
         return False
     if len(body) == len(uses) == 1 and (block.stage == "input") == (plan.tensors[uses[0].head.tensor].stage == "input"):

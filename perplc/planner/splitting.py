@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from perplc.planner.clauses import Clause, Goal, Relation, Relations
-from perplc_ir.domains import Pattern, pattern_variables, substitute
+from perplc.planner.clauses import Clause, Goal, Relation, Relations, substitute_clause
+from perplc_ir.domains import Pattern, pattern_variables
 
 
 def split_clause(relations: Relations, owner: Relation, clause: Clause, cuts: Sequence[int]) -> Clause:
@@ -35,12 +35,4 @@ def _variables(patterns: Sequence[Pattern]) -> list[int]:
 def _renumber(clause: Clause) -> Clause:
     used = dict.fromkeys(_variables([*clause.arguments, *(p for goal in clause.goals for p in goal.arguments)]))
     numbers = {old: new for new, old in enumerate(used)}
-
-    def renumber(patterns: tuple[Pattern, ...]) -> tuple[Pattern, ...]:
-        return tuple(substitute(pattern, numbers) for pattern in patterns)
-
-    return clause._replace(
-        arguments=renumber(clause.arguments),
-        variables=tuple(clause.variables[old] for old in used),
-        goals=tuple(goal._replace(arguments=renumber(goal.arguments)) for goal in clause.goals),
-    )
+    return substitute_clause(clause, numbers)._replace(variables=tuple(clause.variables[old] for old in used))

@@ -123,3 +123,30 @@ def _pin(term: Term, zone: Zone, pins: Mapping[int, Mapping[str, Affine]]) -> Te
 
     head, operands = access(term.head), tuple(map(access, term.operands))
     return tidy(replace(term, head=head, operands=operands, tests=(*tests, *term.tests)))
+
+
+def sort_axes(plan: Plan) -> Plan:
+    """Put each block's positions in ascending order, so that a span is (start, end) however it was derived."""
+    if not plan.interface.inputs:
+        return plan
+    tensors, orders, renamings = list(plan.tensors), {}, {}
+    for number, tensor in enumerate(plan.tensors):
+        zone = tensor_zone(tensor, tensor.support)
+        below = [sum(zone.bound(other, name) <= 0 for other in zone.inputs) for name in zone.inputs]
+        order = orders[number] = sorted(range(len(below)), key=lambda k: (tensor.positions[k], below[k]))
+        names = renamings[number] = {axis(old): Affine.of(axis(new)) for new, old in enumerate(order)}
+        support = tuple(sorted(value.substitute(names) for value in tensor.support))
+        tensors[number] = replace(tensor, positions=tuple(tensor.positions[k] for k in order), support=support)
+
+    def access(old: Access) -> Access:
+        return old._replace(positions=tuple(old.positions[k] for k in orders[old.tensor]))
+
+    terms = (
+        tidy(replace(term, head=access(term.head), operands=tuple(map(access, term.operands))))
+        for term in plan.equations
+    )
+    outputs = (
+        replace(output, positions=tuple(value.substitute(renamings[output.tensor]) for value in output.positions))
+        for output in plan.outputs
+    )
+    return replace(plan, tensors=tuple(tensors), equations=tuple(filter(None, terms)), outputs=tuple(outputs))

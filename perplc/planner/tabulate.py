@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
-from perplc.planner.clauses import Clause, Goal, Relation, Relations, Signature
-from perplc_ir.domains import Constructor, Data, Domain, Node, Pattern, field_domains, substitute
+from perplc.planner.clauses import Clause, Goal, Relation, Relations, Signature, substitute_clause
+from perplc_ir.domains import Constructor, Data, Domain, Node, Pattern, field_domains
 from perplc_ir.plan import Entries
 
 WIDEST_TABLE = 3
@@ -25,11 +25,11 @@ def tabulate(relations: Relations) -> None:
 
 def _fold_similar(relations: Relations, relation: Relation, clauses: list[Clause]) -> Iterator[Clause]:
     signature = relations.signatures[relation]
-    similar: dict[Clause, list[tuple[Clause, dict[int, int]]]] = defaultdict(list)
+    similar: dict[tuple[Clause, tuple[int, ...]], list[tuple[Clause, dict[int, int]]]] = defaultdict(list)
     for clause in clauses:
         shape, constants = _shape(relations, signature, clause)
-        similar[shape].append((clause, constants))
-    for shape, members in similar.items():
+        similar[shape, tuple(constants)].append((clause, constants))
+    for (shape, _), members in similar.items():
         yield members[0][0] if len(members) == 1 else _fold(relations, signature, shape, members)
 
 
@@ -87,8 +87,7 @@ def _fold(
         variables += (_numbers(relations, len(members)),)
         tables = [table((entry,), Entries((numbers,), weights, (), rules))]
         tables += [table((entry, axis), Entries((numbers, column), ones)) for (_, column), axis in columns.items()]
-    goals = [goal._replace(arguments=tuple(substitute(p, values) for p in goal.arguments)) for goal in shape.goals]
-    arguments = tuple(substitute(pattern, values) for pattern in shape.arguments)
+    arguments, _, goals, *_ = substitute_clause(shape, values)
     return Clause(arguments, variables, (*tables, *goals), span=members[0][0].span)
 
 
