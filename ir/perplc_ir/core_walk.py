@@ -221,6 +221,13 @@ class TypeFacts:
         assert isinstance(type, Tensor | Data | Recursive)
         return type.fields if isinstance(type, Tensor) else self.datatypes[type.name].constructors[case].fields
 
+    def literal_types(self, literal: core.Literal) -> Iterator[Type]:
+        """The type of each of the literal's cases."""
+        waiting = [literal.type]
+        for case in literal.cases:
+            yield waiting[-1]
+            waiting += self.fields(waiting.pop(), case)[::-1]
+
 
 class Retyping:
     """A change of types, carried to locals and datatypes. `change` says what becomes of a type, given its new parts."""

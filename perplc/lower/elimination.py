@@ -16,10 +16,10 @@ term's free locals, so all the types go in one pass; the order only vouches that
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 from perplc.lower.builders import put_together, uses
+from perplc.lower.inputs import MOST_FOLDS
 from perplc.lower.order import Order
 from perplc.lower.sites import Site, folded_name
 from perplc_ir import core
@@ -52,15 +52,42 @@ def _folded(name: str) -> Data:
     return Data(f"folded[{name}]")
 
 
+def _constant(term: Term, folds: int) -> tuple[object, ...] | None:
+    """A key for a term that is made of constructors alone, with folds nested at most so deep."""
+    if isinstance(term, core.Fold):
+        return _constant(term.body, folds - 1) if folds else None
+    if not isinstance(term, core.Construct | core.Tuple):
+        return None
+    key: list[object] = [term.case if isinstance(term, core.Construct) else 0]
+    for field in term.fields:
+        key.append(_constant(field, folds))
+        if key[-1] is None:
+            return None
+    return tuple(key)
+
+
 class _Eliminator:
     def __init__(self, linear: Program, order: Order) -> None:
         self.datatypes, self.sites = linear.datatypes, order.sites
         self.refunctionalized = {step.instance for step in order.steps if step.method == "R"}
         self.recursive_types: list[str] = []
         self.retyping = Retyping(self.type)
-        groups = [*self.sites.folds.values(), *self.sites.unfolds.values()]
-        self.places = {site.term: (index, site) for group in groups for index, site in enumerate(group)}
+        self.places = {
+            site.term: (index, site) for group in self.sites.unfolds.values() for index, site in enumerate(group)
+        }
+        self.folds: dict[str, list[Site]] = {}
+        for name in self.sites.folds.keys() - self.refunctionalized:
+            self.number_folds(name)
         self.method_types: dict[str, core.Additive] = {}
+
+    def number_folds(self, name: str) -> None:
+        """Folds of one constant share a constructor, so that literals share their common ends."""
+        distinct = self.folds[name] = []
+        numbers: dict[object, int] = {}
+        for site in self.sites.folds[name]:
+            number = numbers.setdefault(_constant(site.term, MOST_FOLDS) or site.term, len(distinct))
+            distinct += [site] * (number == len(distinct))
+            self.places[site.term] = number, site
 
     def type(self, old: Type, new: Type) -> Type:
         if not isinstance(old, core.Recursive):
@@ -113,7 +140,7 @@ class _Eliminator:
 
     def unfolder(self, name: str) -> tuple[tuple[core.Constructor, ...], core.Definition]:
         """The constructors of a defunctionalized type, and the definition that holds the bodies of its folds."""
-        sites: Sequence[Site] = self.sites.folds.get(name, ())
+        sites = self.folds.get(name, [])
         span = self.datatypes[name].span
         value = Local("folded", _folded(name), span)
         constructors = [

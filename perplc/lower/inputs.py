@@ -55,12 +55,15 @@ class _Reader:
         match term:
             case core.Read():
                 return self.read(term.input, term.type, term.span)
-            case core.Literal() if sum(isinstance(type, core.Recursive) for type in self.types(term)) > MOST_FOLDS:
+            case core.Literal() if self.is_long(term):
                 return self.read(self.known_input(term).name, term.type, term.span)
             case core.Literal():
                 return self.spell(term.type, iter(term.cases), term.span)
             case _:
                 return map_subterms(term, self.expand)
+
+    def is_long(self, literal: core.Literal) -> bool:
+        return sum(isinstance(type, core.Recursive) for type in self.facts.literal_types(literal)) > MOST_FOLDS
 
     def spell(self, type: Type, cases: Iterator[int], span: Span) -> Term:
         case = next(cases)
@@ -122,13 +125,6 @@ class _Reader:
     def domain(self, type: Type) -> Domain:
         return untagged(type, self.program, self.user_datatypes)
 
-    def types(self, literal: core.Literal) -> Iterator[Type]:
-        """The type of each of the literal's cases."""
-        waiting = [literal.type]
-        for case in literal.cases:
-            yield waiting[-1]
-            waiting += self.facts.fields(waiting.pop(), case)[::-1]
-
     def known_input(self, literal: core.Literal) -> Input:
         root = self.domain(literal.type)
         if (root, literal.cases) not in self.known:
@@ -140,11 +136,11 @@ class _Reader:
         """Cut the literal into nodes. A node's cases, other than its leaves, tell which variant it is."""
         nodes: list[tuple[Type, list[int], list[int]]] = []
         owners = [0]
-        named = [type for type in set(self.types(literal)) if isinstance(type, Data)]
+        named = [type for type in set(self.facts.literal_types(literal)) if isinstance(type, Data)]
         enumerations = {
             type for type in named if is_enumeration(self.user_datatypes[self.datatypes[type.name].untagged])
         }
-        for case, type in zip(literal.cases, self.types(literal)):
+        for case, type in zip(literal.cases, self.facts.literal_types(literal)):
             owner = owners.pop()
             if isinstance(type, core.Recursive) or not nodes:
                 if nodes:

@@ -15,6 +15,7 @@ from perplc.wording import alternatives
 from perplc_ir import core
 from perplc_ir.core import Program
 from perplc_ir.domains import Data
+from perplc_runtime.limits import LISTING_STEPS
 
 VERBS = {"D": "defunctionalized", "R": "refunctionalized"}
 Cycle = dict[tuple[str, Method], str]
@@ -47,9 +48,13 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
         )
     elif blame == 1:
         shown = alternatives([names[name] for name in types if name in listed], "and")
-        message = f"the values of the result cannot be listed, because there may be no end of {shown}"
+        message = f"the values of the result cannot be listed: there may be infinitely many of {shown}"
         labels.insert(0, Label(program.main.span, "this is the result"))
-        help = "return something finite about the value, such as whether it is `==` to another, or build it front first"
+        notes.append(
+            "such a result is listed only if its values depend on no input or open type, and a search finds them all\n"
+            f"within {LISTING_STEPS.show(LISTING_STEPS.value)} (the limit `{LISTING_STEPS.name}`)"
+        )
+        help = "return something finite about the value, such as whether it is `==` to another"
     else:
         asked = [f"{names[name]} cannot be {VERBS[demanded[name]]}" for name in types if name in demanded]
         message, help = f"{alternatives(asked, 'and')} as asked", "leave the choice of method to the compiler"

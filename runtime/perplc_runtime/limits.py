@@ -128,3 +128,6 @@ INSTANCES = _declare("instances", 50_000, "instances", "the copies of definition
 PROGRAM_SIZE = _declare("program_size", 2_000_000, "nodes", "a program once its patterns and instances are expanded")
 DRAW_SECONDS = _declare("draw_seconds", 60, "seconds", "the time that Graphviz may take over one picture")
 EXACT_DIGITS = _declare("exact_digits", 100_000, "digits", "a numerator or denominator in exact arithmetic")
+LISTING_STEPS = _declare(
+    "listing_steps", 500_000, "steps", "the search for the values of a result that is built with an accumulator"
+)

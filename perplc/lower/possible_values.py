@@ -1,0 +1,162 @@
+"""Find the values that an affine program's result can take, by running it on sets of values, without weights.
+
+Each call is tabled by its arguments, and is run again whenever a call that it made gains a value. So loops end, as long
+as the program meets only finitely many values; the search gives up when it has taken too many steps to believe that. A
+table may hold any entry, so the answer can have values of weight 0, but it misses none.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, assert_never
+
+from perplc_ir import core
+from perplc_ir.core import Local, Program, Term, Type
+from perplc_ir.core_walk import FreeLocals, TypeFacts, subterms, targets
+from perplc_ir.domains import Data
+from perplc_runtime.limits import LISTING_STEPS
+
+Value = int
+"""The number of a (case, field...) or of a (lambda or additive tuple, captured value...). Equal data has one number."""
+_Call = tuple[str, tuple[Value, ...]]
+
+
+class _GiveUp(Exception):
+    pass
+
+
+def possible_results(program: Program) -> list[tuple[int, ...]] | None:
+    """The cases of each value, as in a `Literal`. None if they depend on an input or an open type, or seem endless."""
+    search = _Search(program)
+    try:
+        return [search.cases(value) for value in search.results()]
+    except _GiveUp:
+        return None
+
+
+class _Search:
+    def __init__(self, program: Program) -> None:
+        self.program, self.facts, self.free = program, TypeFacts(program.datatypes), FreeLocals()
+        self.steps_left = LISTING_STEPS.value
+        self.parts: list[tuple[Any, ...]] = []
+        self.numbers: dict[tuple[Any, ...], Value] = {}
+        self.running: _Call = ("", ())
+        self.found: dict[_Call, dict[Value, None]] = {self.running: {}}
+        self.callers: dict[_Call, dict[_Call, None]] = {self.running: {}}
+        self.waiting: dict[_Call, None] = {self.running: None}
+
+    def results(self) -> Iterable[Value]:
+        while self.waiting:
+            self.running, _ = self.waiting.popitem()
+            name, arguments = self.running
+            called = self.program.definitions[name] if name else core.Definition("", (), self.program.main)
+            values = dict.fromkeys(self.run(called.body, dict(zip(called.parameters, arguments))))
+            if len(values) > len(self.found[self.running]):
+                self.found[self.running] = values
+                self.waiting |= self.callers[self.running]
+        return self.found["", ()]
+
+    def step(self) -> None:
+        self.steps_left -= 1
+        if self.steps_left < 0:
+            raise _GiveUp
+
+    def make(self, *parts: object) -> Value:
+        self.step()
+        number = self.numbers.setdefault(parts, len(self.parts))
+        self.parts += [parts] * (number == len(self.parts))
+        return number
+
+    def rows(self, terms: Sequence[Term], scope: Mapping[Local, Value]) -> Iterator[tuple[Value, ...]]:
+        for row in itertools.product(*[dict.fromkeys(self.run(term, scope)) for term in terms]):
+            self.step()
+            yield row
+
+    def run(self, term: Term, scope: Mapping[Local, Value]) -> list[Value]:
+        self.step()
+        match term:
+            case core.Use():
+                return [scope[term.local]]
+            case core.Call():
+                rows = self.rows(term.arguments, scope)
+                return [value for row in rows for value in self.call((term.definition, row))]
+            case core.Construct():
+                return [self.make(term.case, *row) for row in self.rows(term.fields, scope)]
+            case core.Tuple():
+                return [self.make(0, *row) for row in self.rows(term.fields, scope)]
+            case core.Amb() | core.Factor() | core.Fold():
+                return [value for part in subterms(term) for value in self.run(part, scope)]
+            case core.Equal():
+                return [self.make(int(len(set(row)) == 1)) for row in self.rows(term.operands, scope)]
+            case core.Lambda() | core.Menu():
+                return [self.make(term, *[scope[local] for local in self.free.of(term)])]
+            case core.Case() | core.Unfold() | core.Let() | core.Apply() | core.Project():
+                return [value for body, inner in self.continuations(term, scope) for value in self.run(body, inner)]
+            case core.Literal():
+                return [self.literal(term)]
+            case core.Lookup():
+                return self.every(term.type) if list(self.rows(term.arguments, scope)) else []
+            case core.Read() | core.InputRoot() | core.InputNode():
+                raise _GiveUp
+            case _:
+                assert_never(term)
+
+    def continuations(
+        self, term: core.Case | core.Unfold | core.Let | core.Apply | core.Project, scope: Mapping[Local, Value]
+    ) -> Iterator[tuple[Term, Mapping[Local, Value]]]:
+        """Each body that gives the term's value, with the scope that it runs in."""
+        match term:
+            case core.Case():
+                for (value,) in self.rows([term.scrutinee], scope):
+                    case, *fields = self.parts[value]
+                    yield term.branches[case].body, {**scope, **dict(zip(term.branches[case].fields, fields))}
+            case core.Unfold():
+                yield from ((term.body, {**scope, term.local: value}) for (value,) in self.rows([term.value], scope))
+            case core.Let():
+                scopes = [scope]
+                for binding in term.bindings:
+                    rows = [(outer, value) for outer in scopes for (value,) in self.rows([binding.value], outer)]
+                    scopes = [{**outer, **self.bind(binding, value)} for outer, value in rows]
+                yield from ((term.body, inner) for inner in scopes)
+            case core.Apply():
+                for closure, argument in self.rows([term.function, term.argument], scope):
+                    function, *captured = self.parts[closure]
+                    yield function.body, {**dict(zip(self.free.of(function), captured)), function.parameter: argument}
+            case core.Project():
+                for (closure,) in self.rows([term.menu], scope):
+                    menu, *captured = self.parts[closure]
+                    yield menu.components[term.index], dict(zip(self.free.of(menu), captured))
+            case _:
+                assert_never(term)
+
+    def bind(self, binding: core.Binding, value: Value) -> dict[Local, Value]:
+        return dict(zip(targets(binding), [value] if isinstance(binding.target, Local) else self.parts[value][1:]))
+
+    def call(self, call: _Call) -> Iterable[Value]:
+        if call not in self.found:
+            self.found[call], self.callers[call], self.waiting[call] = {}, {}, None
+        self.callers[call][self.running] = None
+        return self.found[call]
+
+    def literal(self, literal: core.Literal) -> Value:
+        made: list[Value] = []
+        for case, type in reversed(list(zip(literal.cases, self.facts.literal_types(literal)))):
+            made.append(self.make(case, *[made.pop() for _ in self.facts.fields(type, case)]))
+        return made[0]
+
+    def every(self, type: Type) -> list[Value]:
+        if not isinstance(type, Data | core.Tensor):
+            raise _GiveUp
+        cases = range(len(self.program.datatypes[type.name].constructors) if isinstance(type, Data) else 1)
+        columns = [[self.every(field) for field in self.facts.fields(type, case)] for case in cases]
+        return [self.make(case, *row) for case in cases for row in itertools.product(*columns[case])]
+
+    def cases(self, value: Value) -> tuple[int, ...]:
+        cases, waiting = [], [value]
+        while waiting:
+            self.step()
+            case, *fields = self.parts[waiting.pop()]
+            cases.append(case)
+            waiting += fields[::-1]
+        return tuple(cases)
