@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -17,10 +18,12 @@ T = TypeVar("T")
 FRAMES_PER_LEVEL = 24
 BYTES_PER_FRAME = 1024
 MOST_FRAMES = 1 << 21
+COLLECT_AFTER = 200_000
+"""Allocations between garbage collections. Passes build large trees that stay alive, so collecting often is wasted."""
 
 _here = threading.local()
 _lock = threading.Lock()
-_outer_limits: list[int] = []
+_outer_settings: list[tuple[int, int]] = []
 
 
 def run_deep(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
@@ -41,7 +44,7 @@ def run_deep(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs)
 
     frames = min(max(NESTING.value, 1024) * FRAMES_PER_LEVEL, MOST_FRAMES)
     thread = threading.Thread(target=run, name="perplc", daemon=True)
-    with _recursion_limit(frames):
+    with _interpreter_settings(frames):
         _start(thread, frames * BYTES_PER_FRAME)
         thread.join()
     if faults:
@@ -50,18 +53,21 @@ def run_deep(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs)
 
 
 @contextlib.contextmanager
-def _recursion_limit(frames: int) -> Iterator[None]:
-    """The limit is the whole interpreter's, so only the last caller to finish puts it back."""
+def _interpreter_settings(frames: int) -> Iterator[None]:
+    """These are the whole interpreter's, so only the last caller to finish puts them back."""
     with _lock:
-        _outer_limits.append(sys.getrecursionlimit())
-        sys.setrecursionlimit(max(frames, _outer_limits[-1]))
+        limit, threshold = sys.getrecursionlimit(), gc.get_threshold()[0]
+        _outer_settings.append((limit, threshold))
+        sys.setrecursionlimit(max(frames, limit))
+        gc.set_threshold(threshold and max(COLLECT_AFTER, threshold))
     try:
         yield
     finally:
         with _lock:
-            outer = _outer_limits.pop()
-            if not _outer_limits:
-                sys.setrecursionlimit(outer)
+            limit, threshold = _outer_settings.pop()
+            if not _outer_settings:
+                sys.setrecursionlimit(limit)
+                gc.set_threshold(threshold)
 
 
 def _start(thread: threading.Thread, size: int) -> None:

@@ -91,13 +91,16 @@ def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | S
             base = len(stack) - length
             first = firsts[base] if length else token
             parts = [values[base + i] for i in kept]
-            span = Span(file, first.span.line, first.span.column, previous.span.line, previous.span.end_column)
             del stack[base:], values[base:], firsts[base:]
             stack.append(states[stack[-1].gotos[symbol]])
-            values.append(actions[action](span, *parts) if action else parts[0])
+            values.append(actions[action](_between(first.span, previous.span), *parts) if action else parts[0])
             firsts.append(first)
         stack.append(states[target])
         values.append(token)
         firsts.append(token)
         previous = token
     raise AssertionError("the end of the input is never shifted")
+
+
+def _between(first: Span, last: Span) -> Span:
+    return first if first is last else Span(first.file, first.line, first.column, last.line, last.end_column)

@@ -25,12 +25,16 @@ EMPTY = Datatype("(empty)", 0, NOWHERE)
 
 
 class Ground:
-    """A type without variables. `cases` has the fields of each constructor; any other type has its parts as one case."""
+    """A type without variables. `cases` has the fields of each constructor, or else its parts as the one case.
 
-    __slots__ = ("arguments", "cases", "core", "head", "is_copyable", "is_recursive", "size", "tags")
+    `size` counts the parts of the type as written, and `width` those of its largest value, down to recursive types.
+    """
+
+    __slots__ = ("arguments", "cases", "core", "head", "is_copyable", "is_recursive", "size", "tags", "width")
     cases: Sequence[Sequence[Ground]]
     core: core.Type
     is_copyable: bool
+    width: int
 
     def __init__(self, head: Head, arguments: tuple[Ground, ...], tags: tuple[int, ...]) -> None:
         self.head, self.arguments, self.tags = head, arguments, tags
@@ -46,6 +50,8 @@ class Instances:
         self.erased: dict[Ground, Ground] = {}
         self.counts: Counter[str] = Counter()
         self.tags = itertools.count(1)
+        self.span = NOWHERE
+        """The place being compiled, for when a limit is passed."""
         self.most_parts, self.instances_left = TYPE_SIZE.value, INSTANCES.value
         self.bool = self.finish(self.make(model.BOOL, (), ()))
 
@@ -87,8 +93,12 @@ class Instances:
                 if isinstance(type.head, str):
                     type.core = _structural(type)
                 is_data = not is_recursive and type.head not in (FUNCTION, MENU)
-                type.is_copyable = is_data and all([part.is_copyable for case in type.cases for part in case])
+                type.is_copyable = is_data and all(part.is_copyable for case in type.cases for part in case)
             for type in group:
+                cases = () if is_recursive else type.cases
+                type.width = 1 + max([sum([part.width for part in case]) for case in cases], default=0)
+                if type.width > self.most_parts:
+                    raise model.TooLarge
                 self._declare(type)
             self.finished.update(group)
         return root
@@ -100,7 +110,7 @@ class Instances:
         else:
             self.instances_left -= bool(type.arguments or type.tags)
             if self.instances_left < 0:
-                raise beyond(INSTANCES, f"with those of `{head.name}`, the datatypes have", head.span)
+                raise beyond(INSTANCES, f"with those of `{head.name}`, the datatypes have", self.span)
             fields = Substitution(self, dict(zip(head.parameters, type.arguments)) | dict(zip(head.tags, type.tags)))
             type.cases = [[fields.apply(field) for field in each.fields] for each in head.constructors]
         return [part for case in type.cases for part in case if part not in self.finished]

@@ -18,7 +18,7 @@ from perplc.types.branching import Branching
 from perplc.types.instances import Ground, Instances, Substitution
 from perplc.types.report import too_large
 from perplc_ir import core
-from perplc_ir.source import NOWHERE, Span
+from perplc_ir.source import Span
 from perplc_runtime.limits import INSTANCES, PROGRAM_SIZE
 
 MOST_REPEATED_NODES = 24
@@ -37,7 +37,7 @@ def monomorphize(main: tree.Definition, externs: Sequence[tree.Extern], open_typ
             program.definitions[name] = core.Definition(definition.name, parameters, body, definition.span, hidden)
         declared = [(extern.is_input, program.extern(extern)) for extern in externs]
     except model.TooLarge:
-        raise too_large(program.span) from None
+        raise too_large(program.instances.span) from None
     return core.Program(
         program.instances.datatypes,
         program.definitions,
@@ -72,7 +72,6 @@ class _Program:
         self.counts: Counter[str] = Counter()
         self.plain_names: set[str] = set()
         self.instances_left, self.nodes_left = INSTANCES.value, PROGRAM_SIZE.value
-        self.span = NOWHERE
 
     def new_copy(self, given: Mapping[model.Cell, Ground | int]) -> _Copy:
         return _Copy(Substitution(self.instances, given), {}, {})
@@ -104,7 +103,7 @@ class _Program:
         return copy.names[definition]
 
     def extern(self, extern: tree.Extern) -> core.Extern:
-        self.span = extern.span
+        self.instances.span = extern.span
         instances, types = self.instances, []
         type = instances.finish(instances.erase(Substitution(instances, {}).apply(model.retag(extern.type))))
         while type.head == model.FUNCTION:
@@ -114,7 +113,7 @@ class _Program:
 
     def spend(self, nodes: int, span: Span) -> None:
         self.nodes_left -= nodes
-        self.span = span
+        self.instances.span = span
         if self.nodes_left < 0:
             raise beyond(PROGRAM_SIZE, "by this point the program has grown to", span)
 

@@ -138,7 +138,7 @@ def _nested(syntax: ast.Pattern, names: Names, seen: dict[str, Span]) -> Pattern
 def _constructor(head: Constructor, fields: Sequence[Pattern], span: Span) -> Pattern:
     if len(fields) != len(head.fields):
         raise error(
-            f"`{head.name}` has {counted(len(head.fields), 'field')}, but this pattern gives it {len(fields) or 'none'}",
+            f"`{head.name}` has {counted(len(head.fields), 'field')}, but this pattern has {len(fields) or 'none'}",
             span,
             related=[Label(head.span, "declared here")] if head.span.file != prelude.FILE else [],
             help="write `_` for a field that you do not need" if len(fields) < len(head.fields) else "",
