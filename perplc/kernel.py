@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from perplc.program import WEIGHT, PlanMaker, Program, compiling
+from perplc.program import WEIGHT, PlanMaker, Program, compiling, restore
 from perplc.runner import Runner, check_backend
 from perplc_ir.domains import show_domain
 from perplc_ir.interface import Interface
@@ -220,4 +220,4 @@ def encode_batch(runner: Runner, inputs: Mapping[str, Iterable[Any]]) -> list[En
 
 def _unpickle(packed: bytes, backend: str) -> Kernel:
     contents = kernel_file.unpack(packed, "the pickled kernel")
-    return Kernel(Program(contents), contents.bindings, backend)
+    return Kernel(restore(contents), contents.bindings, backend)

@@ -10,11 +10,10 @@ import importlib
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from perplc.kernel import Kernel
-from perplc.program import Program, compile_origin
+from perplc.program import compile_origin
 from perplc_ir import plan_json
 from perplc_runtime import kernel_file
 from perplc_runtime.bindings import Bindings
@@ -123,11 +122,9 @@ def make_kernel(loaded: Loaded, backend: str | None = None, plan_only: bool = Fa
     if loaded.contents is None:
         program, bindings = compile_origin(loaded.origin), Bindings()
     else:
-        from perplc.stored import check_stored
+        from perplc.stored import checked_program
 
-        contents = replace(loaded.contents, libraries=()) if plan_only else loaded.contents
-        program, bindings = Program(contents), contents.bindings
-        check_stored(program, bindings, thorough=plan_only)
+        program, bindings = checked_program(loaded.contents, plan_only), loaded.contents.bindings
     has_inputs = any(declared.known is None for declared in program.plan().interface.inputs)
     kernel = Kernel(program, bindings, backend or ("native" if has_inputs else "auto"))
     if loaded.bindings:

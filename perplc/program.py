@@ -71,15 +71,14 @@ class Program:
             return None
         try:
             plan = plan_json.loads(text)
-        except InvalidIR:
-            # Another version's plan that this one cannot read is made again from the source.
-            self._libraries = {key: library for key, library in self._libraries.items() if key[0] != name}
-            return None
+        except InvalidIR as error:
+            raise DataError(f"the kernel of {self.origin.main} is not valid ({error}). Build it again") from None
         self._texts[name] = text
         return plan
 
     def _new_plan(self, name: str, make: PlanMaker | None) -> Plan:
-        plan = make(self) if make else self.compilation.plan
+        assert make is not None, f"there is no plan called {name}"
+        plan = make(self)
         self._texts[name] = plan_json.dumps(plan).encode()
         cache.put(self._plan_key(name), self._texts[name])
         return plan
@@ -129,17 +128,35 @@ class Program:
             return Contents(self.origin, self.compiler, dict(self._texts), libraries, self.warnings)
 
 
-def compile_origin(origin: Origin) -> Program:
-    """Compile a main file, or find it in the cache. Imported files are read afresh either way."""
-    key = cache.key("program", compiler_version(), json.dumps(origin[:5]))
+def restore(contents: Contents) -> Program:
+    """The program in a kernel file.
+
+    Another version's plans may lack this one's corrections, and do not match what this one derives from the source
+    for a query. So that source is compiled again, and the stored plan is used only if it no longer compiles.
+    """
+    if contents.compiler == compiler_version():
+        return Program(contents)
+    try:
+        fresh = compile_origin(contents.origin, from_disk=False).contents()
+    except PerplError:
+        return Program(replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
+    is_same = fresh.plans[WEIGHT] == contents.plans[WEIGHT]
+    return Program(
+        replace(fresh, libraries=tuple(each for each in contents.libraries if is_same and each.plan == WEIGHT))
+    )
+
+
+def compile_origin(origin: Origin, from_disk: bool = True) -> Program:
+    """Compile a program, or find it in the cache. If `from_disk`, imported files are read afresh either way."""
+    key = cache.key("program", compiler_version(), json.dumps([*origin[:5], from_disk]))
     with compiling:
         if (content := cache.get(key)) is not None:
             contents = kernel_file.unpack(content, "a cache entry")
-            if _imports_unchanged(contents.origin):
+            if not from_disk or _imports_unchanged(contents.origin):
                 return Program(replace(contents, origin=contents.origin._replace(notes=origin.notes)))
         from perplc.diagnostics import render
 
-        compilation = start_compilation(origin, from_disk=True)
+        compilation = start_compilation(origin, from_disk)
         plan = compilation.plan
         if not origin.fgg:
             origin = origin._replace(texts=dict(compilation.sources.texts))

@@ -1,8 +1,8 @@
 """Check what a kernel file holds before it is used.
 
 The seal has shown that the file is as it was written, but not who wrote it. Its tables are always checked, as any that
-`bind` is given are. Its plans are checked when its object code is not to be trusted, since new code is generated from
-them: their types, their invariants, and that every name in them is one that the planner could have chosen.
+`bind` is given are. Its plan is checked when its object code is not to be trusted, since new code is generated from
+it: its types, its invariants, and that every name in it is one that the planner could have chosen.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from perplc.program import Program
+from perplc.program import WEIGHT, Program, restore
 from perplc_ir import plan_json
 from perplc_ir.affine import Affine, Let, Loop, Read
 from perplc_ir.domains import Open, Product, Variant, domain_size, variants
@@ -21,17 +21,22 @@ from perplc_ir.plan import Access, Plan, Step, Term
 from perplc_ir.source import InvalidIR, require
 from perplc_runtime.bindings import Bindings
 from perplc_runtime.errors import DataError
+from perplc_runtime.kernel_file import Contents
 from perplc_runtime.names import checked_names
 from perplc_runtime.tables import RowBlock, Rows, dense_table, open_types_of
 
 
-def check_stored(program: Program, bindings: Bindings, thorough: bool) -> None:
+def checked_program(contents: Contents, plan_only: bool) -> Program:
     try:
-        for name in program.contents().plans if thorough else ():
-            _check_plan(program.plan(name))
-        _check_bindings(program.plan().interface, bindings)
+        if plan_only:
+            program = Program(dataclasses.replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
+            _check_plan(program.plan())
+        else:
+            program = restore(contents)
+        _check_bindings(program.plan().interface, contents.bindings)
     except (InvalidIR, LookupError, TypeError, AttributeError, ValueError, AssertionError, RecursionError) as error:
-        raise DataError(f"the kernel file of {program.origin.main} is not valid ({error}). Build it again") from None
+        raise DataError(f"the kernel of {contents.origin.main} is not valid ({error}). Build it again") from None
+    return program
 
 
 def _check_plan(plan: Plan) -> None:

@@ -211,7 +211,7 @@ def join_table(parameter: Parameter, table: GivenTable, blocks: Iterable[Floats]
         for part, block in zip(parts, blocks):
             place(part, whole, types.datatypes, types.sizes).view(joined)[...] = block
         return joined
-    entries = []
+    entries: list[tuple[int, Any, float]] = []
     for variant, (part, old, new) in enumerate(zip(parts, split_table(parameter, table, types), blocks)):
         if variant in table.blocks:
             assert old.coordinates is not None
@@ -222,6 +222,4 @@ def join_table(parameter: Parameter, table: GivenTable, blocks: Iterable[Floats]
 
 
 def _entry(part: Variant, leaves: list[int], whole: Product, types: Types) -> Any:
-    node = substitute(part.pattern, [Node(leaf) for leaf in leaves])
-    assert isinstance(node, Node)
-    return types.from_node(node, whole)
+    return types.from_node(substitute(part.pattern, [Node(leaf) for leaf in leaves]), whole)

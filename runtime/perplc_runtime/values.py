@@ -22,6 +22,7 @@ from perplc_ir.domains import (
     Domain,
     Node,
     Open,
+    Pattern,
     Product,
     field_domains,
     is_enumeration,
@@ -144,10 +145,11 @@ class Types:
         case, fields = self.opener(domain)(value)
         return Node(case, tuple(map(self.node, fields, field_domains(domain, case, self.datatypes))))
 
-    def from_node(self, node: Node, domain: Domain) -> Any:
+    def from_node(self, node: Pattern, domain: Domain) -> Any:
         """The inverse of `node`."""
+        assert isinstance(node, Node)
         domains = field_domains(domain, node.case, self.datatypes)
-        return self._make(domain, node.case, [self.from_node(*field) for field in zip(node.fields, domains)])  # type: ignore[call-arg]
+        return self._make(domain, node.case, list(map(self.from_node, node.fields, domains)))
 
     def code(self, value: Any, domain: Domain) -> Code:
         code, limit = [], RESULT_SIZE.value
@@ -245,9 +247,8 @@ def _chain_opener(domain: Data, chain: Chain, by_name: Opener, datatypes: Dataty
     link_name = datatypes[domain.name][chain.link].name
 
     def open_natural(value: Any) -> tuple[int, Sequence[Any]]:
-        if type(value) is _Rest:
-            number = value.start
-        elif (number := as_natural(value)) is None:
+        number = value.start if type(value) is _Rest else as_natural(value)
+        if number is None:
             if isinstance(value, str | tuple | list):
                 return by_name(value)
             raise DataError(f"a value of {domain.name} is an integer from 0, not {quote(value)}")
