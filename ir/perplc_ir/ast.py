@@ -21,44 +21,51 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple, assert_never
+from dataclasses import dataclass
+from typing import assert_never
 
 from perplc_ir.source import Span, require
 
 OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/")
 
 
-class Name(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Name:
     text: str
     span: Span
 
 
-class Number(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Number:
     """A numeral or a weight, as it was spelled."""
 
     text: str
     span: Span
 
 
-class NamedType(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class NamedType:
     name: Name
     arguments: tuple[Type, ...]
     span: Span
 
 
-class TupleType(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class TupleType:
     fields: tuple[Type, ...]
     span: Span
 
 
-class MenuType(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class MenuType:
     """The type of an additive tuple."""
 
     components: tuple[Type, ...]
     span: Span
 
 
-class FunctionType(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class FunctionType:
     argument: Type
     result: Type
     span: Span
@@ -67,7 +74,8 @@ class FunctionType(NamedTuple):
 Type = NamedType | TupleType | MenuType | FunctionType
 
 
-class NamePattern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class NamePattern:
     """A constructor with its fields; or, with none, perhaps a variable or `_`."""
 
     name: Name
@@ -75,17 +83,20 @@ class NamePattern(NamedTuple):
     span: Span
 
 
-class TuplePattern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class TuplePattern:
     fields: tuple[Pattern, ...]
     span: Span
 
 
-class MenuPattern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class MenuPattern:
     components: tuple[Pattern, ...]
     span: Span
 
 
-class ListPattern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class ListPattern:
     """`[a, b]`, or `a :: b :: rest`."""
 
     elements: tuple[Pattern, ...]
@@ -93,7 +104,8 @@ class ListPattern(NamedTuple):
     span: Span
 
 
-class TypedPattern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class TypedPattern:
     pattern: Pattern
     type: Type
     span: Span
@@ -102,36 +114,42 @@ class TypedPattern(NamedTuple):
 Pattern = NamePattern | Number | TuplePattern | MenuPattern | ListPattern | TypedPattern
 
 
-class Apply(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Apply:
     function: Term
     arguments: tuple[Term, ...]
     span: Span
 
 
-class Lambda(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Lambda:
     parameters: tuple[Pattern, ...]
     body: Term
     span: Span
 
 
-class Fix(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Fix:
     name: Name
     body: Term
     span: Span
 
 
-class Let(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Let:
     pattern: Pattern
     value: Term
     span: Span
 
 
-class Factor(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Factor:
     weight: Term
     span: Span
 
 
-class Observe(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Observe:
     condition: Term
     span: Span
 
@@ -139,20 +157,23 @@ class Observe(NamedTuple):
 Step = Let | Factor | Observe
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Block:
     steps: tuple[Step, ...]
     body: Term
     span: Span
 
 
-class If(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class If:
     condition: Term
     then: Term
     otherwise: Term
     span: Span
 
 
-class Branch(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Branch:
     """`arrow` is `->` or `=>`. Only with `->` can a name that is a field hide a constructor."""
 
     pattern: Pattern
@@ -161,30 +182,35 @@ class Branch(NamedTuple):
     span: Span
 
 
-class Case(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Case:
     scrutinee: Term
     branches: tuple[Branch, ...]
     span: Span
 
 
-class Amb(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Amb:
     alternatives: tuple[Term, ...]
     span: Span
 
 
-class Tuple(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Tuple:
     fields: tuple[Term, ...]
     span: Span
 
 
-class Menu(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Menu:
     """An additive tuple."""
 
     components: tuple[Term, ...]
     span: Span
 
 
-class Project(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Project:
     """`component` counts from 1."""
 
     value: Term
@@ -192,7 +218,8 @@ class Project(NamedTuple):
     span: Span
 
 
-class List(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class List:
     """`[a, b]`, or `a :: b :: rest`."""
 
     elements: tuple[Term, ...]
@@ -200,19 +227,22 @@ class List(NamedTuple):
     span: Span
 
 
-class Equal(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Equal:
     operands: tuple[Term, ...]
     span: Span
 
 
-class Operation(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Operation:
     operator: str
     left: Term
     right: Term
     span: Span
 
 
-class Typed(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Typed:
     term: Term
     type: Type
     span: Span
@@ -238,7 +268,8 @@ Term = (
 )
 
 
-class Define(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Define:
     """`type` is the result's if some parameter has a type of its own, and otherwise the whole global's."""
 
     name: Name
@@ -248,38 +279,44 @@ class Define(NamedTuple):
     span: Span
 
 
-class Constructor(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Constructor:
     name: Name
     fields: tuple[Type, ...]
     span: Span
 
 
-class Data(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
     name: Name
     parameters: tuple[Name, ...]
     constructors: tuple[Constructor, ...]
     span: Span
 
 
-class Alias(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Alias:
     name: Name
     parameters: tuple[Name, ...]
     type: Type
     span: Span
 
 
-class Extern(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Extern:
     name: Name
     type: Type
     span: Span
 
 
-class ExternData(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class ExternData:
     name: Name
     span: Span
 
 
-class Import(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Import:
     path: str
     span: Span
 
@@ -288,7 +325,8 @@ Declaration = Define | Data | Alias | Extern | ExternData
 Node = Declaration | Import | Constructor | Term | Step | Branch | Pattern | Type
 
 
-class Program(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class Program:
     """Each import has been replaced by the declarations of its file. `sources` has every file read, the main first."""
 
     declarations: tuple[Declaration, ...]
@@ -302,11 +340,11 @@ def walk(*roots: Node) -> Iterator[Node]:
     while waiting:
         node = waiting.pop()
         yield node
-        for field in node[-2::-1]:
+        for field in reversed(vars(node).values()):
             if type(field) is tuple:
                 waiting += reversed(field)
-            elif isinstance(field, tuple):
-                waiting.append(field)  # type: ignore[arg-type]
+            elif field is not None and not isinstance(field, (Span, str)):
+                waiting.append(field)
 
 
 def verify(program: Program) -> None:

@@ -17,7 +17,8 @@ _DECLARATION = re.compile(r"^(define|data|type) (\w+).*(?:\n .*)*", re.MULTILINE
 
 
 def _index() -> tuple[Mapping[str, re.Match[str]], Mapping[str, re.Match[str]]]:
-    types, values = {}, {}
+    types: dict[str, re.Match[str]] = {}
+    values: dict[str, re.Match[str]] = {}
     for found in _DECLARATION.finditer(TEXT):
         (values if found[1] == "define" else types)[found[2]] = found
         if found[1] == "data":

@@ -26,7 +26,7 @@ class Constants:
             part = waiting.pop()
             if part is None:
                 ancestors.pop()
-            elif not isinstance(part, ast.Term):
+            elif isinstance(part, tuple):
                 items.append(part)
             elif id(part) not in self.spoiled and (pieces := self._pieces(part)) is not None:
                 ancestors.append(part)
@@ -41,7 +41,7 @@ class Constants:
         match term:
             case ast.Name():
                 head = self._constructor(term, 0)
-                return head and [(head, span)]
+                return [(head, span)] if head else None
             case ast.Apply(ast.Name() as name, arguments):
                 if head := self._constructor(name, len(arguments)):
                     return [(head, span), *arguments]

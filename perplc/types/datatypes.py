@@ -37,8 +37,8 @@ Walk = Callable[[Type], Iterator[Type]]
 def outline(syntax: ast.Data) -> Datatype:
     """The datatype with its constructors, whose fields are not known yet."""
     datatype = Datatype(syntax.name.text, len(syntax.parameters), syntax.name.span)
-    for name, fields, _ in syntax.constructors:
-        Constructor(name.text, datatype, name.span).fields = tuple([unknown() for _ in fields])
+    for written in syntax.constructors:
+        Constructor(written.name.text, datatype, written.name.span).fields = tuple([unknown() for _ in written.fields])
     return datatype
 
 

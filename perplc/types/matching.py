@@ -10,6 +10,7 @@ recursive value back together is a new fold; then the one that most patterns nee
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from perplc.diagnostics import CompileError, Diagnostic, beyond, error, warning
@@ -45,7 +46,8 @@ class Outcome(NamedTuple):
     decision: Decision
 
 
-class Test(NamedTuple):
+@dataclass(frozen=True, slots=True, eq=False)
+class Test:
     """`outcomes` is keyed by the number of a constructor; a tuple has the one outcome 0. `default` takes the others."""
 
     place: Place

@@ -27,8 +27,9 @@ def is_name(pattern: ast.Pattern) -> bool:
 def is_core_case(branches: Sequence[ast.Branch], names: Names) -> bool:
     """Whether there is exactly one branch `C x y -> ...` for each constructor of a datatype not from the prelude."""
     heads = set()
-    for pattern, arrow, _, _ in branches:
-        if arrow != "->" or not isinstance(pattern, ast.NamePattern) or not all(map(is_name, pattern.fields)):
+    for each in branches:
+        pattern = each.pattern
+        if each.arrow != "->" or not isinstance(pattern, ast.NamePattern) or not all(map(is_name, pattern.fields)):
             return False
         head = names.scope.values.get(pattern.name.text)
         if not isinstance(head, Constructor):

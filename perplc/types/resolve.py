@@ -132,7 +132,7 @@ class _Resolver:
                 raise error(f"`{name.text}` is a weight, not a value", span, related=related, help=advice)
 
     def _apply(self, syntax: ast.Apply) -> Term:
-        head, arguments, span = syntax
+        head, arguments, span = syntax.function, syntax.arguments, syntax.span
         if self.names.is_word(head, "fold", "unfold"):
             inner = self.term(arguments[0])
             return tree.Apply(span, inner, self.terms(arguments[1:])) if arguments[1:] else inner
@@ -151,7 +151,7 @@ class _Resolver:
         return tree.Amb(span, [tree.Factor(span, p, _bool(True, span)), tree.Factor(span, 1 - p, _bool(False, span))])
 
     def _list(self, syntax: ast.List) -> Term:
-        elements, rest, span = syntax
+        elements, rest, span = syntax.elements, syntax.rest, syntax.span
         heads = []
         for element in elements:
             self.names.descend(element.span)
@@ -164,7 +164,7 @@ class _Resolver:
         return term
 
     def _operation(self, syntax: ast.Operation) -> Term:
-        operator, left, right, span = syntax
+        operator, left, right, span = syntax.operator, syntax.left, syntax.right, syntax.span
         if probability := self._without_bernoulli(syntax):
             return self._bernoulli(probability, span)
         match operator:
@@ -193,7 +193,7 @@ class _Resolver:
             return syntax.arguments[0] if self.names.is_word(syntax.function, "bernoulli") else None
         if isinstance(syntax, ast.Operation) and syntax.operator in ("-", "*", "/"):
             left = self._without_bernoulli(syntax.left)
-            return left and syntax._replace(left=left)
+            return left and ast.Operation(syntax.operator, left, syntax.right, syntax.span)
         return None
 
     def _case(self, syntax: ast.Case) -> Term:
@@ -231,7 +231,8 @@ class _Resolver:
 
     def _step(self, syntax: ast.Pattern, value: Term) -> _Step:
         if isinstance(syntax, ast.TypedPattern) and isinstance(syntax.pattern, ast.MenuPattern):
-            syntax, value = syntax.pattern, tree.Typed(value.span, value, self.names.annotation(syntax.type))
+            value = tree.Typed(value.span, value, self.names.annotation(syntax.type))
+            syntax = syntax.pattern
         if isinstance(syntax, ast.MenuPattern):
             parts = syntax.components
             chosen = [i for i, part in enumerate(parts) if not (patterns.is_name(part) and ast.show_node(part) == "_")]
