@@ -16,7 +16,7 @@ from typing import Any
 from perplc import diagnostics
 from perplc.kernel import Kernel
 from perplc.planner import make_plan
-from perplc.planner.graphs import components
+from perplc_ir.graphs import components
 from perplc.program import Program
 from perplc_ir import fgg
 from perplc_ir.domains import Constructor, Data, Node
