@@ -6,7 +6,7 @@ A tree may be as deep as its input is long, so nothing here recurses: comparing,
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,8 +18,8 @@ DEEPEST_INDENT = 32
 class Call:
     """`args` and `result` are finite values, and None where a value is or holds a recursive one or a function.
 
-    `span` is the half-open range of an input that the call accounts for, if there is one. `label` is the call as text;
-    it takes no part in comparisons.
+    `span` is the half-open range of an input that the call accounts for, if there is one, and `input` names that
+    input. `label` is the call as text. Those two take no part in comparisons.
     """
 
     name: str
@@ -28,6 +28,7 @@ class Call:
     span: tuple[int, int] | None = None
     children: tuple[Call, ...] = ()
     label: str = ""
+    input: str | None = None
 
     def _key(self) -> tuple[object, ...]:
         return self.name, self.args, self.result, self.span, len(self.children)
@@ -41,7 +42,7 @@ class Call:
         return hash(tuple([call._key() for _, call in walk([self])]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_preorder, ([(*call._key(), call.label) for _, call in walk([self])],)
+        return _from_preorder, ([(*call._key(), call.label, call.input) for _, call in walk([self])],)
 
     def __repr__(self) -> str:
         children = f", children=<{len(self.children)}>" if self.children else ""
@@ -63,9 +64,9 @@ def walk(calls: Sequence[Call]) -> Iterator[tuple[int, Call]]:
 def indented(calls: Sequence[Call], words: Sequence[str] | None = None) -> str:
     """A line for each call. With the `words` of the input, a call that has no children shows those it spans."""
     lines = []
-    for depth, call in walk(calls):
+    for depth, parts in _texts(calls, words):
         margin = "  " * depth if depth <= DEEPEST_INDENT else f"{depth:>{2 * DEEPEST_INDENT}}: "
-        lines.append(margin + "  ".join(_parts(call, words)))
+        lines.append(margin + "  ".join(parts))
     return "\n".join(lines)
 
 
@@ -73,24 +74,29 @@ def bracketed(calls: Sequence[Call], words: Sequence[str] | None = None) -> str:
     """One line, with each call in parentheses around its children."""
     pieces: list[str] = []
     open_calls = 0
-    for depth, call in walk(calls):
-        pieces += [")" * (open_calls - depth), " (" if pieces else "(", " ".join(_parts(call, words))]
+    for depth, parts in _texts(calls, words):
+        pieces += [")" * (open_calls - depth), " (" if pieces else "(", " ".join(parts)]
         open_calls = depth + 1
     return "".join(pieces) + ")" * open_calls
 
 
-def _parts(call: Call, words: Sequence[str] | None) -> Iterable[str]:
-    yield call.label or " ".join([call.name, *("_" if each is None else str(each) for each in call.args)])
-    if call.span is not None:
-        start, end = call.span
-        yield f"[{start}:{end}]"
-        if words is not None and start < end and all(child.span is None for child in call.children):
-            yield " ".join(words[start:end])
+def _texts(calls: Sequence[Call], words: Sequence[str] | None) -> Iterator[tuple[int, list[str]]]:
+    """Each call's depth and the parts of its text. Where spans are of several inputs, each names its own."""
+    everything = list(walk(calls))
+    several = len({call.input for _, call in everything if call.span is not None}) > 1
+    for depth, call in everything:
+        parts = [call.label or " ".join([call.name, *("_" if each is None else str(each) for each in call.args)])]
+        if call.span is not None:
+            start, end = call.span
+            parts.append(f"{call.input if several else ''}[{start}:{end}]")
+            if words and not several and start < end and all(child.span is None for child in call.children):
+                parts.append(" ".join(words[start:end]))
+        yield depth, parts
 
 
 def _from_preorder(rows: Sequence[tuple[Any, ...]]) -> Call:
     made: list[Call] = []
-    for name, args, result, span, count, label in reversed(rows):
+    for name, args, result, span, count, label, input in reversed(rows):
         children = tuple([made.pop() for _ in range(count)])
-        made.append(Call(name, args, result, span, children, label))
+        made.append(Call(name, args, result, span, children, label, input))
     return made[0]

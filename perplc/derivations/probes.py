@@ -59,7 +59,7 @@ class Probed:
             args, result, label = describer.describe(signature, tuple(entry[:finite]))
             ends = [max(position.case - places, 0) for position, places in zip(entry[finite:], back)]
             span = describer.span(input, ends[0], ends[1] if ends[1:] else None) if ends else None
-            call = Call(signature.name, args, result, span, (), label)
+            call = Call(signature.name, args, result, span, (), label, input or None)
             totals[call] = totals.get(call, 0.0) + count
         return dict(sorted(totals.items(), key=lambda item: item[0].span or (-1, -1)))
 

@@ -16,6 +16,7 @@ from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, assert_never
 
+from perplc.deep import run_deep
 from perplc.derivations.calls import Call
 from perplc.derivations.describe import Describer, Signature, signatures
 from perplc.derivations.extents import Extent, Extents, Place
@@ -77,7 +78,7 @@ class Replayer:
 
     def __init__(self, mufree: Program) -> None:
         self.program = mufree
-        self.grammar, self.marks = translate(mufree)
+        self.grammar, self.marks = run_deep(translate, mufree)
         self.extents = Extents(mufree)
         self.signatures = {
             name: each for name, each in signatures(mufree).items() if not mufree.definitions[name].hidden
@@ -240,7 +241,8 @@ def _assemble(outermost: list[_Made], extents: Extents, describer: Describer) ->
             span = extent and describer.span(
                 extent.start.input, _index(extent.start), extent.end and _index(extent.end)
             )
-            call = Call(record.signature.name, args, result, span, finished[unclaimed + offset], label)
+            children = finished[unclaimed + offset]
+            call = Call(record.signature.name, args, result, span, children, label, extent and extent.start.input)
             siblings.append((call, extent))
         finished[index] = _in_input_order(siblings)
     return finished[0]

@@ -14,31 +14,27 @@ from typing import NamedTuple
 from perplc.diagnostics import error
 from perplc.lower.obstacles import Method, Obstacles, eliminate_greedily, find_obstacles
 from perplc.lower.rejection import rejection
-from perplc.lower.sites import Site, Sites
+from perplc.lower.sites import Site, Sites, whereabouts
 from perplc_ir.core import Program
 from perplc_ir.domains import Position
-from perplc_ir.source import NOWHERE, Span
-
-MOST_LINES_SHOWN = 4
+from perplc_ir.source import NOWHERE
 
 
 class Step(NamedTuple):
     """`instance` is the type's name in the program (`List/inst0`), and `untagged` is the user's (`List Word`).
 
-    `inputs` are the inputs that are read as this type, and `built` are the other places that fold it.
+    `inputs` are the inputs that are read as this type, and `built` says where else it is folded, if anywhere.
     """
 
     instance: str
     untagged: str
     method: Method
     inputs: tuple[str, ...]
-    built: tuple[Span, ...]
+    built: str
 
     def describe(self) -> str:
-        lines = [str(line) for line in sorted({span.line for span in self.built})]
-        shown = ", ".join(lines[:MOST_LINES_SHOWN]) + ", ..." * (len(lines) > MOST_LINES_SHOWN)
         origins = [f"input `{name}`" for name in self.inputs]
-        origins += [f"built on line{'s' * (len(lines) > 1)} {shown}"] * bool(lines)
+        origins += [f"built {self.built}"] * bool(self.built)
         if self.method == "R":
             how = "refunctionalized: a value becomes what each `case` on it will do"
         elif self.inputs and not self.built:
@@ -106,7 +102,7 @@ def _step(name: str, program: Program, sites: Sites) -> Step:
 
     folds = sites.folds.get(name, ())
     inputs = tuple(filter(None, map(input_of, folds)))
-    built = tuple(site.term.span for site in folds if not input_of(site))
+    built = whereabouts([site.term.span for site in folds if not input_of(site)], program.main.span.file)
     return Step(name, program.datatypes[name].untagged, "D", inputs, built)
 
 

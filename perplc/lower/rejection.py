@@ -11,6 +11,7 @@ from collections.abc import Mapping
 
 from perplc.diagnostics import CompileError, Label, error
 from perplc.lower.obstacles import METHODS, Method, Obstacle, Obstacles, eliminate_greedily
+from perplc.lower.sites import whereabouts
 from perplc.wording import alternatives
 from perplc_ir import core
 from perplc_ir.core import Program
@@ -36,8 +37,8 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
         labels.append(Label(obstacle.site.term.span, _label(program, obstacle, names[name], names[held])))
         culprit = "a construction" if method == "D" else "a `case`"
         what = "itself" if held == name else names[held]
-        line = obstacle.site.term.span.line
-        notes.append(f"{names[name]} cannot be {VERBS[method]}: {culprit} on line {line} would make it hold {what}")
+        where = whereabouts([obstacle.site.term.span], program.main.span.file)
+        notes.append(f"{names[name]} cannot be {VERBS[method]}: {culprit} {where} would make it hold {what}")
 
     if blame == 0:
         shown = alternatives([names[name] for name in types], "and")

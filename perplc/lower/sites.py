@@ -12,6 +12,9 @@ from typing import NamedTuple
 from perplc_ir import core
 from perplc_ir.core import Local, Program
 from perplc_ir.core_walk import FreeLocals, all_terms, bodies
+from perplc_ir.source import Span
+
+MOST_LINES_SHOWN = 4
 
 
 class Site(NamedTuple):
@@ -46,3 +49,11 @@ def folded_name(term: core.Fold | core.Unfold) -> str:
     type = term.type if isinstance(term, core.Fold) else term.value.type
     assert isinstance(type, core.Recursive)
     return type.name
+
+
+def whereabouts(spans: Sequence[Span], main_file: str) -> str:
+    """Some places, in words: by line in the user's main file, and by file elsewhere."""
+    lines = [str(line) for line in sorted({span.line for span in spans if span.file == main_file})]
+    shown = ", ".join(lines[:MOST_LINES_SHOWN]) + ", ..." * (len(lines) > MOST_LINES_SHOWN)
+    files = dict.fromkeys(f"in {span.file}" for span in spans if span.file != main_file)
+    return " and ".join([f"on line{'s' * (len(lines) > 1)} {shown}"] * bool(lines) + list(files))

@@ -155,6 +155,12 @@ def test_printing():
     ]
 
 
+def test_spans_of_two_inputs_are_printed_with_their_names():
+    text = LIST + EXPECT + DONE + "extern x : List Letter; extern y : List Letter; (done (expect A x), done y)"
+    ((_, calls),) = replayed(next(mufree_programs(text)), x=["A"], y=[])
+    assert bracketed(calls) == "(expect A _ x[0:1]) (done _ x[1:1]) (done _ y[0:0])"
+
+
 def test_an_automaton_is_a_chain_of_calls():
     ((_, calls),) = replayed(next(mufree_programs(GRAMMAR + PDA)), rule=RULES, w=["A"] * 3)
     runs = [(depth, call.span) for depth, call in walk(calls) if call.name == "run"]

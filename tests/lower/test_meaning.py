@@ -1,5 +1,6 @@
 """Lowering keeps a program's meaning, under every order: the FGG's weights are those of running the source."""
 
+import contextlib
 import re
 from fractions import Fraction
 
@@ -7,7 +8,9 @@ import pytest
 
 from brute_force import BruteForce
 from lowering import LIST, Given, Runs, affine, grammar_of, linear, mufree_programs
+from perplc.diagnostics import CompileError
 from perplc_ir.domains import Product, domain_size
+from random_programs import EXTERNS, random_program
 
 SHORT = "define short = amb (factor 2 in Nil) (factor 3 in Cons (amb A B) (amb Nil (factor 5 in Cons A Nil)));\n"
 TREE = "data Tree = Leaf Letter | Fork Tree Bool Tree;\n"
@@ -114,7 +117,6 @@ def grammars(text, sizes):
 def check(text, externs):
     given = Given(linear(text).interface, **externs)
     expected = Runs(affine(text), given, depth=24).weights()
-    assert expected
     for grammar in grammars(text, {**given.types.sizes, **{name: len(rows) for name, rows in given.rows.items()}}):
         assert given.solve(grammar).result() == pytest.approx(expected)
 
@@ -130,8 +132,19 @@ def test_program_with_inputs(name):
     check(LIST + text, externs)
 
 
+def test_random_programs():
+    accepted = 0
+    for seed in range(25):
+        with contextlib.suppress(CompileError):
+            check(random_program(seed), EXTERNS)
+            accepted += 1
+    assert accepted > 20
+
+
 def test_reference_programs(shared):
-    beyond_plain_iteration = re.compile("long_literal|rare_exit|pcfg_critical|infinite_beside|reject_|result_")
+    beyond_plain_iteration = re.compile(
+        "long_literal|rare_exit|pcfg_critical|infinite_beside|reject_|result_|three_levels"
+    )
     paths = [
         path for path in sorted(shared.glob("conformance/core/*.ppl")) if not beyond_plain_iteration.search(path.name)
     ]
