@@ -16,9 +16,9 @@ from __future__ import annotations
 import os
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import IO, Literal, NamedTuple, Self
 
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import Span
 from perplc_runtime.errors import LimitError, PerplError
 from perplc_runtime.limits import Limit

@@ -9,8 +9,9 @@ that it binds it may use `LEVEL` and the inputs' lengths, `length(k)`. No name c
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, assert_never
+
+from perplc_ir.nodes import dataclass
 
 LEVEL = "level"
 

@@ -21,9 +21,9 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import assert_never
 
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import Span, require
 
 OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/")

@@ -28,12 +28,13 @@ One set of nodes serves three stages, each with its verifier in `core_verify`:
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from perplc_ir.domains import Data, Domain, Open, Position
 from perplc_ir.fgg import Weight
 from perplc_ir.interface import Interface
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
 

@@ -16,8 +16,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, assert_never
+
+from perplc_ir.nodes import dataclass
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,12 +15,13 @@ Invariants: no domain is recursive, and every pattern fits the domain of its pla
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from fractions import Fraction
 from typing import NamedTuple, assert_never
 
 from perplc_ir.domains import BOOL, Data, Domain, Pattern, Position, Product, field_domains, show_domain, show_pattern
 from perplc_ir.interface import Interface, is_recursive
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span, require
 
 Weight = Fraction | float

@@ -14,10 +14,11 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import NamedTuple
 
 from perplc_ir.domains import Data, Datatypes, Domain, Pattern, Product, variants
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
 VARIANT, PARENT, FIRST_LEAF = 0, 1, 2

@@ -16,7 +16,6 @@ window, and the head's cell is not final yet. So executors test no bounds.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
@@ -24,6 +23,7 @@ from perplc_ir.affine import Affine, Bound, Nest, Read, Test
 from perplc_ir.cost import Polynomial
 from perplc_ir.domains import Pattern, Size
 from perplc_ir.interface import Interface
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
 Weight = Fraction | float

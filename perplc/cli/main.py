@@ -7,6 +7,8 @@ for is imported. The status is 0, 1 for a fault in the program or the data, and 
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -45,7 +47,12 @@ class UsageError(Exception):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """With no arguments this is the whole process, and takes those of the process."""
     terminal.prepare_streams()
+    if arguments is None:
+        # Passes make many objects and few cycles; and at exit there is no need to look for any.
+        gc.set_threshold(50_000, 10, 10)
+        atexit.register(gc.freeze)
     try:
         try:
             return _dispatch(list(sys.argv[1:] if arguments is None else arguments))

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ from perplc_ir.domains import (
     substitute,
 )
 from perplc_ir.interface import Interface
+from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Entries, Path, Weight
 from perplc_ir.source import NOWHERE, Span
 

@@ -12,12 +12,13 @@ Resolution builds it. Inference fills in each `type` and `instance`, and matchin
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, NamedTuple, assert_never
 
 from perplc.types.model import Cell, Constructor, Type, Variable
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
+from perplc_ir.nodes import dataclass
 from perplc_ir.source import Span
 
 if TYPE_CHECKING:

@@ -9,11 +9,12 @@ from __future__ import annotations
 import bisect
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 from perplc_ir.domains import Datatypes, Domain, domain_size
 from perplc_ir.interface import Interface, Parameter
+from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.names import Names, checked_names, natural, quote, suggestion
 from perplc_runtime.table import Floats, Table

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.domains import Size
+from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.table import Table
 

@@ -10,11 +10,12 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import dataclass
 from perplc_runtime.bindings import Bindings
 from perplc_runtime.errors import DataError
 from perplc_runtime.files import unseal

@@ -9,13 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from perplc_ir.domains import Datatypes, Node, Open, Product, Variant, domain_size, show_domain, substitute, variants
 from perplc_ir.interface import Parameter
+from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.limits import MEMORY
 from perplc_runtime.names import Mentions, quote
