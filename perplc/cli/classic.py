@@ -3,16 +3,25 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 
 from perplc.cli import arguments, cases
 from perplc.cli.main import UsageError
+from perplc.formats.fgg_json.listed import with_listed_result
+from perplc.formats.fgg_json.writer import LARGEST_LISTED, InputRows, write_fgg
 from perplc.formats.spelling import spell_code, spell_node, spell_weight
 from perplc.kernel import Kernel
+from perplc.loading import Loaded, make_kernel
 from perplc.program import start_compilation
 from perplc_ir.domains import domain_size, domain_values
+from perplc_ir.interface import Interface
+from perplc_runtime.bindings import Bindings, Resolved, extend, resolve
 from perplc_runtime.errors import DataError
 from perplc_runtime.files import write_atomically
+from perplc_runtime.inputs import InputEncoder
 from perplc_runtime.limits import RESULT_SIZE
+from perplc_runtime.text import compose
+from perplc_runtime.values import Code, Types
 
 EXAMPLES = """
 perplc coin.ppl -o coin.json
@@ -70,9 +79,8 @@ def _weights(options: argparse.Namespace) -> str:
 
 def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, float]]:
     """A recursive type has no end of values, so only those that occur are listed."""
-    [case] = cases.read_cases(options, model)
-    result, types, domain = model(**case.values), model.resolved.types, model.interface.result_type
-    found = {spell_code(types.code(value, domain), domain, types): weight for value, weight in result.items()}
+    types, domain = model.resolved.types, model.interface.result_type
+    found = {text: weight for text, _, weight in _occurring(model, options)}
     if model.interface.unfolded:
         return list(found.items())
     RESULT_SIZE.check(size := domain_size(domain, types.datatypes, types.sizes), "the result's type has")
@@ -80,33 +88,53 @@ def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, f
     return [(text, found.get(text, 0.0)) for value in values for text in [spell_node(value, domain, types)]]
 
 
-def _fgg(options: argparse.Namespace) -> str:
-    from perplc.formats.fgg_json.writer import LARGEST_LISTED, write_fgg
-    from perplc_runtime.bindings import Bindings, extend, resolve
-    from perplc_runtime.inputs import InputEncoder
-    from perplc_runtime.text import compose
+def _occurring(model: Kernel, options: argparse.Namespace) -> Iterator[tuple[str, Code, float]]:
+    [case] = cases.read_cases(options, model)
+    types, domain = model.resolved.types, model.interface.result_type
+    for value, weight in model(**case.values).items():
+        code = types.code(value, domain)
+        yield spell_code(code, domain, types), code, weight
 
-    # No plan is made, since a program can have a small FGG and yet be too hard to solve.
+
+def _fgg(options: argparse.Namespace) -> str:
+    # No plan is made unless it must be, since a program can have a small FGG and yet be too hard to solve.
     loaded = arguments.load_program(options)
     compilation = start_compilation(loaded.origin, from_disk=loaded.contents is None)
-    grammar, interface = compilation.fgg, compilation.fgg.interface
+    grammar = compilation.fgg
+    resolved = _resolved(grammar.interface, loaded, options)
+    inputs = _inputs(resolved, arguments.once_each(options.input))
+    values = None
+    if grammar.interface.unfolded:
+        model = Kernel(make_kernel(loaded, "auto").program, resolved.bindings)
+        values = {text: code for text, code, _ in _occurring(model, options)}
+
+    def write() -> str:
+        whole = grammar if values is None else with_listed_result(grammar, values)
+        types = Types(whole.interface.datatypes, resolved.types.open_types)
+        return write_fgg(whole, types, resolved.blocks, inputs, -1 if options.s else LARGEST_LISTED)
+
+    return compilation.run("write", None, write)
+
+
+def _resolved(interface: Interface, loaded: Loaded, options: argparse.Namespace) -> Resolved:
     resolved = resolve(interface, loaded.contents.bindings if loaded.contents else Bindings())
     for given in (loaded.bindings or {}, arguments.once_each(options.type), arguments.once_each(options.param)):
         resolved = resolve(interface, extend(resolved, given))
-    texts = arguments.once_each(options.input)
-    wanted = {declared.name: declared for declared in interface.inputs if declared.known is None}
-    missing = [f"--type {name}=FILE|SIZE" for name in interface.open_types if name not in resolved.types.sizes]
-    missing += [f"--input {name}=TEXT" for name in wanted if name not in texts]
-    if missing:
-        raise DataError(f"in FGG JSON every domain has a size, so add {' '.join(missing)}")
-    for name in texts.keys() - wanted.keys():
-        raise DataError(f"the program has no input `{name}`")
+    _require([f"--type {name}=FILE|SIZE" for name in interface.open_types if name not in resolved.types.sizes])
     # Here an open type is final, even if a table that is not given could have added names to it.
     settled = {name: names.given for name, names in resolved.types.open_types.items()}
-    resolved = resolve(interface, extend(resolved, settled))
+    return resolve(interface, extend(resolved, settled))
+
+
+def _inputs(resolved: Resolved, texts: dict[str, str]) -> dict[str, InputRows]:
+    wanted = {declared.name: declared for declared in resolved.interface.inputs if declared.known is None}
+    _require([f"--input {name}=TEXT" for name in wanted if name not in texts])
+    for name in texts.keys() - wanted.keys():
+        raise DataError(f"the program has no input `{name}`")
     encoders = {name: InputEncoder(declared, (), resolved.types) for name, declared in wanted.items()}
-    inputs = {name: encoder.rows(encoder.from_text(compose(texts[name]))) for name, encoder in encoders.items()}
-    largest_listed = -1 if options.s else LARGEST_LISTED
-    return compilation.run(
-        "write", None, lambda: write_fgg(grammar, resolved.types, resolved.blocks, inputs, largest_listed)
-    )
+    return {name: encoder.rows(encoder.from_text(compose(texts[name]))) for name, encoder in encoders.items()}
+
+
+def _require(flags: list[str]) -> None:
+    if flags:
+        raise DataError(f"in FGG JSON every domain has a size, so add {' '.join(flags)}")

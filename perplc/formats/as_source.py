@@ -102,7 +102,7 @@ def _rule_text(
     steps += [f"let () = {call} in" for call in calls[:-1]] + calls[-1:]
     text = " ".join(steps) if sum(map(len, steps)) < WIDTH - 20 else "\n   ".join(steps)
     for first, second in tests:
-        text = f"if {first} == {second} then ({text}) else fail"
+        text = f"if {first} == {second} then {text} else fail"
     return text
 
 
@@ -190,7 +190,7 @@ def _identifier(name: str, prefix: str) -> str:
 
 
 def _capitalized(name: str) -> str:
-    return name[0].upper() + name[1:] if name[0].isascii() else name
+    return name[0].upper() + name[1:] if name[0].upper().isalpha() else name
 
 
 def _applied(function: str, arguments: Iterable[str]) -> str:

@@ -59,7 +59,7 @@ class _Place(NamedTuple):
         return DataError(f"at {self.path or 'the top'}: {complaint}")
 
     def of(self, kind: type[T]) -> T:
-        if type(self.value) is not kind or (kind is int and self.value < 0):
+        if (kind is int and isinstance(self.value, int) and self.value < 0) or type(self.value) is not kind:
             raise self.fault(f"expected {KINDS[kind]}, but found {quote(self.value)}")
         return self.value
 

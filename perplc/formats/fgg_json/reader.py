@@ -162,7 +162,7 @@ class _Body:
     def variable(self, k: int) -> int:
         if k not in self.numbers:
             self.numbers[k] = len(self.variables)
-            self.variables.append(self.homes.setdefault(k, self.domains.of_size(self.sizes[k])))
+            self.variables.append(self.homes[k] if k in self.homes else self.domains.of_size(self.sizes[k]))
         return self.numbers[k]
 
     def _fit(self, axis: Axis, domain: Domain) -> Pattern:

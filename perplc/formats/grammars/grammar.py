@@ -42,7 +42,7 @@ SYMBOL = r"""(?:[^\s'"|\[\]#\\%`-]|-(?!>)|\\[^\s])(?:[^\s'"|\[\]#\\-]|-(?!>)|\\[
 
 
 def show_symbol(symbol: str) -> str:
-    return re.sub(r"""['"|\[\]#\\]|^[%`]|-(?=>)""", r"\\\g<0>", symbol)
+    return re.sub(r"""['"|\[\]#\\]|^[%`]|^/$|-(?=>)""", r"\\\g<0>", symbol)
 
 
 def show_grammar(grammar: Grammar) -> str:

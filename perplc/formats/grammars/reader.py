@@ -50,7 +50,8 @@ def read_grammar(text: str, file: str) -> Grammar:
             raise _Fault("the grammar has no rules; a rule is like `S -> NP VP`", 1, "")
         return Grammar(_start(starts, rules), _weights(rules))
     except _Fault as fault:
-        raise _located(*fault.args, lines, file).with_sources({file: text}) from None
+        complaint, number, culprit = fault.args
+        raise _located(complaint, number, culprit, lines, file).with_sources({file: text}) from None
 
 
 def _located(complaint: str, number: int, culprit: str, lines: Sequence[str], file: str) -> CompileError:

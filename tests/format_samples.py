@@ -1,0 +1,77 @@
+"""A small file in each format that can be imported, with a name outside ASCII in each that has names."""
+
+import json
+
+from fgg_oracle import document
+
+ENGLISH = """
+# The start is not the first rule.
+%start S
+NP -> Det N [0.5] | NP PP [0.25] \\
+    | 'I' [0.25]                  # a comment with a 'quote
+S -> NP VP [1.0]
+VP -> V NP [0.5] | V NP 'with' NP [0.25] | VP PP [.25]
+PP -> "with" NP [1]
+Det -> 'the' [0.75] | [0.25]
+N -> 'café' [1/2] | "o'clock" [5e-1]
+V -> 'saw' [1]
+"""
+SENTENCE = ["I", "saw", "the", "café", "with", "café"]
+PARSES = [0.25 * 0.375 * 0.5 * 0.0625 * share for share in (0.25, 0.5 * 0.25, 0.25 * 0.5)]
+
+SLASHED = "N -> café / 0.5\nS -> N N / 0.25\nN -> thé / 0.125\n"
+
+RAIN = """// A lawn.
+network "lawn" { property "author = nobody; really"; }
+probability ( Wet | Rain, Été ) {
+  (True, <5) 0.9, 0.1;
+  (False, <5) 0.0, 1.0;
+  default 0.6, 0.4;
+}
+variable Rain { type discrete [ 2 ] { True, False }; property position = (1, 2); }
+variable Été { type discrete[3] { <5, 5-9, >=10 }; } /* hours
+  of sun */
+variable "Wet" { type discrete [ 2 ] { "yes" "no" }; }
+probability ( Rain ) { table 0.2, 0.8; }
+probability ( "Été" "Rain" ) { table 0.7 0.1 0.2 0.3 0.1 0.6; }
+"""
+RAIN_JOINT = {
+    (rain, sun, wet): prior * share * (damp if wet == "yes" else 1 - damp)
+    for rain, prior, shares, dull in (("True", 0.2, (0.7, 0.2, 0.1), 0.9), ("False", 0.8, (0.1, 0.3, 0.6), 0.0))
+    for sun, share, damp in zip(("<5", "5-9", ">=10"), shares, (dull, 0.6, 0.6))
+    for wet in ("yes", "no")
+}
+
+MARKOV = """MARKOV
+4
+2 3 1 2
+3
+2 0 1
+2 2 1
+0
+
+6
+ 1 2 3
+ 4 5 6
+3
+ 1 0 2
+1 0.5
+"""
+
+CHAIN = json.dumps(
+    document(
+        {"State": ["été", "=hiver"]},
+        {
+            "step": (["State", "State"], [[0.25, 0.25], [0, 0.5]]),
+            "stop": (["State", "State"], {"physical": [1, 2], "vaxes": [0, 0], "default": 0.5}),
+        },
+        {"S": ["State"], "go on": ["State", "State"]},
+        [
+            ("S", ["State"] * 3, [2], ("go on", 0, 1), ("stop", 1, 2)),
+            ("go on", ["State"], [0, 0]),
+            ("go on", ["State"] * 3, [0, 2], ("step", 0, 1), ("go on", 1, 2)),
+        ],
+    ),
+    ensure_ascii=False,
+    indent=1,
+)

@@ -1,0 +1,111 @@
+import json
+import math
+from pathlib import Path
+
+import pytest
+from api_programs import command, write
+from format_samples import ENGLISH, PARSES, SENTENCE
+
+import perplc
+from perplc.formats.grammars.binarize import binarize, unbinarize
+from perplc.formats.grammars.grammar import Grammar, Production, Word, show_grammar
+from perplc.formats.grammars.reader import read_grammar
+
+
+def rules(text):
+    return {str(rule): weight for rule, weight in read_grammar(text, "g").rules.items()}
+
+
+def english():
+    return perplc.load_kernel(write(Path("english.pcfg"), ENGLISH), "numpy")
+
+
+def test_a_weighted_grammar_gives_the_sum_of_its_parses():
+    assert english()(w=SENTENCE).weight() == pytest.approx(sum(PARSES))
+
+
+def test_an_unweighted_grammar_counts_parses():
+    write(Path("G.CFG"), "S -> S S | 'a' | 'a'\nS -> S '+' S '+' S")
+    done = command("run", "G.CFG", "--corpus", "w=-", "--json", "--backend=numpy", stdin=b"a a a a\na + a + a\nb\n")
+    assert done.totals[:2] == [5, 1] and "`b`" in done.totals[2]
+
+
+def test_another_start_symbol_can_be_given():
+    assert english().bind(start="NP")(w=["café"]).weight() == pytest.approx(0.0625)
+    with pytest.raises(perplc.PerplError, match="did you mean `NP`"):
+        english().bind(start="np")
+
+
+def test_symbols_and_words_are_apart():
+    assert rules("S->'S' S|PRP$ , a-b \\# '#|[' \"'\"|") == {
+        "S -> 'S' S": 1,
+        "S -> PRP$ , a-b \\# '#|[' \"'\"": 1,
+        "S ->": 1,
+    }
+
+
+def test_lines_with_slashes():
+    text = "# rules\nN -> dog / 0.5\nN -> S / 0.25\nN -> / / 0.25\nTOP -> S . / 1\nS -> N / 1\n. -> . / 1\n# -> # / 1\nS -> / 2"
+    assert read_grammar(text, "g").start == "TOP"
+    assert list(rules(text)) == [
+        *("N -> 'dog'", "N -> 'S'", "N -> '/'", "TOP -> S .", "S -> N", ". -> '.'", "\\# -> '#'", "S ->")
+    ]
+    assert list(rules("S -> NP NP / 1\nNP -> N / 1\nNP -> Kim / 1\nN -> 'N' / 1"))[1:] == [
+        "NP -> N",
+        "NP -> 'Kim'",
+        "N -> 'N'",
+    ]
+
+
+def test_written_grammars_read_back_exactly():
+    odd = [Word("both ' and \""), Word("'"), "''", "``", "#", "a|b", "->", "%x", "[", "\\", "/"]
+    grammar = Grammar(
+        "#", {Production("#", tuple(odd)): 1e-30, Production("''", ()): math.inf, Production("a", ("/",)): 0.1}
+    )
+    assert read_grammar(show_grammar(grammar), "g") == grammar
+
+
+def test_binarizing_shares_suffixes_and_is_undone():
+    long = Production("L", ("A", "B") * 20_000)
+    grammar = {**read_grammar("S -> A B 'c' D | X B 'c' D | 'c' | A |", "g").rules, long: 2.0}
+    assert len(binarize(grammar)) == 6 + 3 + len(long.rhs) - 2
+    assert unbinarize(binarize(grammar)) == grammar
+
+
+@pytest.mark.parametrize(
+    ("text", "place", "complaint"),
+    [
+        ("", "1:1", "no rules"),
+        ("S -> 'a\n", "1:6", "never closed"),
+        ("S -> A\n  | B", "2:3", "end that with"),
+        ("S -> A\nA 'a'", "2:1", "expected `->`"),
+        ("S -> A -> B", "1:8", "unexpected `->`"),
+        ("S -> A [0.5] B [0.5]", "1:14", "is a `|` missing"),
+        ("S -> A [0,5]", "1:9", "not a number"),
+        ("S -> A [-1]", "1:9", "negative"),
+        ("S -> ''", "1:6", "cannot be empty"),
+        ("S -> A [1]\nA -> 'a'", "2:1", "has no weight"),
+        ("S -> A [0.5]\nS -> A [0.5]", "2:1", "also on line 1"),
+        ("%start Sentense\nSentence -> 'a'", "1:8", "did you mean `Sentence`"),
+        ("%begin S\nS -> 'a'", "1:1", "only directive"),
+        ("S -> a / 0.5\nS -> b", "2:1", "LHS -> RHS / weight"),
+        ("S -> a\nS -> b / 0.5", "2:8", "first rule does not"),
+    ],
+)
+def test_a_fault_is_located(text, place, complaint):
+    done = command("check", write(Path("bad.cfg"), text))
+    assert done.status == 1 and done.err.startswith(f"bad.cfg:{place}: error: ") and complaint in done.err
+
+
+def test_atis(shared):
+    folder = shared / "data/atis_pcfg"
+    sentences = [line.split() for line in (folder / "sentences.txt").read_text().splitlines()]
+    results = perplc.load_kernel(folder / "atis.pcfg").batch({"w": sentences})
+    assert results.log_weight() == pytest.approx(json.loads((folder / "expected.json").read_text())["log_weight"])
+
+
+def test_commandtalk(shared):
+    folder = shared / "data/commandtalk"
+    corpus = f"w={folder / 'sentences.txt'}"
+    done = command("run", folder / "commandtalk.cfg", "--corpus", corpus, "--json", "--backend=native")
+    assert done.totals == [*map(float, (folder / "parses.txt").read_text().split())]
