@@ -1,0 +1,188 @@
+"""Run one case in every way that there is, and raise a `Fault` unless all the answers agree."""
+
+import contextlib
+import itertools
+import math
+import operator
+import re
+import traceback
+
+import perplc
+from oracle.interpreter import Interpreter, OutOfSteps, size
+from oracle.universe import to_python
+from perplc import lower, syntax
+from perplc.deep import run_deep
+from perplc_ir import plan_check
+
+TOLERANCE = 1e-9
+MOST_ORDERS = 4
+STEPS = 40_000
+REFUSALS = "cannot be eliminated|infinitely many"
+
+
+class Fault(Exception):
+    """`kind` stays the same while a case is shrunk."""
+
+    def __init__(self, kind, detail=""):
+        super().__init__(f"{kind}\n{detail}")
+        self.kind = kind
+
+
+class Refused(Exception):
+    """The compiler may turn down a well-typed program, but only for a few reasons."""
+
+
+@contextlib.contextmanager
+def attempt(way):
+    try:
+        yield
+    except (Fault, Refused):
+        raise
+    except perplc.LimitError as error:
+        raise Refused("past a limit") from error
+    except perplc.PerplError as error:
+        if found := re.search(REFUSALS, str(error)):
+            raise Refused(found[0]) from error
+        first = re.sub(r"`.*?`|\d+", "_", str(error).splitlines()[0])
+        raise Fault(f"{way}: {type(error).__name__}: {first[:90]}", str(error)) from error
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise Fault(f"{way}: {type(error).__name__} in {place.name}", traceback.format_exc(-8)) from error
+
+
+def build(case, backend="numpy", **options):
+    tables = {
+        name: {tuple(map(to_python, entry)) if entry[1:] else to_python(entry[0]): w for entry, w in table.items()}
+        for name, table in case.tables.items()
+    }
+    return perplc.compile(case.source, backend, **options).bind(**case.names, **tables)
+
+
+def arguments(call):
+    return {name: to_python(value) for name, value in call.items()}
+
+
+def answers(model, case, **how):
+    return [dict(model(**arguments(call), **how).items()) for call in case.calls]
+
+
+def agree(one, other, tolerance=TOLERANCE):
+    return all(math.isclose(one.get(key, 0), other.get(key, 0), rel_tol=tolerance) for key in one.keys() | other.keys())
+
+
+def require_same(way, case, expected, found):
+    for call, one, other in zip(case.calls, expected, found, strict=True):
+        if not agree(one, other):
+            raise Fault(f"{way} disagrees", f"on {arguments(call)}: {other}, where the first answer was {one}")
+
+
+def check(case, native=False, queries=False):
+    """What was checked, as a set of labels."""
+    seen = set()
+    try:
+        with attempt("-O1"):
+            model = build(case)
+            expected = answers(model, case)
+    except Refused as reason:
+        return {f"refused: {reason}"}
+    seen |= {"answered", *(["nonzero"] * any(expected))}
+    seen |= {"infinite weight" for found in expected if math.inf in found.values()}
+    program = syntax.parse(case.source, "case")
+    for call, found in zip(case.calls[: case.short], expected):
+        seen.add(f"interpreter: {run_deep(against_interpreter, program, case, call, found)}")
+    ways = [_audit, _unoptimized, _other_orders, _as_literals, *[_natively] * native]
+    if queries:
+        from oracle.queries import QUERIES
+
+        ways += QUERIES
+    for way in ways:
+        try:
+            seen.update(way(case, model, expected))
+        except Refused as reason:
+            seen.add(f"{way.__name__.strip('_')} refused: {reason}")
+    return seen
+
+
+def against_interpreter(program, case, call, found, add=operator.add):
+    """Raise the lower bounds until they meet the answer. They may not pass it, nor come to rest below it."""
+    least = max([4, *map(size, call.values())]) + 1
+    steps, rests, bound = STEPS, [], {}
+    for largest in (least, least + 2, least + 5, 2 * least + 10, 4 * least + 30):
+        interpreter = Interpreter(program, call, case.tables, largest, steps, add)
+        try:
+            for _ in range(400):
+                bound = {to_python(value): weight for value, weight in interpreter.next_round().items()}
+                detail = f"on {arguments(call)}: {found}, but the interpreter has {bound}"
+                if any(weight > found.get(value, 0) * (1 + TOLERANCE) for value, weight in bound.items()):
+                    raise Fault("below the interpreter's lower bound", detail)
+                if interpreter.is_steady():
+                    break
+            else:
+                return "met" if agree(bound, found) else "still rising"
+        except (OutOfSteps, RecursionError):
+            break
+        if agree(bound, found):
+            return "met" if interpreter.was_cut or interpreter.was_cyclic else "exact"
+        if not interpreter.was_cut:
+            raise Fault("above the interpreter's answer", detail)
+        steps = interpreter.steps
+        rests.append(bound)
+    if len(rests) == 5 and agree(rests[2], rests[4], 1e-13) and math.inf not in found.values():
+        raise Fault("above the interpreter's limit", detail)
+    return "met" if agree(bound, found, 1e-4) and bound else "still rising"
+
+
+def _audit(case, model, expected):
+    from perplc_ir.plan import read_columns
+
+    plan = model.plan
+    with attempt("schedule"):
+        for call in case.calls[:3] if plan.sweeps else ():
+            encoded = model.runner().encode(arguments(call))
+            if math.prod(length + 1 for length in encoded.lengths) < 30:
+                plan_check.check_cells(plan, encoded.lengths, dict(zip(read_columns(plan), encoded.columns)))
+                yield "schedule audited"
+    if any(stage.knot for sweep in plan.sweeps for stage in sweep.stages):
+        yield "knot"
+
+
+def _unoptimized(case, model, expected):
+    with attempt("-O0"):
+        require_same("-O0", case, expected, answers(build(case, optimize=False), case))
+    yield "-O0"
+
+
+def _other_orders(case, model, expected):
+    compilation = model.program.compilation
+    chosen = {step.instance: step.method for step in compilation.order.steps}
+    if chosen:
+        yield f"methods: {' and '.join(sorted(set(chosen.values())))}"
+    with attempt("orders"):
+        orders = run_deep(lambda: list(itertools.islice(lower.orders(compilation.linear), MOST_ORDERS)))
+    for order in orders:
+        if (forced := {step.instance: step.method for step in order.steps}) != chosen:
+            with attempt("another order"):
+                found = answers(build(case, forced=forced), case)
+            require_same("another order", case, expected, found)
+            yield "another order"
+
+
+def _as_literals(case, model, expected):
+    if "extern" in case.source and case.short:
+        closed = case.closed(case.calls[case.short - 1])
+        with attempt("literals"):
+            found = answers(build(closed), closed)
+        require_same("literals", case.only(case.short - 1), [expected[case.short - 1]], found)
+        yield "externs as literals"
+
+
+def _natively(case, model, expected):
+    if not model.plan.sweeps:
+        return
+    with attempt("native"):
+        require_same("native", case, expected, answers(model, case, backend="native"))
+        if case.calls[0]:
+            columns = {name: [to_python(call[name]) for call in case.calls] for name in case.calls[0]}
+            batch = model.batch(columns, threads=2, backend="native")
+            require_same("a native batch", case, expected, [dict(result.items()) for result in batch])
+    yield "native"

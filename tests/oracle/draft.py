@@ -1,0 +1,109 @@
+"""A random program while it is being written: its declarations, its externs and their data."""
+
+import itertools
+import re
+
+from oracle import universe
+from oracle.case import Case
+from oracle.universe import OPEN, all_values, random_value, show_type
+
+SHORT_SIZES = ((0, 1), (1, 2), (2, 3), (3, 4))
+LONG_SIZES = (5, 9)
+OPEN_SIZES = (1, 2, 2, 2, 2, 3)
+WIDE_SIZES = (4, 5, 7, 8, 9, 15, 16, 17, 33)
+"""Around the widths of vectors and tiles."""
+
+
+class Draft:
+    """A `wide` program has open types too large for the interpreter, so only the executors are compared on it."""
+
+    def __init__(self, random, wide=False):
+        self.random, self.wide = random, wide
+        self.lines, self.features = [], set()
+        self.inputs, self.signatures, self.tables = {}, {}, {}
+        self.names = {name: [f"{name[0]}{k}" for k in range(self._open_size(name))] for (name,) in OPEN}
+        self._numbers = itertools.count()
+
+    def _open_size(self, name):
+        return self.random.choice(WIDE_SIZES if self.wide and name == "State" else OPEN_SIZES)
+
+    def chance(self, probability):
+        return self.random.random() < probability
+
+    def pick(self, options):
+        return self.random.choice(list(options))
+
+    def weighted(self, options):
+        """One of `(weight, option)` pairs. A weight may be 0 or False."""
+        return self.pick([option for weight, option in options for _ in range(weight)])
+
+    def fresh(self, stem):
+        return f"{stem}{next(self._numbers)}"
+
+    def uses(self, feature, text):
+        self.features.add(feature)
+        return text
+
+    def define(self, name, parameters, body):
+        self.lines.append(f"define {' '.join([name, *parameters])} = {body};")
+
+    def amb(self, alternatives):
+        """Weights mostly sum to less than 1, so that most loops converge."""
+        if len(alternatives) == 1 and self.chance(0.5):
+            return alternatives[0]
+        scale = len(alternatives) * 10
+        weights = [
+            self.pick((f"{k}/{scale}", f"{k / scale:.3f}")) for k in (self.random.randint(2, 9) for _ in alternatives)
+        ]
+        if self.chance(0.04):
+            weights[-1] = self.uses("weights 0, 2 and inf", self.pick(("0", "1", "2", "Infinity")))
+        return f"(amb {' '.join(f'(factor {weight} in {each})' for weight, each in zip(weights, alternatives))})"
+
+    def input(self, type):
+        alike = [name for name, other in self.inputs.items() if other == type]
+        if alike and (self.chance(0.35) or len(self.inputs) > 1):
+            return self.uses("input mentioned twice", self.pick(alike))
+        self.inputs[name := self.fresh("w")] = type
+        self.lines.append(f"extern {name} : {show_type(type)};")
+        self.features |= {f"input of {type[0] or 'tuple'}", "several inputs" if len(self.inputs) > 1 else "input"}
+        return name
+
+    def parameter(self, *types):
+        """A table from all the types but the last to the last."""
+        if types not in self.signatures or self.chance(0.2):
+            self.signatures[types] = name = self.fresh("p")
+            self.lines.append(f"extern {name} : {' -> '.join(map(show_type, types))};")
+            *arguments, results = [all_values(type, self.names) for type in types]
+            density = self.pick((0.05, 0.3, 1, 1) if self.wide else (0.6, 0.8, 1))
+            self.tables[name] = {
+                (*given, result): round(self.random.randint(2, 19) / 20 / max(1, len(results) * density), 6)
+                for given in itertools.product(*arguments)
+                for result in results
+                if self.chance(density)
+            }
+        return self.uses("parameter", self.signatures[types])
+
+    def finish(self, main):
+        text = "\n".join([*self.lines, main]) + "\n"
+        declared = []
+        for _ in range(2):
+            words = set(re.findall(r"\w+", text + " ".join(declared)))
+            wanted = [name for name, cases in universe.DATATYPES.items() if words & {name, *cases}]
+            own = [name for name in wanted if name not in ("Bool", "Nat", "List")]
+            declared = [universe.declaration(name) for name in own]
+        words = set(re.findall(r"\w+", text + " ".join(declared)))
+        names = {name: values for name, values in self.names.items() if name in words}
+        declared += [self.uses("open type", f"extern data {name};") for name in names]
+        sizes = (*SHORT_SIZES, LONG_SIZES) if self.inputs else ((0, 0),)
+        calls = tuple(self._call(*bounds) for bounds in sizes)
+        short = 0 if self.wide and "State" in names else min(len(calls), len(SHORT_SIZES))
+        return Case("\n".join([*declared, text]), names, self.tables, calls, short, frozenset(self.features))
+
+    def _call(self, least, most):
+        """Inputs of one type are often the same, since many programs give 0 otherwise."""
+        call = {}
+        for name, type in self.inputs.items():
+            alike = [call[other] for other in call if self.inputs[other] == type]
+            fresh = random_value(self.random, type, self.names, self.random.randint(least, most))
+            call[name] = alike[0] if alike and self.chance(0.3) else fresh
+        return call

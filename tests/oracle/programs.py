@@ -1,0 +1,26 @@
+"""Random programs, from a seed or as a Hypothesis strategy."""
+
+from random import Random
+
+from hypothesis import strategies
+
+from oracle.draft import Draft
+from oracle.machines import Machines
+from oracle.terms import Terms
+
+KINDS = ("closed", "open", "machine", "machine", "machine", "closed", "open", "machine", "machine", "wide")
+
+
+def generate(random, kind):
+    draft = Draft(random, wide=kind == "wide")
+    draft.features.add(f"kind: {kind}")
+    writer = Terms(draft, externs=kind == "open") if kind in ("closed", "open") else Machines(draft)
+    return draft.finish(writer.main())
+
+
+def from_seed(seed):
+    return generate(Random(seed), KINDS[seed % len(KINDS)])
+
+
+def cases():
+    return strategies.builds(generate, strategies.randoms(use_true_random=True), strategies.sampled_from(KINDS))
