@@ -114,11 +114,12 @@ def _has_type(node: Any, expected: Any) -> bool:
         return len(parts) == len(node) and all(map(_has_type, node, parts))
     if origin is not None:
         return type(node) is dict and all(_has_type(item, tuple[arguments]) for item in node.items())  # type: ignore[valid-type]
+    fields = _field_types(expected)
     if type(node) is not expected:
         return expected is float and type(node) is int
-    return all(_has_type(getattr(node, name), part) for name, part in _field_types(expected).items())
+    return all(_has_type(getattr(node, name), part) for name, part in fields.items())
 
 
 @functools.cache
-def _field_types(kind: type) -> dict[str, Any]:
+def _field_types(kind: Any) -> dict[str, Any]:
     return typing.get_type_hints(kind) if dataclasses.is_dataclass(kind) or issubclass(kind, tuple) else {}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
 import sys
 from collections.abc import Iterable
@@ -56,9 +57,17 @@ def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help
         if not (name and equals):
             raise argparse.ArgumentTypeError(f"expected {metavar}, not {text!r}")
         # The shell does not expand a tilde after `NAME=`.
-        return compose(name.strip()), os.path.expanduser(value) if value.startswith("~/") else value
+        value = os.path.expanduser(value) if value.startswith("~/") else value
+        return argument_text(name.strip()), value if os.path.exists(value) else argument_text(value)
 
     group.add_argument(flag, type=assignment, action="append", default=[], metavar=metavar, help=help)
+
+
+def argument_text(argument: str) -> str:
+    """Bytes that the locale's encoding could not read are tried as UTF-8."""
+    with contextlib.suppress(UnicodeError):
+        argument = argument.encode(errors="surrogateescape").decode()
+    return compose(argument)
 
 
 def positive_integer(text: str) -> int:

@@ -17,7 +17,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from perplc.cli import terminal
-from perplc.cli.arguments import add_assignment, once_each
+from perplc.cli.arguments import add_assignment, argument_text, once_each
 from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
 from perplc_runtime.bound import Encoded
@@ -46,7 +46,9 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
     add_assignment(group, "--corpus", "NAME=FILE", "many values: lines, JSON Lines or FASTA; - is standard input")
     group.add_argument("--corpus-format", choices=FORMATS, help="default: by the suffix, then by the first line")
     group.add_argument("--chars", action="store_true", help="split text into characters, not words")
-    group.add_argument("--unknown", metavar="TOKEN", help="read each word that the model lacks as this one")
+    group.add_argument(
+        "--unknown", type=argument_text, metavar="TOKEN", help="read each word that the model lacks as this one"
+    )
 
 
 def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | None = None) -> Iterator[Case]:
@@ -61,7 +63,7 @@ def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | No
             raise DataError(f"{error}; add --input {missing[0]}=TEXT or --corpus {missing[0]}=FILE") from None
     encoder.check_names([*texts, *paths])
     inputs = {each.name: each for each in encoder.inputs if each.known is None}
-    reading = Reading(options.corpus_format, options.chars, options.unknown and compose(options.unknown))
+    reading = Reading(options.corpus_format, options.chars, options.unknown)
     _check_reading(reading, list(inputs.values()))
     fixed = {name: _fixed_value(compose(text), inputs[name], reading) for name, text in texts.items()}
     if not paths:
@@ -101,11 +103,14 @@ def _rows(paths: dict[str, str], inputs: dict[str, InputEncoder], reading: Readi
     if list(paths.values()).count(STDIN) > 1:
         raise UsageError("only one file can be standard input")
     corpora = [read_corpus(path, inputs[name], reading) for name, path in paths.items()]
+    count = -1
     for count, records in enumerate(itertools.zip_longest(*corpora)):
         for path, record in zip(paths.values(), records):
             if record is None:
                 raise DataError(f"the corpora differ in length: {file_name(path)} ends after {count:,} inputs")
         yield records
+    if count < 0:
+        terminal.warn(f"{' and '.join(map(file_name, paths.values()))}: the corpus is empty")
 
 
 def _encoded(values: dict[str, Any], records: tuple[Record, ...], encoder: Encoder) -> Encoded | PerplError:

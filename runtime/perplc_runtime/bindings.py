@@ -18,7 +18,7 @@ from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.names import Names, checked_names, natural, quote, suggestion
 from perplc_runtime.table import Floats, Table
-from perplc_runtime.tables import GivenTable, Rows, join_table, open_types_of, signature, split_table
+from perplc_runtime.tables import GivenTable, Joiner, Rows, joiner, open_types_of, signature, split_table
 from perplc_runtime.text import compose
 from perplc_runtime.values import Types
 
@@ -46,6 +46,7 @@ class Resolved(NamedTuple):
     types: Types
     blocks: Mapping[str, tuple[Table, ...]]
     missing: tuple[str, ...]
+    joiners: dict[str, Joiner]
 
     def require_all(self) -> None:
         if self.missing:
@@ -60,7 +61,9 @@ class Resolved(NamedTuple):
 
     def like_table(self, name: str, blocks: Iterable[Floats]) -> Any:
         """An array or a dict, as the parameter was given, from an array like the `mantissas` of each of its blocks."""
-        return join_table(self.parameter(name), self.bindings.tables[name], blocks, self.types)
+        if name not in self.joiners:
+            self.joiners[name] = joiner(self.parameter(name), self.bindings.tables[name], self.blocks[name], self.types)
+        return self.joiners[name](blocks)
 
 
 def extend(earlier: Resolved, given: Mapping[str, Any]) -> Bindings:
@@ -115,7 +118,7 @@ def resolve(interface: Interface, bindings: Bindings) -> Resolved:
     }
     missing = [f"the parameter {signature(parameter)}" for parameter in unbound]
     missing += [f"the open type `{name}`" for name in interface.open_types if name not in known.keys() | unsettled]
-    return Resolved(interface, bindings, types, blocks, tuple(missing))
+    return Resolved(interface, bindings, types, blocks, tuple(missing), {})
 
 
 def _open_types(interface: Interface, bindings: Bindings, bound: list[Parameter]) -> dict[str, OpenType]:

@@ -84,7 +84,7 @@ def _json_value(line: str, encoder: InputEncoder, reading: Reading) -> Any:
     try:
         value = parse_json(line, "")
     except DataError as error:
-        raise DataError(str(error).split(": ", 1)[1]) from None
+        raise DataError(f"{str(error).split(': ', 1)[1]} (in JSON Lines each line is a whole value)") from None
     if isinstance(value, dict):
         if encoder.name not in value:
             raise DataError(f'the object has no key "{encoder.name}"')

@@ -24,8 +24,9 @@ from perplc_runtime.value_text import STRING, parse_string, parse_value
 
 SEPARATORS = "\t;,"
 SAMPLE_ROWS = 30
-NUMBER = r"[+-]?(?:(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity|nan))"
+NUMBER = r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity|nan))"
 QUOTED = r'"(?:[^"]|"")*+"'
+WEIGHT_TITLES = {"weight", "weights", "probability", "prob"}
 MISSING = {"na", "n/a", "#n/a", "null", "none", "nil", "missing", "true", "false"}
 
 
@@ -39,7 +40,7 @@ def read_rows(
         raise DataError(f"{file} is empty: the table for {signature(parameter)} needs a row for each entry")
     sample = numbered[:SAMPLE_ROWS]
     separator = max(SEPARATORS, key=lambda mark: _fit([split_row(line, mark) for _, line in sample], width))
-    first = _first_entry([split_row(line, separator) for _, line in sample], parameter, datatypes)
+    first = _first_entry([(number, split_row(line, separator)) for number, line in sample], parameter, datatypes, file)
     rows = [(number, split_row(line, separator)) for number, line in numbered[first:]]
     weight_of = functools.cache(_weight_reader([cells[-1] for _, cells in rows if cells], separator))
     readers = [functools.cache(cell_reader(domain, datatypes, separator)) for domain in parameter.domains]
@@ -104,8 +105,17 @@ def _unquoted(cell: str) -> str:
     return cell[1:-1].replace('""', '"').strip() if cell.startswith('"') and re.fullmatch(QUOTED, cell) else cell
 
 
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(rf"{NUMBER}|[0-9][0-9/.\s]*", _unquoted(cell).replace(",", ".")))
+
+
 def _is_entry(cells: list[str], width: int) -> bool:
-    return len(cells) == width and bool(re.fullmatch(rf"{NUMBER}|[0-9/ ]+", _unquoted(cells[-1]).replace(",", ".")))
+    return len(cells) == width and _is_number(cells[-1])
+
+
+def _has_weight(cells: list[str], width: int) -> bool:
+    """Whether a row may be an entry, if perhaps one with its cells out of order."""
+    return len(cells) >= width and any(map(_is_number, cells))
 
 
 def _fit(rows: list[list[str]], width: int) -> tuple[int, int, int]:
@@ -113,13 +123,24 @@ def _fit(rows: list[list[str]], width: int) -> tuple[int, int, int]:
     return entries, 0 if entries else sum(len(cells) == width for cells in rows), 0 if entries else sum(map(len, rows))
 
 
-def _first_entry(rows: list[list[str]], parameter: Parameter, datatypes: Datatypes) -> int:
+def _first_entry(rows: list[tuple[int, list[str]]], parameter: Parameter, datatypes: Datatypes, file: str) -> int:
+    """How many of the first rows are a header, or a title."""
     width = len(parameter.domains) + 1
-    above = list(itertools.takewhile(lambda cells: not _is_entry(cells, width), rows))
-    for number, cells in reversed(list(enumerate(above))):
+    above = list(itertools.takewhile(lambda row: not _has_weight(row[1], width), rows))
+    for count, (line, cells) in enumerate(above, 1):
+        named = [_unquoted(cell).lower() in WEIGHT_TITLES for cell in cells]
+        if len(cells) == width and named[-1]:
+            return count
+        if len(cells) >= width and any(named):
+            raise DataError(f"{file}:{line}: {_row_form(parameter)}, but the header has {', '.join(map(quote, cells))}")
+    for count, (_, cells) in enumerate(above, 1):
         if _is_header(cells, parameter, datatypes):
-            return number + 1
-    return len(list(itertools.takewhile(lambda cells: cells and re.match("# |sep=", cells[0]), above)))
+            return count
+    # With no header, a title is set off by a blank line, and is too short to be an entry that lacks a cell.
+    is_set_off = 0 < len(above) < len(rows) and rows[len(above)][0] > above[-1][0] + 1
+    if is_set_off and all(len(cells) < width - 1 for _, cells in above):
+        return len(above)
+    return len(list(itertools.takewhile(lambda row: row[1] and re.match("# |sep=", row[1][0]), above)))
 
 
 def _is_header(cells: list[str], parameter: Parameter, datatypes: Datatypes) -> bool:
@@ -149,6 +170,10 @@ def _weight_reader(column: list[str], separator: str) -> Callable[[str], float]:
         cell = _unquoted(cell)
         if grouped(cell) and certain != {cell[-4]}:
             raise DataError(f"the weight {cell} is ambiguous: write {cell[:-4]}{cell[-3:]} or {cell[:-4]}.{cell[-3:]}0")
+        if found := re.fullmatch(r"([1-9][0-9]{0,2}(?:([.,\s])[0-9]{3})(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?", cell):
+            # Spaces, a repeated mark, or a second kind of mark can only be grouping digits.
+            is_grouped = found[3] or found[2].isspace() or cell.count(found[2]) > 1
+            cell = cell.replace(found[2], "") if is_grouped else cell
         weight = parse_weight(cell.replace(",", "."))
         if weight is None:
             raise DataError(f"the weight {quote(cell)} is not a number")
@@ -161,6 +186,9 @@ def _wrong_cells(cells: list[str], parameter: Parameter) -> str:
     width = len(parameter.domains) + 1
     if len(cells) == width:
         return f"cell {cells.index('') + 1} is empty"
-    need = "the result" if width == 2 else "each argument, the result"
-    complaint = f"a row for {signature(parameter)} has {width} cells ({need} and the weight), but this has {len(cells)}"
-    return complaint + ("; is a cell empty or missing?" if len(cells) == width - 1 else "")
+    return f"{_row_form(parameter)}, but this has {len(cells)}" + "; is a cell empty?" * (len(cells) == width - 1)
+
+
+def _row_form(parameter: Parameter) -> str:
+    before = "the result" if len(parameter.domains) == 1 else "each argument, then the result"
+    return f"a row for {signature(parameter)} has {len(parameter.domains) + 1} cells ({before}, then the weight)"

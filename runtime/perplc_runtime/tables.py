@@ -7,19 +7,32 @@ its explicit zeros stay entries.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_ir.domains import Datatypes, Node, Open, Product, Variant, domain_size, show_domain, substitute, variants
+from perplc_ir.domains import (
+    Data,
+    Datatypes,
+    Domain,
+    Open,
+    Pattern,
+    Product,
+    Variant,
+    domain_size,
+    field_domains,
+    show_domain,
+    variants,
+)
 from perplc_ir.interface import Parameter
 from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.limits import MEMORY
 from perplc_runtime.names import Mentions, quote
-from perplc_runtime.placement import place
+from perplc_runtime.placement import Placement, place
 from perplc_runtime.table import Floats, Integers, Table
 from perplc_runtime.value_text import show_value
 from perplc_runtime.values import Types
@@ -193,7 +206,7 @@ def _sparse_block(
     for repeat in np.flatnonzero((coordinates[order[1:]] == coordinates[order[:-1]]).all(axis=1))[:1]:
         first, second = order[repeat : repeat + 2]
         whole = Product(parameter.domains)
-        entry = show_value(_entry(part, coordinates[first].tolist(), whole, types), whole, types)
+        entry = show_value(_entries(part, coordinates[[first]], whole, types)[0], whole, types)
         if not table.file:
             raise DataError(f"the table for `{parameter.name}` has {entry} twice")
         raise DataError(
@@ -202,24 +215,56 @@ def _sparse_block(
     return Table(shape, weights, 0, coordinates)
 
 
-def join_table(parameter: Parameter, table: GivenTable, blocks: Iterable[Floats], types: Types) -> Any:
-    """The inverse of `split_table`: an array or a dict like `table`, with new numbers for each block's weights."""
+Joiner = Callable[[Iterable[Floats]], Any]
+
+
+def joiner(parameter: Parameter, table: GivenTable, blocks: Sequence[Table], types: Types) -> Joiner:
+    """The inverse of `split_table`: it makes an array or a dict like `table` from new weights for each of `blocks`."""
     whole = Product(parameter.domains)
     parts = variants(whole, types.datatypes)
     if not isinstance(table, Rows):
-        joined = np.zeros(table.shape)
-        for part, block in zip(parts, blocks):
-            place(part, whole, types.datatypes, types.sizes).view(joined)[...] = block
-        return joined
-    entries: list[tuple[int, Any, float]] = []
-    for variant, (part, old, new) in enumerate(zip(parts, split_table(parameter, table, types), blocks)):
-        if variant in table.blocks:
-            assert old.coordinates is not None
-            keys = (_entry(part, leaves, whole, types) for leaves in old.coordinates.tolist())
-            entries += zip(table.blocks[variant].lines.tolist(), keys, new.tolist())
-    entries.sort(key=lambda entry: entry[0])
-    return {key if len(key) > 1 else key[0]: weight for _, key, weight in entries}
+        return functools.partial(
+            _join_dense, table.shape, [place(p, whole, types.datatypes, types.sizes) for p in parts]
+        )
+    keys: list[Any] = []
+    for part, block in zip(parts, blocks):
+        assert block.coordinates is not None
+        entries = _entries(part, block.coordinates, whole, types)
+        keys += entries if len(parameter.domains) > 1 else [key for (key,) in entries]
+    lines = [line for _, block in sorted(table.blocks.items()) for line in block.lines.tolist()]
+    zeros = dict.fromkeys([keys[number] for number in sorted(range(len(keys)), key=lines.__getitem__)], 0.0)
+    return functools.partial(_join_sparse, keys, zeros)
 
 
-def _entry(part: Variant, leaves: list[int], whole: Product, types: Types) -> Any:
-    return types.from_node(substitute(part.pattern, [Node(leaf) for leaf in leaves]), whole)
+def _join_dense(shape: tuple[int, ...], placements: list[Placement], blocks: Iterable[Floats]) -> Floats:
+    joined = np.zeros(shape)
+    for placement, block in zip(placements, blocks):
+        placement.view(joined)[...] = block
+    return joined
+
+
+def _join_sparse(keys: list[Any], zeros: dict[Any, float], blocks: Iterable[Floats]) -> dict[Any, float]:
+    """Copying a dict hashes nothing, and a query's answer for one input is mostly zeros."""
+    weights = np.concatenate([np.zeros(0), *blocks])
+    nonzero = np.flatnonzero(weights)
+    joined = zeros.copy()
+    joined.update(zip(map(keys.__getitem__, nonzero.tolist()), weights[nonzero].tolist()))
+    return joined
+
+
+def _entries(part: Variant, coordinates: Integers, whole: Product, types: Types) -> list[Any]:
+    """The value for each row of coordinates, made a column at a time."""
+
+    def column(pattern: Pattern, domain: Domain) -> list[Any]:
+        if isinstance(pattern, int):
+            names = types.names(domain)
+            assert names is not None
+            return list(map(names.value, coordinates[:, pattern].tolist()))
+        if not pattern.fields:
+            return [types.from_node(pattern, domain)] * len(coordinates)
+        fields = list(map(column, pattern.fields, field_domains(domain, pattern.case, types.datatypes)))
+        if isinstance(domain, Data):
+            fields.insert(0, [types.datatypes[domain.name][pattern.case].name] * len(coordinates))
+        return list(zip(*fields))
+
+    return column(part.pattern, whole)

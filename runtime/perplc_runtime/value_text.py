@@ -28,7 +28,7 @@ def parse_value(text: str) -> Any:
     closer = ""
     items: list[Any] = []
     atoms: list[Any] = []
-    for token in re.findall(TOKEN, text):
+    for token in map(re.Match.group, re.finditer(TOKEN, text)):
         if token in CLOSERS:
             outer.append((closer, items, atoms))
             closer, items, atoms = CLOSERS[token], [], []

@@ -109,6 +109,7 @@ FILES = {
     "loose.tsv": "\n" + TSV.replace("\n", " \t\n\t\t\n").replace("\tB", "\t B"),
     "header.tsv": "left\tright\tweight\n" + TSV,
     "title.tsv": "My grammar\t\t\n\nleft\tright\tP(rule)\n" + TSV,
+    "title alone.tsv": "My grammar\n\n" + TSV,
     "commas.tsv": TSV.replace(".", ","),
     "typed.csv": 'S, Binary S NP, 1/4\nNP, Lexical café, 1.5\nNP, Lexical ",", 0\n',
     "quoted.csv": '"S","Binary S NP","0.25"\n"NP","Lexical café","1.5"\n"NP","Lexical "",""","0"\n',
@@ -135,12 +136,24 @@ def test_files_as_people_save_them(tmp_path, name):
         (TSV + "S\tEmpty\t1,234\n", ":4: the weight 1,234 is ambiguous"),
         ("S;Empty;0,5\nT;Empty;1.234\n", ":2: the weight 1.234 is ambiguous"),
         (TSV + "S\tBinry S S\t1\n", ":4: .*did you mean `Binary`"),
+        ("weight\tleft\tright\n1\tS\tEmpty\n", ":1: .*then the weight.*, but the header has `weight`"),
+        ("left\tright\tp\nS\tEmpty\tabc\n" + TSV, ":2: the weight `abc`"),
         ("\n\n", "is empty"),
     ],
 )
 def test_a_doubtful_row_is_named_with_its_line(tmp_path, content, complaint):
     with pytest.raises(DataError, match=complaint):
         bound(rule=write(tmp_path / "rule.tsv", content))
+
+
+def test_rows_out_of_order_are_never_taken_for_a_header(tmp_path):
+    with pytest.raises(DataError, match=":2: the weight `S` is not a number"):
+        bound(start=write(tmp_path / "start.csv", "p,name\n0.5,S\n2,1984\n"))
+
+
+@pytest.mark.parametrize("cell", ["1,234.5", "1.234,5", "1\xa0234,5", "1234,5"])
+def test_grouped_digits(tmp_path, cell):
+    assert table(bound(start=write(tmp_path / "start.csv", f"S;{cell}\n")), "start") == {"S": 1234.5}
 
 
 def test_an_unknown_name_in_a_file_has_its_line(tmp_path):

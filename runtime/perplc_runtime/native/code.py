@@ -8,9 +8,9 @@ import hashlib
 import os
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.native import records
 

@@ -6,9 +6,9 @@ import ctypes
 import functools
 import platform
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from perplc_ir.nodes import dataclass
 from perplc_ir.plan import returned_tensors
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native.code import NativeCode, load

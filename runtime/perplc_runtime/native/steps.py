@@ -7,11 +7,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Access, Step
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists

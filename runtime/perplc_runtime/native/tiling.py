@@ -9,11 +9,12 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import dataclass
 from perplc_runtime.limits import check_memory
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import Row, Tile

@@ -8,10 +8,11 @@ from __future__ import annotations
 import ctypes
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 
 import numpy as np
 
+from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Index
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import INFINITE, QUANTUM, ZERO, Store
