@@ -1,0 +1,1 @@
+"""What a model answers beside a weight: derivatives, expectations and derivations."""
