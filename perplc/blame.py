@@ -16,10 +16,10 @@ from typing import Any
 from perplc import diagnostics
 from perplc.kernel import Kernel
 from perplc.planner import make_plan
-from perplc_ir.graphs import components
 from perplc.program import Program
 from perplc_ir import fgg
 from perplc_ir.domains import Constructor, Data, Node
+from perplc_ir.graphs import components
 from perplc_ir.plan import Plan
 from perplc_runtime.errors import PerplError
 
@@ -76,7 +76,7 @@ def _totals_plan(program: Program) -> Plan:
 
 def _cause(grammar: fgg.FGG, totals: Mapping[str, float], total: float) -> str:
     """A global, or the start symbol. Other nonterminals are parts of definitions, and the search goes through them."""
-    callees = defaultdict(list)
+    callees: dict[str, list[str]] = defaultdict(list)
     for rule in grammar.rules:
         called = [edge.label.nonterminal for edge in rule.edges if isinstance(edge.label, fgg.Call)]
         if total != math.inf or (rule.weight and all(totals.get(name, 1) for name in called)):

@@ -34,6 +34,11 @@ CASES = {
     "critical pair": ([(0, 0.5, 1, 1), (0, 0.5), (1, 0.1, 0, 1), (1, 0.8, 0), (1, 0.1)], [1, 1]),
     "critical tower": ([(0, 1)] + [m for v in range(1, 9) for m in [(v, 0.5, v, v), (v, 0.5, v - 1)]], [1] * 9),
     "loop weighed by a critical total": ([(0, 0.5, 0, 0), (0, 0.5), (1, 1, 0, 1), (1, 1)], [1, INF]),
+    "many squares of a loop": ([(0, 0.5, 0), (0, 0.5)] + [(v + 1, 1, v, v) for v in range(70)], [1] * 71),
+    "long cycle of squares": (
+        [(v, 1, (v + 1) % 70, (v + 1) % 70) for v in range(70)] + [(v, 2) for v in range(70)],
+        [INF] * 70,
+    ),
     "wide cycle": ([(0, HUGE, 1), (1, 1 / HUGE / 2, 0), (1, 1)], [2 * HUGE, 2]),
     "wide critical": ([(0, HUGE / 2, 0, 0), (0, 1 / HUGE / 2)], [1 / HUGE]),
     "wide divergence": ([(0, HUGE, 1), (1, 2 / HUGE, 0), (1, 1 / HUGE)], [INF, INF]),

@@ -158,12 +158,19 @@ def empty_string_weights(binary, empty):
     return static.evaluate(plan_of([(m, m, m), (m,), (m,)], Solve((2,), terms)), {}, {0: binary, 1: empty})[2]
 
 
-@pytest.mark.parametrize(("m", "branching", "expected"), [(64, 0.3, 1), (64, 0.75, 1 / 3), (12, 0.5, 1)])
+@pytest.mark.parametrize(
+    ("m", "branching", "expected"), [(64, 0.3, 1), (64, 0.75, 1 / 3), (24, 0.499, 1), (12, 0.5, 1)]
+)
 def test_dense_grammar(m, branching, expected):
     rules = np.random.default_rng(0).random((m, m, m))
     rules *= branching / rules.sum(axis=(1, 2), keepdims=True)
     found = empty_string_weights(Table((m, m, m), rules), Table((m,), np.full(m, 1 - branching)))
     assert found.dense().floats() == pytest.approx([expected] * m, rel=1e-12)
+
+
+def test_dense_grammar_that_diverges():
+    rules = np.random.default_rng(0).random((64, 64, 64))
+    assert values(empty_string_weights(Table(rules.shape, rules), Table((64,), np.ones(64)))) == [INF] * 64
 
 
 def test_sparse_grammar_with_more_places_than_an_integer_can_number():

@@ -16,7 +16,7 @@ from perplc_runtime.exact.linear import Number
 from perplc_runtime.exact.rationals import rounded_table, weight_of
 from perplc_runtime.listing import list_values
 from perplc_runtime.outputs import Outputs, Tables
-from perplc_runtime.results import ALL, SHOWN, Result, Row, _read
+from perplc_runtime.results import ALL, SHOWN, Result, Row, read_value
 from perplc_runtime.values import Code
 
 
@@ -39,7 +39,7 @@ class ExactResult(Result):
     def weight(self, value: Any = ALL) -> Weight:  # type: ignore[override]
         if value is ALL:
             return weight_of(sum(self._exact.values()))
-        return weight_of(self._exact.get(_read(value, self._outputs, self._code), 0))
+        return weight_of(self._exact.get(read_value(value, self._outputs, self._code), 0))
 
     def items(self) -> list[tuple[Any, Weight]]:  # type: ignore[override]
         return [(value, weight_of(weight)) for value, weight in zip(self, self._exact.values())]

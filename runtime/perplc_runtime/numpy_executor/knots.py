@@ -17,8 +17,8 @@ from perplc_ir.plan import Access, Index
 from perplc_runtime.numpy_executor.points import Points
 from perplc_runtime.numpy_executor.steps import CELL, Prepared, State, gather, run_step, step_points
 from perplc_runtime.static import algebra
-from perplc_runtime.static.contraction import Factor, factor
-from perplc_runtime.static.fixpoint import Product, Reference, least_tables
+from perplc_runtime.static.contraction import Factor
+from perplc_runtime.static.fixpoint import Product, Reference, constant_term, least_tables
 from perplc_runtime.table import Integers, Table
 
 
@@ -62,11 +62,7 @@ def _solve(recursive: Sequence[tuple[Prepared, Points, list[bool]]], state: Stat
     cells = {tensor: np.unique(np.concatenate(rows)) for tensor, rows in mentioned.items()}
     shapes = {tensor: (len(rows), *state.shapes[tensor]) for tensor, rows in cells.items()}
 
-    products = []
-    for tensor, rows in cells.items():
-        names = tuple(f"#{axis}" for axis in range(len(shapes[tensor])))
-        constant = factor(names, Table(shapes[tensor], *state.charts[tensor].read(rows)))
-        products.append(Product(Reference(tensor, names), (constant,), (), dict(zip(names, shapes[tensor]))))
+    products = [constant_term(t, Table(shapes[t], *state.charts[t].read(rows))) for t, rows in cells.items()]
     products += [_product(prepared, points, unknown, cells, state) for prepared, points, unknown in recursive]
     for tensor, table in least_tables(shapes, products, state.arithmetic).items():
         state.charts[tensor].write(cells[tensor], algebra.weights(table.dense()))

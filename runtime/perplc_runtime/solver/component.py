@@ -17,7 +17,6 @@ from perplc_runtime.solver.system import (
     INACCURATE,
     INFINITY,
     LARGEST_EXPONENT,
-    OUT_OF_RANGE,
     SOLVED,
     Array,
     System,
@@ -42,43 +41,36 @@ NEAR_FOLD, AT_FOLD = 2.0**-24, 2.0**-28
 MOST_STEPS = 300
 
 
-def sweep(system: System, members: Array, maximize: bool) -> tuple[int, bool]:
-    """Replace each member by its right-hand side. Gives a status, and whether any grew by more than rounding."""
-    grew = False
-    for place in range(len(members)):
-        variable = members[place]
-        value, power = row_value(system, variable, maximize)
-        if value == INFINITY:
-            return DIVERGED, True
-        if abs(power) > LARGEST_EXPONENT:
-            return OUT_OF_RANGE, True
-        larger = value * shift(power - system.powers[variable]) > system.values[variable] * (1.0 + ROUNDING)
-        if larger or not maximize:
-            system.values[variable] = value
-            system.powers[variable] = power
-        grew = grew or larger
-    return SOLVED, grew
-
-
 def solve_max(system: System, members: Array) -> int:
     """Bellman-Ford. A best derivation repeats no variable on a path, unless repeating it gains without end."""
-    for rounds in range(len(members) + 1):
-        status, grew = sweep(system, members, True)
-        if status == OUT_OF_RANGE and rounds > 0:
-            return DIVERGED
-        if status != SOLVED or not grew:
-            return status
+    for _round in range(len(members) + 1):
+        grew = False
+        for place in range(len(members)):
+            variable = members[place]
+            value, power = row_value(system, variable, True)
+            # Squaring leaves the range of exponents long before the last round.
+            if value == INFINITY or power > LARGEST_EXPONENT:
+                return DIVERGED
+            if value * shift(power - system.powers[variable]) > system.values[variable] * (1.0 + ROUNDING):
+                system.values[variable], system.powers[variable] = value, power
+                grew = True
+        if not grew:
+            return SOLVED
     return DIVERGED
 
 
 def solve_sum(system: System, members: Array, matrix: Matrix, last_step: Array, last_gain: Array) -> int:
     size = len(members)
     step, gain = matrix.step, matrix.gain
-    status, _ = sweep(system, members, False)
-    stride = 0.0
+    for i in range(size):
+        if row_value(system, members[i], False)[0] == INFINITY:
+            return DIVERGED
+    stride, distance, critical, doubtful = 0.0, INFINITY, False, False
     for _iteration in range(MOST_STEPS):
-        if status == SOLVED:
-            status = newton_step(system, members, matrix)
+        status = newton_step(system, members, matrix)
+        if status == DIVERGED and doubtful:
+            # We have stepped past the fold of a system that diverges, if at all, only through rounding.
+            return SOLVED if critical and distance < NEAR_FOLD else INACCURATE
         if status != SOLVED:
             return status
 
@@ -95,8 +87,9 @@ def solve_sum(system: System, members: Array, matrix: Matrix, last_step: Array, 
         # Along the way to a fold, a step is half the distance plus the gain times the residual at the fold.
         excess = (advance - 0.5 * distance) / gain[lead]
         critical = excess <= ROUNDING and (excess > 0.0 or distance < NEAR_FOLD)
+        doubtful = doubtful or (critical and gain[lead] > 2.0**16)
         if least > LARGEST_GAIN:
-            return INACCURATE if critical else DIVERGED
+            return INACCURATE if doubtful else DIVERGED
         # A margin below 2^-44 is mostly rounding, so no later step would place the fold better.
         arrived = critical and (distance < AT_FOLD or (gain[lead] > 2.0**44 and distance * gain[lead] < 2.0**29))
         if arrived:

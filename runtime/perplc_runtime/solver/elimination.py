@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from perplc_runtime.solver import long_rows
 from perplc_runtime.solver.system import (
     DIVERGED,
     DOWN,
@@ -107,6 +108,7 @@ def newton_step(system: System, members: Array, matrix: Matrix) -> int:
     return SOLVED
 
 
+@long_rows.unless(long_rows.load_row)
 def load_row(system: System, variable: int, local: Array, row: Row) -> tuple[float, int, int]:
     """Put a variable's row of J in `row`. Gives its residual, and the number of fresh columns."""
     rows, starts, factors, mantissas, exponents, values, powers = system
@@ -136,6 +138,7 @@ def load_row(system: System, variable: int, local: Array, row: Row) -> tuple[flo
     return (total + lost) / value, top, count
 
 
+@long_rows.unless(long_rows.add_row)
 def add_row(columns: Array, mantissas: Array, exponents: Array, multiple: float, power: int, row: Row) -> int:
     """Add a multiple of a finished row to `row`. Gives the number of fresh columns."""
     count = 0

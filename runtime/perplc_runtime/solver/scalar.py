@@ -6,7 +6,7 @@ strongly connected component at a time. Nothing here allocates, raises or recurs
 
 from __future__ import annotations
 
-from perplc_runtime.solver.component import solve_max, solve_sum, sweep
+from perplc_runtime.solver.component import solve_max, solve_sum
 from perplc_runtime.solver.elimination import Matrix, Row
 from perplc_runtime.solver.graph import find_components, find_productive
 from perplc_runtime.solver.system import (
@@ -20,6 +20,7 @@ from perplc_runtime.solver.system import (
     System,
     monomial_value,
     normal_from_any,
+    row_value,
 )
 
 
@@ -62,8 +63,7 @@ def solve(
     own_exponents, integers = take(integers, monomials)
     own_mantissas, floats = take(floats, monomials)
     system = System(rows, own_starts, own_factors, own_mantissas, own_exponents, values, powers)
-    if not prepare(system, variables, heads[:monomials], starts, factors, mantissas, exponents, integers):
-        return OUT_OF_RANGE
+    prepare(system, variables, heads[:monomials], starts, factors, mantissas, exponents, integers)
 
     order, integers = take(integers, variables)
     ends, integers = take(integers, variables)
@@ -88,11 +88,8 @@ def prepare(
     mantissas: Array,
     exponents: Array,
     integers: Array,
-) -> bool:
-    """Copy in the monomials that are not zero, and start each variable at the weight of one of its derivations.
-
-    False if such a weight is out of range.
-    """
+) -> None:
+    """Copy in the monomials that are not zero, and start each variable at the weight of one of its derivations."""
     monomials = len(heads)
     places, integers = take(integers, monomials)
     first, integers = take(integers, variables)
@@ -131,10 +128,9 @@ def prepare(
 
     for place in range(productive):
         variable = found[place]
-        system.values[variable], system.powers[variable] = monomial_value(system, places[first[variable]])
-        if abs(system.powers[variable]) > LARGEST_EXPONENT:
-            return False
-    return True
+        system.values[variable], power = monomial_value(system, places[first[variable]])
+        # One derivation may be out of range when their sum is not.
+        system.powers[variable] = max(-LARGEST_EXPONENT, min(power, LARGEST_EXPONENT))
 
 
 def solve_components(system: System, order: Array, ends: Array, maximize: bool, integers: Array, floats: Array) -> int:
@@ -162,7 +158,8 @@ def solve_components(system: System, order: Array, ends: Array, maximize: bool, 
         for place in range(len(members)):
             local[members[place]] = place
         if len(members) == 1 and not reads_itself(system, members[0]):
-            status, _ = sweep(system, members, maximize)
+            system.values[members[0]], system.powers[members[0]] = row_value(system, members[0], maximize)
+            status = SOLVED
         elif maximize:
             status = solve_max(system, members)
         else:
@@ -174,6 +171,8 @@ def solve_components(system: System, order: Array, ends: Array, maximize: bool, 
             if status == DIVERGED:
                 system.values[members[place]] = INFINITY
                 system.powers[members[place]] = 0
+            if abs(system.powers[members[place]]) >= LARGEST_EXPONENT:
+                return OUT_OF_RANGE
     return SOLVED
 
 

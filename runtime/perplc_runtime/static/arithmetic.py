@@ -109,6 +109,12 @@ class Arithmetic:
         top = np.maximum(np.where(a > 0, i, ABSENT), np.where(b > 0, j, ABSENT))
         return self.settle(self.plus(_scale(a, i - top), _scale(b, j - top)), top)
 
+    def surplus(self, left: Weights, right: Weights) -> Weights:
+        """How much `left` is above `right`: 0 where it is not, or where both are infinite."""
+        (a, i), (b, j) = widen(left), widen(right)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.settle(np.fmax(a - _scale(b, j - i), 0.0), i)
+
     def reduce(self, weights: Weights, axes: tuple[int, ...]) -> Weights:
         mantissas, exponents = weights
         if isinstance(exponents, int):
@@ -133,22 +139,22 @@ class Arithmetic:
             return self._matmul_in_blocks(left, right)
         if isinstance(left.exponents, int) and isinstance(right.exponents, int):
             return self.settle(left.mantissas @ right.mantissas)
-        (a, i), (b, j) = widen(left), widen(right)
-        if a.max() == math.inf or b.max() == math.inf:
-            return self._matmul_in_blocks(left, right)
-        (rows, row_tops), (columns, column_tops) = _align(a, i, (2,)), _align(b, j, (1,))
+        (rows, row_tops, row_infinities), (columns, column_tops, column_infinities) = _lines(left, 2), _lines(right, 1)
         with np.errstate(under="ignore"):
-            mantissas, exponents = rows @ columns, row_tops + column_tops
-        # Underflow took less than 2^-1000 from each sum. Where that could matter, add its products up one by one.
-        doubtful = mantissas < 2.0**-900
-        if doubtful.any():
-            doubtful &= (a > 0).astype(np.float32) @ (b > 0).astype(np.float32) > 0
-            places = np.argwhere(doubtful)
-            stride = max(BLOCK // a.shape[2], 1)
+            mantissas = rows @ columns
+        exponents = np.zeros(mantissas.shape, np.int64) + row_tops + column_tops
+        if row_infinities is not None:
+            mantissas[_meet(row_infinities, right.mantissas > 0)] = math.inf
+        if column_infinities is not None:
+            mantissas[_meet(left.mantissas > 0, column_infinities)] = math.inf
+        # Underflow took less than 2^-594 from each product. Where that could matter, add them up one by one.
+        doubtful = mantissas < 2.0**-500
+        if doubtful.any() and len(places := np.argwhere(doubtful & _meet(left.mantissas > 0, right.mantissas > 0))):
+            stride = max(BLOCK // rows.shape[2], 1)
             for start in range(0, len(places), stride):
                 k, m, n = places[start : start + stride].T
-                scaled, top = _align(a[k, m] * b[k, :, n], i[k, m] + j[k, :, n], (1,))
-                mantissas[k, m, n], exponents[k, m, n] = scaled.sum(1), top[:, 0]
+                products = self.multiply(left.take(np.s_[k, m]), right.take(np.s_[k, :, n]))
+                mantissas[k, m, n], exponents[k, m, n] = self.reduce(products, (1,))
         return self.settle(mantissas, exponents)
 
     def _matmul_in_blocks(self, left: Weights, right: Weights) -> Weights:
@@ -162,11 +168,11 @@ class Arithmetic:
         return total
 
     def growth(self, old: Weights, new: Weights) -> float:
-        """The largest relative increase from one array of positive weights to another."""
+        """The largest relative increase from one array of positive weights to another; always finite."""
         (a, i), (b, j) = widen(old), widen(new)
         with np.errstate(invalid="ignore", over="ignore"):
             ratios = _scale(b / a, j - i)
-        return float(np.fmax.reduce(ratios, axis=None, initial=1.0)) - 1.0
+        return float(np.fmax.reduce(ratios, axis=None, initial=1.0).clip(max=1e300)) - 1.0
 
     def solve(self, system: solver.Monomials, owners: Integers) -> Weights:
         """The least solution. `owners` has the tensor that each variable is an entry of."""
@@ -197,6 +203,22 @@ def _align(mantissas: Floats, exponents: Integers, axes: tuple[int, ...]) -> tup
     """Give the weights along some axes one exponent, the largest."""
     top = np.where(mantissas > 0, exponents, ABSENT).max(axes, keepdims=True, initial=ABSENT)
     return _scale(mantissas, exponents - top), top
+
+
+def _lines(weights: Weights, axis: int) -> tuple[Floats, Integers | int, NDArray[np.bool_] | None]:
+    """The finite weights as doubles, with an exponent for each line along an axis; and the infinite ones, if any."""
+    mantissas, exponents = weights
+    if isinstance(exponents, int):
+        return mantissas, 0, None
+    infinite = mantissas == math.inf
+    if not infinite.any():
+        return *_align(mantissas, exponents, (axis,)), None
+    return *_align(np.where(infinite, 0.0, mantissas), exponents, (axis,)), infinite
+
+
+def _meet(left: NDArray[np.bool_], right: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The Boolean matrix product, by BLAS."""
+    return np.asarray(left.astype(np.float32) @ right.astype(np.float32) > 0)
 
 
 def _split(weight: Weight) -> tuple[float, int]:

@@ -16,7 +16,7 @@ from perplc_runtime.errors import NumericError
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate
 from perplc_runtime.static.contraction import contract, factor
-from perplc_runtime.static.fixpoint import SETTLED, Product, Reference, least_tables, read
+from perplc_runtime.static.fixpoint import SETTLED, Product, Reference, constant_term, least_tables, read
 from perplc_runtime.table import Table
 
 MOST_SQUARINGS = 20
@@ -65,7 +65,7 @@ def close(matrix: Table, tensor: int, arithmetic: Arithmetic) -> Table:
                 return found
     head, step = Reference(tensor, ("i", "k")), read(matrix, "ij")
     products = [
-        Product(head, (read(matrix, "ik"),), (), dict.fromkeys("ik", matrix.shape[0])),
+        constant_term(tensor, matrix),
         Product(head, (step,), (Reference(tensor, ("j", "k")),), sizes),
     ]
     return least_tables({tensor: matrix.shape}, products, arithmetic)[tensor]

@@ -3,6 +3,7 @@
 In general the equations are *grounded*, into a monomial for each product of single weights, and go to the solver. Dense
 tables have too many monomials for that to be quick, so large systems are first iterated as whole tables. That is
 accepted only if it soon stops changing in every entry, relative to that entry, which bounds the rest of the series too.
+Failing that, a few steps of Newton's method on whole tables may settle them, which leaves only the nearly critical.
 """
 
 from __future__ import annotations
@@ -38,6 +39,9 @@ MOST_SUPPORT_ROUNDS = 64
 
 MOST_MONOMIALS = 10**7
 
+MOST_NEWTON_STEPS = 16
+"""Newton's method takes a step for each halving of the margin, so these reach only well-conditioned solutions."""
+
 Shapes = Mapping[int, tuple[int, ...]]
 
 
@@ -60,6 +64,11 @@ def read(table: Table, indices: Sequence[Index]) -> Factor:
     return factor(algebra.names_of(indices), algebra.select(table, indices))
 
 
+def constant_term(tensor: int, table: Table) -> Product:
+    names = tuple(f"#{axis}" for axis in range(len(table.shape)))
+    return Product(Reference(tensor, names), (factor(names, table),), (), dict(zip(names, table.shape)))
+
+
 def least_tables(shapes: Shapes, products: Sequence[Product], arithmetic: Arithmetic) -> dict[int, Table]:
     products = _productive(products)
     constant = [product for product in products if not product.unknowns]
@@ -75,6 +84,10 @@ def least_tables(shapes: Shapes, products: Sequence[Product], arithmetic: Arithm
         # Iterating a divergent system may leave the range of exponents, and the solver does not.
         with contextlib.suppress(NumericError):
             if (found := _iterate(shapes, recursive, base, rounds, arithmetic)) is not None:
+                return found
+            if _suits_newton(shapes, recursive, monomials, arithmetic) and (
+                found := _newton(shapes, recursive, base, arithmetic)
+            ):
                 return found
     supports = _supports(shapes, recursive, base, monomials <= MOST_MONOMIALS, arithmetic)
     return _ground(shapes, recursive, base, supports, arithmetic)
@@ -138,6 +151,43 @@ def _iterate(
         if len(changes) > 16 and change * min(change / changes[-9], 1.0) ** ((rounds - done) / 8) > SETTLED:
             return None
     return None
+
+
+def _suits_newton(shapes: Shapes, products: Sequence[Product], monomials: int, arithmetic: Arithmetic) -> bool:
+    """Whether the equations are a sum that has far more monomials than its Jacobian has entries."""
+    variables = sum(map(math.prod, shapes.values()))
+    is_nonlinear = any(len(product.unknowns) > 1 for product in products)
+    return arithmetic.plus is np.add and is_nonlinear and monomials > 8 * variables**2
+
+
+def _newton(
+    shapes: Shapes, products: Sequence[Product], base: dict[int, Table], arithmetic: Arithmetic
+) -> dict[int, Table] | None:
+    """Each step is the least solution of `step = residual + Jacobian * step`, a linear system of the same kind."""
+    values = base
+    for _ in range(MOST_NEWTON_STEPS):
+        linear = []
+        for tensor, table in _apply(shapes, products, base, values, arithmetic).items():
+            residual = arithmetic.surplus(algebra.weights(table.dense()), algebra.weights(values[tensor].dense()))
+            linear.append(constant_term(tensor, Table(table.shape, *residual)))
+        for product in products:
+            known = tuple(read(values[tensor], indices) for tensor, indices in product.unknowns)
+            linear += [
+                product._replace(factors=product.factors + known[:k] + known[k + 1 :], unknowns=(unknown,))
+                for k, unknown in enumerate(product.unknowns)
+            ]
+        step = least_tables(shapes, [_merged(product, arithmetic) for product in linear], arithmetic)
+        before, values = values, {t: algebra.total(shapes[t], [values[t], step[t]], arithmetic) for t in shapes}
+        if all(algebra.growth(before[tensor], values[tensor], arithmetic) <= 2.0**-40 for tensor in shapes):
+            return values
+    return None
+
+
+def _merged(product: Product, arithmetic: Arithmetic) -> Product:
+    """The product with one factor."""
+    names = _open_names(product)
+    merged = factor(names, _contracted(product, None, names, arithmetic))
+    return Product(product.head, (merged,), product.unknowns, {name: product.sizes[name] for name in names})
 
 
 def _supports(
