@@ -14,6 +14,9 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from perplc.diagnostics import CompileError as CompileError
+    from perplc.formats.grammars.grammar import Production as Production
+    from perplc.formats.grammars.grammar import Word as Word
+    from perplc.formats.grammars.nltk_objects import from_nltk as from_nltk
     from perplc.formats.networks.model import load_network as load_network
     from perplc.kernel import Kernel as Kernel
     from perplc.loading import compile as compile
@@ -33,6 +36,10 @@ _HOMES = {
     "compile": "perplc.loading",
     "load_kernel": "perplc.loading",
     "load_network": "perplc.formats.networks.model",
+    "from_nltk": "perplc.formats.grammars.nltk_objects",
+    "load_ipython_extension": "perplc.notebook",
+    "Production": "perplc.formats.grammars.grammar",
+    "Word": "perplc.formats.grammars.grammar",
     "Kernel": "perplc.kernel",
     "Result": "perplc_runtime.results",
     "Results": "perplc_runtime.results",

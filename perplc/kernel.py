@@ -6,10 +6,11 @@ first use is made under a lock, so it can be shared among threads.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+from perplc.formats.view import view_of
 from perplc.program import WEIGHT, PlanMaker, Program, compiling, restore
 from perplc.runner import Runner, check_backend
 from perplc_ir.domains import show_domain
@@ -21,14 +22,17 @@ from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.files import seal, write_atomically
 from perplc_runtime.names import quote
-from perplc_runtime.results import Result, Results
+from perplc_runtime.results import ALL, Result, Results
 from perplc_runtime.text import FilePath
 
 if TYPE_CHECKING:
     from concurrent.futures import Executor
 
+    from perplc.derivations.calls import Call
     from perplc.exact import ExactRunner
     from perplc_runtime.exact.results import ExactResult
+
+T = TypeVar("T")
 
 
 class Kernel:
@@ -40,8 +44,10 @@ class Kernel:
     def __init__(self, program: Program, bindings: Bindings, backend: str = "auto") -> None:
         self.program = program
         self.backend = check_backend(backend)
+        self.view = view_of(program.origin.notes)
         self.resolved = resolve(program.plan().interface, bindings)
         self._runners: dict[tuple[str, str], Runner] = {}
+        self._prepared: dict[Hashable, object] = {}
         self._weigher: Runner | None = None
         self._exact: ExactRunner | None = None
 
@@ -53,7 +59,7 @@ class Kernel:
         """
         declared = [*self.interface.open_types, *self.parameters]
         backend = self.backend if "backend" in declared else externs.pop("backend", self.backend)
-        return Kernel(self.program, extend(self.resolved, externs), backend)
+        return Kernel(self.program, extend(self.resolved, self.view.externs(externs)), backend)
 
     def __call__(self, /, **inputs: Any) -> Result:
         """The weights of the program's values for these inputs. `threads=` and `backend=` are as for `batch`."""
@@ -120,6 +126,38 @@ class Kernel:
         located = diagnostics.error(str(error), self.interface.span, label, help=advice)
         return located.with_sources(self.program.origin.texts)
 
+    def grad(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
+        """For each parameter, the derivative of the log weight by its table, in the form that it was bound in."""
+        from perplc.queries.gradients import grad
+
+        return self.view.tables(grad(self, value, inputs))
+
+    def counts(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
+        """For each parameter, the expected uses of each entry of its table, in the form that it was bound in."""
+        from perplc.queries.gradients import counts
+
+        return self.view.tables(counts(self, value, inputs))
+
+    def entropy(self, value: Any = ALL, /, **inputs: Any) -> float:
+        """The entropy, in nats, of the posterior over derivations."""
+        from perplc.queries.gradients import entropy
+
+        return entropy(self, value, inputs)
+
+    def marginals(self, name: str, value: Any = ALL, /, **inputs: Any) -> dict[Call, float]:
+        """The expected number of times that each call of the global `name` happens."""
+        from perplc.queries.marginals import marginals
+
+        return self.view.marginals(marginals(self, name, value, inputs))
+
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What a query has prepared for these tables, made on first use."""
+        if key not in self._prepared:
+            with compiling:
+                if key not in self._prepared:
+                    self._prepared[key] = make()
+        return cast("T", self._prepared[key])
+
     def runner(self, name: str = WEIGHT, make: PlanMaker | None = None, semiring: Semiring = "sum") -> Runner:
         """A plan of this program (see `Program.plan`), bound to this kernel's tables."""
         if (name, semiring) not in self._runners:
@@ -156,22 +194,21 @@ class Kernel:
     def tables(self) -> dict[str, Any]:
         """A copy of each parameter's table, as an array or a dict."""
         like = self.resolved.like_table
-        return {
-            name: like(name, [block.mantissas for block in blocks]) for name, blocks in self.resolved.blocks.items()
-        }
+        return self.view.tables(
+            {name: like(name, [block.mantissas for block in blocks]) for name, blocks in self.resolved.blocks.items()}
+        )
 
     def save_table(self, parameter: str, path: FilePath, table: Any = None) -> None:
         """Write a parameter's table, or another `table` for it, in the format that the path's suffix names."""
-        from perplc_runtime.table_writer import write_table
-
         resolved = self.resolved if table is None else self.bind(**self.open_types, **{parameter: table}).resolved
-        write_table(path, resolved, parameter)
+        self.view.save(path, resolved, parameter)
 
     def explain(self) -> str:
         """How each recursive type is eliminated, and the time and memory of a call."""
         from perplc.explain import explain
+        from perplc.notebook import Report
 
-        return explain(self.program.compilation)
+        return Report(explain(self.program.compilation))
 
     def build(self) -> Kernel:
         """Compile the native code now, if the program has any work that depends on an input."""
@@ -189,6 +226,11 @@ class Kernel:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self.packed(), self.backend)
+
+    def _repr_html_(self) -> str:
+        from perplc.notebook import kernel_html
+
+        return kernel_html(self)
 
     def __repr__(self) -> str:
         inputs = f", inputs {', '.join(self.inputs)}" if self.inputs else ""

@@ -69,6 +69,10 @@ def load_kernel(
     code, and is to be trusted like a program; with `plan_only` that code is ignored and made again from the plan.
     `forced` maps a recursive type to "D" or "R", the way to eliminate it.
     """
+    if hasattr(path, "productions"):
+        from perplc.formats.grammars.nltk_objects import from_nltk
+
+        return from_nltk(path, backend)
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load_kernel takes a file's path, not {quote(path)}")
     return make_kernel(read_program(path, optimize, forced), backend, plan_only)

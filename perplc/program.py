@@ -54,10 +54,11 @@ class Program:
     @property
     def compilation(self) -> Compilation:
         """The passes, run again on the stored source."""
-        with compiling:
-            if self._compilation is None:
-                self._compilation = start_compilation(self.origin)
-            return self._compilation
+        # A pass runs on a thread of its own while its caller holds the lock, and may ask again.
+        if self._compilation is None:
+            with compiling:
+                self._compilation = self._compilation or start_compilation(self.origin)
+        return self._compilation
 
     def plan(self, name: str = WEIGHT, make: PlanMaker | None = None) -> Plan:
         """The plan of this name, which `make` gives if it is not stored. The name must determine what `make` does."""

@@ -25,6 +25,7 @@ COMMANDS = {
     "check": ("perplc.cli.check", "check types, linearity and that recursive types can be eliminated"),
     "emit": ("perplc.cli.emit", "print the program at one stage of compilation"),
     "explain": ("perplc.cli.explain", "show how each recursive type goes, and the time and memory of a call"),
+    "draw": ("perplc.cli.draw", "draw the rules, the plan, a derivation or span marginals"),
     "import": ("perplc.cli.import_", "write a grammar, a network or an FGG as PERPL source and tables"),
     "cache": ("perplc.cli.cache", "show or clear the cache"),
     "limits": ("perplc.cli.limits", "list the limits on sizes"),

@@ -1,1 +1,9 @@
-"""Pictures: graphs as Graphviz's DOT, and heat maps through matplotlib."""
+"""Pictures: graphs laid out by Graphviz, and heat maps by matplotlib. Each function gives a `Picture`."""
+
+from perplc.draw.dependence import draw_dependence
+from perplc.draw.heat_map import draw_spans
+from perplc.draw.picture import Picture
+from perplc.draw.rules import draw_rules
+from perplc.draw.tree import draw_calls
+
+__all__ = ["Picture", "draw_calls", "draw_dependence", "draw_rules", "draw_spans"]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import shutil
 import subprocess
 import textwrap
 from collections.abc import Iterable
 
+from perplc.draw.picture import Picture
 from perplc_runtime.errors import PerplError
 from perplc_runtime.limits import DRAW_SECONDS
 
@@ -27,15 +29,15 @@ def printable(name: str) -> str:
     return "".join(char if char.isprintable() else "\ufffd" for char in name)
 
 
-def graph(kind: str, settings: str, statements: Iterable[str]) -> str:
+def graph(kind: str, settings: str, statements: Iterable[str]) -> Picture:
     """`kind` is "graph" or "digraph"."""
     font = f'fontname="{FONT}", fontsize=11'
     head = [f"graph [{font}, {settings}]", f"node [{font}]", f'edge [{font}, color="{INK}", arrowsize=0.7]']
-    return f"{kind} {{\n" + "".join(f"  {line}\n" for line in (*head, *statements)) + "}\n"
+    source = f"{kind} {{\n" + "".join(f"  {line}\n" for line in (*head, *statements)) + "}\n"
+    return Picture(functools.partial(_render, source))
 
 
-def render(source: str, file_format: str) -> bytes:
-    """`file_format` is "dot", "svg", "png" or "pdf"."""
+def _render(source: str, file_format: str) -> bytes:
     if file_format == "dot":
         return source.encode()
     if (program := shutil.which("dot")) is None:

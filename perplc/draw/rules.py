@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 
 from perplc.draw.dot import BLUE, INK, YELLOW, graph, text
+from perplc.draw.picture import Picture
 from perplc_ir.domains import pattern_variables, show_domain, show_pattern
 from perplc_ir.fgg import FGG, Call, Edge, Rule, label_domains, show_label
 from perplc_runtime.errors import DataError
@@ -18,8 +19,8 @@ MOST_RULES = 120
 COLUMNS = 3
 
 
-def draw_rules(grammar: FGG, only: Collection[str] = ()) -> str:
-    """DOT for the rules of the nonterminals or definitions in `only`, or of all."""
+def draw_rules(grammar: FGG, only: Collection[str] = ()) -> Picture:
+    """The rules of the nonterminals or definitions in `only`, or of all."""
     owners = {name: {name, nonterminal.definition} for name, nonterminal in grammar.nonterminals.items()}
     known = sorted({owner for names in owners.values() for owner in names if owner})
     for name in only:

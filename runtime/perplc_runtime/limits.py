@@ -131,3 +131,4 @@ EXACT_DIGITS = _declare("exact_digits", 100_000, "digits", "a numerator or denom
 LISTING_STEPS = _declare(
     "listing_steps", 500_000, "steps", "the search for the values of a result that is built with an accumulator"
 )
+DRAW_NODES = _declare("draw_nodes", 5_000, "calls", "the derivation in one picture")

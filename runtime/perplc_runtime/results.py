@@ -68,9 +68,9 @@ class Result(Mapping[Any, float]):
             for part in self._listed().values() if outputs.must_list else ():
                 weight = wide.add(weight, part)
         elif outputs.must_list:
-            weight = self._listed().get(_read(value, outputs, self._code), wide.ZERO)
+            weight = self._listed().get(read_value(value, outputs, self._code), wide.ZERO)
         else:
-            weight = outputs.weight_at(self._tables, _read(value, outputs, outputs.place))
+            weight = outputs.weight_at(self._tables, read_value(value, outputs, outputs.place))
         return wide.divide(weight, self._divisor) if self._divisor else weight
 
     def items(self) -> list[tuple[Any, float]]:  # type: ignore[override]
@@ -125,6 +125,14 @@ class Result(Mapping[Any, float]):
     def __len__(self) -> int:
         return len(self._listed())
 
+    def _repr_html_(self) -> str:
+        from perplc_runtime import markup
+
+        shown = itertools.islice(self.rows(), SHOWN)
+        rows = [(row.text, show_weight(row.weight, row.log_weight), f"{row.log_weight:.12g}") for row in shown]
+        caption = "" if rows else "every value has weight 0"
+        return markup.table(("value", "weight", "log weight"), rows, caption, len(self) - SHOWN)
+
     def __repr__(self) -> str:
         shown = [
             f"{row.text}: {show_weight(row.weight, row.log_weight)}" for row in itertools.islice(self.rows(), SHOWN)
@@ -154,7 +162,7 @@ class Results(Sequence[Result]):
             return [result.wide_weight(value) for result in self._made]
         if value is ALL:
             return [*map(self._outputs.total, self._tables)]
-        place = _read(value, self._outputs, self._outputs.place)
+        place = read_value(value, self._outputs, self._outputs.place)
         return [self._outputs.weight_at(tables, place) for tables in self._tables]
 
     @overload
@@ -169,11 +177,18 @@ class Results(Sequence[Result]):
     def __len__(self) -> int:
         return len(self._tables)
 
+    def _repr_html_(self) -> str:
+        from perplc_runtime import markup
+
+        totals = enumerate(zip(self[:SHOWN].weight().tolist(), self[:SHOWN].log_weight().tolist()))
+        rows = [(str(index), show_weight(weight, log), f"{log:.12g}") for index, (weight, log) in totals]
+        return markup.table(("input", "total weight", "log weight"), rows, omitted=len(self) - SHOWN)
+
     def __repr__(self) -> str:
         return f"<Results for {len(self):,} input{'s' * (len(self) != 1)}>"
 
 
-def _read(value: Any, outputs: Outputs, convert: Any) -> Any:
+def read_value(value: Any, outputs: Outputs, convert: Any) -> Any:
     """A string that is no value itself may be the text of one."""
     try:
         try:

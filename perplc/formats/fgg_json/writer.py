@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import json
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from fractions import Fraction
 from typing import Any, assert_never
@@ -94,6 +95,7 @@ class _Writer:
         self._sizes: dict[Domain, int] = {}
         self._offsets: dict[Data, list[int]] = {}
         self._node_names, self._edge_names = Namespace(separator="/"), Namespace(separator="/")
+        self._instances = Counter(symbol.definition for symbol in grammar.nonterminals.values() if symbol.is_global)
         # The user's own names are handed out first.
         used = {edge.label for rule in grammar.rules for edge in rule.edges}
         for label in [Factor(parameter.name) for parameter in grammar.interface.parameters]:
@@ -161,7 +163,9 @@ class _Writer:
     def _declare(self, label: Label, domains: tuple[Domain, ...]) -> str:
         match label:
             case Call(name):
-                return self._nonterminal(name, domains)
+                symbol = self.grammar.nonterminals[name]
+                is_sole = symbol.is_global and self._instances[symbol.definition] == 1
+                return self._nonterminal(symbol.definition if is_sole else name, domains)
             case Factor(name):
                 lhs, everything = self._nonterminal(name, domains), list(range(len(domains)))
                 if name in self.tables:

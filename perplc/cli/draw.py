@@ -1,0 +1,91 @@
+"""`perplc draw`: a picture of a program's rules or plan, or of its derivations for one input."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from typing import Any
+
+from perplc.cli import arguments, cases
+from perplc.cli.main import UsageError
+from perplc.draw import Picture, draw_calls, draw_dependence, draw_rules, draw_spans
+from perplc.draw.picture import FORMATS, format_of
+from perplc.kernel import Kernel
+from perplc.loading import make_kernel
+from perplc_runtime.files import write_atomically
+from perplc_runtime.results import ALL
+from perplc_runtime.value_text import show_value
+
+EXAMPLES = """
+perplc draw rules coin.ppl -o coin.svg
+perplc draw plan cfg.ppl --format dot
+perplc draw derivation english.pcfg --input w="show me flights" -o tree.png
+perplc draw spans english.pcfg --input w="show me flights" -o chart.png
+"""
+SUBJECTS = ("rules", "fgg", "plan", "derivation", "spans")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "subject",
+        nargs="?",
+        default="rules",
+        choices=SUBJECTS,
+        metavar="WHAT",
+        help="rules (or fgg; the default), plan, derivation (the best one) or spans (their marginals)",
+    )
+    arguments.add_program(parser)
+    parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    parser.add_argument("--format", choices=FORMATS, help="default: by the suffix of FILE, or else svg")
+    parser.add_argument("--only", action="append", default=[], metavar="NAME", help="rules: of this definition alone")
+    parser.add_argument("--call", metavar="NAME", help="spans: of this global's calls (a grammar needs none)")
+    parser.add_argument("--value", default=ALL, metavar="TEXT", help="the result to condition on")
+    parser.add_argument("--backend", choices=("auto", "native", "numpy"), default="auto", help="default: auto, by cost")
+    arguments.add_bindings(parser)
+    cases.add_inputs(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    to_file = options.output not in (None, "-")
+    file_format = options.format or (format_of(options.output) if to_file else "svg")
+    if options.corpus:
+        raise UsageError("a picture is of one input; give it with --input")
+    if not to_file and file_format in ("png", "pdf") and sys.stdout.isatty():
+        raise UsageError(f"a terminal cannot show {file_format.upper()}; add -o FILE")
+    content = _picture(options).render(file_format)
+    if to_file:
+        write_atomically(options.output, content)
+    elif file_format in ("svg", "dot") and not hasattr(sys.stdout, "buffer"):
+        print(content.decode(), end="")
+    else:
+        sys.stdout.buffer.write(content)
+    return 0
+
+
+def _picture(options: argparse.Namespace) -> Picture:
+    if options.subject in ("rules", "fgg"):
+        return draw_rules(arguments.load_compilation(options).fgg, options.only)
+    if options.subject == "plan":
+        return draw_dependence(make_kernel(arguments.load_program(options), "auto", options.plan_only).plan)
+    model = arguments.load_model(options)
+    is_grammar = (model.program.origin.notes or {}).get("format") == "grammar"
+    [case] = cases.read_cases(options, model)
+    words = {name: _words(model, name, value) for name, value in case.values.items()}
+    if options.subject == "derivation":
+        only = next(iter(words.values())) if len(words) == 1 and not is_grammar else None
+        return draw_calls(model.best(options.value, **case.values).calls, only)
+    if not (options.call or is_grammar):
+        raise UsageError("say whose spans to draw, with --call NAME")
+    marginals = model.marginals(options.call or "gen", options.value, **case.values)
+    name = next((call.input for call in marginals if call.input in words), "")
+    return draw_spans({call: count for call, count in marginals.items() if call.input == name}, words.get(name) or ())
+
+
+def _words(model: Kernel, name: str, value: Any) -> list[str] | None:
+    """The elements of an input that is a list, as text."""
+    types = model.resolved.types
+    [domain] = [declared.type for declared in model.interface.inputs if declared.name == name]
+    if (chain := types.chain(domain)) is None or chain.element is None:
+        return None
+    elements = types.from_code(types.code(value, domain), domain)
+    return [each if isinstance(each, str) else show_value(each, chain.element, types) for each in elements]

@@ -1,0 +1,29 @@
+"""A derivation's calls as a tree, with children in order."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from perplc.derivations.calls import Call, walk
+from perplc.draw.dot import BLUE, YELLOW, graph, text
+from perplc.draw.picture import Picture
+from perplc_runtime.limits import DRAW_NODES
+
+
+def draw_calls(calls: Sequence[Call], words: Sequence[str] | None = None) -> Picture:
+    """With the `words` of the input, each call that has no children shows those that it spans."""
+    nodes = list(walk(calls))
+    DRAW_NODES.check(len(nodes), "this derivation has")
+    statements: list[str] = []
+    path: list[int] = []
+    for number, (depth, call) in enumerate(nodes):
+        lines = [call.label or call.name]
+        if call.span is not None and call.children:
+            lines.append("{}:{}".format(*call.span))
+        elif call.span is not None and words is not None:
+            lines.append(" ".join(words[slice(*call.span)]))
+        look = f'shape=box, style="rounded,filled", fillcolor="{BLUE if call.children else YELLOW}"'
+        statements.append(f"c{number} [{look}, height=0.3, width=0.4, label={text(*lines)}]")
+        path[depth:] = [number]
+        statements += [f"c{path[-2]} -- c{number}"] if depth else []
+    return graph("graph", "ordering=out, ranksep=0.25, nodesep=0.15", statements)

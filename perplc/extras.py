@@ -1,0 +1,19 @@
+"""Import an optional library, or say how to install it."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+from perplc_runtime.errors import PerplError
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """`extra` is the extra of perplc that brings `module`, and `purpose` starts the sentence that says it is needed."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise PerplError(
+            f"{purpose} needs {package} ({error}). Install it with: pip install 'perplc[{extra}]'"
+        ) from None

@@ -1,0 +1,43 @@
+"""How a kernel's tables and calls look to its user, where an importer has rewritten what they wrote."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from perplc.derivations.calls import Call
+    from perplc_runtime.bindings import Resolved
+    from perplc_runtime.text import FilePath
+
+
+class View:
+    """The view of a program that is as the user wrote it. A view has no state: all it needs is in what it is shown."""
+
+    def externs(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
+        """What to bind, for what the user gave."""
+        return given
+
+    def tables(self, tables: dict[str, Any]) -> dict[str, Any]:
+        """Weights, counts or derivatives, by parameter."""
+        return tables
+
+    def calls(self, calls: Sequence[Call]) -> tuple[Call, ...]:
+        """The trees of a derivation."""
+        return tuple(calls)
+
+    def marginals(self, counts: dict[Call, float]) -> dict[Call, float]:
+        return counts
+
+    def save(self, path: FilePath, resolved: Resolved, parameter: str) -> None:
+        from perplc_runtime.table_writer import write_table
+
+        write_table(path, resolved, parameter)
+
+
+def view_of(notes: Mapping[str, Any] | None) -> View:
+    if notes and notes.get("format") == "grammar":
+        from perplc.formats.grammars.view import GrammarView
+
+        return GrammarView()
+    return View()
