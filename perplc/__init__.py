@@ -13,6 +13,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from perplc.derivations.calls import Call as Call
     from perplc.diagnostics import CompileError as CompileError
     from perplc.formats.grammars.grammar import Production as Production
     from perplc.formats.grammars.grammar import Word as Word
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from perplc.kernel import Kernel as Kernel
     from perplc.loading import compile as compile
     from perplc.loading import load_kernel as load_kernel
+    from perplc.queries.walk.derivation import Derivation as Derivation
     from perplc_runtime.errors import DataError as DataError
     from perplc_runtime.errors import LimitError as LimitError
     from perplc_runtime.errors import NumericError as NumericError
@@ -41,6 +43,8 @@ _HOMES = {
     "Production": "perplc.formats.grammars.grammar",
     "Word": "perplc.formats.grammars.grammar",
     "Kernel": "perplc.kernel",
+    "Call": "perplc.derivations.calls",
+    "Derivation": "perplc.queries.walk.derivation",
     "Result": "perplc_runtime.results",
     "Results": "perplc_runtime.results",
     "set_limits": "perplc_runtime.limits",

@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 
     from perplc.derivations.calls import Call
     from perplc.exact import ExactRunner
+    from perplc.queries.walk.derivation import Derivation
     from perplc_runtime.exact.results import ExactResult
 
 T = TypeVar("T")
@@ -150,6 +151,25 @@ class Kernel:
 
         return self.view.marginals(marginals(self, name, value, inputs))
 
+    def best(self, value: Any = ALL, /, **inputs: Any) -> Derivation:
+        """The heaviest derivation. Ties break the same way every time."""
+        from perplc.queries.walk import asking
+
+        return asking.best(self, value, inputs)
+
+    def top(self, k: int, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
+        """The `k` heaviest derivations, best first; or all of them, if there are fewer."""
+        from perplc.queries.walk import asking
+
+        return asking.top(self, k, value, inputs)
+
+    def sample(self, count: int = 1, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
+        """Independent draws, each derivation in proportion to its weight. `seed=` is a number or a NumPy Generator."""
+        from perplc.queries.walk import asking
+
+        seed = None if "seed" in self.inputs else inputs.pop("seed", None)
+        return asking.sample(self, count, value, seed, inputs)
+
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a query has prepared for these tables, made on first use."""
         if key not in self._prepared:
@@ -210,8 +230,12 @@ class Kernel:
 
         return Report(explain(self.program.compilation))
 
-    def build(self) -> Kernel:
-        """Compile the native code now, if the program has any work that depends on an input."""
+    def build(self, queries: bool = False) -> Kernel:
+        """Compile the native code now, if any work depends on an input. With `queries`, compile those as well."""
+        if queries:
+            from perplc.queries.walk import asking
+
+            asking.build(self.program)
         if self.plan.sweeps:
             self.program.code()
         return self

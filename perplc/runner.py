@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, cast, get_args
 
 from perplc.program import WEIGHT, PlanMaker, Program, compiling
 from perplc_ir import affine, cost
@@ -23,6 +23,12 @@ from perplc_runtime.inputs import Encoder
 from perplc_runtime.names import is_integer, quote
 from perplc_runtime.outputs import Outputs
 from perplc_runtime.table import Table
+
+if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
+    from perplc_runtime.native import NativeExecutor
+    from perplc_runtime.native.workspace import Workspace
 
 Backend = Literal["auto", "native", "numpy"]
 
@@ -48,13 +54,15 @@ class Runner:
         self.program, self.name = program, name
         self.plan = plan = program.plan(name, make)
         sizes = resolved.types.sizes
-        given = given_tables(plan, resolved)
-        tables = static.evaluate(plan, sizes, given, semiring)
+        tables = self.static_tables(resolved, semiring)
         self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
         self.encode = Encoder(plan, resolved.types)
         self.outputs = Outputs(plan, tables, resolved.types)
         self._executors: dict[str, Executor] = {}
         self._numpy_seconds = 0.0
+
+    def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
+        return static.evaluate(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
 
     def run(
         self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"
@@ -76,6 +84,14 @@ class Runner:
         found = self.executor("numpy").run(calls, threads)
         self._numpy_seconds += time.perf_counter() - start
         return found
+
+    def is_native(self, calls: Sequence[Encoded], backend: str) -> bool:
+        """Whether `run` would give these calls to native code."""
+        return bool(self.bound.live) and (backend == "native" or (backend == "auto" and self._is_worth_native(calls)))
+
+    def finished(self, call: Encoded, threads: int | None) -> AbstractContextManager[tuple[Workspace, dict[int, Table]]]:
+        """Run one call natively, and hold on to its stores."""
+        return cast("NativeExecutor", self.executor("native")).finished(call, _thread_count(threads))
 
     def executor(self, backend: str) -> Executor:
         with compiling:

@@ -11,6 +11,7 @@ from perplc_runtime import cache
 
 EXAMPLES = """
 perplc build cfg.ppl -o cfg.kernel
+perplc build cfg.ppl --queries -o cfg.kernel
 perplc build cfg.ppl --param rule=rules.tsv --param start=S -o parser.kernel
 """
 
@@ -18,6 +19,7 @@ perplc build cfg.ppl --param rule=rules.tsv --param start=S -o parser.kernel
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_program(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="default: a file in the cache")
+    parser.add_argument("--queries", action="store_true", help="compile the queries too, not on their first use")
     arguments.add_bindings(parser)
 
 
@@ -29,7 +31,7 @@ def run(options: argparse.Namespace) -> int:
     for source in [*model.program.origin.texts, *(value for _, value in options.param + options.type)]:
         if output and os.path.exists(source) and os.path.exists(output) and os.path.samefile(source, output):
             raise UsageError(f"-o {output} would overwrite a file that the kernel is built from")
-    model.build()
+    model.build(options.queries)
     if output:
         model.save(output)
     else:

@@ -169,6 +169,11 @@ def report_failure(case: Case, error: PerplError, as_json: bool) -> None:
     terminal.report(DataError(message))
 
 
+def heading(case: Case) -> str:
+    """The line above the answer for a line of a corpus."""
+    return f"{case.place}: {terminal.printable(case.text if len(case.text) <= 100 else case.text[:97] + '...')}"
+
+
 def print_json(case: Case, fields: dict[str, Any]) -> None:
     """One line for one case. A FASTA record's identifier comes first."""
     print(json.dumps({"id": case.name} | fields if case.name else fields, allow_nan=False))

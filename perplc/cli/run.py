@@ -109,6 +109,6 @@ def _print_table(case: Case, result: Result) -> None:
     rows = [(text, exact or show_weight(weight, log), f"{log:.12g}") for text, weight, log, exact in result.rows()]
     lines = terminal.table_lines(("value", "weight", "log weight"), rows) if rows else ["every value has weight 0"]
     if case.place:
-        print(f"{case.place}: {terminal.printable(case.text if len(case.text) <= 100 else case.text[:97] + '...')}")
+        print(cases.heading(case))
     for line in lines:
         print("  " * bool(case.place) + line)

@@ -36,6 +36,8 @@ def compile_plan(
     objects = [_library(target, semiring)] if plan.sweeps else []
     if any(stage.knot for sweep in plan.sweeps for stage in sweep.stages):
         objects.append(_solver(target))
+    if plan.sweeps and any(operand.path is not None for term in plan.equations for operand in term.operands):
+        objects.append(_walker(target))
     if nests.functions:
         objects.append(_nests(nests, target, checked))
     metadata = {
@@ -71,6 +73,13 @@ def _library(target: Target, semiring: Semiring) -> Object:
 def _solver(target: Target) -> Object:
     version = cache.code_version(os.path.dirname(perplc_runtime.solver.__file__))
     return _cached("solver", target, [version], lambda modules: modules.solver(target))
+
+
+@functools.cache
+def _walker(target: Target) -> Object:
+    """For a traced plan."""
+    records = os.path.join(os.path.dirname(perplc_runtime.native.__file__), "walk_records.py")
+    return _cached("walker", target, [cache.code_version(records)], lambda modules: modules.walker(target))
 
 
 def _nests(nests: Nests, target: Target, checked: bool) -> Object:

@@ -1,4 +1,4 @@
-"""The three kinds of optimized LLVM module that a kernel is made of."""
+"""The kinds of optimized LLVM module that a kernel is made of."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numba
 
 from perplc.codegen import addressing, microkernels, objects
-from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, team, wide
+from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, team, walk, wide
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
 from perplc_runtime.solver import compiled, scalar
@@ -53,6 +53,12 @@ def nests(source: str, target: Target, checked: bool) -> Module:
     routines = [value for name, value in scope.items() if name not in given and not name.startswith("__")]
     symbols = [routine.name for routine in routines]
     text = objects.lower_routines(routines + addressing.called_by_primitives(checked))
+    return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
+
+
+def walker(target: Target) -> Module:
+    symbols = ["perplc_walk_down"]
+    text = objects.lower_routines([walk.walk_down])
     return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
 
 

@@ -12,6 +12,7 @@ Each term is evaluated by a generator that yields the subterms it needs, so the 
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, assert_never
@@ -21,13 +22,14 @@ from perplc.derivations.calls import Call
 from perplc.derivations.describe import Describer, Signature, signatures
 from perplc.derivations.extents import Extent, Extents, Place
 from perplc.derivations.tree import InputRows, RuleTree
+from perplc.lower.finite_types import FiniteTypes
 from perplc.lower.path import Mark
 from perplc.lower.translation import translate
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term
-from perplc_ir.domains import FALSE, TRUE, Node, substitute
+from perplc_ir.domains import FALSE, TRUE, Data, Node, field_domains, substitute
 from perplc_ir.interface import node_variants
-from perplc_runtime.values import Types
+from perplc_runtime.values import Code, Types
 
 Value = Any
 """A `Node`, a `_Closure` or a `_Postponed`."""
@@ -73,6 +75,11 @@ _Made = _Record | _Postponed
 _Evaluation = Generator[tuple[Term, _Frame, list[_Made]], Value, Value]
 
 
+class Replay(NamedTuple):
+    calls: tuple[Call, ...]
+    result: Code
+
+
 class Replayer:
     """Serves every derivation of `to_fgg(mufree)`, which it keeps as `grammar`."""
 
@@ -84,14 +91,20 @@ class Replayer:
             name: each for name, each in signatures(mufree).items() if not mufree.definitions[name].hidden
         }
         self.unfolders = {folded.definition for folded in mufree.folded.values() if folded.defunctionalized}
+        types = FiniteTypes(mufree)
+        self.result_unfolders = {types.data(name).name: folded.definition for name, folded in types.listed().items()}
         interface = self.grammar.interface
         self.variants = {each.name: node_variants(each.type, interface.datatypes) for each in interface.inputs}
         self.known = {each.name: each.known for each in interface.inputs if each.known is not None}
 
     def calls(self, tree: RuleTree, types: Types, inputs: InputRows) -> tuple[Call, ...]:
         """The outermost calls."""
-        outermost = _Run(self, tree, {**inputs, **self.known}).calls()
-        return _assemble(outermost, self.extents, Describer(self.grammar.interface, types, inputs))
+        return self.replay(tree, types, inputs).calls
+
+    def replay(self, tree: RuleTree, types: Types, inputs: InputRows) -> Replay:
+        run, outermost = _Run(self, tree, {**inputs, **self.known}), list[_Made]()
+        result = run.spell(run.run(self.program.main, run.frame(0, {}), outermost))
+        return Replay(_assemble(outermost, self.extents, Describer(self.grammar.interface, types, inputs)), result)
 
 
 class _Run:
@@ -99,9 +112,23 @@ class _Run:
         self.replayer, self.tree, self.inputs = replayer, tree, inputs
         self.marks: dict[int, dict[Term, Mark]] = {}
 
-    def calls(self) -> list[_Made]:
-        outermost: list[_Made] = []
-        stack = [self.evaluate(self.replayer.program.main, self.frame(0, {}), outermost)]
+    def spell(self, result: Value) -> Code:
+        """The result's code. Unfolding its parts makes the calls that were written inside their constructors."""
+        program, interface = self.replayer.program, self.replayer.grammar.interface
+        code, waiting, uses = [], [(result, interface.result)], itertools.count(1)
+        while waiting:
+            value, domain = waiting.pop()
+            if isinstance(domain, Data) and domain.name in interface.unfolded:
+                unfolder = program.definitions[self.replayer.result_unfolders[domain.name]]
+                frame = self.frame(next(uses), {unfolder.parameters[0]: value})
+                value = self.run(unfolder.body, frame, value.made if isinstance(value, _Postponed) else [])
+                domain = interface.unfolded[domain.name]
+            code.append(value.case)
+            waiting += reversed([*zip(value.fields, field_domains(domain, value.case, interface.datatypes))])
+        return tuple(code)
+
+    def run(self, term: Term, frame: _Frame, made: list[_Made]) -> Value:
+        stack = [self.evaluate(term, frame, made)]
         value = None
         while stack:
             try:
@@ -115,7 +142,7 @@ class _Run:
             else:
                 stack.append(self.evaluate(term, frame, made))
                 value = None
-        return outermost
+        return value
 
     def frame(self, use: int, values: dict[Local, Value]) -> _Frame:
         rule, edges = self.tree[use]

@@ -21,7 +21,9 @@ class RuleUse(NamedTuple):
 
 
 RuleTree = Sequence[RuleUse]
-"""Item 0 is a use of a rule of the start symbol. The others come in any order, and may be shared or unreached."""
+"""Item 0 is a use of a rule of the start symbol. If the result has folded parts, their unfoldings come next, in
+preorder. The others come in any order, and may be shared or unreached.
+"""
 
 InputRows = Mapping[str, Sequence[Sequence[int]]]
 """For each input that the user gives, a row `(variant, leaf, ...)` for each node, as in `Input.known`."""

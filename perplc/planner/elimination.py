@@ -24,12 +24,16 @@ CROWDED = 48
 _Graph = dict[str, set[str]]
 
 
-def split_long_terms(plan: Plan) -> Plan:
+def _has_many_operands(term: Term) -> bool:
+    return len(term.operands) > LONGEST_TERM
+
+
+def split_long_terms(plan: Plan, is_long: Callable[[Term], bool] = _has_many_operands) -> Plan:
     tensors = list(plan.tensors)
     terms = [
         part
         for term in plan.equations
-        for part in (_Buckets(term, tensors).run() if len(term.operands) > LONGEST_TERM else [term])
+        for part in (_Buckets(term, tensors).run() if is_long(term) else [term])
     ]
     return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
 

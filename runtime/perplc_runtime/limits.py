@@ -132,3 +132,4 @@ LISTING_STEPS = _declare(
     "listing_steps", 500_000, "steps", "the search for the values of a result that is built with an accumulator"
 )
 DRAW_NODES = _declare("draw_nodes", 5_000, "calls", "the derivation in one picture")
+DERIVATION_SIZE = _declare("derivation_size", 20_000_000, "steps", "one derivation from best, top or sample")

@@ -63,11 +63,15 @@ R = TypeVar("R", bound=Record)
 RECORDS: list[type[Record]] = []
 
 
-def record(kind: type[R]) -> type[R]:
+def with_fields(kind: type[R]) -> type[R]:
     fields = kind.__annotations__.items()
     kind._fields_ = [(name, ctypes.c_double if field == "float" else ctypes.c_int64) for name, field in fields]
-    RECORDS.append(kind)
     return kind
+
+
+def record(kind: type[R]) -> type[R]:
+    RECORDS.append(kind)
+    return with_fields(kind)
 
 
 @record

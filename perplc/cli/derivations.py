@@ -1,0 +1,123 @@
+"""What `best` and `sample` share: their arguments, the loop over inputs, and a derivation as text or as JSON."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from perplc.cli import arguments, cases, terminal
+from perplc.cli.cases import Case
+from perplc.derivations.calls import Call, walk
+from perplc.kernel import Kernel
+from perplc.progress import Progress
+from perplc.queries.walk.derivation import Derivation
+from perplc_ir.domains import UNIT, Product
+from perplc_runtime.errors import PerplError
+from perplc_runtime.results import ALL, show_weight
+from perplc_runtime.text import compose
+from perplc_runtime.value_text import parse_value, show_value
+
+Ask = Callable[[Any, dict[str, Any]], Derivation | Sequence[Derivation]]
+"""Answers for a result value and the inputs of one case."""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--value", metavar="TEXT", help="only derivations of this result (default: of any)")
+    parser.add_argument(
+        "--tree", choices=("indented", "bracketed", "none"), default="indented", help="how to print the calls"
+    )
+    cases.add_inputs(parser)
+    arguments.add_bindings(parser)
+    arguments.add_program(parser)
+    arguments.add_execution(parser)
+
+
+def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
+    value = ALL if options.value is None else _value(model, compose(options.value))
+    threads = {} if "threads" in model.inputs else {"threads": options.threads}
+    status = 0
+    with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
+        for case in cases.read_cases(options, model):
+            try:
+                answer = case.call if isinstance(case.call, PerplError) else ask(value, case.values | threads)
+            except PerplError as error:
+                answer = error
+            progress.clear()
+            if isinstance(answer, PerplError):
+                cases.report_failure(case, answer, options.json)
+                status = 1
+            elif options.json and isinstance(answer, Derivation):
+                cases.print_json(case, _json(model, answer, options.tree))
+            elif options.json and not isinstance(answer, Derivation):
+                cases.print_json(case, {"derivations": [_json(model, each, options.tree) for each in answer]})
+            else:
+                _print(model, case, answer, options.tree)
+            sys.stdout.flush()
+            progress.advance(1)
+    return status
+
+
+def _value(model: Kernel, text: str) -> Any:
+    """A fault in it is no one input's, so it is found before any of them runs."""
+    types, domain = model.resolved.types, model.interface.result_type
+    names = types.names(domain)
+    try:
+        value = text if names is not None and names.get(text) is not None else parse_value(text)
+        return types.from_code(types.code(value, domain), domain)
+    except PerplError as error:
+        raise type(error)(f"in --value: {error}") from None
+
+
+def _print(model: Kernel, case: Case, answer: Derivation | Sequence[Derivation], tree: str) -> None:
+    margin = "  " * bool(case.place)
+    if case.place:
+        print(cases.heading(case))
+    for number, derivation in enumerate([answer] if isinstance(answer, Derivation) else answer, 1):
+        value = "" if model.interface.result_type == UNIT else f"value {derivation.value_text}, "
+        weight = show_weight(derivation.weight, derivation.log_weight)
+        rank = "" if isinstance(answer, Derivation) else f"{number}. "
+        print(f"{margin}{rank}{value}weight {weight}, log weight {derivation.log_weight:.12g}")
+        for line in _tree_lines(model, derivation, tree):
+            print(f"{margin}  {terminal.printable(line)}")
+
+
+def _tree_lines(model: Kernel, derivation: Derivation, tree: str) -> list[str]:
+    """With no call to show, the table entries are all that tell one derivation from another."""
+    if tree == "none":
+        return []
+    if derivation.calls:
+        return (derivation.indented() if tree == "indented" else derivation.bracketed()).split("\n")
+    rows = [(name, entry, str(count)) for name, entry, count in _entries(model, derivation)]
+    return list(terminal.table_lines(("parameter", "entry", "uses"), rows)) if rows else []
+
+
+def _entries(model: Kernel, derivation: Derivation) -> Iterator[tuple[str, str, int]]:
+    for name, uses in derivation.used.items():
+        domains = model.resolved.parameter(name).domains
+        whole = Product(domains) if len(domains) > 1 else domains[0]
+        yield from ((name, show_value(key, whole, model.resolved.types), count) for key, count in uses.items())
+
+
+def _json(model: Kernel, derivation: Derivation, tree: str) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "value": derivation.value_text,
+        "weight": cases.json_number(derivation.weight),
+        "log_weight": derivation.log_weight,
+    }
+    if tree == "none":
+        return fields
+    if derivation.calls:
+        return fields | {"tree": derivation.bracketed(), "calls": list(_json_calls(derivation.calls))}
+    entries = [{"parameter": name, "entry": entry, "count": n} for name, entry, n in _entries(model, derivation)]
+    return fields | {"tree": "", "calls": [], "counts": entries}
+
+
+def _json_calls(calls: Sequence[Call]) -> Iterator[dict[str, Any]]:
+    """In preorder, each with its parent's index: no JSON reader takes a tree that is 100,000 deep."""
+    path: list[int] = []
+    for number, (depth, call) in enumerate(walk(calls)):
+        path[depth:] = [number]
+        parent = path[-2] if depth else None
+        yield {"name": call.name, "args": call.args, "result": call.result, "span": call.span, "parent": parent}

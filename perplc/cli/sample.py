@@ -1,0 +1,45 @@
+"""`perplc sample`: derivations of each input, drawn in proportion to their weights."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+
+import numpy as np
+
+from perplc.cli import arguments, derivations
+from perplc.queries.walk import asking
+
+EXAMPLES = """
+perplc sample coin.ppl -n 10 --seed 0 --tree none
+perplc sample cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights" -n 3
+perplc sample english.pcfg --corpus w=sentences.txt --seed 7 --json
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-n",
+        "--count",
+        type=arguments.positive_integer,
+        default=1,
+        metavar="N",
+        help="draws for each input (default: 1)",
+    )
+    parser.add_argument("--seed", type=_seed, metavar="N", help="the same seed gives the same draws")
+    derivations.add_arguments(parser)
+
+
+def _seed(text: str) -> int:
+    if not (text.isascii() and text.isdigit()):
+        raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
+    return int(text)
+
+
+def run(options: argparse.Namespace) -> int:
+    """The first input gets the draws that the seed gives in Python, and each later one a stream of its own."""
+    model, seeds = arguments.load_model(options), np.random.SeedSequence(options.seed)
+    streams = (np.random.default_rng(seeds.spawn(1)[0] if number else seeds) for number in itertools.count())
+    return derivations.print_answers(
+        model, options, lambda value, inputs: asking.sample(model, options.count, value, next(streams), inputs)
+    )

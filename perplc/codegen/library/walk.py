@@ -1,0 +1,268 @@
+"""Walk down from an entry, taking one instance of each: the first that is as heavy as its entry, or a random one.
+
+A share is carried as a mantissa and an exponent from one join to the next, and becomes a double only in the last.
+"""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, NEGLIGIBLE, power
+from perplc.codegen.primitives import bits, from_bits, greatest, least, truncate
+from perplc_runtime.native.records import NOTHING, Ints, Pointer
+from perplc_runtime.native.walk_records import (
+    AT_LEAST,
+    DEPTH,
+    EQUAL,
+    EXPONENT,
+    JOIN,
+    LOOP,
+    MARK,
+    NEEDS_STACK,
+    PAUSED,
+    READ,
+    STUCK,
+    TENSOR,
+    TIE,
+    UNEQUAL,
+    WEIGHT,
+    WHOLE,
+    Block,
+    Factor,
+    Form,
+    Move,
+    Search,
+    Walk,
+)
+
+SMALL, LARGE, NEAR = 2.0**-300, 2.0**300, 600
+"""A plain product in this range lost nothing on the way, and can be scaled by a power of 2 up to `NEAR`."""
+MIXER = 0x2545F4914F6CDD1D
+
+
+@routine
+def walk_down(walk: Walk) -> int:
+    while walk.depth and walk.row_count < walk.row_capacity:
+        if walk.depth + walk.most_children > walk.stack_capacity:
+            return NEEDS_STACK
+        walk.depth -= 1
+        frame = walk.stack + walk.depth * walk.frame
+        block = walk.blocks[frame[TENSOR]]
+        mark = (frame[TENSOR] + 1) * MIXER
+        for number in range(block.rank):
+            walk.values[walk.first_index + number] = frame[TENSOR + 1 + number]
+            mark = (mark ^ (mark >> 29) ^ frame[TENSOR + 1 + number]) * MIXER
+        # Brent's test: a path that repeats an entry meets the one that was marked at some power of 2.
+        if mark == frame[MARK] and not walk.sampling:
+            return STUCK
+        depth = frame[DEPTH]
+        mark = frame[MARK] if depth & (depth - 1) else mark
+        walk.steps = walk.steps + 1 if depth else 1
+        found = choose(walk, block, frame, walk.draws[walk.row_count] if walk.sampling else 1 - TIE)
+        if found < 0:
+            found = choose(walk, block, frame, walk.reached * (1 - TIE))
+        if found < 0:
+            return STUCK
+        take_instance(walk, block.searches[found], depth + 1, mark)
+    return PAUSED
+
+
+@routine
+def choose(walk: Walk, block: Block, frame: Ints, goal: float) -> int:
+    """The number of the search that reaches the goal, which leaves its instance in the slots; or -1."""
+    walk.goal = goal
+    walk.total = walk.reached = 0.0
+    inverse = WHOLE / frame[WEIGHT]
+    for number in range(block.search_count):
+        search = block.searches[number]
+        if follow(walk, search.moves, search.mantissa * inverse, search.exponent - frame[EXPONENT]):
+            return number
+    return -1
+
+
+@inlined
+def take_instance(walk: Walk, search: Search, depth: int, mark: int) -> None:
+    row = walk.rows + walk.row_count * walk.width
+    walk.row_count += 1
+    row[0] = search.term
+    for number in range(walk.width - 1):
+        row[1 + number] = form_value(walk, search.notes[number]) if number < search.note_count else 0
+    for number in range(search.child_count):
+        child = search.children[search.child_count - 1 - number]
+        frame = walk.stack + walk.depth * walk.frame
+        walk.depth += 1
+        frame[WEIGHT] = truncate(factor_mantissa(child.factor) * (WHOLE / 2))
+        frame[EXPONENT] = factor_exponent(child.factor) + 1
+        frame[DEPTH] = depth
+        frame[MARK] = mark
+        frame[TENSOR] = child.tensor
+        for index in range(child.index_count):
+            frame[TENSOR + 1 + index] = form_value(walk, child.indices[index])
+
+
+@inlined
+def form_value(walk: Walk, form: Form) -> int:
+    value = form.constant
+    for number in range(form.count):
+        value += walk.values[form.terms[2 * number]] * form.terms[2 * number + 1]
+    return value
+
+
+@routine
+def follow(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> int:
+    """Whether an instance under these moves reaches the goal, given the product so far."""
+    while moves[0].kind < LOOP:
+        move = moves[0]
+        value = form_value(walk, move.forms[0])
+        if move.kind == READ:
+            walk.values[move.slot] = walk.columns[move.column][value]
+        elif (move.kind == AT_LEAST and value < 0) or move.kind == (EQUAL if value else UNEQUAL):
+            return 0
+        moves = moves + 1
+    if moves[0].kind == LOOP:
+        return follow_loop(walk, moves, mantissa, exponent)
+    return follow_join(walk, moves, mantissa, exponent)
+
+
+@routine
+def follow_loop(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> int:
+    loop = moves[0]
+    first = NOTHING
+    last = -NOTHING
+    for number in range(loop.lower):
+        first = greatest(first, form_value(walk, loop.forms[number]))
+    for number in range(loop.lower, loop.form_count):
+        last = least(last, form_value(walk, loop.forms[number]))
+    for value in range(first, last + 1):
+        walk.values[loop.slot] = value
+        if follow(walk, moves + 1, mantissa, exponent):
+            return 1
+    return 0
+
+
+@routine
+def follow_join(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> int:
+    join = moves[0]
+    for number in range(join.factor_count):
+        if not locate(walk, join.factors[number]):
+            return 0
+    begin = 0
+    end = join.rows
+    for number in range(join.form_count):
+        key = begin * join.sizes[number] + form_value(walk, join.forms[number])
+        begin = first_at_least(join.keys[number], begin, end, key)
+        end = first_at_least(join.keys[number], begin, end, key + 1)
+    if join.kind != JOIN:
+        return weigh_rows(walk, join, begin, end, mantissa, exponent)
+    for row in range(begin, end):
+        product = row_mantissa(join, row)
+        if product > 0:
+            bind_row(walk, join, row)
+            if follow(walk, moves + 1, mantissa * product, exponent + row_exponent(join)):
+                return 1
+    return 0
+
+
+@inlined
+def locate(walk: Walk, factor: Factor) -> int:
+    """Find a factor's cell, and say whether it can have a weight."""
+    store = factor.store
+    cell = (form_value(walk, factor.forms[1]) - store.first) & store.mask
+    for number in range(store.depth):
+        cell = store.rows[cell] + form_value(walk, factor.forms[2 + number])
+    start = cell * store.pitch + form_value(walk, factor.forms[0])
+    factor.weights = store.weights + start
+    factor.exponents = store.exponents + start
+    factor.exponent = 0 if store.wide else store.exponents[cell] & -2
+    return 1 if factor.exponent > NOTHING else 0
+
+
+@inlined
+def first_at_least(keys: Ints, begin: int, end: int, key: int) -> int:
+    while begin < end:
+        middle = (begin + end) >> 1
+        is_below = keys[middle] < key
+        begin = middle + 1 if is_below else begin
+        end = end if is_below else middle
+    return begin
+
+
+@inlined
+def weigh_rows(walk: Walk, join: Move, begin: int, end: int, mantissa: float, exponent: int) -> int:
+    """The innermost loop. It multiplies plain doubles, and takes weights apart only where that would not be safe."""
+    shift = exponent
+    is_plain = 1
+    for number in range(join.factor_count):
+        shift += join.factors[number].exponent
+        is_plain &= 1 - join.factors[number].store.wide
+    small = SMALL if is_plain and -NEAR < shift < NEAR else LARGE
+    scale = mantissa * power(greatest(-NEAR, least(shift, NEAR)))
+    goal = walk.goal
+    total = walk.total
+    reached = walk.reached
+    sampling = walk.sampling
+    for row in range(begin, end):
+        product = 1.0
+        weight = 1.0
+        for number in range(join.factor_count):
+            factor = join.factors[number]
+            weight = factor.weights[factor.offsets[row]]
+            if not bits(weight):
+                break
+            product *= weight
+        if not bits(weight):
+            continue
+        share = scale * product if small < product < LARGE else careful_share(join, row, mantissa, exponent)
+        total = total + share if sampling else share
+        if total > goal:
+            row_mantissa(join, row)
+            bind_row(walk, join, row)
+            return 1
+        reached = total if total > reached else reached
+    walk.total = total
+    walk.reached = reached
+    return 0
+
+
+@routine
+def careful_share(join: Move, row: int, mantissa: float, exponent: int) -> float:
+    product = mantissa * row_mantissa(join, row)
+    exponent += row_exponent(join)
+    return product * power(least(exponent, NEAR)) if exponent > NEGLIGIBLE else 0.0
+
+
+@routine
+def row_mantissa(join: Move, row: int) -> float:
+    """Put each factor at this row, and multiply their mantissas."""
+    product = 1.0
+    for number in range(join.factor_count):
+        factor = join.factors[number]
+        factor.at = factor.offsets[row]
+        product *= factor_mantissa(factor)
+    return product
+
+
+@routine
+def row_exponent(join: Move) -> int:
+    exponent = 0
+    for number in range(join.factor_count):
+        exponent += factor_exponent(join.factors[number])
+    return exponent
+
+
+@inlined
+def bind_row(walk: Walk, join: Move, row: int) -> None:
+    for number in range(join.column_count):
+        walk.values[join.slots[number]] = join.columns[number][row]
+
+
+@inlined
+def factor_mantissa(factor: Factor) -> float:
+    """In [1, 2), or 0."""
+    word = bits(factor.weights[factor.at] * LIFTED)
+    return from_bits(word & FRACTION | BIAS << 52 if word else 0)
+
+
+@inlined
+def factor_exponent(factor: Factor) -> int:
+    own = factor.exponents[factor.at] if factor.store.wide else factor.exponent
+    return own + (bits(factor.weights[factor.at] * LIFTED) >> 52) - (BIAS + LIFT)

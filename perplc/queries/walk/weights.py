@@ -1,0 +1,64 @@
+"""Find the entries of a table by some of their indices, in time logarithmic in its size. Sparse tables stay sparse."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from perplc_runtime.table import Floats, Integers, Table
+
+
+class Sorted:
+    """A sparse table's entries in order of the `axes`, and then of its other axes. `numbers` has their old places.
+
+    The entries that agree on the first k of `axes` are a range. `keys[k]` is the start of that range times `sizes[k]`,
+    plus the index on the next axis; so it is sorted, and a binary search in it narrows the range by that axis.
+    """
+
+    def __init__(self, table: Table, axes: Sequence[int]) -> None:
+        assert table.coordinates is not None
+        ranking = [*axes, *(axis for axis in range(len(table.shape)) if axis not in axes)]
+        count = len(table.coordinates)
+        self.numbers = np.lexsort(table.coordinates.T[ranking[::-1]]) if ranking else np.arange(count)
+        self.columns = np.ascontiguousarray(table.coordinates[self.numbers].T)
+        self.mantissas, self.exponents = (part[self.numbers] for part in table.normalized())
+        self.sizes = [table.shape[axis] for axis in axes]
+        self.keys: list[Integers] = []
+        starts = np.zeros(count, np.int64)
+        for axis, size in zip(axes, self.sizes):
+            self.keys.append(keys := starts * size + self.columns[axis])
+            starts = np.maximum.accumulate(np.where(np.diff(keys, prepend=-1) != 0, np.arange(count), 0))
+
+    def ranges(self, indices: Sequence[Any], count: int) -> tuple[Integers, Integers]:
+        """For each of `count` choices of an index on each of the axes, where its entries begin and end."""
+        begin, end = np.zeros(count, np.int64), np.full(count, len(self.numbers))
+        for keys, size, index in zip(self.keys, self.sizes, indices):
+            wanted, is_live = begin * size + index, begin < end
+            begin = keys.searchsorted(wanted)
+            end = np.where(is_live, keys.searchsorted(wanted, "right"), begin)
+        return begin, end
+
+
+class Lookup:
+    """Reads a table at whole indices."""
+
+    def __init__(self, table: Table) -> None:
+        is_small = table.coordinates is None or math.prod(table.shape) <= 8 * table.mantissas.size + 4096
+        self._table = table.dense() if is_small else Sorted(table, range(len(table.shape)))
+
+    def at(self, indices: Sequence[Any], count: int) -> tuple[Floats, Integers]:
+        """Normalized mantissas and exponents, which broadcast to `count`."""
+        table = self._table
+        if isinstance(table, Table):
+            place = tuple(indices)
+            mantissas, shifts = np.frexp(table.mantissas[place])
+            exponents = table.exponents if isinstance(table.exponents, int) else table.exponents[place]
+            return mantissas, shifts.astype(np.int64) + exponents
+        begin, end = table.ranges(indices, count)
+        if not len(table.numbers):
+            return np.zeros(count), begin
+        places = np.where(begin < end, begin, 0)
+        return np.where(begin < end, table.mantissas[places], 0.0), table.exponents[places]

@@ -1,0 +1,122 @@
+"""The records of the native walker, which finds a derivation in the stores of a finished call.
+
+The walker depends on no program: each term of the plan is a `Search`, a list of moves that it interprets. Entries that
+wait for an instance are frames on a stack: a weight, a depth, a mark for finding cycles, a tensor, and its indices.
+"""
+
+from __future__ import annotations
+
+from perplc_runtime.native.records import Columns, Floats, Int32s, Ints, Pointer, Record, Store, with_fields
+
+AT_LEAST, EQUAL, UNEQUAL, READ, LOOP, JOIN, LAST_JOIN = range(7)
+
+WEIGHT, EXPONENT, DEPTH, MARK, TENSOR = range(5)
+"""The words of a frame. It weighs `weight / WHOLE * 2 ** exponent`."""
+WHOLE = 2.0**53
+
+PAUSED, NEEDS_STACK, STUCK = range(3)
+"""`PAUSED`: the stack is empty or the rows are full. `STUCK`: a tie led round a cycle, or an entry has no instance."""
+
+TIE = 2.0**-43
+"""Shares that are this close to 1 differ from it only by the order in which their factors were multiplied."""
+
+
+@with_fields
+class Form(Record):
+    """An affine expression. `terms` has a slot and then a coefficient for each of `count` terms."""
+
+    constant: int
+    count: int
+    terms: Ints
+
+
+@with_fields
+class Factor(Record):
+    """An operand in a join. `forms` gives its offset in its cell, the cell's level, and the layout's loop variables.
+
+    Row r of the join is `offsets[r]` further on. The other fields are scratch: the weights from the offset on, and
+    the place among them of the row in hand. In the fast tier `exponents` is unused, and `exponent` is the cell's.
+    """
+
+    store: Store
+    forms: Pointer[Form]
+    offsets: Ints
+    weights: Floats
+    exponents: Ints
+    exponent: int
+    at: int
+
+
+@with_fields
+class Move(Record):
+    """A test, a read or a loop has its expressions in `forms`, `lower` bounds first; a join has its keys there.
+
+    A join narrows its `rows` by a binary search in each of `keys`, and for each row copies `columns` to `slots`.
+    """
+
+    kind: int
+    forms: Pointer[Form]
+    form_count: int
+    slot: int
+    column: int
+    lower: int
+    keys: Pointer[Ints]
+    sizes: Ints
+    rows: int
+    slots: Ints
+    columns: Pointer[Ints]
+    column_count: int
+    factors: Pointer[Factor]
+    factor_count: int
+
+
+@with_fields
+class Child(Record):
+    tensor: int
+    indices: Pointer[Form]
+    index_count: int
+    factor: Factor
+
+
+@with_fields
+class Search(Record):
+    term: int
+    mantissa: float
+    exponent: int
+    moves: Pointer[Move]
+    children: Pointer[Child]
+    child_count: int
+    notes: Pointer[Form]
+    note_count: int
+
+
+@with_fields
+class Block(Record):
+    searches: Pointer[Search]
+    search_count: int
+    rank: int
+
+
+@with_fields
+class Walk(Record):
+    """An instance is taken once `total` passes `goal`: its own share, or when `sampling` the sum of the shares so far."""
+
+    blocks: Pointer[Block]
+    values: Ints
+    first_index: int  # the slot of the entry's first index
+    columns: Columns
+    stack: Ints
+    frame: int  # the words in a frame
+    depth: int
+    stack_capacity: int
+    most_children: int
+    rows: Int32s
+    width: int
+    row_count: int
+    row_capacity: int
+    steps: int  # the rows so far of the latest derivation
+    sampling: int
+    draws: Floats  # one for each row
+    goal: float
+    total: float
+    reached: float  # the largest total so far
