@@ -10,7 +10,7 @@ import unicodedata
 from typing import NamedTuple
 
 from perplc.diagnostics import Diagnostic, Label
-from perplc.syntax.layout import OPENERS, STARTS_ATOM, STARTS_TERM
+from perplc.syntax.layout import DECLARES, OPENERS, STARTS_ATOM, STARTS_TERM
 from perplc.syntax.table import END, State
 from perplc.syntax.tokens import RESERVED, Token
 from perplc.wording import alternatives
@@ -41,7 +41,7 @@ def explain(stuck: Stuck) -> Diagnostic:
         return Diagnostic("`NaN` is neither a weight nor a name", token.span, notes=("weights run from 0 to Infinity",))
 
     phrases = [phrase for symbol, phrase in PHRASES.items() if symbol in state.gotos]
-    if "parameters" in state.gotos or (state is not None and "signature" in state.gotos):
+    if "signature" in state.gotos:
         phrases = ["a parameter"]
     kinds = [kind for kind in state.shifts if not (phrases and kind in STARTERS) and kind != "END_OF_CASE"]
     if ")" in kinds and not phrases:
@@ -73,7 +73,9 @@ def _advice(stuck: Stuck, kinds: list[str]) -> str:
         return "a decimal point needs a digit on each side, as in `0.5`"
     if token.kind in ("\\", "let", "factor", "if", "case", "amb") and previous.kind in STARTS_ATOM | {")", "amb"}:
         return f"an argument that starts with `{token.text}` needs parentheses around it"
-    if token.kind in RESERVED and "NAME" in state.shifts and "atom" not in state.gotos:
+    if token.kind in DECLARES and not kinds:
+        return "end the declaration before it with `;`, or start a new line"
+    if token.kind in DECLARES or (token.kind in RESERVED and "NAME" in state.shifts and "atom" not in state.gotos):
         return f"`{token.text}` is a reserved word, so it cannot be a name"
     if token.kind in ("->", "=>") and "." in kinds:
         return "a function is written `\\x. body`"

@@ -17,7 +17,10 @@ ENDS_TERM = frozenset(["NAME", "NUMBER", "STRING", "Bool", "fail", "amb", ")", "
 IN_PATTERN = frozenset(["NAME", "NUMBER", "(", ")", "[", "]", ",", "::"])
 OPENERS = frozenset(["(", "<", "[", "let", "factor", "observe", "unfold", "if", "case"])
 CLOSERS = frozenset([")", ">", "]", "in", "else", "of"])
+DECLARES = frozenset(["define", "data", "extern"])
 CONTEXTUAL = frozenset(["and", "observe", "fix", "unfold"])
+RESTATED_NAT = ["data", "Nat", "=", "Zero", "|", "Succ", "Nat"]
+"""The paper's notation spells out this built-in type, which adds nothing. In the core syntax that is an error."""
 
 
 def split_items(tokens: list[Token]) -> Iterator[list[Token]]:
@@ -36,13 +39,16 @@ def split_items(tokens: list[Token]) -> Iterator[list[Token]]:
         item = tokens[start:end]
         if keyword:
             item[0] = item[0]._replace(kind=keyword)
-        yield _separate_constructors(item) if keyword == "data" and not closed else item
+        if keyword != "data" or closed:
+            yield item
+        elif [token.text for token in item] != RESTATED_NAT:
+            yield _separate_constructors(item)
         start = end + (end < len(tokens) and tokens[end].kind == ";")
 
 
 def _declaration_keyword(tokens: list[Token], i: int) -> str | None:
     token = tokens[i]
-    if token.kind in ("define", "data", "extern"):
+    if token.kind in DECLARES:
         return token.kind
     if token.text == "import" and _kind_at(tokens, i + 1) == "STRING":
         return "import"
@@ -55,11 +61,11 @@ def _declaration_keyword(tokens: list[Token], i: int) -> str | None:
 
 
 def _next_boundary(tokens: list[Token], start: int) -> int:
-    """The next semicolon or declaration."""
+    """The next semicolon, or line that starts a declaration."""
     in_heading = tokens[start].kind == "define"
     for i in range(start + 1, len(tokens)):
         token = tokens[i]
-        if token.kind in (";", "define", "extern") or (token.kind == "data" and tokens[i - 1].kind != "extern"):
+        if token.kind == ";" or (token.kind in DECLARES and token.starts_line and tokens[i - 1].kind != "extern"):
             return i
         in_heading = in_heading and token.kind != "="
         may_declare = token.text in ("type", "import") and token.starts_line and not in_heading

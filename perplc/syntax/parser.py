@@ -61,9 +61,11 @@ def _parse_item(tokens: list[Token], names: set[str]) -> ast.Declaration | ast.I
         if not isinstance(outcome, Stuck):
             return outcome
         setbacks.append(outcome)
-        if outcome.token.kind not in layout.CONTEXTUAL:
+        # An imported file may have bound a word that this one only uses, so the last resort is to have no keywords.
+        words = {token.text for token in tokens if token.text in layout.CONTEXTUAL} - names
+        if not words:
             raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))
-        names = names | {outcome.token.kind}
+        names = names | (words & {outcome.token.kind} or words)
 
 
 def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | Stuck:

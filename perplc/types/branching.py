@@ -43,7 +43,7 @@ class Branching:
             for field, part, part_type in zip(fields, value.fields, type.arguments):
                 self.values[field] = (building.named(part, field.name, bindings), part_type)
             return decision
-        is_read_once = isinstance(decision, Test) and is_next and not place.is_kept and not _compares(decision, type)
+        is_read_once = isinstance(decision, Test) and is_next and not place.keeper and not _compares(decision, type)
         self.values[place] = (value if is_read_once else building.named(value, place.name, bindings), type)
         return decision
 
@@ -77,10 +77,10 @@ class Branching:
             fields, decision = test.outcomes[case]
         else:
             assert test.default
-            fields, decision = [Place(test.place.is_kept) for _ in types], test.default
+            fields, decision = [Place(test.place.keeper) for _ in types], test.default
         locals = []
         for field, type in zip(fields, types):
-            locals.append(core.Local(field.name, type.core, field.local.span if field.local else self.span))
+            locals.append(core.Local(field.name, type.core, self.span))
             self.values[field] = (core.Use(locals[-1], self.span), type)
         self.opened[test.place] = (case, fields)
         body = self._decision(decision)
@@ -97,6 +97,6 @@ class Branching:
 
 
 def _compares(test: Test, type: Ground) -> bool:
-    if test.default is None or len(test.outcomes) > MOST_DEFAULTS:
-        return False
-    return len(type.cases) - len(test.outcomes) > MOST_DEFAULTS and not any(type.cases)
+    """Whether to test with a chain of `==`. The last of its k branches is under k tests, so k must be small."""
+    tested, others = len(test.outcomes), len(type.cases) - len(test.outcomes)
+    return others > MOST_DEFAULTS and (tested <= MOST_DEFAULTS or tested**2 <= others) and not any(type.cases)

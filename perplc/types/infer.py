@@ -229,7 +229,8 @@ class _Checker:
             for mark in cell.shape.marks.values() if cell.shape else ():
                 self.demands.append(marks.inherited(mark, copy, definition.name, term.span))
         term.instance = instance
-        return model.substitute(definition.type, types, tags) if instance else definition.type
+        origin = term.span if definition.first_use else None
+        return model.substitute(definition.type, types, tags, origin) if instance or origin else definition.type
 
     def _project(self, term: tree.Project) -> bool:
         """Give a projection its type, if the tuple's is known by now."""

@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from perplc.diagnostics import beyond
+from perplc.syntax import prelude
 from perplc.types import model
 from perplc.types.model import FUNCTION, MENU, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
 from perplc.types.spelling import Spelling, spell
@@ -130,7 +131,8 @@ class Instances:
                 core.Constructor(constructor.name, tuple([field.core for field in fields]))
                 for constructor, fields in zip(type.head.constructors, type.cases)
             ]
-            self.datatypes[type.core.name] = core.Datatype(_spelling(type)[0], tuple(constructors), type.head.span)
+            span = self.span if type.head.span.file == prelude.FILE else type.head.span
+            self.datatypes[type.core.name] = core.Datatype(_spelling(type)[0], tuple(constructors), span)
 
 
 class Substitution:

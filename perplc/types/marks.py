@@ -8,7 +8,6 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 from perplc.diagnostics import Label, error
-from perplc.syntax import prelude
 from perplc.types.model import FUNCTION, MENU, Applied, Datatype, Type, Variable, contents, resolve
 from perplc.types.spelling import Speller
 from perplc_ir.source import Span
@@ -30,8 +29,7 @@ class Demand(NamedTuple):
 def inherited(mark: Demand, type: Type, name: str, span: Span) -> Demand:
     """What a mark in the type of the global `name` asks of one use."""
     verb = "copies" if mark.need == "copy" else "compares"
-    causes = (mark.place, *mark.related)[-2:] if mark.place.text else mark.related
-    related = tuple([cause for cause in causes if cause.span.file != prelude.FILE])
+    related = (mark.place, *mark.related) if mark.place.text else mark.related
     return Demand(
         mark.need, type, f"`{name}` {verb} a value that here has type {{}}, which is not allowed", Label(span), related
     )

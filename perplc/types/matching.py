@@ -23,17 +23,16 @@ MOST_EXAMPLES = 4
 
 
 class Place:
-    """It `is_kept` if a variable is bound to it or to what holds it. `local` is the first variable bound to it."""
+    """`keeper` is a variable that is bound to the place, or to what holds it, in some branch."""
 
-    __slots__ = ("is_kept", "is_tested", "local")
+    __slots__ = ("is_tested", "keeper")
 
-    def __init__(self, is_kept: bool = False) -> None:
-        self.is_kept, self.is_tested = is_kept, False
-        self.local: tree.Local | None = None
+    def __init__(self, keeper: tree.Local | None = None) -> None:
+        self.keeper, self.is_tested = keeper, False
 
     @property
     def name(self) -> str:
-        return self.local.name if self.local else "matched" if self.is_kept or self.is_tested else "_"
+        return self.keeper.name if self.keeper else "matched" if self.is_tested else "_"
 
 
 class Leaf(NamedTuple):
@@ -91,7 +90,7 @@ def _extended(row: _Row, done: Place | None, places: Sequence[Place], patterns: 
             added[place], place.is_tested = pattern, True
         elif pattern.local and pattern.local.is_used:
             bindings.append((pattern.local, place))
-            place.local, place.is_kept = place.local or pattern.local, True
+            place.keeper = pattern.local
     tests = {} if done else added
     for place, pattern in row.tests.items():
         tests.update(added if place is done else {place: pattern})
@@ -151,7 +150,7 @@ class _Builder:
             else:
                 assert pattern.head is not None
                 if pattern.head not in groups:
-                    groups[pattern.head] = ([Place(place.is_kept) for _ in pattern.fields], others.copy())
+                    groups[pattern.head] = ([Place(place.keeper) for _ in pattern.fields], others.copy())
                 fields, group = groups[pattern.head]
                 group.append(_extended(row, place, fields, pattern.fields))
                 self.work_left -= len(row.tests)
@@ -178,7 +177,7 @@ def _cost(place: Place, rows: Sequence[_Row]) -> tuple[bool, bool, int]:
     if not isinstance(head, Constructor):
         return False, False, -len(rows) - 1
     skipping = [i for i, row in enumerate(rows) if place not in row.tests]
-    is_rebuilt = place.is_kept and bool(skipping)
+    is_rebuilt = place.keeper is not None and bool(skipping)
     return is_rebuilt and head.datatype.recursive is not None, is_rebuilt, -min(skipping, default=len(rows))
 
 

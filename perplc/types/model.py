@@ -184,14 +184,14 @@ def contents(type: Type) -> Iterator[Type]:
             waiting += part.arguments if isinstance(head, str) else [part.arguments[i] for i in sorted(head.used)]
 
 
-def substitute(type: Type, types: Mapping[Variable, Type], tags: Mapping[Tag, Tag]) -> Type:
+def substitute(type: Type, types: Mapping[Variable, Type], tags: Mapping[Tag, Tag], origin: Span | None = None) -> Type:
     type = resolve(type)
     if isinstance(type, Variable):
         return types[type]
-    if not type.arguments and not type.tags:
+    if not (type.arguments or type.tags or origin):
         return type
-    arguments = tuple([substitute(argument, types, tags) for argument in type.arguments])
-    return Applied(type.head, arguments, tuple([tags[resolve_tag(tag)] for tag in type.tags]), type.origin)
+    arguments = tuple([substitute(argument, types, tags, origin) for argument in type.arguments])
+    return Applied(type.head, arguments, tuple([tags[resolve_tag(tag)] for tag in type.tags]), origin or type.origin)
 
 
 def field_types(constructor: Constructor, instance: Applied) -> tuple[Type, ...]:

@@ -33,8 +33,8 @@ def monomorphize(main: tree.Definition, externs: Sequence[tree.Extern], open_typ
             name, definition, copy = program.waiting.popleft()
             assert definition.body
             parameters, body = _Writer(program, copy, name, {}).function((), definition.body)
-            hidden = definition.first_use is not None
-            program.definitions[name] = core.Definition(definition.name, parameters, body, definition.span, hidden)
+            span, hidden = copy.caller or definition.span, copy.caller is not None
+            program.definitions[name] = core.Definition(definition.name, parameters, body, span, hidden)
         declared = [(extern.is_input, program.extern(extern)) for extern in externs]
     except model.TooLarge:
         raise too_large(program.instances.span) from None
@@ -55,9 +55,13 @@ class _Lifted(NamedTuple):
 
 
 class _Copy(NamedTuple):
-    """One instance of a group, with the names of its members and of what has been lifted out of them."""
+    """One instance of a group, with the names of its members and of what has been lifted out of them.
+
+    The prelude's code is placed at the `caller` that it was copied for, so that later passes speak of the user's lines.
+    """
 
     ground: Substitution
+    caller: Span | None
     names: dict[tree.Definition, str]
     lifted: dict[tree.Term, _Lifted]
 
@@ -73,8 +77,8 @@ class _Program:
         self.plain_names: set[str] = set()
         self.instances_left, self.nodes_left = INSTANCES.value, PROGRAM_SIZE.value
 
-    def new_copy(self, given: Mapping[model.Cell, Ground | int]) -> _Copy:
-        return _Copy(Substitution(self.instances, given), {}, {})
+    def new_copy(self, given: Mapping[model.Cell, Ground | int], caller: Span | None = None) -> _Copy:
+        return _Copy(Substitution(self.instances, given), caller, {}, {})
 
     def new_name(self, stem: str, kind: str = "inst") -> str:
         self.counts[stem] += 1
@@ -88,7 +92,9 @@ class _Program:
             values = [ground.tag(cell) if isinstance(cell, model.Tag) else ground.apply(cell) for cell in use.instance]
             given = dict(zip(definition.cells, values))
             key = (definition.group, frozenset(given.items()))
-            copy = self.copies.get(key) or self.copies.setdefault(key, self.new_copy(given))
+            if key not in self.copies:
+                self.copies[key] = self.new_copy(given, definition.first_use and (copy.caller or use.span))
+            copy = self.copies[key]
         if definition not in copy.names:
             name = definition.name
             if definition.cells or name in self.plain_names:
@@ -126,7 +132,7 @@ class _Writer:
         self.ground = copy.ground
 
     def bind(self, local: tree.Local) -> core.Local:
-        self.locals[local] = core.Local(local.name, self.ground(local.type).core, local.span)
+        self.locals[local] = core.Local(local.name, self.ground(local.type).core, self.copy.caller or local.span)
         return self.locals[local]
 
     def function(self, captured: Sequence[tree.Local], term: tree.Term) -> tuple[tuple[core.Local, ...], core.Term]:
@@ -137,7 +143,7 @@ class _Writer:
         return tuple([self.term(term) for term in terms])
 
     def term(self, term: tree.Term) -> core.Term:
-        span = term.span
+        span = self.copy.caller or term.span
         self.program.spend(1, span)
         type = self.ground(term.type)
         match term:
@@ -162,7 +168,7 @@ class _Writer:
                 condition, then, otherwise = self.terms(tree.children(term))
                 return building.conditional(condition, then, otherwise, span)
             case tree.Case():
-                return self._case(term, type)
+                return self._case(term, type, span)
             case tree.Lambda():
                 return core.Lambda(self.bind(term.parameter), self.term(term.body), type.core, span)
             case tree.Tuple():
@@ -203,6 +209,8 @@ class _Writer:
             case tree.Construct(constructor=constructor):
                 arity = len(constructor.fields)
                 build = lambda fields, result: building.construct(constructor.number, fields, result, span)  # noqa: E731
+            case tree.Global(definition=definition) if _is_idle(definition, type) and arguments:
+                return arguments[0]
             case tree.Global(definition=definition):
                 assert definition.body
                 name, arity = self.program.instance(function, self.copy), len(tree.leading_lambdas(definition.body)[0])
@@ -246,20 +254,25 @@ class _Writer:
                 used.update(self.copy.lifted[term.fix].captured)
         return sorted([local for local in used if local.number < first_inner], key=lambda local: local.number)
 
-    def _case(self, case: tree.Case, type: Ground) -> core.Term:
+    def _case(self, case: tree.Case, type: Ground, span: Span) -> core.Term:
         def body(index: int, locals: Mapping[tree.Local, core.Local]) -> core.Term:
             _, term, first_inner = case.branches[index]
             self.locals.update(locals)
-            if index in case.repeated and _is_large(term):
+            if index in case.repeated and not isinstance(term, tree.Fix) and _is_large(term):
                 return self._lifted(term, term, first_inner, (), term.span)
             return self.term(term)
 
         value, scrutinee = self.term(case.scrutinee), self.ground(case.scrutinee.type)
-        return Branching(body, type.core, case.span).match(case.root, case.decision, value, scrutinee)
+        return Branching(body, type.core, span).match(case.root, case.decision, value, scrutinee)
 
 
 def _arity(type: Ground) -> int:
     return 1 + _arity(type.arguments[1]) if type.head == model.FUNCTION else 0
+
+
+def _is_idle(definition: tree.Definition, type: Ground) -> bool:
+    """The prelude's `rebuild` only changes a list's tag. From a tag to itself it would just obstruct elimination."""
+    return definition.first_use is not None and definition.name == "rebuild" and type.arguments[0] is type.arguments[1]
 
 
 def _is_large(term: tree.Term) -> bool:

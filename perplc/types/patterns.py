@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import assert_never
 
 from perplc.diagnostics import CompileError, Label, error, warning
-from perplc.syntax import prelude
 from perplc.types import weights
 from perplc.types.model import SUCC, ZERO, Constructor
 from perplc.types.names import Names
@@ -141,7 +140,7 @@ def _constructor(head: Constructor, fields: Sequence[Pattern], span: Span) -> Pa
         raise error(
             f"`{head.name}` has {counted(len(head.fields), 'field')}, but this pattern has {len(fields) or 'none'}",
             span,
-            related=[Label(head.span, "declared here")] if head.span.file != prelude.FILE else [],
+            related=[Label(head.span, "declared here")],
             help="write `_` for a field that you do not need" if len(fields) < len(head.fields) else "",
         )
     return Pattern(span, head, fields)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 
 from perplc.diagnostics import CompileError, CompileLimitError, Diagnostic, beyond
+from perplc.syntax import prelude
 from perplc.types.model import TooLarge
 from perplc_ir.source import Span
 from perplc_runtime.limits import TYPE_SIZE
@@ -31,7 +33,10 @@ class Report:
             self.add(fault)
 
     def add(self, fault: CompileError) -> None:
-        self.errors += fault.diagnostics
+        """Places in the prelude are left out: the user did not write them."""
+        for diagnostic in fault.diagnostics:
+            related = tuple([label for label in diagnostic.related if label.span.file != prelude.FILE])
+            self.errors.append(replace(diagnostic, related=related))
         if len(self.errors) >= MOST_ERRORS:
             self.stop_if_failed()
 

@@ -37,7 +37,7 @@ def resolve_definition(definition: tree.Definition, scope: Scope) -> None:
         for parameter in reversed(parameters):
             signature = function(parameter.type, signature, syntax.name.span)
     definition.type = signature or Variable()
-    definition.body = resolver.function(parameters, steps, syntax.body, syntax.span)
+    definition.body = resolver.function(parameters, steps, syntax.body, syntax.name.span)
 
 
 class _Step(NamedTuple):

@@ -71,7 +71,8 @@ class Scope:
         if earlier is entry or name.text == "_":
             return
         if not earlier.span.line:
-            self.report.add(error(f"`{name.text}` is built in, so it cannot be declared again", name.span))
+            advice = "leave the declaration out, or choose another name"
+            self.report.add(error(f"`{name.text}` is built in, so it cannot be declared again", name.span, help=advice))
             return
         notes = ["definitions, externs and the constructors of all datatypes share one namespace"]
         related = [Label(earlier.span, "first declared here")]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from perplc.diagnostics import CompileError, Label, error
-from perplc.syntax import prelude
 from perplc.types.model import (
     FUNCTION,
     UNKNOWN,
@@ -17,7 +16,7 @@ from perplc.types.model import (
     retag,
 )
 from perplc.types.spelling import Speller
-from perplc_ir.source import NOWHERE, Span
+from perplc_ir.source import Span
 
 
 class Clash(Exception):
@@ -119,7 +118,7 @@ def mismatch(clash: Clash, expected: Type, found: Type, span: Span, help: str = 
 def _origin(type: Type) -> Span:
     if isinstance(type, Variable):
         return next(iter(type.shaped().rigid.values()))[1]
-    return NOWHERE if type.origin.file == prelude.FILE else type.origin
+    return type.origin
 
 
 def _is_within(inner: Span, outer: Span) -> bool:
