@@ -206,6 +206,11 @@ class Kernel:
         return tuple(parameter.name for parameter in self.interface.parameters)
 
     @property
+    def warnings(self) -> str:
+        """What the compiler warned of."""
+        return self.program.warnings
+
+    @property
     def open_types(self) -> dict[str, OpenType]:
         """The names, or the size, of each open type that is known, in canonical order."""
         return {name: names.given for name, names in self.resolved.types.open_types.items()}

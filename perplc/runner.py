@@ -89,7 +89,9 @@ class Runner:
         """Whether `run` would give these calls to native code."""
         return bool(self.bound.live) and (backend == "native" or (backend == "auto" and self._is_worth_native(calls)))
 
-    def finished(self, call: Encoded, threads: int | None) -> AbstractContextManager[tuple[Workspace, dict[int, Table]]]:
+    def finished(
+        self, call: Encoded, threads: int | None
+    ) -> AbstractContextManager[tuple[Workspace, dict[int, Table]]]:
         """Run one call natively, and hold on to its stores."""
         return cast("NativeExecutor", self.executor("native")).finished(call, _thread_count(threads))
 

@@ -168,7 +168,7 @@ class _Contraction:
         symbols = dict.fromkeys(index for operand in operands for index in operand.symbols if index in kept)
         axes = [*scope.in_order(kept & scope.inputs.keys()), *map(str, symbols)]
         tensor, access = scope.temporary(tensors[scope.term.head.tensor], len(tensors), axes)
-        bounds = as_constraints(self.zone.project(access.positions, tensor.positions))
+        bounds = as_constraints(self.zone.project(access.positions, [*tensor.positions, *self.zone.measured(level)]))
         zone = tensor_zone(tensor, bounds)
         tensors.append(replace(tensor, name=f"{tensor.name}.t", support=zone.constraints()))
         rank = level.substitute({position.names[0]: Affine.of(axis(k)) for k, position in enumerate(access.positions)})

@@ -7,6 +7,8 @@ divided out, so the gradient is right at entries that are 0.
 The new plan has two more kinds of given tensor, whose `variant` is the tensor that they are about. A `SEED` is the
 adjoint of an output. A `MASK` has the entries of a large static tensor whose derivative is wanted, which keeps the
 adjoint of a sparse table sparse.
+
+A given tensor with positions is a *probe*: it is 1 everywhere, and is there only to be differentiated by.
 """
 
 from __future__ import annotations
@@ -19,6 +21,7 @@ from perplc.planner.equations import assign_stages, groups, prune
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.order import is_large_table
 from perplc.planner.schedule import schedule
+from perplc.planner.supports import drop_unused_positions, find_supports
 from perplc.planner.terms import tidy
 from perplc_ir.plan import MASK, SEED, Access, Entries, Given, Plan, Solve, Tensor, Term, returned_tensors
 
@@ -39,11 +42,33 @@ def differentiate(plan: Plan, is_wanted: Callable[[Tensor], bool]) -> Plan:
         if plan.tensors[number].stage != "input":
             adjoints.copy(swept, number)
 
-    kept = tuple(swept for number, swept in adjoints.swept.items() if plan.tensors[number].stage != "input")
-    both = replace(plan, tensors=tuple(adjoints.tensors), equations=(*plan.equations, *adjoints.sweeping), kept=kept)
+    kept = [
+        swept
+        for number, swept in adjoints.swept.items()
+        if plan.tensors[number].stage != "input" or plan.tensors[number].source
+    ]
+    both = Plan(
+        plan.interface, tuple(adjoints.tensors), (*plan.equations, *adjoints.sweeping), plan.outputs, kept=tuple(kept)
+    )
+    if any(tensor.source and tensor.positions for tensor in plan.tensors):
+        both = _without_probes(both, len(plan.tensors))
     order = groups(adjoints.finishing, adjoints.static.values())
     finish = tuple(Solve(tuple(group.tensors), tuple(group.terms)) for group in order if group.terms)
     return replace(schedule(hoist_static_work(both)), finish=finish)
+
+
+def _without_probes(plan: Plan, forward: int) -> Plan:
+    """Take out the probes, which are 1, and the position axes that only they needed. Their adjoints stay."""
+    probes = {number for number, tensor in enumerate(plan.tensors) if tensor.source and tensor.positions}
+    tensors = tuple(
+        Tensor(tensor.name, (), (), "bind", tensor.source) if number in probes else replace(tensor, support=())
+        for number, tensor in enumerate(plan.tensors)
+    )
+    terms = (
+        replace(term, operands=tuple(o for o in term.operands if o.tensor not in probes)) for term in plan.equations
+    )
+    plan = find_supports(drop_unused_positions(replace(plan, tensors=tensors, equations=tuple(terms))))
+    return replace(plan, tensors=assign_stages(plan).tensors[:forward] + plan.tensors[forward:])
 
 
 def weights_as_tables(plan: Plan) -> Plan:
@@ -102,7 +127,7 @@ class _Adjoints:
             )
             if is_swept:
                 tensor = replace(tensor, mask=self._mask(number))
-            elif like.source is not None:
+            if like.source is not None and is_swept == (like.stage == "input"):
                 tensor = replace(tensor, adjoint_of=number)
             made[number] = self._add(tensor)
         return made[number]

@@ -30,11 +30,7 @@ def _has_many_operands(term: Term) -> bool:
 
 def split_long_terms(plan: Plan, is_long: Callable[[Term], bool] = _has_many_operands) -> Plan:
     tensors = list(plan.tensors)
-    terms = [
-        part
-        for term in plan.equations
-        for part in (_Buckets(term, tensors).run() if is_long(term) else [term])
-    ]
+    terms = [part for term in plan.equations for part in (_Buckets(term, tensors).run() if is_long(term) else [term])]
     return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
 
 

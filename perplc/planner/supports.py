@@ -97,7 +97,9 @@ def drop_pinned_axes(plan: Plan) -> Plan:
     outputs = list(plan.outputs)
     for number, tensor in enumerate(plan.tensors):
         zone = tensor_zone(tensor, tensor.support)
-        pins[number] = {name: value for name, value in zone.pinned().items() if name in zone.inputs}
+        pins[number] = {
+            name: value for name, value in zone.pinned().items() if name in zone.inputs and not tensor.source
+        }
         inputs = tuple(given for name, given in zone.inputs.items() if name not in pins[number])
         tensors[number] = replace(tensor, positions=inputs, support=())
     for k, output in enumerate(outputs):
@@ -125,6 +127,37 @@ def _pin(term: Term, zone: Zone, pins: Mapping[int, Mapping[str, Affine]]) -> Te
     return tidy(replace(term, head=head, operands=operands, tests=(*tests, *term.tests)))
 
 
+def drop_unused_positions(plan: Plan) -> Plan:
+    """Drop the position axes that a block does not depend on. No tensor may have a support yet."""
+    fixed = set(returned_tensors(plan))
+    unused = {t: set() if t in fixed else set(range(len(tensor.positions))) for t, tensor in enumerate(plan.tensors)}
+
+    def needed(access: Access) -> tuple[Affine, ...]:
+        return tuple(value for k, value in enumerate(access.positions) if k not in unused[access.tensor])
+
+    def visit(term: Term) -> bool:
+        values = [*term.head.positions, *(value for operand in term.operands for value in needed(operand))]
+        values += [test.value for test in term.tests] + [read.at for read in term.reads]
+        uses = Counter([name for value in values for name in value.names] + [read.name for read in term.reads])
+        alone = {Affine.of(name) for name, _ in term.positions if uses[name] == 1}
+        used = {k for k, value in enumerate(term.head.positions) if value not in alone} & unused[term.head.tensor]
+        unused[term.head.tensor] -= used
+        return bool(used)
+
+    until_stable(groups(plan.equations, fixed), visit)
+    terms = []
+    for term in plan.equations:
+        gone = {term.head.positions[k] for k in unused[term.head.tensor]}
+        head, *operands = (access._replace(positions=needed(access)) for access in (term.head, *term.operands))
+        positions = tuple(position for position in term.positions if Affine.of(position[0]) not in gone)
+        terms.append(tidy(replace(term, head=head, operands=tuple(operands), positions=positions)))
+    tensors = tuple(
+        replace(tensor, positions=tuple(given for k, given in enumerate(tensor.positions) if k not in unused[number]))
+        for number, tensor in enumerate(plan.tensors)
+    )
+    return replace(plan, tensors=tensors, equations=tuple(filter(None, terms)))
+
+
 def sort_axes(plan: Plan) -> Plan:
     """Put each block's positions in ascending order, so that a span is (start, end) however it was derived."""
     if not plan.interface.inputs:
@@ -133,7 +166,9 @@ def sort_axes(plan: Plan) -> Plan:
     for number, tensor in enumerate(plan.tensors):
         zone = tensor_zone(tensor, tensor.support)
         below = [sum(zone.bound(other, name) <= 0 for other in zone.inputs) for name in zone.inputs]
-        order = orders[number] = sorted(range(len(below)), key=lambda k: (tensor.positions[k], below[k]))
+        order = orders[number] = sorted(
+            range(len(below)), key=lambda k: () if tensor.source else (tensor.positions[k], below[k])
+        )
         names = renamings[number] = {axis(old): Affine.of(axis(new)) for new, old in enumerate(order)}
         support = tuple(sorted(value.substitute(names) for value in tensor.support))
         tensors[number] = replace(tensor, positions=tuple(tensor.positions[k] for k in order), support=support)

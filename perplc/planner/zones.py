@@ -26,7 +26,11 @@ class Zone:
         for constraint in constraints:
             signs = {c: name for name, c in constraint.terms}
             edges.append((signs.get(-1, ZERO), signs.get(1, ZERO), constraint.constant))
-        self.names = list(dict.fromkeys([ZERO, *self.lengths, *self.inputs, *(n for e in edges for n in e[:2])]))
+        # A constraint may mention the length of an input that no position here is in.
+        others = sorted({name for edge in edges for name in edge[:2]}.difference([ZERO], self.lengths, self.inputs))
+        edges += [(ZERO, name, 0) for name in others]
+        self.lengths += others
+        self.names = [ZERO, *self.lengths, *self.inputs]
         self._number = {name: number for number, name in enumerate(self.names)}
         self._rows = rows = [[0.0 if u == v else math.inf for v in self.names] for u in self.names]
         for u, v, bound in edges:
@@ -64,6 +68,10 @@ class Zone:
     def are_tied(self, u: str, v: str) -> bool:
         """Whether u and v stay within a constant of each other."""
         return self.bound(u, v) + self.bound(v, u) < math.inf
+
+    def measured(self, value: Affine) -> list[int]:
+        """The inputs whose lengths a form mentions."""
+        return [int(name[1:]) for name in value.names if name in self.lengths]
 
     def project(self, positions: Sequence[Affine], inputs: Iterable[int]) -> Bounds:
         """The bounds on a tensor's axes and its inputs' lengths, when it is accessed at these positions."""
