@@ -42,7 +42,7 @@ def applies(model: Kernel, options: argparse.Namespace) -> bool:
 def print_marginals(model: Kernel, options: argparse.Namespace) -> int:
     network = NetworkModel(model)
     names = [network.variable(name) for name in options.query] or list(network.states)
-    marginals = network.marginals(_evidence(network, options))
+    marginals = network.marginals(_evidence(network, options), names)
     if options.json:
         for name in names:
             weights = [

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from api_programs import CFG, RULES_TSV, command, write
-from fgg_oracle import axis_size, document, evaluate
 
 import perplc
+from api_programs import CFG, RULES_TSV, command, write
+from fgg_oracle import axis_size, document, evaluate
 from perplc.formats.fgg_json import node_domains
 
 WALK = """

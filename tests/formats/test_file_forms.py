@@ -3,6 +3,7 @@ import unicodedata
 from pathlib import Path
 
 import pytest
+
 from api_programs import command, write
 from format_samples import CHAIN, ENGLISH, MARKOV, RAIN, SENTENCE, SLASHED
 

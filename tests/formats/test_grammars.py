@@ -3,10 +3,10 @@ import math
 from pathlib import Path
 
 import pytest
-from api_programs import command, write
-from format_samples import ENGLISH, PARSES, SENTENCE
 
 import perplc
+from api_programs import command, write
+from format_samples import ENGLISH, PARSES, SENTENCE
 from perplc.formats.grammars.binarize import binarize, unbinarize
 from perplc.formats.grammars.grammar import Grammar, Production, Word, show_grammar
 from perplc.formats.grammars.reader import read_grammar
@@ -45,7 +45,8 @@ def test_symbols_and_words_are_apart():
 
 
 def test_lines_with_slashes():
-    text = "# rules\nN -> dog / 0.5\nN -> S / 0.25\nN -> / / 0.25\nTOP -> S . / 1\nS -> N / 1\n. -> . / 1\n# -> # / 1\nS -> / 2"
+    text = "# rules\nN -> dog / 0.5\nN -> S / 0.25\nN -> / / 0.25\n"
+    text += "TOP -> S . / 1\nS -> N / 1\n. -> . / 1\n# -> # / 1\nS -> / 2"
     assert read_grammar(text, "g").start == "TOP"
     assert list(rules(text)) == [
         *("N -> 'dog'", "N -> 'S'", "N -> '/'", "TOP -> S .", "S -> N", ". -> '.'", "\\# -> '#'", "S ->")

@@ -3,6 +3,7 @@ import shlex
 from pathlib import Path
 
 import pytest
+
 from api_programs import command, write
 from fgg_oracle import evaluate
 from format_samples import CHAIN, ENGLISH, MARKOV, PARSES, RAIN, RAIN_JOINT, SENTENCE

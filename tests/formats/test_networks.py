@@ -2,11 +2,12 @@ import json
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
-from api_programs import command, write
-from format_samples import MARKOV, RAIN, RAIN_JOINT
 
 import perplc
+from api_programs import command, write
+from format_samples import MARKOV, RAIN, RAIN_JOINT
 
 
 def posterior(place, **evidence):
@@ -85,6 +86,29 @@ def test_a_markov_network_takes_the_evidence_beside_it(evidence):
     assert "m.uai.evid" in done.err
     assert weights(command("run", "m.uai", "--json", "--no-evidence").objects[0])["0"] == pytest.approx(7 / 23)
     assert perplc.load_network("m.uai").log_evidence() == pytest.approx(math.log(23))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_redoing_part_of_the_plan_agrees_with_enumeration(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    sizes = rng.integers(2, 4, 8)
+    scopes = [rng.choice(7, rng.integers(0, 4), replace=False).tolist() for _ in range(9)]
+    tables = [rng.random(sizes[scope]) for scope in scopes]
+    words = ["MARKOV", 8, *sizes, 9, *(word for scope in scopes for word in (len(scope), *scope))]
+    words += [word for table in tables for word in (table.size, *table.flat)]
+    network = perplc.load_network(write(Path("r.uai"), " ".join(map(str, words))))
+    monkeypatch.delattr(type(network), "_counts")
+    for _ in range(8):
+        evidence = {int(variable): int(rng.integers(2)) for variable in rng.choice(8, 3)}
+        seen = [np.eye(size)[evidence[k]] if k in evidence else np.ones(size) for k, size in enumerate(sizes)]
+        operands = [part for pair in zip(tables + seen, scopes + [[k] for k in range(8)]) for part in pair]
+        expected = np.einsum(*operands, [variable := int(rng.integers(8))])
+        assert list(network.query(variable, evidence).values()) == pytest.approx(expected / expected.sum())
+
+
+def test_evidence_too_unlikely_for_a_double():
+    write(Path("t.uai"), "MARKOV 3 2 2 2 2 2 0 1 2 0 2 4 1 1e-200 1 1e-200 4 1 1e-200 1 3e-200")
+    assert perplc.load_network("t.uai").query(0, {1: 1, 2: 1}) == pytest.approx({"0": 0.25, "1": 0.75})
 
 
 def test_a_long_chain_whose_weight_is_beyond_a_double():

@@ -3,8 +3,8 @@ import math
 from pathlib import Path
 
 import pytest
-from api_programs import COIN, command, write
 
+from api_programs import COIN, command, write
 from perplc.formats.spelling import spell_weight
 
 ODD = """

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from perplc.kernel import Kernel
 from perplc.loading import load_kernel
+from perplc_ir.plan import Given
 from perplc_runtime.errors import DataError, QueryError
 from perplc_runtime.names import is_integer, quote, suggestion
+from perplc_runtime.results import ALL
+from perplc_runtime.table import Floats
 from perplc_runtime.text import FilePath, compose, file_name, read_text
+
+if TYPE_CHECKING:
+    from perplc_runtime.static.incremental import Incremental
+
+Posterior = dict[str, float]
 
 Evidence = Mapping[Any, Any] | FilePath | None
 """Each observed variable's state, or an `.evid` file. Names that are numbers or truth values may be given as such."""
@@ -45,25 +53,20 @@ class NetworkModel:
         self.kernel = kernel
         self.states = {name: tuple(states) for name, states in (kernel.program.origin.notes or {})["states"].items()}
 
-    def marginals(self, evidence: Evidence = None) -> dict[str, dict[str, float]]:
-        """Every variable's posterior, from one backward pass."""
-        model = self.given(evidence)
-        try:
-            counts = model.counts()
-        except QueryError:
-            self._require_possible(model)
-            raise
-        shares = {name: counts[name].tolist() for name in self.states}
+    def marginals(self, evidence: Evidence = None, variables: Iterable[Any] | None = None) -> dict[str, Posterior]:
+        """The posterior of each of these variables, or of all, from one backward pass."""
+        names = list(self.states if variables is None else map(self.variable, variables))
+        observed = self.observations(evidence)
+        counts = self._quick_counts(names, observed) or self._counts(names, observed)
         return {
-            name: {state: share / total for state, share in zip(states, shares[name])}
-            for name, states in self.states.items()
-            for total in [sum(shares[name])]
+            name: {state: share / total for state, share in zip(self.states[name], shares)}
+            for name, shares, total in zip(names, counts, map(sum, counts))
         }
 
-    def query(self, variable: Any, evidence: Evidence = None) -> dict[str, float]:
+    def query(self, variable: Any, evidence: Evidence = None) -> Posterior:
         """One variable's posterior."""
-        name = self.variable(variable)
-        return self.marginals(evidence)[name]
+        [posterior] = self.marginals(evidence, [variable]).values()
+        return posterior
 
     def log_evidence(self, evidence: Evidence = None) -> float:
         """The log of the total weight that agrees with the evidence: for a Bayesian network, of its probability."""
@@ -74,13 +77,15 @@ class NetworkModel:
         model = self.given(evidence)
         total = self._require_possible(model)
         best = model.best()
-        states = {name: states[int(np.argmax(best.counts[name]))] for name, states in self.states.items()}
+        states = {
+            name: states[int(np.argmax(_as_list(best.counts[name], states)))] for name, states in self.states.items()
+        }
         return Explanation(states, best.log_weight, min(best.log_weight - total, 0.0))
 
     def given(self, evidence: Evidence) -> Kernel:
         """The kernel with this evidence bound."""
         observed = self.observations(evidence)
-        tables = {name: [float(each == state) for each in self.states[name]] for name, state in observed.items()}
+        tables = {name: self._indicator(name, state) for name, state in observed.items()}
         return self.kernel.bind(**tables) if tables else self.kernel
 
     def observations(self, evidence: Evidence) -> dict[str, str]:
@@ -102,6 +107,33 @@ class NetworkModel:
             raise DataError(f"the network has no variable {quote(name)}{suggestion(name, list(self.states))}")
         return name
 
+    def _indicator(self, name: str, state: str) -> Floats:
+        return np.array([float(each == state) for each in self.states[name]])
+
+    def _counts(self, names: list[str], observed: dict[str, str]) -> list[list[float]]:
+        model = self.given(observed)
+        try:
+            counts = model.counts()
+        except QueryError:
+            self._require_possible(model)
+            raise
+        return [_as_list(counts[name], self.states[name]) for name in names]
+
+    def _quick_counts(self, names: list[str], observed: dict[str, str]) -> list[list[float]] | None:
+        """Proportional to `_counts`, from the same plan, redoing only the part that the evidence changes."""
+        from perplc_runtime.static.incremental import Declined
+
+        evaluator, tensors = self.kernel.cached("network", lambda: _gradient_plan(self.kernel))
+        try:
+            changed = {tensors[name][0]: self._indicator(name, state) for name, state in observed.items()}
+            wanted = [number for name in names for number in tensors[name]]
+            values = iter(evaluator.values(wanted, changed))
+            with np.errstate(all="raise"):
+                counts = [(weights * derivatives).tolist() for weights, derivatives in zip(values, values)]
+        except (Declined, KeyError, FloatingPointError):  # A variable with one state has no axis, and so no key.
+            return None
+        return counts if all(0 < sum(shares) < math.inf for shares in counts) else None
+
     @staticmethod
     def _require_possible(model: Kernel) -> float:
         total = model().log_weight()
@@ -114,7 +146,29 @@ class NetworkModel:
         return f"<NetworkModel {self.kernel.program.origin.main}, {len(self.states):,} variables>"
 
 
+def _gradient_plan(kernel: Kernel) -> tuple[Incremental, dict[str, tuple[int, int]]]:
+    """An evaluator, and for each parameter that has one axis the tensors of its table and of the derivative by that."""
+    from perplc.queries.adjoints import differentiator
+    from perplc.queries.gradients import BY_PARAMETERS
+    from perplc_runtime.static.incremental import Incremental
+
+    bound = differentiator(kernel, BY_PARAMETERS, ALL, at_zeros=False).bound
+    tensors = {
+        table.source.parameter: (tensor.adjoint_of, number)
+        for number, tensor in enumerate(bound.plan.tensors)
+        if tensor.adjoint_of is not None
+        for table in [bound.plan.tensors[tensor.adjoint_of]]
+        if isinstance(table.source, Given) and len(table.sizes) == 1
+    }
+    return Incremental((*bound.plan.groups, *bound.plan.finish), bound.tables, bound.sizes), tensors
+
+
+def _as_list(table: Any, states: Sequence[str]) -> list[float]:
+    """A variable's own parameter is an array, unless it has been bound to a state or a mapping."""
+    return [table.get(state, 0) for state in states] if isinstance(table, dict) else table.tolist()
+
+
 def _name(given: Any) -> str:
-    if not (isinstance(given, str | bool) or is_integer(given)):
+    if not (isinstance(given, str | bool | np.bool_) or is_integer(given)):
         raise DataError(f"a variable or a state is given by its name, not {quote(given)}")
     return compose(str(given))
