@@ -74,3 +74,55 @@ def bind(plan, sizes, tables, semiring="sum"):
 
 def encode(words):
     return Encoded((len(words),), (np.array([*words, 0], np.int32),))
+
+
+def one_step(head, left, right, table, form="dense", *, splits=True, scalar=False, total=False, mask=False):
+    """Fill two charts from the words, then `H[head] += table[...] * A[left] * B[right]`, leaving out each None.
+
+    With `splits` A and B are the two parts of H's span. A `total` head has no positions, and the step pushes into it.
+    """
+
+    def shape(letters):
+        return tuple("c" if letter.isdigit() else letter for letter in letters or "")
+
+    def fill(chart, source, letters):
+        names = [f"s{number}" for number in range(len(shape(letters)))]
+        operand = Access(source, (), ("w", *names))
+        own = tuple(zip(names, shape(letters)))
+        return Step(Access(chart, (i, k), tuple(names)), (operand,), own, each_span(1), WORD)
+
+    masked = 5 if mask or form == "sampled" else None
+    alone = Layout(ZERO, (Test(level, "=="),))
+    tensors = (
+        Tensor("A", (0, 0), shape(left), layout=spans(1)),
+        Tensor("B", (0, 0), shape(right), layout=spans(1)),
+        Tensor("H", () if total else (0, 0), shape(head), layout=alone if total else spans(2), mask=masked),
+        static("a", ("w", *shape(left))),
+        static("b", ("w", *shape(right))),
+        static("table", shape(table)),
+        static("scalar", "w"),
+    )
+    operands = [Access(5, (), indices(table))] if table is not None else []
+    operands += [Access(0, (i, j if splits else k - 1), indices(left))] if left is not None else []
+    operands += [Access(1, (j if splits else i + 1, k), indices(right))] if right is not None else []
+    operands += [Access(6, (), ("w",))] * scalar
+    sums = (*SPLITS, Read("w", 0, FIRST_LEAF, j)) if splits else WORD
+    cells, sums = (each_span(2) + sums, ()) if "w" in head else (each_span(2), sums)
+    target = Access(2, () if total else (i, k), indices(head))
+    step = Step(target, tuple(operands), symbols(left or "", right or "", table or ""), cells, sums, form, total)
+    stages = (Stage((0,), (0,)), Stage((1,), (1,)), Stage(() if total else (2,), (2,)))
+    sweeps = [Sweep((Bound(ZERO + 1),), (Bound(n),), stages)]
+    sweeps += [Sweep((Bound(ZERO),), (Bound(ZERO),), (Stage((2,), ()),))] * total
+    steps = fill(0, 3, left), fill(1, 4, right), step
+    return Plan(INTERFACE, tensors, (), (), sweeps=tuple(sweeps), steps=steps, kept=(2,))
+
+
+def assert_same(got, expected):
+    """Two executors' results for one call agree, entry by entry, however small the entry."""
+    for number in got.keys() | expected.keys():
+        found = []
+        for tables in (got, expected):
+            table = tables[number].sparse() if number in tables else None
+            found.append({} if table is None else dict(zip(map(tuple, table.coordinates.tolist()), table.logs())))
+        assert found[0].keys() == found[1].keys()
+        np.testing.assert_allclose(list(found[0].values()), [found[1][key] for key in found[0]], rtol=1e-13, atol=1e-11)
