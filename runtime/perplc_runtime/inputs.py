@@ -170,6 +170,7 @@ class InputEncoder:
         assert self.chain is not None
         if length > SHORT:
             _check_length(length)
+            MEMORY.check(4 * length * len(self.wanted), "holding this input needs")
         columns = [_chain_column(column, length, self.chain, self.variants[self.chain.link]) for column in self.wanted]
         if length <= SHORT:
             self._short[length] = columns
