@@ -20,7 +20,9 @@ def write_nests(
     """Loops for the variables in `outer`, and loops for the zone's others. `tests` are on what `reads` bind."""
     inner = [name for name in zone.inputs if name not in outer]
     inputs = zone.inputs
-    zone = Zone([(name, inputs[name]) for name in (*outer, *inner)], (), zone.constraints())
+    # The test that kept a read inside its input may have gone to another piece of the term.
+    inside = [side for read in reads for side in (read.at, Affine.of(length(read.input)) - read.at)]
+    zone = Zone([(name, inputs[name]) for name in (*outer, *inner)], (), [*zone.constraints(), *inside])
     lets = {name: value for name, value in zone.pinned().items() if name in inputs}
     children = [read for read in reads if read.name in inputs]
     sources: dict[str, list[Item]] = {}
