@@ -194,9 +194,9 @@ def _imports_unchanged(origin: Origin) -> bool:
 
 
 def compiler_version() -> str:
-    return cache.code_version(
-        *(os.path.dirname(file or "") for file in (__file__, perplc_ir.__file__, perplc_runtime.__file__))
-    )
+    """Covers all the code that a plan can depend on. An importer's output is part of a key, so its code need not be."""
+    packages = (os.path.dirname(file or "") for file in (__file__, perplc_ir.__file__, perplc_runtime.__file__))
+    return cache.code_version(*packages, without=("cli", "draw", "formats", "codegen", "native"))
 
 
 @functools.cache

@@ -14,7 +14,6 @@ import os
 import re
 import sys
 import time
-from collections.abc import Iterator
 from typing import NamedTuple
 
 from perplc_runtime.errors import DataError
@@ -51,23 +50,28 @@ def key(kind: str, *parts: str | bytes) -> str:
 
 
 @functools.cache
-def code_version(*paths: str) -> str:
-    """A hash of the source files at or below the paths, which changes when the code does, whatever its number."""
+def code_version(*paths: str, without: tuple[str, ...] = ()) -> str:
+    """A hash of the source files at or below the paths, which changes when the code does, whatever its number.
+
+    Folders with a name in `without` are left out. This runs at every start, so it makes few system calls.
+    """
     digest = hashlib.sha256()
     for path in paths:
-        for source in _source_files(path):
-            with open(source, "rb") as file:
-                digest.update(file.read())
+        for source in _source_files(path, without) if os.path.isdir(path) else [path]:
+            with open(source, "rb", buffering=0) as file:
+                digest.update(file.readall())
     return digest.hexdigest()[:40]
 
 
-def _source_files(path: str) -> Iterator[str]:
-    if os.path.isdir(path):
-        for name in sorted(os.listdir(path)):
-            if not name.startswith((".", "__pycache__")):
-                yield from _source_files(os.path.join(path, name))
-    elif path.endswith((".py", ".lark", ".ppl")) and os.path.exists(path):
-        yield path
+def _source_files(path: str, without: tuple[str, ...]) -> list[str]:
+    found = []
+    with os.scandir(path) as listing:
+        for item in listing:
+            if item.name.endswith((".py", ".lark", ".ppl")) and not item.name.startswith("."):
+                found.append(item.path)
+            elif item.is_dir() and item.name not in ("__pycache__", *without):
+                found += _source_files(item.path, without)
+    return sorted(found)
 
 
 def path_of(name: str) -> str:
