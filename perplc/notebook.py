@@ -59,12 +59,15 @@ class Report(str):
         printer.text(self.rstrip("\n"))
 
     def _repr_html_(self) -> str:
-        rows = []
+        rows: list[list[str]] = []
         for line in self.splitlines():
             title, colon, rest = line.partition(":")
-            rows.append(["", line.strip()] if line.startswith(" ") or not colon else [title, rest.strip()])
-            if len(rows) > 1 and not rows[-2][1] and not rows[-1][0]:
-                rows[-2][1] = rows.pop()[1]
+            if colon and not line.startswith(" "):
+                rows.append([title, rest.strip()])
+            elif rows and not rows[-1][1]:
+                rows[-1][1] = line.strip()
+            else:
+                rows.append(["", line.strip()])
         return markup.table((), rows)
 
 

@@ -18,11 +18,12 @@ def draw_calls(calls: Sequence[Call], words: Sequence[str] | None = None) -> Pic
     path: list[int] = []
     for number, (depth, call) in enumerate(nodes):
         lines = [call.label or call.name]
-        if call.span is not None and call.children:
+        reads_input = call.span is not None and call.span[0] < call.span[1] and not call.children
+        if call.span is not None and not reads_input:
             lines.append("{}:{}".format(*call.span))
         elif call.span is not None and words is not None:
             lines.append(" ".join(words[slice(*call.span)]))
-        look = f'shape=box, style="rounded,filled", fillcolor="{BLUE if call.children else YELLOW}"'
+        look = f'shape=box, style="rounded,filled", fillcolor="{YELLOW if reads_input else BLUE}"'
         statements.append(f"c{number} [{look}, height=0.3, width=0.4, label={text(*lines)}]")
         path[depth:] = [number]
         statements += [f"c{path[-2]} -- c{number}"] if depth else []

@@ -26,6 +26,20 @@ class View:
         """The trees of a derivation."""
         return tuple(calls)
 
+    def word(self, call: Call) -> str | None:
+        """The word, if this call is a leaf of a parse tree."""
+        return None
+
+    def indented(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
+        from perplc.derivations.calls import indented
+
+        return indented(calls, words)
+
+    def bracketed(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
+        from perplc.derivations.calls import bracketed
+
+        return bracketed(calls, words)
+
     def marginals(self, counts: dict[Call, float]) -> dict[Call, float]:
         return counts
 

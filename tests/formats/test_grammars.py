@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 from pathlib import Path
 
 import pytest
@@ -96,6 +97,69 @@ def test_binarizing_shares_suffixes_and_is_undone():
 def test_a_fault_is_located(text, place, complaint):
     done = command("check", write(Path("bad.cfg"), text))
     assert done.status == 1 and done.err.startswith(f"bad.cfg:{place}: error: ") and complaint in done.err
+
+
+def test_trees_are_in_the_grammars_own_rules():
+    trees = english().top(9, w=SENTENCE)
+    assert [tree.weight for tree in trees] == pytest.approx(PARSES)
+    assert trees[0].bracketed() == "(S (NP I) (VP (V saw) (NP (Det the) (N café)) with (NP (Det) (N café))))"
+    assert trees[0].used["rule"][Production("VP", ("V", "NP", Word("with"), "NP"))] == 1
+    done = command("best", "english.pcfg", "--input", f"w={' '.join(SENTENCE)}", "--backend=numpy")
+    assert "'with'  [4:5]\n" in done.out and "<" not in done.out
+
+
+def test_counts_gradients_and_marginals_are_too():
+    model, long = english(), Production("VP", ("V", "NP", Word("with"), "NP"))
+    counts = model.counts(w=SENTENCE)["rule"]
+    assert list(counts) == list(model.tables["rule"]) == list(read_grammar(ENGLISH, "g").rules)
+    assert counts[long] == pytest.approx(0.5) and model.grad(w=SENTENCE)["rule"][long] == pytest.approx(2)
+    spans = {(call.label, call.span): count for call, count in model.marginals("gen", w=SENTENCE).items()}
+    assert spans["PP", (4, 6)] == pytest.approx(0.5)
+    assert {label for label, _ in spans} == {"S", "NP", "VP", "PP", "Det", "N", "V"}
+
+
+def test_other_rules_can_be_bound_and_saved_as_a_grammar():
+    model = english().bind(rule={Production("S", (Word("a"), "S", Word("b"))): 0.25, Production("S", ()): 1e-9})
+    assert model(w=["a", "b"]).weight() == pytest.approx(0.25e-9)
+    model.save_table("rule", "new.pcfg")
+    assert Path("new.pcfg").read_text() == "%start S\nS -> 'a' S 'b' [0.25]\nS -> [0.000000001]\n"
+    assert english().bind(rule="new.pcfg").tables == model.tables
+
+
+def test_a_built_grammar_still_hides_its_helpers():
+    english().save("english.kernel")
+    for model in (perplc.load_kernel("english.kernel", "numpy"), pickle.loads(pickle.dumps(english()))):
+        assert model.best(w=SENTENCE).bracketed() == english().best(w=SENTENCE).bracketed()
+
+
+def test_nltk_objects_go_in_and_come_out():
+    nltk = pytest.importorskip("nltk")
+    text = "S -> NP 'saw' NP [0.7] | S 'at' NP [0.3]\nNP -> 'I' [0.5] | 'it' [0.4] | NP 'at' NP [0.1]"
+    grammar, words = nltk.PCFG.fromstring(text), ["I", "saw", "it", "at", "it"]
+    [expected] = nltk.ViterbiParser(grammar).parse(words)
+    best = perplc.from_nltk(grammar, "numpy").best(w=words)
+    assert best.to_nltk() == nltk.Tree.convert(expected) == nltk.Tree.fromstring(best.bracketed())
+    assert best.weight == pytest.approx(expected.prob())
+    assert perplc.load_kernel(nltk.CFG.fromstring("S -> S S | 'a'"), "numpy")(w=["a"] * 4).weight() == 5
+    perplc.from_nltk(grammar, "numpy").save_table("rule", "out.pcfg")
+    assert nltk.PCFG.fromstring(Path("out.pcfg").read_text()).productions() == grammar.productions()
+
+
+def test_the_best_atis_trees_are_those_of_nltk(shared):
+    nltk = pytest.importorskip("nltk")
+    folder = shared / "data/atis_pcfg"
+    productions = [
+        nltk.ProbabilisticProduction(
+            nltk.Nonterminal(lhs), rhs if len(rhs) == 1 else [*map(nltk.Nonterminal, rhs)], prob=float(weight)
+        )
+        for lhs, _, *rhs, _, weight in map(str.split, (folder / "atis.pcfg").read_text().splitlines())
+    ]
+    parser = nltk.ViterbiParser(nltk.PCFG(nltk.Nonterminal("TOP"), productions))
+    model = perplc.load_kernel(folder / "atis.pcfg", "numpy")
+    short = [words for words in map(str.split, (folder / "sentences.txt").read_text().splitlines()) if len(words) < 9]
+    assert len(short) > 5
+    for words in short:
+        assert [model.best(w=words).to_nltk()] == [*map(nltk.Tree.convert, parser.parse(words))]
 
 
 def test_atis(shared):

@@ -9,6 +9,7 @@ from perplc.extras import require
 from perplc.formats.grammars.binarize import is_helper
 from perplc.formats.grammars.grammar import Grammar, Production, Word
 from perplc.formats.importers import from_grammar
+from perplc.formats.view import View
 from perplc.kernel import Kernel
 from perplc.loading import from_imported, make_kernel
 from perplc_runtime.errors import DataError
@@ -40,7 +41,7 @@ def _symbol(nonterminal: Any) -> str:
     return str(symbol)
 
 
-def to_nltk_tree(calls: Sequence[Call], words: Sequence[Any] | None = None) -> Any:
+def to_nltk_tree(calls: Sequence[Call], words: Sequence[str] | None, view: View) -> Any:
     """Calls as an `nltk.Tree` of their labels. With `words`, a call with no children has those that it spans."""
     from perplc.derivations.calls import walk
 
@@ -48,8 +49,8 @@ def to_nltk_tree(calls: Sequence[Call], words: Sequence[Any] | None = None) -> A
     made: list[Any] = []
     for _, call in reversed(list(walk(calls))):
         children = [made.pop() for _ in call.children]
-        if call.name == "say" and call.args and call.label == str(Word(str(call.args[0]))):
-            made.append(call.args[0])
+        if (word := view.word(call)) is not None:
+            made.append(word)
         else:
             leaves = list(words[slice(*call.span)]) if words is not None and call.span and not children else []
             made.append(tree(call.label or call.name, children + leaves))

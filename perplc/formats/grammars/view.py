@@ -45,6 +45,25 @@ class GrammarView(View):
             made.append(children if _is_hidden(call) else [_labelled(replace(call, children=tuple(children)))])
         return tuple(call for group in reversed(made) for call in group)
 
+    def word(self, call: Call) -> str | None:
+        return call.args[0] if call.name == "say" else None
+
+    def indented(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
+        return super().indented(calls, None)
+
+    def bracketed(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
+        """As in a treebank: `(S (NP I) (VP left))`."""
+        from perplc.derivations.calls import walk
+
+        pieces: list[str] = []
+        open_symbols = 0
+        for depth, call in walk(calls):
+            is_symbol = self.word(call) is None
+            name = call.args[0].replace("(", "-LRB-").replace(")", "-RRB-")
+            pieces += [")" * (open_symbols - depth), " " * bool(pieces), "(" * is_symbol, name]
+            open_symbols = depth + is_symbol
+        return "".join(pieces) + ")" * open_symbols
+
     def marginals(self, counts: dict[Call, float]) -> dict[Call, float]:
         return {_labelled(call): count for call, count in counts.items() if not _is_hidden(call)}
 

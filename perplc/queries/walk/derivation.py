@@ -1,16 +1,16 @@
-"""`Derivation`: one run of a program, in the user's terms. Each part is worked out from its trace when first asked for."""
+"""`Derivation`: one run of a program, in the user's terms. Each part is read from its trace on first use."""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from perplc.derivations.calls import Call, bracketed, indented
+from perplc.derivations.calls import Call
 from perplc.program import Program, compiling
 from perplc.queries.walk import traces
 from perplc.queries.walk.searches import Searches
@@ -140,11 +140,23 @@ class Derivation:
 
     def indented(self) -> str:
         """The calls, one on each line, under those that made them."""
-        return indented(self.calls, self._words)
+        return self._setting.model.view.indented(self.calls, self._words)
 
     def bracketed(self) -> str:
         """The calls on one line, each in parentheses around those that it made."""
-        return bracketed(self.calls, self._words)
+        return self._setting.model.view.bracketed(self.calls, self._words)
+
+    def to_nltk(self) -> Any:
+        """The calls as an `nltk.Tree`. For a grammar that is the parse tree."""
+        from perplc.formats.grammars.nltk_objects import to_nltk_tree
+
+        return to_nltk_tree(self.calls, self._words, self._setting.model.view)
+
+    def to_nltk(self, words: Sequence[Any] | None = None) -> Any:
+        """The calls as an `nltk.Tree`, over the input's words or these."""
+        from perplc.formats.grammars.nltk_objects import to_nltk_tree
+
+        return to_nltk_tree(self.calls, self._words if words is None else words)
 
     def __str__(self) -> str:
         return self.indented() or repr(self)
