@@ -10,13 +10,14 @@ from perplc.planner.clauses import to_clauses
 from perplc.planner.constants import fold_constants
 from perplc.planner.elimination import split_long_terms
 from perplc.planner.equations import assign_stages, prune
+from perplc.planner.families import merge_families
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import drop_pinned_axes, find_supports, sort_axes
 from perplc.planner.symbol_axes import drop_symbol_axes
 from perplc.planner.tabulate import tabulate
-from perplc_ir.fgg import FGG
+from perplc_ir.fgg import FGG, Call
 from perplc_ir.plan import Plan
 from perplc_runtime import limits
 
@@ -33,6 +34,7 @@ def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True) ->
     """A plan with its equations, supports and stages, and no schedule yet."""
     relations = to_clauses(grammar, trace)
     if optimize:
+        merge_families(relations, [Call(name) for name in (grammar.start, *grammar.unfolds.values())])
         tabulate(relations)
     plan = prune(to_blocks(relations, grammar))
     _check_result_size(plan)

@@ -96,9 +96,12 @@ class Relations:
         count = len(datatypes[domain.name]) if isinstance(domain, Data) else 1
         return [field_domains(domain, case, datatypes) for case in range(count)]
 
-    def add_enumeration(self, name: str, constructors: tuple[Constructor, ...]) -> None:
+    def numbers(self, count: int) -> Data:
+        """An enumeration with this many values, which must be at least two."""
+        name, constructors = f"#{count}", (Constructor(""),) * count
         self.interface = replace(self.interface, datatypes={**self.interface.datatypes, name: constructors})
         self.enumerations.add(name)
+        return Data(name)
 
     def helper(self, like: Signature, suffix: str, domains: tuple[Domain, ...]) -> Helper:
         relation = Helper(len(self.signatures))

@@ -20,6 +20,8 @@ from perplc_ir.plan import Index, Path, Plan, Term, Weight, returned_tensors
 
 LARGEST_BODY = 6
 MOST_COPIES = 16
+LARGEST_WEIGHT = 1 << 2048
+"""A block whose weight has a larger numerator or denominator stays: each use in a square would double its digits."""
 
 _Rule = Callable[[Plan, int, list[Term], list[Term]], bool]
 
@@ -82,6 +84,8 @@ def _choose(plan: Plan, rule: _Rule) -> dict[int, list[Term]]:
         body, users = bodies[tensor], uses[tensor]
         reads = {operand.tensor for term in body for operand in term.operands}
         if tensor in barred or tensor in reads or not rule(plan, tensor, body, users):
+            continue
+        if any(t.weight != math.inf and max(t.weight.as_integer_ratio()) > LARGEST_WEIGHT for t in body):
             continue
         grown = {id(term): copies[id(term)] for term in users}
         for term in users:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 
 from perplc.planner.clauses import Clause, Goal, Relation, Relations, Signature, substitute_clause
-from perplc_ir.domains import Constructor, Data, Domain, Node, Pattern, field_domains
+from perplc_ir.domains import Domain, Node, Pattern, field_domains
 from perplc_ir.plan import Entries
 
 WIDEST_TABLE = 3
@@ -21,6 +21,10 @@ def tabulate(relations: Relations) -> None:
     for relation, clauses in list(relations.clauses.items()):
         if len(clauses) > 1:
             relations.clauses[relation] = list(_fold_similar(relations, relation, clauses))
+
+
+def count_shapes(relations: Relations, relation: Relation, clauses: list[Clause]) -> int:
+    return len({_shape(relations, relations.signatures[relation], clause)[0] for clause in clauses})
 
 
 def _fold_similar(relations: Relations, relation: Relation, clauses: list[Clause]) -> Iterator[Clause]:
@@ -84,14 +88,8 @@ def _fold(
         tables = [table(tuple(columns.values()), Entries(tuple(column for _, column in columns), weights, (), rules))]
     else:
         entry, numbers, ones = len(variables), tuple(range(len(members))), (Fraction(1),) * len(members)
-        variables += (_numbers(relations, len(members)),)
+        variables += (relations.numbers(len(members)),)
         tables = [table((entry,), Entries((numbers,), weights, (), rules))]
         tables += [table((entry, axis), Entries((numbers, column), ones)) for (_, column), axis in columns.items()]
     arguments, _, goals, *_ = substitute_clause(shape, values)
     return Clause(arguments, variables, (*tables, *goals), span=members[0][0].span)
-
-
-def _numbers(relations: Relations, count: int) -> Data:
-    name = f"#{count}"
-    relations.add_enumeration(name, (Constructor(""),) * count)
-    return Data(name)
