@@ -13,6 +13,7 @@ from oracle.universe import to_python
 from perplc import lower, syntax
 from perplc.deep import run_deep
 from perplc_ir import plan_check
+from perplc_ir.plan import read_columns
 
 TOLERANCE = 1e-9
 MOST_ORDERS = 4
@@ -50,11 +51,12 @@ def attempt(way):
         raise Fault(f"{way}: {type(error).__name__} in {place.name}", traceback.format_exc(-8)) from error
 
 
+def key_of(entry):
+    return tuple(map(to_python, entry)) if entry[1:] else to_python(entry[0])
+
+
 def build(case, backend="numpy", **options):
-    tables = {
-        name: {tuple(map(to_python, entry)) if entry[1:] else to_python(entry[0]): w for entry, w in table.items()}
-        for name, table in case.tables.items()
-    }
+    tables = {name: {key_of(entry): weight for entry, weight in table.items()} for name, table in case.tables.items()}
     return perplc.compile(case.source, backend, **options).bind(**case.names, **tables)
 
 
@@ -76,8 +78,8 @@ def require_same(way, case, expected, found):
             raise Fault(f"{way} disagrees", f"on {arguments(call)}: {other}, where the first answer was {one}")
 
 
-def check(case, native=False, queries=False):
-    """What was checked, as a set of labels."""
+def check(case, native=False, queries=()):
+    """What was checked, as a set of labels. `queries` are some of `oracle.queries.QUERIES`."""
     seen = set()
     try:
         with attempt("-O1"):
@@ -90,14 +92,13 @@ def check(case, native=False, queries=False):
     program = syntax.parse(case.source, "case")
     for call, found in zip(case.calls[: case.short], expected):
         seen.add(f"interpreter: {run_deep(against_interpreter, program, case, call, found)}")
-    ways = [_audit, _unoptimized, _other_orders, _as_literals, *[_natively] * native]
-    if queries:
-        from oracle.queries import QUERIES
-
-        ways += QUERIES
+    ways = [way(case, model, expected) for way in (_audit, _unoptimized, _other_orders, _as_literals)]
+    ways += [_natively(case, model, expected)] if native else []
+    for backend in ("numpy", "native") if native and model.plan.sweeps else ("numpy",):
+        ways += [query(case, model, expected, backend) for query in queries]
     for way in ways:
         try:
-            seen.update(way(case, model, expected))
+            seen.update(way)
         except Refused as reason:
             seen.add(f"{way.__name__.strip('_')} refused: {reason}")
     return seen
@@ -133,8 +134,6 @@ def against_interpreter(program, case, call, found, add=operator.add):
 
 
 def _audit(case, model, expected):
-    from perplc_ir.plan import read_columns
-
     plan = model.plan
     with attempt("schedule"):
         for call in case.calls[:3] if plan.sweeps else ():

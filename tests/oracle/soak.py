@@ -3,16 +3,16 @@
     PYTHONPATH=tests python -m oracle.soak [--programs N] [--native N] [--first SEED] [--jobs N]
     PYTHONPATH=tests python -m oracle.soak --shrink FILE
 
-Each program runs in a process of its own, so a crash or a hang is a finding like any other. A failing case is written
+Programs run in worker processes, so a crash or a hang is a finding like any other. A failing case is written
 to a file in `--out`, which `--shrink` makes smaller.
 """
 
 import argparse
 import collections
+import contextlib
 import multiprocessing
 import multiprocessing.connection
 import os
-import re
 import resource
 import signal
 import sys
@@ -22,6 +22,7 @@ from pathlib import Path
 
 from oracle import compare, programs
 from oracle.case import Case
+from oracle.queries import QUERIES
 from oracle.shrink import shrink
 
 WARM_UP = Case("extern n : Nat;\neven n\n", calls=({"n": ("Zero",)},))
@@ -37,13 +38,20 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--patience", type=float, default=60, help="processor seconds for one program")
     parser.add_argument("--minutes", type=float, default=float("inf"), help="start no program after this long")
-    parser.add_argument("--no-queries", dest="queries", action="store_false", help="leave out gradients and `best`")
+    parser.add_argument(
+        "--no-queries",
+        dest="queries",
+        action="store_const",
+        const=(),
+        default=QUERIES,
+        help="leave out gradients and `best`",
+    )
     parser.add_argument("--out", type=Path, default=Path("build/soak"), help="the folder for failing cases")
     parser.add_argument("--shrink", type=Path, nargs="+", metavar="FILE", help="shrink these failing cases in place")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as cache:
         os.environ.setdefault("PERPLC_CACHE", cache)
-        os.environ["PERPLC_CHECKED"] = "1"
+        os.environ |= {"PERPLC_CHECKED": "1", "PERPLC_LIMIT_CACHE_SIZE": "20M"}
         if options.shrink:
             for path in options.shrink:
                 shrink_file(path, options.patience)
@@ -51,36 +59,73 @@ def main():
         return soak(options)
 
 
+class Worker:
+    """A process that checks one program at a time. When it dies, that is its program's fault, and another starts."""
+
+    def __init__(self, options):
+        self.options, self.process = options, None
+
+    def begin(self, seed, native):
+        if self.process is None:
+            self.pipe, theirs = multiprocessing.Pipe()
+            self.process = multiprocessing.get_context("fork").Process(target=self._serve, args=(theirs,), daemon=True)
+            self.process.start()
+            theirs.close()
+        self.seed, self.case = seed, programs.from_seed(seed)
+        self.pipe.send((self.case, native))
+
+    def outcome(self):
+        """The labels of what was checked, and the kind and text of the fault if there was one."""
+        try:
+            return self.pipe.recv()
+        except EOFError:
+            self.process.join()
+            status, self.process = self.process.exitcode, None
+            kind = TOO_SLOW if status == -signal.SIGPROF else f"the process ended with {status}"
+            return (), kind, kind
+
+    def _serve(self, pipe):
+        self.pipe.close()
+        resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
+        with contextlib.suppress(EOFError):
+            while True:
+                case, native = pipe.recv()
+                signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
+                try:
+                    pipe.send((compare.check(case, native, self.options.queries), None, ""))
+                except compare.Fault as fault:
+                    pipe.send(((), fault.kind, str(fault)))
+
+
 def soak(options):
+    # Workers inherit the imports and the native library.
     compare.check(WARM_UP, native=options.native > 0, queries=options.queries)
-    counts, faults, running = collections.Counter(), collections.defaultdict(list), {}
+    counts, faults = collections.Counter(), collections.defaultdict(list)
     seeds, start = iter(range(options.first, options.first + options.programs)), time.monotonic()
+    idle, busy = [Worker(options) for _ in range(options.jobs)], {}
     while True:
-        while len(running) < options.jobs and time.monotonic() - start < options.minutes * 60:
-            if (seed := next(seeds, None)) is None:
-                break
+        while idle and time.monotonic() - start < options.minutes * 60 and (seed := next(seeds, None)) is not None:
             # Native runs are spread evenly, a little ahead of need, since not every program has native code.
-            native = counts["native"] < min(
-                options.native, (counts["programs"] + 1) * 1.1 * options.native / options.programs
-            )
-            case, (reader, writer) = programs.from_seed(seed), multiprocessing.Pipe(False)
-            process = multiprocessing.get_context("fork").Process(target=_child, args=(case, native, options, writer))
-            process.start()
-            writer.close()
-            running[reader] = seed, case, process
-        if not running:
-            break
-        for reader in multiprocessing.connection.wait(running):
-            seed, case, process = running.pop(reader)
-            labels, kind, detail = _outcome(reader, process)
-            counts.update({"programs", *labels, *(case.features if "answered" in labels else ())})
+            due = min(1, (counts["programs"] + 1) * 1.1 / options.programs) * options.native
+            (worker := idle.pop()).begin(seed, counts["native"] < due)
+            busy[worker.pipe] = worker
+        if not busy:
+            return report(counts, faults, time.monotonic() - start)
+        for pipe in multiprocessing.connection.wait(busy):
+            idle.append(worker := busy.pop(pipe))
+            labels, kind, detail = worker.outcome()
+            counts.update({"programs", *labels, *(worker.case.features if "answered" in labels else ())})
             if kind:
-                faults[kind].append(seed)
+                faults[kind].append(worker.seed)
                 options.out.mkdir(parents=True, exist_ok=True)
-                notes = "".join(f"-- {line}\n" for line in detail.splitlines())
-                (options.out / f"{seed}.ppl").write_text(notes + case.text())
-                print(f"seed {seed}: {kind}", flush=True)
-    print(f"{counts.pop('programs', 0):,} programs in {time.monotonic() - start:.0f} s")
+                save(options.out / f"{worker.seed}.ppl", worker.case, detail)
+                print(f"seed {worker.seed}: {kind}", flush=True)
+            if counts["programs"] % 100 == 0:
+                print(f"{counts['programs']:,} programs, {counts['native']:,} natively", flush=True)
+
+
+def report(counts, faults, seconds):
+    print(f"{counts.pop('programs', 0):,} programs in {seconds:.0f} s")
     for label, count in sorted(counts.items()):
         print(f"{count:8,}  {label}")
     for kind, found in faults.items():
@@ -88,31 +133,14 @@ def soak(options):
     return int(bool(faults.keys() - {TOO_SLOW}))
 
 
-def _child(case, native, options, writer):
-    resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
-    signal.setitimer(signal.ITIMER_PROF, options.patience)
-    try:
-        writer.send((compare.check(case, native, options.queries), None, ""))
-    except compare.Fault as fault:
-        writer.send(((), fault.kind, str(fault)))
-
-
-def _outcome(reader, process):
-    try:
-        return reader.recv()
-    except EOFError:
-        process.join()
-        kind = TOO_SLOW if process.exitcode == -signal.SIGPROF else f"the process ended with {process.exitcode}"
-        return (), kind, kind
-    finally:
-        process.join()
-        reader.close()
+def save(path, case, detail):
+    path.write_text("".join(f"-- {line}\n" for line in detail.splitlines()) + case.text())
 
 
 def shrink_file(path, seconds):
     text = path.read_text()
     first = text.partition("\n")[0]
-    native, queries = "native" in first, bool(re.search("query", first))
+    native, queries = "native" in first, QUERIES if "query" in first else ()
 
     def fault_of(case):
         try:
@@ -125,7 +153,7 @@ def shrink_file(path, seconds):
         print(f"{path} passes")
         return
     case = shrink(case, lambda candidate: getattr(fault_of(candidate), "kind", None), seconds)
-    path.write_text("".join(f"-- {line}\n" for line in str(fault_of(case)).splitlines()) + case.text())
+    save(path, case, str(fault_of(case)))
     print(f"{path}\n{path.read_text()}", flush=True)
 
 

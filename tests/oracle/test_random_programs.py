@@ -1,0 +1,54 @@
+"""A quick, seeded sample of what `oracle.soak` does at length, and every case that has ever failed."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, Phase, given, settings
+
+from oracle import compare, programs
+from oracle.case import Case
+from oracle.queries import QUERIES
+
+CASES = sorted((Path(__file__).parent / "cases").glob("*.ppl"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def checked_mode():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PERPLC_CHECKED", "1")
+        yield
+
+
+def is_quick(case):
+    return len(case.source) < 1000
+
+
+def test_random_programs_agree_with_the_interpreter():
+    seen = set()
+
+    @settings(
+        max_examples=60,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(programs.cases().filter(is_quick))
+    def sample(case):
+        seen.update(compare.check(case, queries=QUERIES))
+
+    sample()
+    assert seen >= {"interpreter: exact", "interpreter: met", "-O0", "another order", "externs as literals", "nonzero"}
+
+
+def test_random_programs_agree_natively():
+    machines = filter(is_quick, (programs.from_seed(seed) for seed in range(1000) if seed % 10 in (2, 9)))
+    natively = (case for case in machines if "native" in compare.check(case, native=True))
+    assert len([next(natively) for _ in range(4)]) == 4
+
+
+@pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
+def test_a_case_that_once_failed(path):
+    text = path.read_text(encoding="utf-8")
+    assert "answered" in compare.check(Case.read(text), native="native" in path.stem, queries=QUERIES)
