@@ -1,5 +1,7 @@
 """Small plans written out directly, in which any einsum can stand for the symbol loops of a step."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Read, Test
@@ -67,6 +69,20 @@ def parser(form="dense"):
     return Plan(INTERFACE, tensors, (), (), sweeps=(sweep,), steps=tuple(steps), kept=(0,))
 
 
+def knotted_parser(form):
+    """The sparse parser, in which a span also feeds itself: through its first word, and quadratically."""
+    plan = parser("sparse")
+    x, y, z = ((name, "x") for name in "xyz")
+    own = [Access(0, (i, k), (name,)) for name in "xyz"]
+    steps = (
+        *plan.steps,
+        Step(own[0], (Access(4, (), ("w", "x", "y")), own[1]), (x, y), each_span(1), WORD, form),
+        Step(own[0], (Access(3, (), ("x", "y", "z")), own[1], own[2]), (x, y, z), each_span(1), (), "sparse"),
+    )
+    sweep = replace(plan.sweeps[0], stages=(Stage((0,), (0, 1, 2, 3), knot=True),))
+    return replace(plan, tensors=(*plan.tensors, static("unary", "wxx")), steps=steps, sweeps=(sweep,))
+
+
 def bind(plan, sizes, tables, semiring="sum"):
     tables = {number: t if isinstance(t, Table) else Table(t.shape, t) for number, t in tables.items()}
     return BoundPlan(plan, sizes, tables, frozenset(range(len(plan.steps))), semiring)
@@ -76,7 +92,7 @@ def encode(words):
     return Encoded((len(words),), (np.array([*words, 0], np.int32),))
 
 
-def one_step(head, left, right, table, form="dense", *, splits=True, scalar=False, total=False, mask=False):
+def one_step(head, left, right, table, form="dense", *, splits=True, scalar=False, total=False):
     """Fill two charts from the words, then `H[head] += table[...] * A[left] * B[right]`, leaving out each None.
 
     With `splits` A and B are the two parts of H's span. A `total` head has no positions, and the step pushes into it.
@@ -91,7 +107,7 @@ def one_step(head, left, right, table, form="dense", *, splits=True, scalar=Fals
         own = tuple(zip(names, shape(letters)))
         return Step(Access(chart, (i, k), tuple(names)), (operand,), own, each_span(1), WORD)
 
-    masked = 5 if mask or form == "sampled" else None
+    masked = 5 if form == "sampled" else None
     alone = Layout(ZERO, (Test(level, "=="),))
     tensors = (
         Tensor("A", (0, 0), shape(left), layout=spans(1)),

@@ -16,7 +16,14 @@ from typing import Annotated, Any, TypeVar, cast, get_args, get_origin, get_type
 from llvmlite import ir
 from numba import types
 from numba.core.typing import signature, templates
-from numba.extending import lower_builtin, lower_getattr_generic, lower_setattr_generic, models, register_model
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
 
 from perplc_runtime.native.records import Record
 
@@ -126,6 +133,23 @@ def variadic(emit: Callable[..., Any]) -> Callable[[F], F]:
         return stub
 
     return define
+
+
+def _as_array(_: Any, pointer: Any, count: Any) -> Any:
+    """`numba.carray` in one dimension, which unlike that needs no reference counts."""
+    kind = types.Array(pointer.dtype, 1, "C")
+
+    def lower(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array, data=arguments[0], shape=arguments[1:], strides=[I64(8)], itemsize=I64(8), meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(pointer, types.int64), lower
+
+
+as_array = intrinsic(_as_array)
 
 
 @functools.cache

@@ -8,20 +8,19 @@ entry sees the same operations in the same order whatever the tile's height.
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
+import functools
 from typing import Any
 
 from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, field_address, item_address
-from perplc.codegen.primitives import call_intrinsic
+from perplc.codegen.primitives import Values, call_intrinsic, repeat
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
 from perplc_runtime.native.records import Record, Row, Term, Tile
 from perplc_runtime.native.shapes import Shape, tile_heights
 
 POINTER = I8.as_pointer()
-Values = list[Any]
 
 
 def semiring_module(semiring: Semiring) -> str:
@@ -44,6 +43,10 @@ def tile_module(target: Target, semiring: Semiring) -> tuple[str, list[str]]:
             symbols.append(shape.symbol(height))
             builder = ir.IRBuilder(ir.Function(module, kind, symbols[-1]).append_basic_block())
             _define_tile(_Vectors(builder, shape.lanes, semiring), shape, height)
+        if shape.setter:
+            symbols.append(shape.setter)
+            setter = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * 4), shape.setter)
+            _define_setter(_Vectors(ir.IRBuilder(setter.append_basic_block()), shape.lanes, semiring), shape)
     return str(module), symbols
 
 
@@ -106,60 +109,73 @@ class _Vectors:
         return self.builder.extract_element(value, I32(0))
 
 
-def _repeat(builder: Any, count: Any, values: Values, body: Callable[[Values], Values]) -> Values:
-    """A loop that passes `values` through `body` `count` times, which is at least once."""
-    before, inside = builder.block, builder.append_basic_block()
-    builder.branch(inside)
-    builder.position_at_end(inside)
-    left, *carried = phis = [builder.phi(value.type) for value in (count, *values)]
-    updated = [*body(carried)]
-    updated.insert(0, builder.sub(left, I64(1)))
-    for phi, first, later in zip(phis, (count, *values), updated):
-        phi.add_incoming(first, before)
-        phi.add_incoming(later, builder.block)
-    after = builder.append_basic_block()
-    builder.cbranch(builder.icmp_signed("!=", updated[0], I64(0)), inside, after)
-    builder.position_at_end(after)
-    return updated[1:]
+def _field(builder: Any, address: Any, kind: type[Record], name: str, llvm_type: Any = I64) -> Any:
+    return builder.load(field_address(builder, address, kind, name, llvm_type))
+
+
+def _skip(builder: Any, address: Any, kind: type[Record], number: int) -> Any:
+    return builder.gep(address, [I64(number * ctypes.sizeof(kind))])
+
+
+def _move(builder: Any, address: Any, offset: Any) -> Any:
+    return builder.bitcast(item_address(builder, address, offset, DOUBLE), POINTER)
+
+
+class _Depth:
+    """The loop over a tile's depth."""
+
+    def __init__(self, vectors: _Vectors, shape: Shape, tile: Any) -> None:
+        self.vectors, self.shape = vectors, shape
+        self.count, self.a_step, self.b_step, tail = (
+            _field(vectors.builder, tile, Tile, name) for name in ("depth", "a_step", "b_step", "tail")
+        )
+        self.masks = [None] * (shape.vectors - 1) + [vectors.mask(tail)]
+
+    def add(self, totals: Values, a_rows: Values, a_at: Any, b: Any, weight: Any = None) -> Values:
+        vectors, builder = self.vectors, self.vectors.builder
+
+        def multiply(carried: Values) -> Values:
+            a_at, b, *totals = carried
+            b_vectors = [vectors.load(b, number, mask) for number, mask in enumerate(self.masks)]
+            if weight is not None:
+                b_vectors = [builder.fmul(vector, weight) for vector in b_vectors]
+            products: Values = []
+            for a_row in a_rows:
+                a = _move(builder, a_row, a_at)
+                if self.shape.family == "outer":
+                    a_vectors = [vectors.splat(builder.load(builder.bitcast(a, DOUBLE.as_pointer())))] * len(b_vectors)
+                else:
+                    a_vectors = [vectors.load(a, number, mask) for number, mask in enumerate(self.masks)]
+                products += zip(a_vectors, b_vectors)
+            totals = [vectors.add_product(total, *product) for total, product in zip(totals, products)]
+            return [builder.add(a_at, self.a_step), _move(builder, b, self.b_step), *totals]
+
+        start = [a_at, b, *totals]
+        return (multiply(start) if weight is not None else repeat(builder, self.count, start, multiply))[2:]
+
+
+def _define_setter(vectors: _Vectors, shape: Shape) -> None:
+    tile, a, b, head = vectors.builder.function.args
+    for number, total in enumerate(_Depth(vectors, shape, tile).add([vectors.zero] * shape.vectors, [a], I64(0), b)):
+        vectors.store(total, head, number)
+    vectors.builder.ret_void()
 
 
 def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:
     builder = vectors.builder
     tile, rows, terms, count, a_base, b_base, head_base, scale = builder.function.args
-
-    def field(address: Any, kind: type[Record], name: str, llvm_type: Any = I64) -> Any:
-        return builder.load(field_address(builder, address, kind, name, llvm_type))
-
-    def skip(address: Any, kind: type[Record], number: int) -> Any:
-        return builder.gep(address, [I64(number * ctypes.sizeof(kind))])
-
-    def move(address: Any, offset: Any) -> Any:
-        return builder.bitcast(item_address(builder, address, offset, DOUBLE), POINTER)
-
-    depth, a_step, b_step, tail = (field(tile, Tile, name) for name in ("depth", "a_step", "b_step", "tail"))
-    masks = [None] * (shape.vectors - 1) + [vectors.mask(tail)]
+    field, skip, move = (functools.partial(function, builder) for function in (_field, _skip, _move))
+    depth = _Depth(vectors, shape, tile)
+    masks = depth.masks
     a_rows = [move(a_base, field(skip(rows, Row, row), Row, "a")) for row in range(height)]
-
-    def multiply(carried: Values) -> Values:
-        a_at, b, *totals = carried
-        b_vectors = [vectors.load(b, number, mask) for number, mask in enumerate(masks)]
-        products = []
-        for a_row in a_rows:
-            a = move(a_row, a_at)
-            if shape.family == "outer":
-                a_vectors = [vectors.splat(builder.load(builder.bitcast(a, DOUBLE.as_pointer())))] * shape.vectors
-            else:
-                a_vectors = [vectors.load(a, number, mask) for number, mask in enumerate(masks)]
-            products += zip(a_vectors, b_vectors)
-        totals = [vectors.add_product(total, *product) for total, product in zip(totals, products)]
-        return [builder.add(a_at, a_step), move(b, b_step), *totals]
 
     def add_term(carried: Values) -> Values:
         term, *totals = carried
-        starts = [field(term, Term, "a"), move(b_base, field(term, Term, "b"))]
-        return [skip(term, Term, 1), *_repeat(builder, depth, starts + totals, multiply)[2:]]
+        weight = vectors.splat(field(term, Term, "weight", DOUBLE)) if shape.family == "weighted" else None
+        b = move(b_base, field(term, Term, "b"))
+        return [skip(term, Term, 1), *depth.add(totals, a_rows, field(term, Term, "a"), b, weight)]
 
-    totals = _repeat(builder, count, [terms] + [vectors.zero] * (height * shape.vectors), add_term)[1:]
+    totals = repeat(builder, count, [terms] + [vectors.zero] * (height * shape.vectors), add_term)[1:]
     targets = []
     for number in range(height):
         row = skip(rows, Row, number)
@@ -169,11 +185,11 @@ def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:
     if shape.family == "dot":
         scalars = _Vectors(builder, 1, vectors.semiring)
         _add_to_head(scalars, [(head, factor, [vectors.total(mine[0])]) for head, factor, mine in targets], [None])
-    elif shape.lanes == 1:
-        _add_to_head(vectors, targets, masks)
+    elif shape.lanes == 1 or shape.family == "weighted":
+        _add_to_head(vectors, targets, [None] * shape.vectors)
     else:
         # A load soon after a masked store has to wait for it, and some CPUs are slow at the store itself.
-        with builder.if_else(builder.icmp_signed("==", tail, I64(shape.lanes))) as (whole, part):
+        with builder.if_else(builder.icmp_signed("!=", field(tile, Tile, "whole"), I64(0))) as (whole, part):
             with whole:
                 _add_to_head(vectors, targets, [None] * shape.vectors)
             with part:
@@ -182,7 +198,11 @@ def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:
 
 
 def _add_to_head(vectors: _Vectors, targets: list[tuple[Any, Any, Values]], masks: Values) -> None:
+    """All loads come first, since one that overlaps a masked store would wait for it."""
+    sums = []
     for head, factor, totals in targets:
         factors = vectors.splat(factor)
         for number, (total, mask) in enumerate(zip(totals, masks)):
-            vectors.store(vectors.add_product(vectors.load(head, number, mask), total, factors), head, number, mask)
+            sums.append((vectors.add_product(vectors.load(head, number, mask), total, factors), head, number, mask))
+    for stored in sums:
+        vectors.store(*stored)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numba
 
 from perplc.codegen import addressing, microkernels, objects
+from perplc.codegen.dialect import as_array
 from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, team, walk, wide
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
@@ -20,6 +21,7 @@ ENTRY_POINTS: tuple[Any, ...] = (
     team.checked_submit,
     team.serve,
     dense.dense,
+    dense.submit_product,
     scalars.scalars,
     sparse.sparse,
     wide.wide,
@@ -71,7 +73,6 @@ def solver(target: Target) -> Module:
 def _solver_text() -> str:
     """The solver works on arrays, so it takes numba's usual road. Its parameters are those of `Knot.solve`."""
     solve = compiled(scalar.solve, numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True))
-    carray = numba.carray
 
     def entry(
         unknowns: int,
@@ -91,16 +92,16 @@ def _solver_text() -> str:
         return solve(
             unknowns,
             monomials,
-            carray(heads, monomials),
-            carray(starts, monomials + 1),
-            carray(variables, starts[monomials]),
-            carray(mantissas, monomials),
-            carray(exponents, monomials),
+            as_array(heads, monomials),
+            as_array(starts, monomials + 1),
+            as_array(variables, starts[monomials]),
+            as_array(mantissas, monomials),
+            as_array(exponents, monomials),
             maximize != 0,
-            carray(values, unknowns),
-            carray(powers, unknowns),
-            carray(integers, scratch),
-            carray(floats, scratch),
+            as_array(values, unknowns),
+            as_array(powers, unknowns),
+            as_array(integers, scratch),
+            as_array(floats, scratch),
         )
 
     word, ints, reals = numba.int64, numba.types.CPointer(numba.int64), numba.types.CPointer(numba.float64)

@@ -64,6 +64,7 @@ def generate(plan: Plan) -> Nests:
             {
                 "nest": share(_step_function(plan, number, step, run, [names[name] for name in indices], columns)),
                 "moves": list(run.moves) if run else None,
+                "sums": any(isinstance(item, Loop) for item in step.sums),
                 "lookups": [[name, run.reads.get(names[name], 0) if run else 0] for name in indices],
             }
         )
@@ -79,7 +80,11 @@ def _read_names(step: Step) -> list[str]:
 
 
 def _has_loops(tensor: Tensor) -> bool:
-    return tensor.layout is not None and any(isinstance(item, Loop) for item in tensor.layout.cells)
+    return (
+        tensor.stage == "input"
+        and tensor.layout is not None
+        and any(isinstance(item, Loop) for item in tensor.layout.cells)
+    )
 
 
 def _plain_names(nest: Nest) -> dict[str, str]:
@@ -150,7 +155,7 @@ def _step_function(
     plan: Plan, number: int, step: Step, run: Run | None, indices: list[str], columns: Mapping[tuple[int, int], int]
 ) -> Function:
     nest = step.cells + step.sums
-    stored = [access for access in _accesses(step) if plan.tensors[access.tensor].layout is not None]
+    stored = [access for access in _accesses(step) if plan.tensors[access.tensor].stage == "input"]
     places = [list(place(plan, access)) for access in stored]
     if not step.pushes:
         places[0][0] = Affine.of(LEVEL)

@@ -3,6 +3,7 @@
 # mypy: disable-error-code="empty-body"
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -10,10 +11,30 @@ from llvmlite import ir
 from perplc.codegen.dialect import DOUBLE, I8, I64, foreign, item_address, primitive
 from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Worker
 
+BLOCK = ir.VectorType(I64, 8)
+Values = list[Any]
+
 
 def call_intrinsic(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, kind, name), arguments)
+
+
+def repeat(builder: Any, count: Any, values: Values, body: Callable[[Values], Values]) -> Values:
+    """A loop that passes `values` through `body` `count` times, which is at least once."""
+    before, inside = builder.block, builder.append_basic_block()
+    builder.branch(inside)
+    builder.position_at_end(inside)
+    left, *carried = phis = [builder.phi(value.type) for value in (count, *values)]
+    updated = [*body(carried)]
+    updated.insert(0, builder.sub(left, I64(1)))
+    for phi, first, later in zip(phis, (count, *values), updated):
+        phi.add_incoming(first, before)
+        phi.add_incoming(later, builder.block)
+    after = builder.append_basic_block()
+    builder.cbranch(builder.icmp_signed("!=", updated[0], I64(0)), inside, after)
+    builder.position_at_end(after)
+    return updated[1:]
 
 
 def _pointer(builder: Any, address: Any) -> Any:
@@ -25,9 +46,24 @@ def _word(builder: Any, words: Any) -> Any:
 
 
 def _nonzero_bits(builder: Any, weights: Any) -> Any:
-    kind = ir.VectorType(I64, 8)
-    lanes = builder.load(builder.bitcast(weights, kind.as_pointer()), align=8)
-    return builder.zext(builder.bitcast(builder.icmp_signed("!=", lanes, ir.Constant(kind, None)), I8), I64)
+    lanes = builder.load(builder.bitcast(weights, BLOCK.as_pointer()), align=8)
+    return builder.zext(builder.bitcast(builder.icmp_signed("!=", lanes, ir.Constant(BLOCK, None)), I8), I64)
+
+
+def _clear_block(builder: Any, weights: Any) -> None:
+    builder.store(ir.Constant(BLOCK, None), builder.bitcast(weights, BLOCK.as_pointer()), align=8)
+
+
+def _peak(builder: Any, weights: Any, blocks: Any) -> Any:
+    def next_block(carried: list[Any]) -> list[Any]:
+        at, best = carried
+        lanes = builder.load(at, align=8)
+        return [builder.gep(at, [I64(1)]), call_intrinsic(builder, "llvm.smax.v8i64", BLOCK, best, lanes)]
+
+    _, best = repeat(
+        builder, blocks, [builder.bitcast(weights, BLOCK.as_pointer()), ir.Constant(BLOCK, None)], next_block
+    )
+    return call_intrinsic(builder, "llvm.vector.reduce.smax.v8i64", I64, best)
 
 
 @primitive(lambda builder, a, b: call_intrinsic(builder, "llvm.smin.i64", I64, a, b))
@@ -60,6 +96,16 @@ def nonzero_bits(weights: Floats) -> int:
     """One bit for each of the next eight weights."""
 
 
+@primitive(_clear_block)
+def clear_block(weights: Floats) -> None:
+    """Eight weights."""
+
+
+@primitive(_peak)
+def peak_bits(weights: Floats, blocks: int) -> int:
+    """The bits of the largest weight in one or more blocks of eight."""
+
+
 @primitive(lambda builder, value: builder.cttz(value, ir.IntType(1)(1)))
 def lowest_bit(value: int) -> int: ...
 
@@ -78,6 +124,11 @@ def int32s_at(address: int) -> Int32s: ...
 
 @primitive(lambda builder, column: builder.ptrtoint(column, I64))
 def address(column: Int32s) -> int: ...
+
+
+@primitive(lambda builder, weights: weights)
+def as_words(weights: Floats) -> Ints:
+    """Only for copying between calls of routines: within one, floats and words are taken not to overlap."""
 
 
 @primitive(lambda builder, words: words)

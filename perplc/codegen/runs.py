@@ -89,7 +89,7 @@ def _shifts(nest: Nest, shifts: Shifts) -> tuple[Shifts, dict[str, int]] | None:
 def _move(plan: Plan, access: Access, shifts: Shifts) -> int | None:
     """Only a layout's last loop steps evenly through memory; or its level, if it has no loop and no window."""
     layout = plan.tensors[access.tensor].layout
-    if layout is None:
+    if plan.tensors[access.tensor].stage != "input" or layout is None:
         return 0
     *outer, last = (_shift(value, shifts) for value in place(plan, access))
     if any(shift != 0 for shift in outer) or (not outer and layout.window is not None and last != 0):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.levels import POISON, clear_cells, lay_out
+from perplc.codegen.library.levels import POISON, align_cells, clear_cells, lay_out
 from perplc.codegen.primitives import floats_at, greatest, int32s_at, ints_at, least, truncate
-from perplc_runtime.native.records import FAULT, ZERO, Edge, Run, Store
+from perplc_runtime.native.records import FAULT, ZERO, Edge, Levels, Run, Store
 
 GUARD = 64
 """The bytes that nothing touches after each array."""
@@ -17,6 +17,8 @@ def edge_value(run: Run, edge: Edge) -> int:
     value = edge.constant
     for number in range(run.input_count):
         value += edge.coefficients[number] * run.lengths[number]
+    if edge.divisor == 0:
+        return -ZERO if value >= 0 else ZERO
     return value if edge.divisor == 1 else value // edge.divisor
 
 
@@ -44,15 +46,21 @@ def measure(run: Run) -> float:
     return total
 
 
+@routine
+def clip_levels(run: Run, levels: Levels, sweep: Levels) -> None:
+    levels.first = sweep.first
+    levels.last = sweep.last
+    for edge in range(levels.lower):
+        levels.first = greatest(levels.first, edge_value(run, levels.edges[edge]))
+    for edge in range(levels.lower, levels.lower + levels.upper):
+        levels.last = least(levels.last, edge_value(run, levels.edges[edge]))
+
+
 @inlined
 def find_levels(run: Run, store: Store) -> None:
-    levels = store.levels
-    store.first = store.sweep.first
-    store.last = store.sweep.last
-    for edge in range(levels.lower):
-        store.first = greatest(store.first, edge_value(run, levels.edges[edge]))
-    for edge in range(levels.lower, levels.lower + levels.upper):
-        store.last = least(store.last, edge_value(run, levels.edges[edge]))
+    clip_levels(run, store.levels, store.sweep)
+    store.first = store.levels.first
+    store.last = store.levels.last
     store.slots = greatest(0, store.last - store.first + 1)
     if store.window:
         store.slots = least(store.slots, store.mask + 1)
@@ -67,6 +75,7 @@ def count_cells(run: Run, store: Store) -> int:
     store.measuring = 1
     store.next_cell = store.next_row = store.cells_per_slot = store.rows_per_slot = 0
     for level in range(store.first, store.last + 1):
+        align_cells(store)
         store.layout(run, store, level)
         if store.depth > 1 and greatest(store.next_cell, store.next_row) > store.most_cells:
             return 0

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.arena import divide_arena, measure, open_stores
+from perplc.codegen.library.chains import end_of_stretch, link_up, run_chain
 from perplc.codegen.library.knots import solve_knot
-from perplc.codegen.library.levels import finish_level, open_level
+from perplc.codegen.library.levels import finish_level, finish_lone_cell, open_level, open_lone_cell
+from perplc.codegen.library.scalars import fill_memo
 from perplc.codegen.library.team import OVERHEAD, check_flags, dismiss, poll
 from perplc.codegen.primitives import (
     PyEval_RestoreThread,
@@ -26,8 +28,11 @@ from perplc_runtime.native.records import (
     Floats,
     Ints,
     Run,
+    Stage,
     Sweep,
 )
+
+SHORTEST_CHAIN = 8
 
 
 @routine
@@ -64,6 +69,8 @@ def run_call(run: Run) -> int:
     if run.needed > run.capacity:
         return NEEDS_MEMORY
     open_stores(run)
+    for number in range(run.memo_count):
+        fill_memo(run, run.memos[number])
     if fetestexcept(run.flags):
         feclearexcept(run.flags)
     for number in range(run.sweep_count):
@@ -78,7 +85,23 @@ def run_call(run: Run) -> int:
 
 @routine
 def run_sweep(run: Run, sweep: Sweep) -> None:
-    for level in range(sweep.levels.first, sweep.levels.last + 1):
+    level = sweep.levels.first
+    while level <= sweep.levels.last and not run.status:
+        end = end_of_stretch(run, sweep, level) if sweep.chains else sweep.levels.last + 1
+        if sweep.chains and end - level >= SHORTEST_CHAIN:
+            count = link_up(run, sweep, level)
+            if count:
+                # The last level goes the usual way, which leaves the stores as later levels expect them.
+                run_chain(run, sweep, count, level, end - 1)
+                level = end - 1
+        run_levels(run, sweep, level, end)
+        level = end
+
+
+@routine
+def run_levels(run: Run, sweep: Sweep, first: int, end: int) -> None:
+    for level in range(first, end):
+        run.level = level
         run.fuel -= OVERHEAD
         if run.fuel < 0:
             poll(run)
@@ -87,17 +110,33 @@ def run_sweep(run: Run, sweep: Sweep) -> None:
                 return
             stage = sweep.stages[number]
             store = stage.store
-            present = stage.store_count == 1 and store.first <= level <= store.last
-            if stage.knot:
+            if stage.simple and not store.first <= level <= store.last:
+                continue
+            if stage.lone:
+                cell = open_lone_cell(store, level)
+                run_steps(run, stage, level)
+                finish_lone_cell(store, cell)
+            elif stage.knot:
                 solve_knot(run, stage, level)
-            elif present or not stage.simple:
-                if present:
-                    open_level(store, level)
-                for which in range(stage.step_count):
-                    step = stage.steps[which]
-                    step.nest(run, step, level)
-                if present:
-                    finish_level(store)
+            else:
+                run_stage(run, stage, level)
+
+
+@routine
+def run_stage(run: Run, stage: Stage, level: int) -> None:
+    present = stage.store_count == 1 and stage.store.first <= level <= stage.store.last
+    if present:
+        open_level(stage.store, level)
+    run_steps(run, stage, level)
+    if present:
+        finish_level(stage.store)
+
+
+@inlined
+def run_steps(run: Run, stage: Stage, level: int) -> None:
+    for number in range(stage.step_count):
+        step = stage.steps[number]
+        step.nest(run, step, level)
 
 
 @inlined

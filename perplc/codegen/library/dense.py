@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from perplc.codegen.dialect import routine
+from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.numbers import shrink
-from perplc.codegen.library.terms import next_group, resolve
+from perplc.codegen.library.team import submit
+from perplc.codegen.library.terms import cell_of, looked_up, next_group, resolve
 from perplc.codegen.primitives import least
-from perplc_runtime.native.records import STACK, Step, Worker
+from perplc_runtime.native.records import NOTHING, STACK, Floats, Step, Worker
 
 
 @routine
@@ -27,8 +28,45 @@ def dense(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
                 multiply_group(step, worker, head + t, cells, start, stop)
                 start = stop
             t += cells
-    if store.size == 1:
+    if store.pitch == 1:
         settle_scalars(store, head + begin, head + end)
+
+
+@routine
+def submit_product(step: Step, count: int) -> int:
+    """`team.submit` and `dense` with nothing to spare, for a small step that has one point in one cell at a time."""
+    run = step.run
+    run.fuel -= step.work
+    if run.fuel < 0:
+        return submit(step, count)
+    a = step.operands[0]
+    b = step.operands[1]
+    a_cell = cell_of(a, step.points, 0)
+    b_cell = cell_of(b, step.points, 0)
+    exponent = (a.store.exponents[a_cell] & -2) + (b.store.exponents[b_cell] & -2) + step.exponent
+    if exponent < NOTHING:
+        return 0
+    store = step.head.store
+    a_base = a.store.weights + (a_cell * a.store.pitch + a.offset)
+    b_base = b.store.weights + (b_cell * b.store.pitch + b.offset)
+    base = store.weights + (step.first_cell * store.pitch + step.head.offset)
+    if not step.plain:
+        a_base = a_base + looked_up(run, a, step.points, 0)
+        b_base = b_base + looked_up(run, b, step.points, 0)
+        base = base + looked_up(run, step.head, step.points, 0)
+    add_product_to(step, step.first_cell, exponent, a_base, b_base, base)
+    return 0
+
+
+@inlined
+def add_product_to(step: Step, cell: int, exponent: int, a: Floats, b: Floats, head: Floats) -> None:
+    run = step.run
+    scale = step.weight * shrink(run, exponent - make_room(step.head.store, cell, exponent))
+    origin = run.workers[0].origin
+    tiles = step.tiles + (step.turn & -(run.level & 1))
+    for number in range(step.tile_count):
+        tile = tiles[number]
+        tile.kernels[tile.height](tile, tile.rows, origin, 1, a + tile.a, b + tile.b, head + tile.head, scale)
 
 
 @routine

@@ -129,7 +129,7 @@ def list_pushed(knot: Knot, store: Store) -> None:
 def list_monomials(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
     run = step.run
     store = step.head.store
-    places = worker.offsets
+    places = worker.places
     for t in range(begin, end):
         for number in range(count):
             point = step.points + number * step.width
@@ -195,7 +195,7 @@ def store_cell(knot: Knot, store: Store, cell: int) -> None:
         store.run.status = LOST
     for offset in range(store.size):
         at = cell * store.pitch + offset
-        if store.wide or store.size == 1:
+        if store.wide or store.pitch == 1:
             add_one(store.weights, store.exponents, at, values[offset], exponents[offset])
         elif values[offset] != 0.0:
             exponent = make_room(store, cell, coarse(top))

@@ -9,8 +9,8 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.numbers import BIAS, NEGLIGIBLE, coarse, normalize, power, shrink
-from perplc.codegen.primitives import bits, from_bits, greatest, least, lowest_bit, nonzero_bits
-from perplc_runtime.native.records import INFINITE, LARGEST_EXPONENT, NOTHING, OUT_OF_RANGE, ZERO, Store
+from perplc.codegen.primitives import bits, clear_block, from_bits, greatest, least, lowest_bit, nonzero_bits, peak_bits
+from perplc_runtime.native.records import EAGER_PITCH, INFINITE, LARGEST_EXPONENT, NOTHING, OUT_OF_RANGE, ZERO, Store
 
 POISON = 0x7FF4DEAD7FF4DEAD
 """A signalling NaN: arithmetic on it raises the invalid flag."""
@@ -32,10 +32,18 @@ def clear_cells(store: Store, begin: int, end: int) -> None:
             weights[at] = 0.0
 
 
+@inlined
+def align_cells(store: Store) -> None:
+    """Rows of scalars are read as vectors, so each level of them starts a cache line."""
+    if store.pitch == 1:
+        store.next_cell = (store.next_cell + 7) & -8
+
+
 @routine
 def lay_out(store: Store, level: int) -> None:
     """Number a level's cells, from `next_cell` on."""
     slot = (level - store.first) & store.mask
+    align_cells(store)
     store.limits[2 * slot] = 1
     store.limits[2 * slot + 1] = 0
     store.extents[2 * slot] = store.next_cell
@@ -108,7 +116,7 @@ def settle_scalars(store: Store, begin: int, end: int) -> None:
 def finish_level(store: Store) -> None:
     if store.wide:
         finish_entries(store)
-    elif store.size == 1:
+    elif store.pitch == 1:
         finish_scalars(store)
     else:
         finish_cells(store)
@@ -116,7 +124,7 @@ def finish_level(store: Store) -> None:
 
 @inlined
 def check_range(store: Store, low: int, top: int) -> None:
-    if top > LARGEST_EXPONENT or low < -LARGEST_EXPONENT:
+    if (top > LARGEST_EXPONENT or low < -LARGEST_EXPONENT) and not store.run.status:
         store.run.status = OUT_OF_RANGE
 
 
@@ -180,10 +188,56 @@ def list_nonzero(store: Store, cell: int) -> int:
 @inlined
 def largest_bits(store: Store, cell: int) -> int:
     weights = store.weights + cell * store.pitch
+    if store.pitch >= 8:
+        return peak_bits(weights, store.pitch >> 3)
     peak = 0
     for at in range(store.pitch):
         peak = greatest(peak, bits(weights[at]))
     return peak
+
+
+@routine
+def recentre(store: Store, cell: int, height: int) -> int:
+    """Bring a cell whose largest mantissa is about 2 ** height near 1. Gives what its exponent must gain."""
+    shift = greatest(-896, least(coarse(height), 896))
+    rescale(store, cell, power(-shift))
+    return shift
+
+
+@routine
+def check_open(store: Store, level: int) -> None:
+    store.level = level
+    if store.window:
+        cell = (level - store.first) & store.mask
+        for at in range(cell * store.pitch, (cell + 1) * store.pitch):
+            store.weights[at] = from_bits(POISON)
+
+
+@inlined
+def open_lone_cell(store: Store, level: int) -> int:
+    """`open_level` where a level is one cell, as in a chain or a tree: there little else is done for each."""
+    cell = (level - store.first) & store.mask
+    if store.run.checked:
+        check_open(store, level)
+    if store.window:
+        store.exponents[cell] = ZERO
+        if store.pitch == 8:
+            clear_block(store.weights + 8 * cell)
+        elif store.eager:
+            clear_block(store.weights + EAGER_PITCH * cell)
+            clear_block(store.weights + (EAGER_PITCH * cell + 8))
+    return cell
+
+
+@inlined
+def finish_lone_cell(store: Store, cell: int) -> None:
+    if store.scans and store.exponents[cell] > NOTHING:
+        peak = peak_bits(store.weights + cell * store.pitch, store.pitch >> 3)
+        height = (peak >> 52) - BIAS
+        if height < -DRIFT or height >= DRIFT:
+            store.exponents[cell] = store.exponents[cell] + recentre(store, cell, height) if peak else ZERO
+    if store.exponents[cell] > NOTHING:
+        check_range(store, store.exponents[cell], store.exponents[cell])
 
 
 @routine
@@ -202,9 +256,7 @@ def finish_cells(store: Store) -> None:
             else:
                 faintest = least(faintest, exponent + height)
                 if height < -DRIFT or height >= DRIFT:
-                    shift = greatest(-896, least(coarse(height), 896))
-                    rescale(store, cell, power(-shift))
-                    exponent += shift
+                    exponent += recentre(store, cell, height)
             store.exponents[cell] = exponent
         if exponent > NOTHING:
             top = greatest(top, exponent)

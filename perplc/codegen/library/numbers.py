@@ -57,11 +57,20 @@ def add_one(weights: Floats, exponents: Ints, at: int, mantissa: float, exponent
 
 @routine
 def add_row(
-    weights: Floats, exponents: Ints, count: int, row: Floats, row_exponents: Ints, mask: int, weight: float, shift: int
+    weights: Floats, exponents: Ints, count: int, row: Floats, row_exponents: Ints, weight: float, shift: int
 ) -> None:
-    """Add `weight * 2 ** shift` times a row, whose exponents are read through `mask`."""
+    """Add `weight * 2 ** shift` times a row."""
     for at in range(count):
-        accumulate(weights, exponents, at, weight * row[at], shift + (row_exponents[at] & mask))
+        accumulate(weights, exponents, at, weight * row[at], shift + row_exponents[at])
+
+
+@routine
+def add_product_row(
+    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, weight: float, shift: int
+) -> None:
+    """Add `weight * 2 ** shift` times two rows, given exponents in the form that final cells have."""
+    for at in range(count):
+        accumulate(weights, exponents, at, weight * a[at] * b[at], shift + (finals[at] & -2))
 
 
 @inlined

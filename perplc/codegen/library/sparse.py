@@ -30,7 +30,7 @@ def sparse(step: Step, worker: Worker, head: int, count: int, begin: int, end: i
             else:
                 row = find_row(step, term.key)
                 add_entries(step, term, base, step.starts[row], step.starts[row + 1], scale)
-    if store.size == 1:
+    if store.pitch == 1:
         settle_scalars(store, head + begin, head + end)
 
 

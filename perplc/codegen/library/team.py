@@ -61,7 +61,7 @@ def checked_submit(step: Step, count: int) -> int:
             last = (step.points[number * step.width + operand.slot] & operand.mask) + (cells - 1) * operand.move
             if not 0 <= last < operand.store.cell_count:
                 step.run.status = FAULT
-    return submit(step, count)
+    return step.run.status or step.checked_submit(step, count)
 
 
 @routine

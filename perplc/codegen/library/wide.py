@@ -71,9 +71,7 @@ def add_line(step: Step, head: int, a: int, b: int, c: int, weight: float, expon
             weight *= first.weights[a] * third.weights[c]
             row = second.weights + b
             count = step.inner_count
-            add_row(
-                store.weights + head, store.exponents + head, count, row, second.exponents + b, -1, weight, exponent
-            )
+            add_row(store.weights + head, store.exponents + head, count, row, second.exponents + b, weight, exponent)
         return
     for _ in range(step.inner_count):
         total = exponent + first.exponents[a] + second.exponents[b] + third.exponents[c]

@@ -15,8 +15,9 @@ from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import DataError, LimitError, NumericError
 from perplc_runtime.limits import MEMORY, check_memory
 from perplc_runtime.native import records
+from perplc_runtime.native.heap import set_fields
 from perplc_runtime.native.program import Program
-from perplc_runtime.native.workspace import Workspace, set_fields
+from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.table import Table
 
 NOT_RUN = -1

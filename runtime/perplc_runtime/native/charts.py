@@ -55,6 +55,6 @@ def _stored_cells(workspace: Workspace, number: int, lengths: Sequence[int]) -> 
         values[name] = np.arange(len(parents)) + (lower - np.cumsum(counts) + counts)[parents]
         places = _array(workspace, store.rows, store.row_count)[places[parents]] + values[name]
     values |= {length(which): size for which, size in enumerate(lengths)}
-    lets = let_values(tensor.layout)
+    lets = let_values(tensor.layout.cells)
     axes = [lets.get(axis(which), Affine.of(axis(which))).evaluate(values) for which in range(len(tensor.positions))]
     return np.stack([np.broadcast_to(column, places.shape) for column in axes], axis=1), places

@@ -13,6 +13,7 @@ from numpy.typing import DTypeLike, NDArray
 from perplc_runtime.native.records import Record
 
 LINE = 64
+HUGE_PAGE = 2 << 20
 
 
 def address_of(array: NDArray[Any]) -> int:
@@ -25,6 +26,19 @@ def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     raw = np.empty(size + 2 * LINE, np.uint8)
     start = -address_of(raw) % LINE
     return raw[start : start + size].view(dtype)
+
+
+def huge_pages(size: int) -> NDArray[np.uint8]:
+    """Bytes that start a huge page. NumPy asks the system for those when an array is at least two of them long."""
+    raw = np.empty(size + 2 * HUGE_PAGE, np.uint8)
+    start = -address_of(raw) % HUGE_PAGE
+    return raw[start : start + size]
+
+
+def set_fields(record: Record, **fields: int) -> None:
+    """To Python every field but a float is an integer, whatever its annotation says that it points to."""
+    for name, value in fields.items():
+        setattr(record, name, value)
 
 
 class Heap:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Collection
+from typing import NamedTuple
 
-from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Test, axis
-from perplc_ir.plan import Layout, Tensor
+from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Nest, Read, Test, axis, item_expressions
+from perplc_ir.plan import Layout, Plan, Step, Tensor
 from perplc_ir.source import require
 
 
@@ -13,10 +15,10 @@ def loop_names(layout: Layout) -> list[str]:
     return [item.name for item in layout.cells if isinstance(item, Loop)]
 
 
-def let_values(layout: Layout) -> dict[str, Affine]:
-    """Each name that a `Let` binds, in terms of the loop variables, the level and the lengths."""
+def let_values(nest: Nest) -> dict[str, Affine]:
+    """Each name that a `Let` binds, in terms of the names that none does."""
     values: dict[str, Affine] = {}
-    for item in layout.cells:
+    for item in nest:
         if isinstance(item, Let):
             values[item.name] = item.value.substitute(values)
     return values
@@ -28,7 +30,7 @@ def loop_variables(layout: Layout) -> tuple[Affine, ...]:
     names = loop_names(layout)
     axes = {axis(number) for number in range(len(layout.cells))}
     unknown = [name for name in names if name not in axes]
-    equations = [value - Affine.of(name) for name, value in let_values(layout).items() if name in axes]
+    equations = [value - Affine.of(name) for name, value in let_values(layout.cells).items() if name in axes]
     solved = {LEVEL: layout.level}
     while unknown:
         equations = [equation.substitute(solved) for equation in equations]
@@ -48,16 +50,61 @@ def level_bounds(tensor: Tensor) -> tuple[list[Bound], list[Bound]]:
     assert tensor.layout is not None
     if not tensor.positions:
         return [Bound(tensor.layout.level)], [Bound(tensor.layout.level)]
-    values, loops = let_values(tensor.layout), set(loop_names(tensor.layout))
+    return nest_bounds(tensor.layout.cells)
+
+
+def nest_bounds(nest: Nest) -> tuple[list[Bound], list[Bound]]:
+    """The bounds that a nest's tests put on the level. A test of the lengths alone is an upper one with divisor 0."""
+    values = let_values(nest)
+    varying = {item.name for item in nest if isinstance(item, Loop | Read)}
     lower, upper = [], []
-    for item in tensor.layout.cells:
+    for item in nest:
         if isinstance(item, Test) and item.relation != "!=":
             value = item.value.substitute(values)
             for side in [value] if item.relation == ">=" else [value, -value]:
                 slope = side.coefficient(LEVEL)
                 rest = side - Affine.of(LEVEL) * slope
-                if slope > 0 and loops.isdisjoint(rest.names):
+                if slope > 0 and varying.isdisjoint(rest.names):
                     lower.append(Bound(-rest + (slope - 1), slope))
-                elif slope < 0 and loops.isdisjoint(rest.names):
+                elif slope < 0 and varying.isdisjoint(rest.names):
                     upper.append(Bound(rest, -slope))
+                elif varying.isdisjoint(rest.names):
+                    upper.append(Bound(rest, 0))
     return lower, upper
+
+
+class Slopes(NamedTuple):
+    """How far things move from one level to the next: the cell of the head and of each stored operand, and each read.
+
+    A `gentle` step reads its own sweep at most once, and at most one level back.
+    """
+
+    cells: tuple[int, ...]
+    reads: dict[str, int]
+    gentle: bool
+
+
+def chain_slopes(plan: Plan, step: Step, swept: Collection[int]) -> Slopes | None:
+    """None unless the step has exactly one point at each level within its `nest_bounds`, and that moves evenly.
+
+    `swept` has the tensors of its sweep.
+    """
+    nest = step.cells + step.sums
+    values = let_values(nest)
+    reads = {item.name: item.at.substitute(values) for item in nest if isinstance(item, Read)}
+    if any(isinstance(item, Loop) or (isinstance(item, Test) and item.relation == "!=") for item in nest):
+        return None
+    if any(name in reads for item in nest for value in item_expressions(item) for name in value.names):
+        return None
+    slopes, distances = [], []
+    for access in (step.head, *step.operands):
+        if plan.tensors[access.tensor].stage == "input" and (layout := plan.tensors[access.tensor].layout):
+            positions = {axis(number): value.substitute(values) for number, value in enumerate(access.positions)}
+            level = layout.level.substitute(positions)
+            if loop_names(layout) or not reads.keys().isdisjoint(level.names):
+                return None
+            slopes.append(level.coefficient(LEVEL))
+            if access is not step.head and access.tensor in swept:
+                distances.append(Affine.of(LEVEL) - level)
+    gentle = distances in ([], [Affine()], [Affine((), 1)])
+    return Slopes(tuple(slopes), {name: at.coefficient(LEVEL) for name, at in reads.items()}, gentle)

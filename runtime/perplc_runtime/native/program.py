@@ -66,8 +66,9 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
         shape: heap.words([0] + [addresses[shape.symbol(height)] for height in range(1, tallest + 1)])
         for shape, tallest in heights.items()
     }
+    setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
     cells = arrange_cells(bound)
-    context = Context(bound, cells, heap, Kernels(heights, tables, code.target.lanes), wide)
+    context = Context(bound, cells, heap, Kernels(heights, tables, setters, code.target.lanes), wide)
     knotted = {number for sweep in plan.sweeps for stage in sweep.stages if stage.knot for number in stage.steps}
     recipes = {}
     for number in sorted(bound.live):

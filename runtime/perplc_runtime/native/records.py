@@ -30,9 +30,13 @@ SPAN = 512
 STACK = 96
 """How many cells become the rows of one matrix product."""
 FACTORS = 3
+EAGER_PITCH = 16
+"""Cells up to this size are cleared a level at a time; larger ones when something is first added to them."""
 
 DONE, LOST, NEEDS_MEMORY, TOO_LARGE, STOPPED, OUT_OF_RANGE, BAD_INDEX, FAULT, NEEDS_KNOT_MEMORY, UNSOLVED = range(10)
-"""How a call ends. `LOST`: the fast tier may have lost a weight. `FAULT`: a check of the checked mode failed."""
+TRACING = -1
+"""A call's status. `LOST`: the fast tier may have lost a weight. `FAULT`: a check of the checked mode failed.
+`TRACING`: a nest is being run only to see its point."""
 
 EVERY_ENTRY, BY_READ, BY_NONZERO = range(3)
 """Which entries of its table a sparse step visits."""
@@ -76,7 +80,7 @@ def record(kind: type[R]) -> type[R]:
 
 @record
 class Edge(Record):
-    """One bound on a range of levels: `(constant + coefficients . lengths) // divisor`."""
+    """One bound on a range of levels: `(constant + coefficients . lengths) // divisor`. Dividing by 0 is infinite."""
 
     coefficients: Ints
     constant: int
@@ -115,6 +119,7 @@ class Store(Record):
     begin: int  # the cells of the level being computed
     end: int
     level: int
+    pushed: int  # whether a step pushes into it
     eager: int  # whether cells that are zero are written all the same
     scans: int  # whether finishing a level looks at its weights
     lists: int  # whether each final cell has, in `nonzero`, a count and then the places of its nonzero entries
@@ -140,6 +145,22 @@ class Store(Record):
 
 
 @record
+class Memo(Record):
+    """What a lookup in a static table gives at each position of its column, in the order in which runs go.
+
+    It is kept in a store with a level for each position: the weights, and the offsets in place of exponents.
+    """
+
+    store: Store
+    table: Store
+    column: int
+    move: int
+    size: int
+    stride: int
+    valid: int  # whether all of this call's column is in the lookup's range
+
+
+@record
 class Lookup(Record):
     """A symbol index that comes from an input. A point has its address at `slot`; along a run that moves by `move`."""
 
@@ -147,6 +168,8 @@ class Lookup(Record):
     move: int
     size: int
     stride: int
+    slope: int  # in a chain, how far it moves from one level to the next
+    memo: Memo
 
 
 @record
@@ -160,7 +183,9 @@ class Operand(Record):
     offset: int
     lookups: Pointer[Lookup]
     lookup_count: int
-    gathers: int  # whether a lookup moves
+    gathers: int  # how many lookups move
+    memoized: int  # whether each of those has a memo
+    slope: int  # in a chain, how far the cell moves from one level to the next
 
 
 @record
@@ -192,11 +217,13 @@ class Tile(Record):
     a_step: int
     b_step: int
     tail: int
+    whole: int  # whether the head has room for all of the last vector, whose other lanes are zero
     a: int
     b: int
     head: int
     rows: Pointer[Row]
     height: int
+    setter: Callable[[Tile, Floats, Floats, Floats], None]  # one row and one term, which replace the head
     kernels: Pointer[Callable[[Tile, Pointer[Row], Pointer[Term], int, Floats, Floats, Floats, float], None]]
 
 
@@ -221,6 +248,7 @@ class Step(Record):
 
     nest: Callable[[Run, Step, int], None]
     submit: Callable[[Step, int], int]
+    checked_submit: Callable[[Step, int], int]  # where the checked mode's `submit` goes on to
     consume: Callable[[Step, Worker, int, int, int, int], None]
     run: Run
     stores: Pointer[Address[Store]]  # for the nest: the head's and then its input-stage operands'
@@ -239,8 +267,12 @@ class Step(Record):
     sorts: int  # whether terms differ only in their exponents, so that gathering equal ones is cheap
     first_cell: int  # the run whose points are being listed
     cells: int
+    levels: Levels  # outside these it has no point
+    chains: int  # whether it has one point at each of them, in cells that move evenly from level to level
+    overwrites: int  # whether its tiles' setters give the whole cell
     tiles: Pointer[Tile]
     tile_count: int
+    turn: int  # on odd levels the tiles start this far on, where they are listed backwards to reuse the cache
     stacked: Pointer[Tile]
     stacked_count: int
     table: Operand  # its offset is the key, when visiting `BY_READ`
@@ -264,7 +296,35 @@ class Stage(Record):
     steps: Pointer[Step]
     step_count: int
     simple: int  # whether it has one tensor, no knot and no step that pushes
+    lone: int  # whether, besides, a level is one cell of whole vectors that has no list
     knot: int
+
+
+@record
+class Cursor(Record):
+    """An access t levels into a chain: cell `(cell + t * slope) & mask`, and `indices[t * move]` if it has a `size`."""
+
+    weights: Floats
+    exponents: Ints
+    cell: int
+    slope: int
+    mask: int
+    pitch: int
+    size: int
+    indices: Int32s
+    move: int
+    stride: int
+
+
+@record
+class Link(Record):
+    """A step of a chain. The first of its stage `opens` the head's cell, and the last `finishes` it."""
+
+    cursors: Pointer[Cursor]  # the factors', then the head's
+    step: Step
+    overwrites: int
+    opens: int
+    finishes: int
 
 
 @record
@@ -272,6 +332,9 @@ class Sweep(Record):
     levels: Levels
     stages: Pointer[Stage]
     stage_count: int
+    links: Pointer[Link]
+    chains: int  # whether any of its steps does
+    gentle: int  # whether those are linear, and read only the level before: then mantissas drift slowly
 
 
 @record
@@ -287,7 +350,9 @@ class Worker(Record):
     tile: Tile
     mantissas: Floats  # two spans each, used in turn
     exponents: Ints
-    offsets: Ints
+    gathered: Floats
+    places: Ints
+    origin: Pointer[Term]  # one term, at offset 0 in both factors
     ones: Floats
     zeros: Ints
     thread: Ints
@@ -334,13 +399,16 @@ class Run(Record):
 
     status: int
     fuel: int
+    level: int
     workers: Pointer[Address[Worker]]
     lengths: Ints
     columns: Columns
     input_count: int
     column_count: int
-    stores: Pointer[Store]
+    stores: Pointer[Address[Store]]
     store_count: int
+    memos: Pointer[Address[Memo]]
+    memo_count: int
     sweeps: Pointer[Sweep]
     sweep_count: int
     outputs: Pointer[Address[Store]]

@@ -5,6 +5,7 @@ With r over a tile's rows, n over its lanes and k over its depth, and summing ov
     outer      head[r, n] += a[r, k] * b[k, n]
     lanewise   head[r, n] += a[r, k, n] * b[k, n]
     dot        head[r]    += a[r, k, n] * b[k, n]
+    weighted   head[n]    += a[n] * b[n] * the term's own weight
 """
 
 from __future__ import annotations
@@ -13,7 +14,7 @@ from typing import Literal, NamedTuple
 
 from perplc_runtime.native.code import Target
 
-Family = Literal["outer", "lanewise", "dot"]
+Family = Literal["outer", "lanewise", "dot", "weighted"]
 TALLEST = 6
 WIDEST = 8
 
@@ -26,6 +27,11 @@ class Shape(NamedTuple):
     def symbol(self, height: int) -> str:
         return f"perplc_{self.family}_{height}x{self.vectors}x{self.lanes}"
 
+    @property
+    def setter(self) -> str | None:
+        """The symbol of the kernel that has one row and one term, and stores its sums in place of the head."""
+        return f"perplc_set_{self.family}_{self.vectors}x{self.lanes}" if self.family in ("outer", "lanewise") else None
+
 
 def tile_heights(target: Target) -> dict[Shape, int]:
     """Each shape, and the most rows that it has a kernel for. Narrow vectors serve only axes that short."""
@@ -34,6 +40,7 @@ def tile_heights(target: Target) -> dict[Shape, int]:
         fits = TALLEST * vectors + vectors + 1 <= target.registers
         heights[Shape("outer", target.lanes, vectors)] = TALLEST if fits else 1
         heights[Shape("lanewise", target.lanes, vectors)] = 1
+        heights[Shape("weighted", target.lanes, vectors)] = 1
     for lanes in (1, 2, 4, 8):
         if lanes <= target.lanes:
             heights[Shape("outer", lanes, 1)] = TALLEST

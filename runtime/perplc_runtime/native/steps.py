@@ -56,6 +56,12 @@ class Recipe:
     lookups: Mapping[str, tuple[int, int]]
     fields: dict[str, Any]
     driver: int | None = None
+    submit: str = "submit"
+
+    @property
+    def can_chain(self) -> bool:
+        views = (self.head, *self.operands)
+        return self.submit == "submit_product" and all(len(self.lookups.keys() & view.sizes) <= 1 for view in views)
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +73,7 @@ class _Parts:
     views: list[View]
     lookups: dict[str, tuple[int, int]]
     has_run: bool
+    has_sums: bool
     weight: float
     exponent: int
 
@@ -85,8 +92,9 @@ def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, i
     bound = context.bound
     head = context.cells[step.head.tensor]
     general = context.wide or in_knot
-    single = all(bound.size(size) == 1 for _, size in step.symbols) and head.size == 1 and head.entries is None
-    driven = step.form == "sampled" or (step.form == "sparse" and not (single and _is_small(bound, step.operands[0])))
+    unit = all(bound.size(size) == 1 for _, size in step.symbols)
+    single = unit and head.pitch == 1 and head.entries is None
+    driven = step.form == "sampled" or (step.form == "sparse" and not (unit and _is_small(bound, step.operands[0])))
     parts = _take_apart(context, step, described, skip=driven)
     entries, shift = _entries(context, step, general) if driven else (SINGLE, 0)
     accessed = [
@@ -135,7 +143,7 @@ def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, s
             weight, shift = math.frexp(weight * mantissas.item())
             exponent = min(INFINITE, exponent + shift + exponents.item()) if weight else ZERO
     head = replace(stored(step.head), move=1)
-    return _Parts(sizes, head, views, lookups, described["moves"] is not None, weight, exponent)
+    return _Parts(sizes, head, views, lookups, described["moves"] is not None, described["sums"], weight, exponent)
 
 
 def _entries(context: Context, step: Step, general: bool) -> tuple[Entries, int]:
@@ -192,13 +200,19 @@ def _can_drive(parts: _Parts, view: View, entries: Entries) -> bool:
 
 def _scalars(context: Context, parts: _Parts) -> Recipe:
     def streams(view: View) -> bool:
-        return view.tensor is not None and context.cells[view.tensor].size == 1 and view.move == int(parts.has_run)
+        stored = view.tensor is not None and parts.lookups.keys().isdisjoint(view.sizes)
+        return (
+            stored
+            and view.tensor is not None
+            and context.cells[view.tensor].pitch == 1
+            and view.move == int(parts.has_run)
+        )
 
     views = sorted(parts.views, key=lambda view: (not streams(view), view.tensor is None))
     factors, scalars = _padded(views[:2], FACTORS), views[2:]
     operands = [pack(context.heap, view, [], wide=False) for view in factors + scalars]
     kernels = context.kernels
-    tables = [kernels.tables.get(Shape("lanewise", kernels.lanes, vectors), 0) for vectors in range(WIDEST + 1)]
+    tables = [kernels.tables.get(Shape("weighted", kernels.lanes, vectors), 0) for vectors in range(WIDEST + 1)]
     fields = {
         "streams": not parts.has_run or all(map(streams, factors[:2])),
         "tiles": context.heap.columns(Tile, len(tables), kernels=tables, tail=kernels.lanes),
@@ -217,12 +231,26 @@ def _dense(context: Context, parts: _Parts) -> Recipe:
     while len(factors) < 2 and scalars:
         factors.append(scalars.pop())
     factors = _padded(factors, 2)
+    head = context.cells[parts.head.tensor or 0]
     fixed = [parts.has_run and parts.is_fixed(view) for view in factors]
-    factors, fields = tile_step(context.heap, context.kernels, parts.sizes, parts.head, factors, fixed)
+    factors, fields = tile_step(
+        context.heap,
+        context.kernels,
+        parts.sizes,
+        parts.head,
+        factors,
+        fixed,
+        many=parts.has_sums,
+        size=head.size,
+        pitch=head.pitch,
+    )
     operands = [pack(context.heap, view, [], wide=False) for view in _padded(factors, FACTORS) + scalars]
     fields["operand_count"] = len(operands) if scalars else 2
     fields["work"] = LEAST_WORK + math.prod(parts.sizes.values())
-    return Recipe("dense", parts.head, operands, View({}), parts.lookups, fields)
+    lone = not (parts.has_run or parts.has_sums or scalars) and head.pitch > 1
+    return Recipe(
+        "dense", parts.head, operands, View({}), parts.lookups, fields, None, "submit_product" if lone else "submit"
+    )
 
 
 def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, general: bool) -> Recipe:
@@ -246,6 +274,7 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
         "plain": len(used) == 2 and not any(looks_up),
         "sorts": len(used) == 2 and not looks_up[0],
         "steady": not crossing and not gathering and not any(view.move for view in used[2:]),
+        "overwrites": fields.get("overwrites", False) and weight == 1 and not looks_up[0],
         "splits": recipe.consumer != "list_monomials",
     }
     return recipe

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from perplc_ir.affine import Loop
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.limits import check_memory
 from perplc_runtime.native.entries import mask_coordinates
@@ -19,13 +20,14 @@ from perplc_runtime.table import Floats, Integers, Table
 class Cells(NamedTuple):
     """`order` has the symbol axes from the outermost in. With `entries`, a cell has only those, and no strides.
 
-    `depth` is the number of loops in the tensor's layout.
+    `pitch` is the least distance between cells, and `depth` the number of loops in the tensor's layout.
     """
 
     shape: tuple[int, ...]
     order: tuple[int, ...]
     strides: tuple[int, ...]
     size: int
+    pitch: int
     depth: int
     entries: Integers | None = None
 
@@ -60,13 +62,15 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
     """For each input-stage tensor that a live step names. Axes that steps pick one value of go outermost."""
     plan = bound.plan
     picked: dict[int, set[int]] = {}
-    dense_heads = set()
+    dense_heads, summing = set(), set()
     for step in map(plan.steps.__getitem__, sorted(bound.live)):
         symbols = {name for name, _ in step.symbols}
         for access in (step.head, *step.operands):
             if plan.tensors[access.tensor].stage == "input":
                 axes = (number for number, index in enumerate(access.symbols) if index not in symbols)
                 picked.setdefault(access.tensor, set()).update(axes)
+        if any(isinstance(item, Loop) for item in step.cells + step.sums):
+            summing.add(step.head.tensor)
         if step.form != "sampled":
             dense_heads.add(step.head.tensor)
     found = {}
@@ -77,12 +81,15 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
         order = tuple(sorted(range(len(shape)), key=lambda axis: axis not in outermost))
         strides = dict(zip(order, row_major([shape[axis] for axis in order])))
         depth = len(loop_names(tensor.layout))
-        if tensor.mask is None or number in dense_heads:
-            check_memory(8 * math.prod(shape), f"one cell of `{tensor.name}`")
-            found[number] = Cells(
-                shape, order, tuple(map(strides.__getitem__, range(len(shape)))), math.prod(shape), depth
-            )
-        else:
-            entries = mask_coordinates(bound.tables[tensor.mask])
-            found[number] = Cells(shape, order, (0,) * len(shape), len(entries), depth, entries)
+        entries = None
+        if tensor.mask is not None and number not in dense_heads:
+            entries, strides = mask_coordinates(bound.tables[tensor.mask]), dict.fromkeys(order, 0)
+        size = math.prod(shape) if entries is None else len(entries)
+        check_memory(8 * size, f"one cell of `{tensor.name}`")
+        # A level that is one cell gets whole vectors, so that it can be part of a chain.
+        lone = not depth and bool(tensor.positions) and (size > 1 or (tensor.layout.window and number not in summing))
+        pitch = -(-max(1, size) // 8) * 8 if size > 4 or lone else 1 << max(0, size - 1).bit_length()
+        found[number] = Cells(
+            shape, order, tuple(strides[axis] for axis in range(len(shape))), size, pitch, depth, entries
+        )
     return found

@@ -24,14 +24,19 @@ from perplc_runtime.table import Floats, Integers
 
 BLOCK = 4096
 """How many weights of the second factor should stay in the nearest cache while rows go by."""
+TERMS = 16
+"""How many terms a cell is taken to have, if it has a list of them."""
 FAMILIES: tuple[Family, ...] = ("outer", "lanewise", "dot")
+Columns = dict[str, Integers]
+"""Tiles field by field, with each one's `width` in lanes."""
 
 
 class Kernels(NamedTuple):
-    """For each shape: the most rows, and the address of its kernels' addresses, by rows."""
+    """For each shape: the most rows, and the address of its kernels' addresses, by rows; and its setter's."""
 
     heights: Mapping[Shape, int]
     tables: Mapping[Shape, int]
+    setters: Mapping[Shape, int]
     lanes: int
 
 
@@ -60,15 +65,28 @@ class Scheme:
 
 
 def tile_step(
-    heap: Heap, kernels: Kernels, sizes: Mapping[str, int], head: View, factors: Sequence[View], fixed: Sequence[bool]
+    heap: Heap,
+    kernels: Kernels,
+    sizes: Mapping[str, int],
+    head: View,
+    factors: Sequence[View],
+    fixed: Sequence[bool],
+    *,
+    many: bool,
+    size: int,
+    pitch: int,
 ) -> tuple[list[View], dict[str, int]]:
-    """The two factors, in their roles and packed, and the step's fields. `fixed` factors are the same along a run."""
+    """The two factors, in their roles and packed, and the step's fields.
+
+    `fixed` factors are the same along a run. With `many`, a cell has a list of terms.
+    `size` and `pitch` are those of the head's cells.
+    """
     schemes = [
         scheme
         for a, b in ((0, 1), (1, 0))
         for scheme in _schemes(kernels, sizes, head, factors[a], factors[b], fixed[b])
     ]
-    scheme = min(schemes, key=lambda scheme: _cycles(kernels, sizes, scheme))
+    scheme = min(schemes, key=lambda scheme: _cycles(kernels, sizes, scheme, TERMS if many else 1))
     a = pack(heap, scheme.a, scheme.rows + scheme.depth + scheme.vector, wide=False)
     in_panels = (
         scheme.family == "outer" and scheme.b.table is not None and set(scheme.b.sizes) <= _symbols(scheme.b, sizes)
@@ -81,12 +99,39 @@ def tile_step(
     else:
         b = pack(heap, scheme.b, scheme.depth + scheme.vector, wide=False)
     scheme = replace(scheme, a=a, b=b)
-    fields = {}
-    fields["tiles"], fields["tile_count"] = _tiles(heap, kernels, sizes, head, scheme, in_panels, stacked=False)
+    tiles = _tiles(heap, kernels, sizes, head, scheme, in_panels, stacked=False)
+    count = len(tiles["a"])
+    if (
+        scheme.family != "dot"
+        and head.offset == 0
+        and all(length == 1 or name in scheme.vector for name, length in head.sizes.items())
+    ):
+        ends = tiles["head"] + tiles["width"]
+        tiles["whole"] = tiles["whole"] | (ends <= pitch)
+    covers = _count(scheme.vector, sizes) == size and count == len(scheme.panels) and not scheme.rows
+    fields = {"tile_count": count, "overwrites": covers and scheme.family != "dot"}
+    if not many and math.prod(sizes.values()) > BLOCK // 2:
+        tiles = {name: np.concatenate([tiles[name], values]) for name, values in _backwards(tiles).items()}
+        fields["turn"] = count
+    fields["tiles"] = _store_tiles(heap, tiles)
     if scheme.stacks:
         flat = replace(scheme, rows=[], rest=scheme.rest + scheme.rows)
-        fields["stacked"], fields["stacked_count"] = _tiles(heap, kernels, sizes, head, flat, in_panels, stacked=True)
+        tiles = _tiles(heap, kernels, sizes, head, flat, in_panels, stacked=True)
+        fields |= {"stacked": _store_tiles(heap, tiles), "stacked_count": len(tiles["a"])}
     return [a, b], fields
+
+
+def _backwards(tiles: Columns) -> Columns:
+    """A table that just overflows a cache is still mostly there if it is next read from its other end."""
+    turned = {name: values[::-1] for name, values in tiles.items()}
+    for factor in "ab":
+        turned[factor] = turned[factor] + (turned["depth"] - 1) * turned[f"{factor}_step"]
+        turned[f"{factor}_step"] = -turned[f"{factor}_step"]
+    return turned
+
+
+def _store_tiles(heap: Heap, tiles: Columns) -> int:
+    return heap.columns(Tile, len(tiles["a"]), **{name: values for name, values in tiles.items() if name != "width"})
 
 
 def _symbols(view: View, sizes: Mapping[str, int]) -> set[str]:
@@ -153,7 +198,7 @@ def _panels(kernels: Kernels, family: Family, width: int, *, tall: bool) -> list
     ]
 
 
-def _cycles(kernels: Kernels, sizes: Mapping[str, int], scheme: Scheme) -> float:
+def _cycles(kernels: Kernels, sizes: Mapping[str, int], scheme: Scheme, terms: int) -> float:
     rows, depth = _count(scheme.rows, sizes), _count(scheme.depth, sizes)
     total = 0.0
     for panel in scheme.panels:
@@ -162,7 +207,7 @@ def _cycles(kernels: Kernels, sizes: Mapping[str, int], scheme: Scheme) -> float
         loads = vectors + height * (0.5 if scheme.family == "outer" else vectors)
         turn = max(4, height * vectors, loads)
         leaving = height * (8 if scheme.family == "dot" else 2 * vectors)
-        total += rows / height * (depth * panel.repeats * turn + (20 + leaving) / 2)
+        total += rows / height * (depth * panel.repeats * turn + (20 + leaving) / terms)
     return total * _count(scheme.rest, sizes)
 
 
@@ -188,7 +233,7 @@ def offsets(names: Sequence[str], sizes: Mapping[str, int], view: View) -> Integ
 
 def _tiles(
     heap: Heap, kernels: Kernels, sizes: Mapping[str, int], head: View, scheme: Scheme, in_panels: bool, stacked: bool
-) -> tuple[int, int]:
+) -> Columns:
     a, b = scheme.a, scheme.b
     height, depth, width = (_count(names, sizes) for names in (scheme.rows, scheme.depth, scheme.vector))
     a_rows, head_rows = offsets(scheme.rows, sizes, a), offsets(scheme.rows, sizes, head)
@@ -212,6 +257,8 @@ def _tiles(
         "depth": along(0, np.diff(depths)) * along(2, [panel.repeats for panel in scheme.panels]),
         "a_step": a_step,
         "b_step": b_step,
+        "whole": along(2, [panel.tail == panel.shape.lanes for panel in scheme.panels]),
+        "width": along(2, [panel.shape.lanes * panel.shape.vectors for panel in scheme.panels]),
         "tail": along(2, [panel.tail for panel in scheme.panels]),
         "a": along(0, depths[:-1]) * a_step
         + along(1, offsets(scheme.rest, sizes, a))
@@ -220,15 +267,15 @@ def _tiles(
         "head": along(1, offsets(scheme.rest, sizes, head)) + start * (scheme.family != "dot"),
         "rows": rows + along(3, edges[:-1]) * np.dtype(Row).itemsize,
         "height": tallest if stacked else along(3, np.diff(edges)),
+        "setter": along(2, [kernels.setters.get(panel.shape, 0) for panel in scheme.panels]),
         "kernels": along(2, [kernels.tables[panel.shape] for panel in scheme.panels]),
     }
     if scheme.family == "dot" and width > kernels.lanes:
         fields["a_step"] = fields["b_step"] = kernels.lanes
     if in_panels:
-        padded = along(2, [panel.shape.lanes * panel.shape.vectors for panel in scheme.panels])
+        padded = fields["width"]
         fields["b_step"] = b_step // width * padded
         fields["b"] = start * (math.prod(b.sizes.values()) // width) + b_at // width * padded
     count = chunks * _count(scheme.rest, sizes) * len(scheme.panels) * groups
     check_memory(200 * count, "a step's list of tiles")
-    columns = dict(zip(fields, (values.reshape(-1) for values in np.broadcast_arrays(*fields.values()))))
-    return heap.columns(Tile, count, **columns), count
+    return dict(zip(fields, (values.reshape(-1) for values in np.broadcast_arrays(*fields.values()))))

@@ -1,0 +1,206 @@
+"""Write a program's sweeps, stages, steps and stores as the records that one workspace's calls follow."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Sequence
+
+from perplc_ir import plan as ir
+from perplc_ir.affine import Affine, Bound, Read, length
+from perplc_runtime.native.heap import Heap, set_fields
+from perplc_runtime.native.layouts import Slopes, chain_slopes, level_bounds, nest_bounds
+from perplc_runtime.native.program import Program
+from perplc_runtime.native.records import (
+    EAGER_PITCH,
+    POINTS,
+    Cursor,
+    Edge,
+    Levels,
+    Link,
+    Lookup,
+    Memo,
+    Operand,
+    Run,
+    Stage,
+    Step,
+    Store,
+    Sweep,
+)
+from perplc_runtime.native.views import View
+
+
+class Schedule:
+    """Making one fills in `run`. `stores` has each tensor's record, and `heap` keeps everything alive."""
+
+    def __init__(self, program: Program, heap: Heap, run: Run) -> None:
+        self._program, self._heap, self._run = program, heap, run
+        self._plan = plan = program.bound.plan
+        widest = max((recipe.fields["width"] for recipe in program.recipes.values()), default=0)
+        self._points = heap.empty(POINTS * widest + 1)
+        self._pushed = {plan.steps[number].head.tensor for number in program.recipes if plan.steps[number].pushes}
+        self._drivers = {recipe.driver for recipe in program.recipes.values()}
+        self.stores = {number: Store() for number in program.cells}
+        self._all_stores = [heap.record(store) for store in self.stores.values()]
+        self._memos: list[int] = []
+        sweeps = [self._sweep(sweep) for sweep in plan.sweeps]
+        set_fields(
+            run,
+            stores=heap.words(self._all_stores),
+            store_count=len(self._all_stores),
+            memos=heap.words(self._memos),
+            memo_count=len(self._memos),
+            sweeps=heap.records(sweeps),
+            sweep_count=len(sweeps),
+            outputs=self._store_addresses(program.outputs),
+            output_count=len(program.outputs),
+        )
+
+    def _store_addresses(self, tensors: Sequence[int]) -> int:
+        return self._heap.words([ctypes.addressof(self.stores[number]) for number in tensors])
+
+    def _levels(self, lower: Sequence[Bound], upper: Sequence[Bound]) -> int:
+        heap, names = self._heap, [length(number) for number in range(self._run.input_count)]
+        edges = [
+            Edge(heap.words([value.coefficient(name) for name in names]), value.constant, divisor)
+            for value, divisor in (*lower, *upper)
+        ]
+        return heap.record(Levels(heap.records(edges), len(lower), len(upper)))
+
+    def _sweep(self, sweep: ir.Sweep) -> Sweep:
+        heap, recipes = self._heap, self._program.recipes
+        levels = self._levels(sweep.first, sweep.last)
+        swept = {number for stage in sweep.stages for number in stage.tensors if number in self.stores}
+        for number in swept:
+            self._describe_store(number, levels)
+        steps = [number for stage in sweep.stages for number in stage.steps if number in recipes]
+        chained = {
+            number: slopes
+            for number in steps
+            if recipes[number].can_chain and (slopes := chain_slopes(self._plan, self._plan.steps[number], swept))
+        }
+        stages = [
+            self._stage(stage, chained)
+            for stage in sweep.stages
+            if not swept.isdisjoint(stage.tensors) or not recipes.keys().isdisjoint(stage.steps)
+        ]
+        return Sweep(
+            levels=levels,
+            stages=heap.records(stages),
+            stage_count=len(stages),
+            links=heap.records([Link(heap.records([Cursor()] * 3)) for _ in chained]),
+            chains=bool(chained),
+            gentle=all(slopes.gentle for slopes in chained.values()),
+        )
+
+    def _stage(self, stage: ir.Stage, chained: dict[int, Slopes]) -> Stage:
+        tensors = [number for number in stage.tensors if number in self.stores]
+        steps = [number for number in stage.steps if number in self._program.recipes]
+        simple = len(tensors) == 1 and not stage.knot and not any(self._plan.steps[number].pushes for number in steps)
+        return Stage(
+            stores=self._store_addresses(tensors),
+            store_count=len(tensors),
+            store=ctypes.addressof(self.stores[tensors[0]]) if tensors else 0,
+            steps=self._heap.records([self._step(number, chained.get(number)) for number in steps]),
+            step_count=len(steps),
+            simple=simple,
+            lone=simple and _is_lone(self.stores[tensors[0]]),
+            knot=stage.knot,
+        )
+
+    def _describe_store(self, number: int, sweep_levels: int) -> None:
+        program = self._program
+        tensor, cells = self._plan.tensors[number], program.cells[number]
+        assert tensor.layout is not None
+        window = tensor.layout.window or 0
+        lists = number in self._drivers
+        pitch = max(cells.pitch, 8 * lists)
+        set_fields(
+            self.stores[number],
+            run=ctypes.addressof(self._run),
+            size=max(1, cells.size),
+            pitch=pitch,
+            wide=program.wide,
+            pushed=number in self._pushed,
+            eager=program.wide or pitch <= EAGER_PITCH,
+            # Every cycle of the plan passes through a tensor that later levels read, so only those need watching.
+            scans=window != 1 or lists,
+            lists=lists,
+            window=window,
+            mask=(1 << (window - 1).bit_length()) - 1 if window else -1,
+            depth=cells.depth,
+            layout=program.addresses[program.code.metadata["layouts"][number]] if cells.depth else 0,
+            sweep=sweep_levels,
+            levels=self._levels(*level_bounds(tensor)),
+        )
+
+    def _step(self, number: int, slopes: Slopes | None) -> Step:
+        program, heap = self._program, self._heap
+        recipe, step = program.recipes[number], self._plan.steps[number]
+        submit = program.addresses[f"perplc_{recipe.submit}"]
+        return Step(
+            nest=program.addresses[program.code.metadata["steps"][number]["nest"]],
+            submit=program.addresses["perplc_checked_submit"] if self._run.checked else submit,
+            checked_submit=submit,
+            consume=program.addresses[f"perplc_{recipe.consumer}"],
+            run=ctypes.addressof(self._run),
+            stores=self._store_addresses([a.tensor for a in (step.head, *step.operands) if a.tensor in self.stores]),
+            points=self._points,
+            head=self._operand(number, recipe.head, slopes),
+            table=self._operand(number, recipe.table, None),
+            operands=heap.records([Operand.from_address(self._operand(number, v, slopes)) for v in recipe.operands]),
+            levels=self._levels(*nest_bounds(step.cells + step.sums)),
+            chains=slopes is not None,
+            **recipe.fields,
+        )
+
+    def _operand(self, number: int, view: View, slopes: Slopes | None) -> int:
+        recipe = self._program.recipes[number]
+        moves = {name: recipe.lookups[name][1] for name in view.sizes if name in recipe.lookups}
+        gathers = sum(move != 0 for move in moves.values())
+        memoized = recipe.consumer == "scalars" and view.store != 0 and 0 < gathers <= 2
+        memoized &= all(abs(move) <= 1 for move in moves.values())
+        lookups = [
+            Lookup(
+                *recipe.lookups[name],
+                size=view.sizes[name],
+                stride=view.stride(name),
+                slope=slopes.reads[name] if slopes else 0,
+                memo=self._memo(number, view, name) if memoized and moves[name] else 0,
+            )
+            for name in sorted(moves, key=lambda name: not moves[name])
+        ]
+        stored = view.tensor is not None
+        operand = Operand(
+            store=view.store if view.tensor is None else ctypes.addressof(self.stores[view.tensor]),
+            slot=view.slot,
+            mask=-1 if stored and view is not recipe.head else 0,
+            move=view.move,
+            offset=view.offset,
+            lookups=self._heap.records(lookups),
+            lookup_count=len(lookups),
+            gathers=gathers,
+            memoized=memoized,
+            slope=slopes.cells[0 if view is recipe.head else 1 + view.slot] if slopes and stored else 0,
+        )
+        return self._heap.record(operand)
+
+    def _memo(self, number: int, view: View, name: str) -> int:
+        heap, step = self._heap, self._plan.steps[number]
+        read = next(item for item in step.cells + step.sums if isinstance(item, Read) and item.name == name)
+        levels = self._levels([], [Bound(Affine.of(length(read.input)))])
+        store = Store(size=1, pitch=1, mask=-1, sweep=heap.record(Levels(last=1 << 40)), levels=levels)
+        self._all_stores.append(heap.record(store))
+        memo = Memo(
+            store=self._all_stores[-1],
+            table=view.store,
+            column=ir.read_columns(self._plan).index((read.input, read.column)),
+            move=self._program.recipes[number].lookups[name][1],
+            size=view.sizes[name],
+            stride=view.stride(name),
+        )
+        self._memos.append(heap.record(memo))
+        return self._memos[-1]
+
+
+def _is_lone(store: Store) -> bool:
+    return not (store.depth or store.wide or store.lists or store.pitch < 8)
