@@ -17,11 +17,11 @@ from perplc_ir.affine import LEVEL, Affine, Item, Let, Loop, Read, Test, axis, l
 from perplc_runtime.bound import Encoded
 from perplc_runtime.limits import DERIVATION_SIZE, check_memory
 from perplc_runtime.native import walk_records as records
-from perplc_runtime.native.heap import Heap, address_of
+from perplc_runtime.native.heap import Heap, address_of, set_fields
 from perplc_runtime.native.layouts import loop_variables
 from perplc_runtime.native.records import Store
 from perplc_runtime.native.views import row_major
-from perplc_runtime.native.workspace import Workspace, set_fields
+from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.table import Floats, Integers
 from perplc_runtime.wide import Wide
 
@@ -72,7 +72,7 @@ class _Machine:
     ) -> Trace | None:
         """The traces, end to end. Native code comes back after each part, which lets an interrupt through."""
         walk = self.walk
-        self.values[: len(call.lengths)] = call.lengths
+        self.values[: len(call.lengths)] = list(call.lengths)
         self.columns[: len(call.columns)] = [address_of(column) for column in call.columns]
         mantissa, shift = math.frexp(weight[0])
         walk.depth, walk.steps, walk.sampling = 0, 0, generator is not None
