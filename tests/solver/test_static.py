@@ -137,9 +137,16 @@ def test_closure_with_a_rare_exit_loses_nothing():
     ]
 
 
-def test_closure_of_a_stochastic_matrix_diverges():
-    rows = np.random.default_rng(0).random((7, 7))
-    assert values(closure_of(Table((7, 7), rows / rows.sum(axis=1, keepdims=True)))) == [INF] * 49
+@pytest.mark.parametrize("n", [7, 60])
+def test_closure_of_a_stochastic_matrix_diverges(n):
+    rows = np.random.default_rng(0).random((n, n))
+    assert values(closure_of(Table((n, n), rows / rows.sum(axis=1, keepdims=True)))) == [INF] * n * n
+
+
+def test_closure_of_two_large_blocks_with_rare_exits():
+    block = np.full((32, 32), (1 - 2**-30) / 32)
+    closed = closure_of(Table((64, 64), np.kron(np.eye(2), block)))
+    assert closed.dense().floats() == pytest.approx(np.kron(np.eye(2), block * 2**30), rel=1e-12)
 
 
 def test_closure_of_a_huge_sparse_matrix_stays_sparse():

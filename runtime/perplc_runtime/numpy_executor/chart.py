@@ -82,7 +82,8 @@ class Chart:
         if isinstance(exponents, int) and not isinstance(weights.exponents, int):
             exponents = np.zeros(mantissas.shape, np.int64)
             self.weights = Weights(mantissas, exponents)
-        mantissas[index] = weights.mantissas
+        # An array of objects would take a zero-dimensional array as one of them.
+        mantissas[index] = weights.mantissas[()]
         if not isinstance(exponents, int):
             exponents[index] = weights.exponents
 
