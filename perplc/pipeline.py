@@ -21,7 +21,8 @@ from perplc_ir.plan import Plan
 from perplc_ir.source import InvalidIR
 from perplc_runtime.errors import DataError, LimitError
 
-ORDERS_COSTED = 6
+ORDERS_COSTED = 5
+LONG_SOURCE = 50_000
 TYPICAL_SIZE = 50
 
 IR = TypeVar("IR")
@@ -72,7 +73,9 @@ class Compilation:
 
     @cached_property
     def affine(self) -> core.Program:
-        return self.run("elaborate", core_verify.verify_affine, lambda: types.elaborate(self.ast, self._warnings.append))
+        return self.run(
+            "elaborate", core_verify.verify_affine, lambda: types.elaborate(self.ast, self._warnings.append)
+        )
 
     @cached_property
     def linear(self) -> core.Program:
@@ -80,15 +83,14 @@ class Compilation:
 
     @cached_property
     def order(self) -> lower.Order:
-        """The first legal order, unless it is superlinear in the inputs and one of the next few is much cheaper."""
+        """The first legal order, unless there are inputs and one of the next few orders is much cheaper."""
         candidates = lower.orders(self.linear, self.options.forced)
         best = self.run("order", None, lambda: next(candidates))
         assert self.linear.interface is not None
         if self.linear.interface.inputs and self.options.optimize:
             least = None
-            for other in itertools.islice(candidates, ORDERS_COSTED - 1):
-                if (least := least or self._cost(best))[0] <= 1:
-                    break
+            for other in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
+                least = least or self._cost(best)
                 if (found := self._cost(other)) < (least[0], least[1] / 2):
                     best, least = other, found
         return best

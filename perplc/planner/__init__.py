@@ -13,6 +13,7 @@ from perplc.planner.equations import assign_stages, prune
 from perplc.planner.families import merge_families
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
+from perplc.planner.reversal import reverse_tail_calls
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import drop_pinned_axes, find_supports, sort_axes
 from perplc.planner.symbol_axes import drop_symbol_axes
@@ -40,6 +41,8 @@ def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True) ->
     _check_result_size(plan)
     if optimize:
         plan = _simplify(plan)
+        if not trace and (turned := reverse_tail_calls(plan)).equations != plan.equations:
+            plan = _simplify(prune(turned))
     plan = sort_axes(prune(find_supports(split_long_terms(plan))))
     return prune(hoist_static_work(assign_stages(plan)))
 

@@ -11,6 +11,7 @@ Where sharing would make too many shapes, a relation is *flat*: each symbol is a
 from __future__ import annotations
 
 import itertools
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -36,6 +37,7 @@ from perplc_ir.domains import (
 from perplc_ir.graphs import components
 from perplc_ir.plan import Access, Entries, Given, Output, Plan, Tensor, Term
 from perplc_runtime import limits
+from perplc_runtime.errors import LimitError
 
 SHAPES_BEFORE_FLAT = 24
 SHAPES_BEFORE_FLAT_WITH_POSITIONS = 400
@@ -44,8 +46,9 @@ TERMS_BEFORE_SPLIT = 128
 RECURSIVE_GOALS_BEFORE_SPLIT = 16
 
 
-def to_blocks(relations: Relations, grammar: fgg.FGG) -> Plan:
-    splitter = _Splitter(relations)
+def to_blocks(relations: Relations, grammar: fgg.FGG, most_matches: float = math.inf) -> Plan:
+    """Gives up with a `LimitError` once clauses have been matched in more than `most_matches` ways."""
+    splitter = _Splitter(relations, most_matches)
     roots = {None: fgg.Call(grammar.start)} | {name: fgg.Call(symbol) for name, symbol in grammar.unfolds.items()}
     splitter.solve(list(roots.values()))
     outputs = [output for unfolds, root in roots.items() for output in splitter.outputs(root, unfolds)]
@@ -57,8 +60,8 @@ class _StartAgain(Exception):
 
 
 class _Splitter:
-    def __init__(self, relations: Relations) -> None:
-        self.relations = relations
+    def __init__(self, relations: Relations, most_matches: float) -> None:
+        self.relations, self.matches_left = relations, most_matches
         self.datatypes = relations.interface.datatypes
         self.tensors: list[Tensor] = []
         self.terms: list[Term] = []
@@ -101,6 +104,9 @@ class _Splitter:
             clause = self.relations.clauses[relation][k]
             for found in matches(clause, choices):
                 made[relation, k] += 1
+                self.matches_left -= 1
+                if self.matches_left < 0:
+                    raise LimitError("the program has too many terms")
                 if made[relation, k] > TERMS_BEFORE_SPLIT and len(clause.goals) > 2:
                     self._split(relation, k, [(len(clause.goals) + 1) // 2])
                     raise _StartAgain
@@ -269,6 +275,7 @@ class _Splitter:
         self.flat.add(copy)
         everything = tuple(range(len(signature.domains)))
         is_traced = any(clause.rule is not None for clauses in self.relations.clauses.values() for clause in clauses)
+        is_traced |= any(table.rules for table in self.relations.tables.values())
         goal = Goal(root, everything, () if is_traced else None)
         clause = Clause(everything, signature.domains, (goal,), span=signature.span)
         for found in matches(clause, [self._candidates(goal)]):

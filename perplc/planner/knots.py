@@ -56,10 +56,10 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
     loops = [(terms[place], operand) for place, operand in inside.items()]
     if len(knot) > LARGEST_HOISTED or not all(_is_within_cell(term, operand, tensors) for term, operand in loops):
         return None
-    cells = _shared_axes(knot, [(term.head.tensor, o.tensor, term.head.positions, o.positions) for term, o in loops])
+    cells = shared_axes(knot, [(term.head.tensor, o.tensor, term.head.positions, o.positions) for term, o in loops])
     if any(len(cells[number]) < len(tensors[number].positions) for number in knot):
         return None
-    passive = _shared_axes(knot, [_untouched_symbols(term, operand) for term, operand in loops])
+    passive = shared_axes(knot, [_untouched_symbols(term, operand) for term, operand in loops])
     active = {t: [k for k in range(len(tensors[t].sizes)) if k not in passive[t]] for t in knot}
     shapes = {t: tuple(tensors[t].sizes[k] for k in active[t]) for t in knot}
 
@@ -142,10 +142,10 @@ def _untouched_symbols(term: Term, operand: Access) -> _Link:
     return term.head.tensor, operand.tensor, ours, theirs
 
 
-def _shared_axes(knot: list[int], links: list[_Link]) -> dict[int, list[int]]:
+def shared_axes(knot: list[int], links: Sequence[_Link]) -> dict[int, list[int]]:
     """For each tensor, the axes that every link carries over unchanged, in corresponding order."""
     shared: dict[int, list[int]] = {number: [] for number in knot}
-    count = next(len(ours) for head, _, ours, _ in links if head == knot[0])
+    count = next((len(ours) for head, _, ours, _ in links if head == knot[0]), 0)
     for start in range(count):
         axes, waiting, is_carried = {knot[0]: start}, [knot[0]], True
         while waiting and is_carried:
@@ -156,7 +156,7 @@ def _shared_axes(knot: list[int], links: list[_Link]) -> dict[int, list[int]]:
                     break
                 waiting += [other] * (other not in axes)
                 is_carried &= axes.setdefault(other, found := theirs.index(ours[axes[number]])) == found
-        if is_carried:
+        if is_carried and len(axes) == len(knot):
             for number, k in axes.items():
                 shared[number].append(k)
     return shared

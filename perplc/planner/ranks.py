@@ -56,7 +56,11 @@ def _candidates(inputs: tuple[int, ...], support: tuple[Affine, ...]) -> list[Af
     signs = itertools.product((0, -1, 1), repeat=len(inputs))
     rows = list(signs) if len(inputs) <= MOST_AXES_SEARCHED else [(sign,) * len(inputs) for sign in (0, -1, 1)]
     forms = [Affine.sum((axis(k), sign) for k, sign in enumerate(row)) for row in rows]
-    return sorted((form + Affine(upper_bound(-form, zone).terms) for form in forms), key=lambda rank: len(rank.terms))
+    ranks = [form + Affine(upper_bound(-form, zone).terms) for form in forms]
+    # When a rank is a sum of widths, a level's cells are shifts of each other, which is what vectorizes.
+    return sorted(
+        ranks, key=lambda rank: (sum(c for name, c in rank.terms if name in zone.inputs) != 0, len(rank.terms))
+    )
 
 
 class _Search:

@@ -26,9 +26,18 @@ class Scope:
         self.guards: list[Guard] = [*term.tests, *(read for read in term.reads if read.name in self.inputs)]
         self._order = {name: rank for rank, name in enumerate([*self.inputs, *self.sizes])}
 
+    @staticmethod
+    def names(piece: Access | Guard | Affine) -> list[str]:
+        if isinstance(piece, Access):
+            symbols = [index for index in piece.symbols if isinstance(index, str)]
+            return [name for position in piece.positions for name in position.names] + symbols
+        if isinstance(piece, Read):
+            return [piece.name, *piece.at.names]
+        return list(piece.names if isinstance(piece, Affine) else piece.value.names)
+
     def variables(self, piece: Access | Guard | Affine) -> Variables:
         found: set[str] = set()
-        for name in _names(piece):
+        for name in self.names(piece):
             found.update(self.lookups[name].at.names if name in self.lookups else (name,))
         return frozenset(name for name in found if name in self._order)
 
@@ -56,7 +65,7 @@ class Scope:
         """The term with just these pieces, and weight 1."""
         pieces: list[Access | Guard] = [head, *operands, *guards]
         variables = self.in_order(frozenset().union(*map(self.variables, pieces)))
-        looked_up = dict.fromkeys(name for piece in pieces for name in _names(piece) if name in self.lookups)
+        looked_up = dict.fromkeys(name for piece in pieces for name in self.names(piece) if name in self.lookups)
         return Term(
             head._replace(path=None),
             tuple(operands),
@@ -79,12 +88,3 @@ class Scope:
             positions=part.positions + tuple(position for position in self.term.positions if position[0] not in used),
             uses=self.term.uses,
         )
-
-
-def _names(piece: Access | Guard | Affine) -> list[str]:
-    if isinstance(piece, Access):
-        symbols = [index for index in piece.symbols if isinstance(index, str)]
-        return [name for position in piece.positions for name in position.names] + symbols
-    if isinstance(piece, Read):
-        return [piece.name, *piece.at.names]
-    return list(piece.names if isinstance(piece, Affine) else piece.value.names)
