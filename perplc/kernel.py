@@ -238,8 +238,10 @@ class Kernel:
     def build(self, queries: bool = False) -> Kernel:
         """Compile the native code now, if any work depends on an input. With `queries`, compile those as well."""
         if queries:
+            from perplc.queries import gradients
             from perplc.queries.walk import asking
 
+            gradients.build(self.program)
             asking.build(self.program)
         if self.plan.sweeps:
             self.program.code()

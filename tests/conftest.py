@@ -1,8 +1,13 @@
+import os
 from pathlib import Path
 
 import pytest
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+# Kernels are built with bounds checks, in a cache of the tests' own that later runs reuse.
+os.environ.setdefault("PERPLC_CHECKED", "1")
+os.environ.setdefault("PERPLC_CACHE", str(Path(__file__).resolve().parents[1] / "build" / "test-cache"))
 
 
 def pytest_addoption(parser):

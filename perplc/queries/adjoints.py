@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from perplc.program import Program
+from perplc.program import PlanMaker, Program
 from perplc.queries import conditioning
 from perplc.runner import Runner
 from perplc_ir.fgg import FGG
@@ -41,6 +41,22 @@ class Derivative(NamedTuple):
     grammar: Callable[[Program], FGG]
     plan: Callable[[FGG, bool], Plan]
 
+    def maker(self, program: Program, has_value: bool) -> tuple[str, PlanMaker]:
+        """The plan's name and how to make it. A result of recursive type is first summed over, or observed."""
+        finite = conditioning.observed if has_value else conditioning.summed
+        is_recursive = bool(program.plan().interface.unfolded)
+
+        def make(program: Program) -> Plan:
+            from perplc_ir.plan_check import verify
+
+            def differentiate() -> Plan:
+                grammar = self.grammar(program)
+                return self.plan(finite(grammar) if is_recursive else grammar, program.origin.optimize)
+
+            return program.compilation.run("differentiate", verify, differentiate)
+
+        return self.name + f" {finite.__name__}" * is_recursive, make
+
 
 class Gradient(NamedTuple):
     """`adjoints` is by source tensor, and leaves out those that are zero. A call of weight 0 adds nothing to them."""
@@ -53,23 +69,8 @@ class Differentiator(Runner):
     """With `at_zeros`, the derivative is also right at the stored entries that weigh 0; expected counts need less."""
 
     def __init__(self, model: Kernel, derivative: Derivative, value: Any, at_zeros: bool) -> None:
-        self.at_zeros, self.value = at_zeros, value
-        observe = None
-        if model.interface.unfolded:
-            observe, self.value = conditioning.summed if value is ALL else conditioning.observed, ALL
-
-        def make(program: Program) -> Plan:
-            from perplc_ir.plan_check import verify
-
-            def differentiate() -> Plan:
-                grammar = derivative.grammar(program)
-                return derivative.plan(observe(grammar) if observe else grammar, program.origin.optimize)
-
-            return program.compilation.run("differentiate", verify, differentiate)
-
-        super().__init__(
-            model.program, model.resolved, f"{derivative.name} {observe.__name__ if observe else ''}".strip(), make
-        )
+        self.at_zeros, self.value = at_zeros, ALL if model.interface.unfolded else value
+        super().__init__(model.program, model.resolved, *derivative.maker(model.program, value is not ALL))
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
         plan, sizes = self.plan, resolved.types.sizes

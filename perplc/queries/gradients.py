@@ -52,6 +52,14 @@ BY_PARAMETERS = Derivative("gradient", _grammar, _by_parameters)
 BY_EVERY_WEIGHT = Derivative("entropy", _grammar, _by_every_weight)
 
 
+def build(program: Program) -> None:
+    """Make the plans and the native code of all three queries."""
+    for derivative in (BY_PARAMETERS, BY_EVERY_WEIGHT):
+        name, make = derivative.maker(program, has_value=False)
+        if program.plan(name, make).sweeps:
+            program.code(name)
+
+
 def grad(model: Kernel, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     runner, found = single_gradient(model, BY_PARAMETERS, value, inputs, at_zeros=True)
     return _as_tables(model, _blocks(model, runner, found, times_weight=False))
