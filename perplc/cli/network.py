@@ -36,6 +36,8 @@ def applies(model: Kernel, options: argparse.Namespace) -> bool:
         raise UsageError("--query and --evidence are for a network: a .bif or .uai file")
     if is_network(model) and (options.input or options.corpus):
         raise UsageError("a network has no input; give observations with --evidence VARIABLE=STATE")
+    if is_network(model) and getattr(options, "exact", False):
+        raise UsageError("--exact is not for a network; `perplc import` turns it into a program that takes it")
     return is_network(model)
 
 

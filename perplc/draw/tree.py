@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from perplc.derivations.calls import Call, walk
 from perplc.draw.dot import BLUE, YELLOW, graph, text
 from perplc.draw.picture import Picture
+from perplc_runtime.errors import QueryError
 from perplc_runtime.limits import DRAW_NODES
 
 
 def draw_calls(calls: Sequence[Call], words: Sequence[str] | None = None) -> Picture:
     """With the `words` of the input, each call that has no children shows those that it spans."""
     nodes = list(walk(calls))
+    if not nodes:
+        raise QueryError("there is nothing to draw: this derivation calls no global of a source program")
     DRAW_NODES.check(len(nodes), "this derivation has")
     statements: list[str] = []
     path: list[int] = []

@@ -10,6 +10,7 @@ import graphlib
 import itertools
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -118,6 +119,7 @@ class _Program:
         self._choosers: dict[str, str] = {}
         type_names = Namespace(RESERVED)
         shared: dict[tuple[str, ...], str] = {}
+        uses = Counter(name for names in set(map(tuple, domains.values())) for name in names)
         for label, names in domains.items():
             # Variables with the same states share a type, so that the states keep their names.
             if (first := shared.setdefault(tuple(names), label)) != label:
@@ -126,7 +128,8 @@ class _Program:
                 self.types[label], self._values[label] = "Bool", [name.capitalize() for name in names]
             else:
                 self.types[label] = type_names.fresh(_capitalized(_identifier(label, "T")))
-                self._values[label] = [self._terms.fresh(_capitalized(_identifier(name, "V"))) for name in names]
+                prefix = f"{self.types[label]}_" * any(uses[name] > 1 for name in names)
+                self._values[label] = [self._terms.fresh(_capitalized(_identifier(prefix + n, "V"))) for n in names]
                 cases = " = " * bool(names) + " | ".join(self._values[label])
                 self.declarations.append(_wrapped(f"data {self.types[label]}{cases};"))
         self.declarations += [""] * bool(self.declarations)

@@ -54,6 +54,10 @@ def test_a_derivation():
     assert "draw_nodes" in command("draw", "derivation", "g.cfg", *INPUT, "--limit", "draw_nodes=3").err
 
 
+def test_a_derivation_with_no_calls_is_not_drawn_as_a_blank():
+    assert "nothing to draw" in command("draw", "derivation", write(Path("coin.ppl"), COIN)).err
+
+
 def test_span_marginals():
     pytest.importorskip("matplotlib")
     write(Path("g.cfg"), GRAMMAR)

@@ -158,6 +158,12 @@ def test_diagonals_constants_loose_nodes_and_empty_domains():
     assert all_weights(saved(content)) == [20, 0, 0, 80]
 
 
+@pytest.mark.parametrize("name", ["D", "e\u0301", "", "backend", "result", "Bool"])
+def test_labels_are_any_strings(name):
+    content = document({name: 2}, {name: ([name], [1, 2])}, {"S": [name]}, [("S", [name], [0], (name, 0))])
+    assert all_weights(saved(content)) == [1, 2]
+
+
 def test_haskell_escapes_are_read():
     text = json.dumps(pair()).replace('"a"', r'"\945\&1\\9"')
     assert perplc.load_kernel(write(Path("h.json"), text))().weight(("α1\\9", "b c")) == 2

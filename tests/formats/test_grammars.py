@@ -85,6 +85,7 @@ def test_binarizing_shares_suffixes_and_is_undone():
         ("S -> A [0.5] B [0.5]", "1:14", "is a `|` missing"),
         ("S -> A [0,5]", "1:9", "not a number"),
         ("S -> A [-1]", "1:9", "negative"),
+        ("S -> ‘a’", "1:6", "straight quotes"),
         ("S -> ''", "1:6", "cannot be empty"),
         ("S -> A [1]\nA -> 'a'", "2:1", "has no weight"),
         ("S -> A [0.5]\nS -> A [0.5]", "2:1", "also on line 1"),
@@ -124,6 +125,13 @@ def test_other_rules_can_be_bound_and_saved_as_a_grammar():
     model.save_table("rule", "new.pcfg")
     assert Path("new.pcfg").read_text() == "%start S\nS -> 'a' S 'b' [0.25]\nS -> [0.000000001]\n"
     assert english().bind(rule="new.pcfg").tables == model.tables
+
+
+def test_fitted_rules_are_the_grammars_own():
+    fitted = perplc.fit(english(), {"w": [SENTENCE]}, iterations=1, learn=["rule"])
+    assert fitted.tables["rule"][Production("VP", ("V", "NP", Word("with"), "NP"))] == pytest.approx(0.4)
+    fitted.model.save_table("rule", "fitted.pcfg")
+    assert read_grammar(Path("fitted.pcfg").read_text(encoding="utf-8"), "g").rules == fitted.tables["rule"]
 
 
 def test_a_built_grammar_still_hides_its_helpers():

@@ -28,6 +28,7 @@ from perplc_ir.domains import (
 )
 from perplc_runtime.errors import DataError
 from perplc_runtime.limits import RESULT_SIZE
+from perplc_runtime.text import compose
 from perplc_runtime.value_text import parse_value
 from perplc_runtime.values import Applied, Types
 
@@ -157,6 +158,8 @@ class NodeDomains:
         return Data(name)
 
     def _open(self, name: str, size: int) -> Domain:
-        name = self._type_names.fresh(name)
+        # `bind` takes open types and parameters by name, in one namespace.
+        is_taken = name in self.document.terminals or name in self.document.nonterminals
+        name = self._type_names.fresh(compose(name) + " values" * is_taken)
         self.open_sizes[name] = size
         return Open(name)

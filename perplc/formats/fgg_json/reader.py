@@ -37,6 +37,7 @@ from perplc_ir.interface import Interface, Parameter
 from perplc_runtime.errors import LimitError
 from perplc_runtime.limits import MEMORY
 from perplc_runtime.names import quote
+from perplc_runtime.text import compose
 
 BYTES_PER_LINK = 100
 
@@ -51,7 +52,7 @@ def exact(weight: float) -> Weight:
     return weight if weight == math.inf else Fraction(repr(float(weight)))
 
 
-def supplied_labels(document: Document) -> dict[str, tuple[str, ...]]:
+def _supplied_labels(document: Document) -> dict[str, tuple[str, ...]]:
     """The labels in use whose weights are one table. A nonterminal with no rules may stand for an extern."""
     used = {label for rule in document.rules for label, _ in rule.edges} | {document.start}
     defined = {rule.lhs for rule in document.rules}
@@ -67,19 +68,20 @@ def supplied_labels(document: Document) -> dict[str, tuple[str, ...]]:
 class _Translation:
     def __init__(self, document: Document) -> None:
         self.document = document
-        self.supplied = supplied_labels(document)
+        self.supplied = _supplied_labels(document)
         visible = {*document.nonterminals[document.start], *itertools.chain(*self.supplied.values())}
         self.domains = NodeDomains(document, visible)
         self.names = Namespace({*document.terminals, *document.nonterminals}, "/")
+        self.parameter_names = Namespace(separator="/")
+        self.factors: dict[str, Factor] = {}
         self.parameters: list[Parameter] = []
         self.tables: dict[str, Any] = {}
 
     def result(self) -> tuple[FGG, dict[str, Any]]:
         document = self.document
         for label, nodes in self.supplied.items():
-            self.parameters.append(Parameter(label, self.of_labels(nodes) or (UNIT,)))
-            if label in document.factors or label in document.nonterminals:
-                self.tables[label] = document.factors.get(label, {})
+            table: object = document.factors.get(label, {} if label in document.nonterminals else None)
+            self.factors[label] = self.add_table(label, self.of_labels(nodes) or (UNIT,), table)
         nonterminals = {
             label: Nonterminal(self.of_labels(nodes), label, is_global=True)
             for label, nodes in document.nonterminals.items()
@@ -102,13 +104,16 @@ class _Translation:
         return tuple(map(self.domains.of_label, labels))
 
     def add_table(self, name: str, domains: tuple[Domain, ...], table: Any) -> Factor:
+        """A new parameter, with a name that `bind` can find. With no table, the user must give one."""
+        name = self.parameter_names.fresh(compose(name))
         self.parameters.append(Parameter(name, domains))
-        self.tables[name] = table
+        if table is not None:
+            self.tables[name] = table
         return Factor(name)
 
     def _edge(self, label: str, attachments: tuple[int, ...]) -> Edge:
-        if label in self.supplied:
-            return Edge(Factor(label), attachments or (Node(0),))
+        if label in self.factors:
+            return Edge(self.factors[label], attachments or (Node(0),))
         return Edge(Call(label), attachments)
 
     def _rule(self, rule: GraphRule) -> Rule:

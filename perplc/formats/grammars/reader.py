@@ -123,6 +123,8 @@ def _alternatives(lhs: str, tokens: Sequence[tuple[int, str]]) -> Iterator[_Line
             weight = _weight(token[1:-1].strip(), number)
         elif token == "/":
             raise _Fault("this rule has `/ weight`, but the file's first rule does not", number, token)
+        elif mark in "‘“„":
+            raise _Fault("a word needs straight quotes, and this one is curly", number, token)
         elif IS_SYMBOL(token):
             items.append(_symbol(token))
         elif mark == "`" and len(token) > 1:
