@@ -3,7 +3,7 @@
     PYTHONPATH=tests python -m fuzz.run [--seconds N] [TARGET...]
 
 The only outcomes allowed are a result and a `PerplError`. A target goes on after any other, and the shortest input for
-each place that raised is kept in `--out`, beside its traceback. Copy it to `tests/fuzz/cases/TARGET/` to make it a test.
+each place that raised is kept in `--out`, beside its traceback. In `tests/fuzz/cases/TARGET/` it becomes a test.
 """
 
 import argparse

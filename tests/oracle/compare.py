@@ -10,13 +10,15 @@ import traceback
 import perplc
 from oracle.interpreter import Interpreter, OutOfSteps, size
 from oracle.universe import to_python
-from perplc import lower, syntax
+from perplc import lower, planner, syntax
 from perplc.deep import run_deep
+from perplc.pipeline import Compilation, Options
 from perplc_ir import plan_check
 from perplc_ir.plan import read_columns
 
 TOLERANCE = 1e-9
 MOST_ORDERS = 4
+EFFORT = 10
 STEPS = 40_000
 REFUSALS = "cannot be eliminated|infinitely many"
 
@@ -161,6 +163,9 @@ def _other_orders(case, model, expected):
     for order in orders:
         if (forced := {step.instance: step.method for step in order.steps}) != chosen:
             with attempt("another order"):
+                # A bad order can take minutes to plan.
+                trial = Compilation(case.source, options=Options(forced=forced))
+                run_deep(planner.to_equations, trial.fgg, optimize=False, effort=EFFORT)
                 found = answers(build(case, forced=forced), case)
             require_same("another order", case, expected, found)
             yield "another order"

@@ -1,5 +1,6 @@
 """Cross-checks of the queries, each against the plain weight or the interpreter, on a case's last short call."""
 
+import itertools
 import math
 from dataclasses import replace
 from random import Random
@@ -55,7 +56,7 @@ def fractions(case, model, expected, backend):
 
 
 def heaviest(case, model, expected, backend):
-    """`best` finds the interpreter's heaviest run for each value, and `top` starts with it and stays under the total."""
+    """`best` finds the interpreter's heaviest run for each value, and `top` goes on from it, within the total."""
     if not hasattr(model, "best"):
         return
     model = model.bind(backend=backend)
@@ -65,7 +66,7 @@ def heaviest(case, model, expected, backend):
             top = [math.exp(each.log_weight) for each in model.top(4, **arguments(call))]
             drawn = model.sample(3, **arguments(call), seed=0)
         total, most = sum(found.values()), max(best.values())
-        in_order = all(later <= earlier * (1 + 1e-9) for earlier, later in zip(top, top[1:]))
+        in_order = all(later <= earlier * (1 + 1e-9) for earlier, later in itertools.pairwise(top))
         is_whole = math.isclose(sum(top), total) if len(top) < 4 else sum(top) <= total * (1 + 1e-9)
         if not (in_order and is_whole and math.isclose(top[0], most)):
             raise Fault(f"query top on {backend} disagrees", f"on {arguments(call)}: {top}, {best} and {found}")
