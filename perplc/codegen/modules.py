@@ -59,8 +59,8 @@ def nests(source: str, target: Target, checked: bool) -> Module:
 
 
 def walker(target: Target) -> Module:
-    symbols = ["perplc_walk_down"]
-    text = objects.lower_routines([walk.walk_down])
+    symbols = ["perplc_walk_down", "perplc_list_heaviest"]
+    text = objects.lower_routines([walk.walk_down, walk.list_heaviest])
     return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
 
 

@@ -1,7 +1,7 @@
 """Give an FGG a unit result, by summing over its result's values or by observing one of them.
 
 A result of recursive type is folded, and part of its weight is paid only as it is unfolded. So both passes add rules
-that unfold it all the way: `summed` accepts whatever comes out, and `observed` compares it with one more input, `VALUE`.
+that unfold it all the way: `summed` accepts whatever comes out, and `observed` compares it with a new input, `VALUE`.
 The grammar's own rules keep their numbers. Each added rule takes its value apart from left to right, so in preorder a
 derivation uses the start symbol first, and then unfolds the folded values in the order in which they are written.
 """

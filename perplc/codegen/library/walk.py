@@ -11,6 +11,7 @@ from perplc.codegen.primitives import bits, from_bits, greatest, least, truncate
 from perplc_runtime.native.records import NOTHING, Ints, Pointer
 from perplc_runtime.native.walk_records import (
     AT_LEAST,
+    COARSE,
     DEPTH,
     EQUAL,
     EXPONENT,
@@ -47,10 +48,7 @@ def walk_down(walk: Walk) -> int:
         walk.depth -= 1
         frame = walk.stack + walk.depth * walk.frame
         block = walk.blocks[frame[TENSOR]]
-        mark = (frame[TENSOR] + 1) * MIXER
-        for number in range(block.rank):
-            walk.values[walk.first_index + number] = frame[TENSOR + 1 + number]
-            mark = (mark ^ (mark >> 29) ^ frame[TENSOR + 1 + number]) * MIXER
+        mark = enter(walk, block, frame)
         # Brent's test: a path that repeats an entry meets the one that was marked at some power of 2.
         if mark == frame[MARK] and not walk.sampling:
             return STUCK
@@ -67,19 +65,68 @@ def walk_down(walk: Walk) -> int:
 
 
 @routine
+def list_heaviest(walk: Walk) -> int:
+    """List instances of the entry in the first frame, and say how many."""
+    block = walk.blocks[walk.stack[TENSOR]]
+    enter(walk, block, walk.stack)
+    walk.listed = walk.sampling = 0
+    choose(walk, block, walk.stack, -1.0)
+    return walk.listed
+
+
+@inlined
+def enter(walk: Walk, block: Block, frame: Ints) -> int:
+    """Put an entry's indices in their slots, and give its hash."""
+    mark = (frame[TENSOR] + 1) * MIXER
+    for number in range(block.rank):
+        walk.values[walk.first_index + number] = frame[TENSOR + 1 + number]
+        mark = (mark ^ (mark >> 29) ^ frame[TENSOR + 1 + number]) * MIXER
+    return mark
+
+
+@routine
 def choose(walk: Walk, block: Block, frame: Ints, goal: float) -> int:
     """The number of the search that reaches the goal, which leaves its instance in the slots; or -1."""
     walk.goal = goal
     walk.total = walk.reached = 0.0
     inverse = WHOLE / frame[WEIGHT]
     for number in range(block.search_count):
-        search = block.searches[number]
+        search = walk.search = block.searches[number]
         if follow(walk, search.moves, search.mantissa * inverse, search.exponent - frame[EXPONENT]):
             return number
     return -1
 
 
-@inlined
+@routine
+def offer(walk: Walk, mantissa: float, exponent: int) -> int:
+    """List the instance in hand if its share is among the heaviest, and say whether no later one can be."""
+    word = bits(mantissa)
+    exponent += (word >> 52) - BIAS
+    mantissa = from_bits(word & FRACTION | BIAS << 52)
+    score = (exponent - 1) + mantissa
+    score = 0.0 if score > -2 * TIE else score - COARSE + COARSE
+    at = place = walk.listed
+    if at < walk.wanted:
+        walk.listed += 1
+    elif score > walk.scores[at - 1]:
+        at -= 1
+        place = walk.places[at]
+    else:
+        # Nothing as light as this will be listed, so the innermost loop need not offer it.
+        walk.goal = mantissa * power(least(exponent, 0)) if exponent > NEGLIGIBLE + NEAR else walk.goal
+        return 0
+    while at and walk.scores[at - 1] < score:
+        walk.scores[at] = walk.scores[at - 1]
+        walk.places[at] = walk.places[at - 1]
+        at -= 1
+    walk.scores[at] = score
+    walk.places[at] = walk.row_count = place
+    walk.depth = 1 + place * walk.most_children
+    take_instance(walk, walk.search, 0, 0)
+    return 1 if walk.listed == walk.wanted and walk.scores[walk.listed - 1] == 0 else 0
+
+
+@routine
 def take_instance(walk: Walk, search: Search, depth: int, mark: int) -> None:
     row = walk.rows + walk.row_count * walk.width
     walk.row_count += 1
@@ -214,9 +261,11 @@ def weigh_rows(walk: Walk, join: Move, begin: int, end: int, mantissa: float, ex
         share = scale * product if small < product < LARGE else careful_share(join, row, mantissa, exponent)
         total = total + share if sampling else share
         if total > goal:
-            row_mantissa(join, row)
+            product = mantissa * row_mantissa(join, row)
             bind_row(walk, join, row)
-            return 1
+            if not walk.wanted or offer(walk, product, exponent + row_exponent(join)):
+                return 1
+            goal = walk.goal
         reached = total if total > reached else reached
     walk.total = total
     walk.reached = reached

@@ -8,19 +8,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+import weakref
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from perplc.program import PlanMaker, Program
 from perplc.queries import conditioning
 from perplc.queries.walk import choosing
+from perplc.queries.walk.arrays import ArrayForest
 from perplc.queries.walk.derivation import Derivation, Setting
 from perplc.queries.walk.forest import Entry, Forest
+from perplc.queries.walk.native import Machine, NativeForest
 from perplc.queries.walk.searches import Searches
-from perplc.queries.walk.traces import Trace
 from perplc.runner import Runner, check_backend
 from perplc_ir.plan import Plan, Semiring, read_columns
 from perplc_runtime import wide
@@ -36,37 +37,41 @@ from perplc_runtime.values import Types
 
 if TYPE_CHECKING:
     from perplc.kernel import Kernel
-    from perplc.queries.walk.native import NativeWalker
+    from perplc_runtime.native.workspace import Workspace
 
 TRACED, TRACED_VALUE = "traced", "traced value"
 DERIVATION_BYTES = 400
 """What even the shortest derivation takes."""
 
+T = TypeVar("T")
 Seed = int | np.random.Generator | None
 
 
 def best(model: Kernel, value: Any, inputs: Mapping[str, Any]) -> Derivation:
     query = _Query(model, "max", value, inputs)
-    (trace,) = query.walk_natively(1, None) or [query.best()]
+    trace = query.ask(choosing.best_trace)
     return Derivation(query.setting, trace, query.log_weight)
 
 
 def top(model: Kernel, count: int, value: Any, inputs: Mapping[str, Any]) -> list[Derivation]:
-    if _count(count) == 1:
+    if (count := _count(count)) == 1:
         return [best(model, value, inputs)]
     query = _Query(model, "max", value, inputs)
-    found, size = [], 0
-    for loss, rows in choosing.ranked(*query.forest(), int(count)):
-        found.append(Derivation(query.setting, trace := np.array(rows, np.int32), query.log_weight - loss))
-        check_memory(size := size + trace.nbytes + 4 * DERIVATION_BYTES, "listing these derivations")
-    return found
+
+    def listed(forest: Forest) -> list[Derivation]:
+        found, size = [], 0
+        for loss, trace in choosing.ranked_traces(forest, count):
+            found.append(Derivation(query.setting, trace, query.log_weight - loss))
+            check_memory(size := size + trace.nbytes + 8 * DERIVATION_BYTES, "keeping these derivations")
+        return found
+
+    return query.ask(listed)
 
 
 def sample(model: Kernel, count: int, value: Any, seed: Seed, inputs: Mapping[str, Any]) -> list[Derivation]:
-    check_memory(_count(count) * DERIVATION_BYTES, "drawing this many samples")
+    check_memory((count := _count(count)) * DERIVATION_BYTES, "drawing this many samples")
     generator, query = _generator(seed), _Query(model, "sum", value, inputs)
-    traces = query.walk_natively(int(count), generator) or query.draw(int(count), generator)
-    return [Derivation(query.setting, trace) for trace in traces]
+    return [Derivation(query.setting, trace) for trace in query.ask(lambda forest: forest.draw(count, generator))]
 
 
 def build(program: Program) -> None:
@@ -104,22 +109,14 @@ def _maker(name: str) -> PlanMaker:
 
 
 class _Walker:
-    """What all queries on one runner share. A search may read columns that no step does: those of `more_inputs`."""
+    """What all queries on one runner share. `more_inputs` encode the columns that no step reads."""
 
     def __init__(self, runner: Runner, types: Types) -> None:
         self.searches = Searches(runner.bound)
-        planned = read_columns(runner.plan)
-        more = sorted(self.searches.read_columns().difference(planned))
-        self.columns = (*planned, *more)
-        self.more_inputs = [
-            InputEncoder(runner.plan.interface.inputs[number], [column], types) for number, column in more
-        ]
-
-    @cached_property
-    def native(self) -> NativeWalker:
-        from perplc.queries.walk.native import NativeWalker
-
-        return NativeWalker(self.searches, self.columns)
+        more = self.searches.columns[len(read_columns(runner.plan)) :]
+        inputs = runner.plan.interface.inputs
+        self.more_inputs = [InputEncoder(inputs[number], [column], types) for number, column in more]
+        self.machines: weakref.WeakKeyDictionary[Workspace, Machine] = weakref.WeakKeyDictionary()
 
 
 class _Query:
@@ -133,7 +130,7 @@ class _Query:
         self.runner = runner = model.runner(name, _maker(name), semiring)
         self.walker = model.cached((name, semiring), lambda: _Walker(runner, types))
 
-        given = {
+        given: dict[str, Any] = {
             name: copy.copy(each) if isinstance(each, list | np.ndarray) else each for name, each in inputs.items()
         }
         self.threads = None if "threads" in runner.encode.names else given.pop("threads", None)
@@ -151,37 +148,23 @@ class _Query:
         encoders = {each: given[each.name] for each in runner.encode.inputs if each.name in given}
         self.setting = Setting(model, self.walker.searches, encoders, value)
 
-    def walk_natively(self, count: int, generator: np.random.Generator | None) -> list[Trace]:
-        """The best derivation, or with a generator `count` draws. None at all if the work is left to NumPy."""
-        runner = self.runner
-        if not (self.place and runner.is_native([self.call], self.backend)):
-            return []
+    def ask(self, question: Callable[[Forest], T]) -> T:
+        """Run the plan, and put a question to its forest."""
+        runner, searches, machines = self.runner, self.walker.searches, self.walker.machines
+        if not runner.is_native([self.call], self.backend):
+            (tables,) = runner.run([self.call], self.threads, self.backend)
+            columns = dict(zip(searches.columns, self.columns))
+            return question(ArrayForest(searches, self.call.lengths, self._root(tables)[0], columns, tables))
         with runner.finished(self.call, self.threads) as (workspace, tables):
+            if workspace not in machines:
+                machines[workspace] = Machine(searches, workspace)
             try:
-                root, weight = self._root(tables)
+                call = Encoded(self.call.lengths, self.columns)
+                return question(NativeForest(searches, call, *self._root(tables), machines[workspace]))
             except QueryError as error:
                 failure = error
-            else:
-                call = Encoded(self.call.lengths, self.columns)
-                return self.walker.native.walk(workspace, call, root, weight, count, generator)
+        # Raised inside, it would cost the workspace; and in a corpus many lines may have no derivation.
         raise failure
-
-    def forest(self) -> tuple[Forest, Entry]:
-        (tables,) = self.runner.run([self.call], self.threads, self.backend)
-        columns = dict(zip(self.walker.columns, self.columns))
-        return Forest(self.walker.searches, self.call.lengths, columns, tables), self._root(tables)[0]
-
-    def best(self) -> Trace:
-        forest, root = self.forest()
-        return np.array(choosing.expand(root, choosing.Best(forest)), np.int32)
-
-    def draw(self, count: int, generator: np.random.Generator) -> list[Trace]:
-        forest, root = self.forest()
-        sampler, traces, size = choosing.Sampler(forest, generator), [], 0
-        for _ in range(count):
-            traces.append(np.array(choosing.expand(root, sampler), np.int32))
-            check_memory(size := size + traces[-1].nbytes, "drawing this many samples")
-        return traces
 
     def _root(self, tables: Tables) -> tuple[Entry, wide.Wide]:
         table = self.place and (tables.get(self.place[0]) or self.runner.bound.tables.get(self.place[0]))

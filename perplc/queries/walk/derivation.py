@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -59,6 +59,10 @@ class Setting:
                 _replayers[self.model.program] = Replayer(self.model.program.compilation.mufree)
             replayer = _replayers[self.model.program]
         uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
+        if soft := self.model.program.soft:
+            from perplc.soft.grammar import original_uses
+
+            uses = original_uses(uses, replayer.grammar, soft)
         return replayer.replay(uses, self.model.resolved.types, self.rows)
 
 
@@ -69,7 +73,7 @@ class Derivation:
     """
 
     def __init__(self, setting: Setting, trace: traces.Trace, log_weight: float | None = None) -> None:
-        self._setting, self._trace = setting, trace
+        self._setting, self._trace, self._view = setting, trace, setting.model.view
         if log_weight is not None:
             self.log_weight = log_weight
 
@@ -136,27 +140,30 @@ class Derivation:
 
     @cached_property
     def _words(self) -> list[str] | None:
-        return self._setting.words
+        model = self._setting.model
+        if not model.program.soft:
+            return self._setting.words
+        # The words of a soft input are the ones that this derivation chose, if it read each just once.
+        (name, *others), types = model.inputs, model.resolved.types
+        chosen = [] if others else list(self.used[name])
+        if others or [row for row, _ in chosen] != list(range(len(self._setting.rows[name]) - 1)):
+            return None
+        element = model.resolved.parameter(name).domains[-1]
+        return [str(word) for _, word in chosen] if types.names(element) else None
 
     def indented(self) -> str:
         """The calls, one on each line, under those that made them."""
-        return self._setting.model.view.indented(self.calls, self._words)
+        return self._view.indented(self.calls, self._words)
 
     def bracketed(self) -> str:
         """The calls on one line, each in parentheses around those that it made."""
-        return self._setting.model.view.bracketed(self.calls, self._words)
+        return self._view.bracketed(self.calls, self._words)
 
     def to_nltk(self) -> Any:
         """The calls as an `nltk.Tree`. For a grammar that is the parse tree."""
         from perplc.formats.grammars.nltk_objects import to_nltk_tree
 
-        return to_nltk_tree(self.calls, self._words, self._setting.model.view)
-
-    def to_nltk(self, words: Sequence[Any] | None = None) -> Any:
-        """The calls as an `nltk.Tree`, over the input's words or these."""
-        from perplc.formats.grammars.nltk_objects import to_nltk_tree
-
-        return to_nltk_tree(self.calls, self._words if words is None else words)
+        return to_nltk_tree(self.calls, self._words, self._view)
 
     def __str__(self) -> str:
         return self.indented() or repr(self)
@@ -180,7 +187,7 @@ class Derivation:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has every part, and not the model."""
-        parts = ("log_weight", "value", "value_text", "counts", "used", "calls", "_words", "_trace")
+        parts = ("log_weight", "value", "value_text", "counts", "used", "calls", "_words", "_trace", "_view")
         return {name: getattr(self, name) for name in parts}
 
 

@@ -1,235 +1,125 @@
-"""Lay searches out as the records of the native walker, and run it over the stores of a finished call."""
+"""The forest of a call that native code has just finished: the native walker reads its stores where they are."""
 
 from __future__ import annotations
 
 import ctypes
 import math
-import weakref
-from collections.abc import Sequence
-from typing import assert_never
 
 import numpy as np
 
-from perplc.queries.walk.forest import Entry
-from perplc.queries.walk.searches import Join, Place, Search, Searches
+from perplc.queries.walk.assembler import Assembler
+from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, lost_weight
+from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Trace
-from perplc_ir.affine import LEVEL, Affine, Item, Let, Loop, Read, Test, axis, length
 from perplc_runtime.bound import Encoded
 from perplc_runtime.limits import DERIVATION_SIZE, check_memory
 from perplc_runtime.native import walk_records as records
-from perplc_runtime.native.heap import Heap, address_of, set_fields
-from perplc_runtime.native.layouts import loop_variables
-from perplc_runtime.native.records import Store
-from perplc_runtime.native.views import row_major
+from perplc_runtime.native.heap import address_of, set_fields
+from perplc_runtime.native.walk_records import DEPTH, TENSOR
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.table import Floats, Integers
 from perplc_runtime.wide import Wide
 
-NARROW = 200
-"""A static table whose exponents are all within this of 0 is stored as plain doubles."""
 FIRST_ROWS = 1024
 ROWS_AT_A_TIME = 1 << 18
-_RELATIONS = {">=": records.AT_LEAST, "==": records.EQUAL, "!=": records.UNEQUAL}
 
 
-class NativeWalker:
-    """Records hold the addresses of a workspace's stores, and scratch; so each workspace gets its own."""
+class Machine:
+    """The walker's records and scratch for one workspace, which only one call has at a time."""
 
-    def __init__(self, searches: Searches, columns: Sequence[tuple[int, int]]) -> None:
-        self.searches, self.columns = searches, columns
-        self.heads = np.array([term.head.tensor for term in searches.plan.equations])
-        self._machines: weakref.WeakKeyDictionary[Workspace, _Machine] = weakref.WeakKeyDictionary()
+    def __init__(self, searches: Searches, workspace: Workspace) -> None:
+        assembler = Assembler(searches, workspace)
+        self.walk, self.heap, plan = assembler.walk(), assembler.heap, searches.plan
+        self.address = ctypes.addressof(self.walk)
+        function = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
+        self.walk_down = function(workspace.program.addresses["perplc_walk_down"])
+        self.list_heaviest = function(workspace.program.addresses["perplc_list_heaviest"])
+        self.heads = np.array([term.head.tensor for term in plan.equations])
+        ends = [TENSOR + 1 + len(tensor.positions) + len(tensor.sizes) for tensor in plan.tensors]
+        self.frame_ends = [
+            [ends[each.tensor] for each in term.operands if plan.tensors[each.tensor].source is None][::-1]
+            for term in plan.equations
+        ]
+        self.values = (ctypes.c_int64 * (len(assembler.slots) + 1))()
+        self.columns = (ctypes.c_int64 * (len(searches.columns) + 1))()
+        self.stack = np.zeros((0, self.walk.frame), np.int64)
+        set_fields(self.walk, values=ctypes.addressof(self.values), columns=ctypes.addressof(self.columns))
 
-    def walk(
-        self,
-        workspace: Workspace,
-        call: Encoded,
-        root: Entry,
-        weight: Wide,
-        count: int,
-        generator: np.random.Generator | None,
-    ) -> list[Trace]:
-        """`count` draws, or with no generator the best derivation; or nothing, if a tie led round a cycle."""
-        if workspace not in self._machines:
-            self._machines[workspace] = _Assembler(self, workspace).machine()
-        machine = self._machines[workspace]
-        trace = machine.run(call, root, weight, count, generator)
-        if trace is None or count <= 1:
-            return [] if trace is None else [trace][:count]
-        return np.split(trace, np.flatnonzero(self.heads[trace[:, 0]] == root[0])[1:])
-
-
-class _Machine:
-    def __init__(self, walk: records.Walk, heap: Heap, address: int, slots: int, columns: int) -> None:
-        self.walk, self.heap = walk, heap
-        self.step = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)(address)
-        self.values, self.columns = (ctypes.c_int64 * slots)(), (ctypes.c_int64 * (columns + 1))()
-        self.stack = np.zeros((0, walk.frame), np.int64)
-        set_fields(walk, values=ctypes.addressof(self.values), columns=ctypes.addressof(self.columns))
-
-    def run(
-        self, call: Encoded, root: Entry, weight: Wide, count: int, generator: np.random.Generator | None
-    ) -> Trace | None:
-        """The traces, end to end. Native code comes back after each part, which lets an interrupt through."""
-        walk = self.walk
-        self.values[: len(call.lengths)] = list(call.lengths)
-        self.columns[: len(call.columns)] = [address_of(column) for column in call.columns]
-        mantissa, shift = math.frexp(weight[0])
-        walk.depth, walk.steps, walk.sampling = 0, 0, generator is not None
-        self._reserve(count)
-        fraction = int(mantissa * records.WHOLE)
-        self.stack[:count, : records.TENSOR + len(root)] = fraction, weight[1] + shift, 0, 0, *root
-        walk.depth = count
-        parts: list[Trace] = []
-        size, total = min(ROWS_AT_A_TIME, max(FIRST_ROWS, count * (16 + sum(call.lengths)))), 0
-        while walk.depth:
-            rows = np.empty((size, walk.width), np.int32)
-            set_fields(walk, rows=address_of(rows), row_count=0, row_capacity=size)
-            if generator is not None:
-                set_fields(walk, draws=address_of(draws := generator.random(size)))  # noqa: F841 (keeps it alive)
-            while (status := self.step(ctypes.addressof(walk))) == records.NEEDS_STACK:
-                self._reserve(2 * walk.depth)
-            if status == records.STUCK:
-                return None
-            parts.append(rows[: walk.row_count].copy() if 2 * walk.row_count < size else rows[: walk.row_count])
-            if walk.depth:
-                DERIVATION_SIZE.check(walk.steps, "a derivation has at least")
-                check_memory(total := total + 2 * rows.nbytes, "keeping these derivations")
-            size = min(ROWS_AT_A_TIME, 2 * size)
-        return parts[0] if len(parts) == 1 else np.concatenate([np.zeros((0, walk.width), np.int32), *parts])
-
-    def _reserve(self, frames: int) -> None:
+    def reserve(self, frames: int) -> None:
+        """Make room on the stack for these frames and the children of one more."""
         walk = self.walk
         if frames + walk.most_children >= len(self.stack):
             check_memory(8 * frames * walk.frame, "this derivation")
             stack = np.zeros((frames + walk.most_children + 64, walk.frame), np.int64)
-            stack[: walk.depth] = self.stack[: walk.depth]
+            stack[: len(self.stack)] = self.stack
             self.stack = stack
             set_fields(walk, stack=address_of(stack), stack_capacity=len(stack))
 
 
-class _Assembler:
-    """The slots of `Walk.values` are the lengths, the entry's indices, and then the other names of one search."""
+class NativeForest(Forest):
+    """Good only while the call's workspace is held. `call` has the searches' columns, and `weight` is the root's."""
 
-    def __init__(self, walker: NativeWalker, workspace: Workspace) -> None:
-        self.searches, self.columns, self.workspace = walker.searches, walker.columns, workspace
-        self.plan, self.heap = walker.searches.plan, Heap()
-        self.rank = max(len(tensor.positions) + len(tensor.sizes) for tensor in self.plan.tensors)
-        names = [*map(length, range(len(self.plan.interface.inputs))), *map(axis, range(self.rank))]
-        self.slots = {name: slot for slot, name in enumerate(names)}
-        self.stores: dict[object, int] = {}
+    def __init__(self, searches: Searches, call: Encoded, root: Entry, weight: Wide, machine: Machine) -> None:
+        super().__init__(searches, call.lengths, root)
+        self.machine, self.call = machine, call
+        machine.values[: len(call.lengths)] = list(call.lengths)
+        machine.columns[: len(call.columns)] = [address_of(column) for column in call.columns]
+        mantissa, shift = math.frexp(weight[0])
+        self._weights = {root: [int(mantissa * records.WHOLE), weight[1] + shift]}
+        self._room = 0
 
-    def machine(self) -> _Machine:
-        numbers = range(len(self.plan.tensors))
-        searches = [self.searches.of(number) if number in self.searches.groups else [] for number in numbers]
-        blocks = [self.block(number, searches[number]) for number in numbers]
-        walk = records.Walk(
-            blocks=self.heap.records(blocks),
-            first_index=len(self.plan.interface.inputs),
-            frame=records.TENSOR + 1 + self.rank,
-            width=self.searches.width,
-            most_children=max(len(term.operands) for term in self.plan.equations),
-        )
-        address = self.workspace.program.addresses["perplc_walk_down"]
-        return _Machine(walk, self.heap, address, len(self.slots), len(self.columns))
+    def heaviest(self, entry: Entry, count: int) -> list[Scored]:
+        machine, walk = self.machine, self.machine.walk
+        if count > self._room:
+            self._make_room(count)
+        machine.stack[0, : TENSOR + len(entry)] = *self._weights[entry], 0, 0, *entry
+        walk.wanted = count
+        found = machine.list_heaviest(machine.address)
+        rows, frames = self._rows[:found].tolist(), machine.stack[1 : 1 + found * walk.most_children].tolist()
+        listed = []
+        for score, slot in zip(self._scores[:found].tolist(), self._slots[:found].tolist()):
+            children = []
+            for number, end in enumerate(machine.frame_ends[rows[slot][0]], slot * walk.most_children):
+                children.append(child := tuple(frames[number][TENSOR:end]))
+                self._weights[child] = frames[number][:DEPTH]
+            listed.append((score, Instance(tuple(rows[slot]), tuple(children[::-1]))))
+        return listed
 
-    def block(self, number: int, searches: list[Search]) -> records.Block:
-        tensor, stored = self.plan.tensors[number], self.searches.bound.tables.keys() | self.workspace.stores.keys()
-        live = [search for search in searches if all(child.tensor in stored for child in search.children)]
-        rank = len(tensor.positions) + len(tensor.sizes)
-        return records.Block(self.heap.records([self.search(search) for search in live]), len(live), rank)
+    def _make_room(self, count: int) -> None:
+        walk, self._room = self.machine.walk, count
+        self.machine.reserve(count * walk.most_children)
+        self._rows = np.empty((count, walk.width), np.int32)
+        self._scores, self._slots = np.empty(count), np.empty(count, np.int64)
+        set_fields(walk, rows=address_of(self._rows), scores=address_of(self._scores), places=address_of(self._slots))
 
-    def search(self, search: Search) -> records.Search:
-        moves = [self.item(item) for item in search.nest]
-        factors: dict[int, int] = {}
-        for join in search.joins:
-            moves += [self.join(join, factors), *map(self.item, join.tests)]
-        moves[-1].kind = records.LAST_JOIN
-        children = [
-            records.Child(child.tensor, self.forms(child.indices), len(child.indices), factors[child.operand])
-            for child in search.children
-        ]
-        return records.Search(
-            term=search.term,
-            mantissa=search.weight[0],
-            exponent=search.weight[1],
-            moves=self.heap.records(moves),
-            children=self.heap.records(children),
-            child_count=len(children),
-            notes=self.forms(search.notes),
-            note_count=len(search.notes),
-        )
+    def first_ties(self) -> Trace | None:
+        return self._walk_down(1, None)
 
-    def slot(self, name: str) -> int:
-        return self.slots.setdefault(name, len(self.slots))
+    def draw(self, count: int, generator: np.random.Generator) -> list[Trace]:
+        if not count:
+            return []
+        if (rows := self._walk_down(count, generator)) is None:
+            raise lost_weight()
+        return np.split(rows, np.flatnonzero(self.machine.heads[rows[:, 0]] == self.root[0])[1:])
 
-    def forms(self, values: Sequence[Affine]) -> int:
-        words = [[word for name, c in value.terms for word in (self.slot(name), c)] for value in values]
-        forms = [records.Form(v.constant, len(v.terms), self.heap.words(terms)) for v, terms in zip(values, words)]
-        return self.heap.records(forms)
-
-    def item(self, item: Item) -> records.Move:
-        match item:
-            case Test(value, relation):
-                return records.Move(_RELATIONS[relation], self.forms([value]))
-            case Read(name, number, column, at):
-                which = self.columns.index((number, column))
-                return records.Move(records.READ, self.forms([at]), slot=self.slot(name), column=which)
-            case Loop(name, lower, upper):
-                forms = self.forms([bound.value for bound in lower + upper])
-                return records.Move(records.LOOP, forms, len(lower) + len(upper), self.slot(name), lower=len(lower))
-            case Let():
-                raise AssertionError("a search has its lets substituted")
-            case _:
-                assert_never(item)
-
-    def join(self, join: Join, addresses: dict[int, int]) -> records.Move:
-        """`addresses` gains the `Factor` of each operand that this join multiplies by."""
-        heap, table = self.heap, join.table
-        factors = {place.operand: self.factor(place, join) for place in join.factors}
-        if table:
-            store = self.static_store(table, table.mantissas, table.exponents)
-            factors[join.driver] = records.Factor(store, self.forms([Affine()] * 2), heap.keep(np.arange(join.rows)))
-        first = heap.records(list(factors.values()))
-        addresses |= {operand: first + k * ctypes.sizeof(records.Factor) for k, operand in enumerate(factors)}
-        return records.Move(
-            records.JOIN,
-            self.forms(join.keys),
-            len(join.keys),
-            keys=heap.words([heap.keep(keys) for keys in table.keys] if table else []),
-            sizes=heap.words(table.sizes if table else []),
-            rows=join.rows,
-            slots=heap.words([self.slot(name) for name in join.columns]),
-            columns=heap.words([heap.keep(column) for column in join.columns.values()]),
-            column_count=len(join.columns),
-            factors=first,
-            factor_count=len(factors),
-        )
-
-    def factor(self, place: Place, join: Join) -> records.Factor:
-        tensor, tables = self.plan.tensors[place.tensor], self.searches.bound.tables
-        positions = {axis(number): index for number, index in enumerate(place.indices[: len(tensor.positions)])}
-        if place.tensor in tables:
-            strides: Sequence[int] = row_major(tables[place.tensor].shape)
-            store, cell = self.static_store(place.tensor, *tables[place.tensor].dense().normalized()), [Affine()]
-        else:
-            assert tensor.layout is not None
-            strides = self.workspace.program.cells[place.tensor].strides
-            store = ctypes.addressof(self.workspace.stores[place.tensor])
-            loops = (value.substitute({LEVEL: tensor.layout.level}) for value in loop_variables(tensor.layout))
-            cell = [value.substitute(positions) for value in (tensor.layout.level, *loops)]
-        offset = sum((at * stride for at, stride in zip(place.indices[len(positions) :], strides)), Affine())
-        offsets = np.zeros(join.rows, np.int64)
-        for name, column in join.columns.items():
-            offsets += offset.coefficient(name) * column
-        start = offset.substitute(dict.fromkeys(join.columns, Affine()))
-        return records.Factor(store, self.forms([start, *cell]), self.heap.keep(offsets))
-
-    def static_store(self, key: object, mantissas: Floats, exponents: Integers) -> int:
-        if key not in self.stores:
-            is_wide = bool(np.abs(exponents).max(initial=0) > NARROW)
-            weights = mantissas if is_wide else np.ldexp(mantissas, exponents.astype(np.int32))
-            powers = exponents if is_wide else np.zeros(1, np.int64)
-            addresses = (self.heap.keep(np.ascontiguousarray(array)) for array in (weights, powers))
-            self.stores[key] = self.heap.record(Store(*addresses, wide=is_wide))
-        return self.stores[key]
+    def _walk_down(self, count: int, generator: np.random.Generator | None) -> Trace | None:
+        """`count` traces, end to end. Native code comes back after each part, which lets an interrupt through."""
+        machine, walk, self._room = self.machine, self.machine.walk, 0
+        machine.reserve(count)
+        machine.stack[:count, : TENSOR + len(self.root)] = *self._weights[self.root], 0, 0, *self.root
+        walk.depth, walk.wanted, walk.sampling = count, 0, generator is not None
+        parts: list[Trace] = []
+        size, total = min(ROWS_AT_A_TIME, max(FIRST_ROWS, count * (16 + sum(self.call.lengths)))), 0
+        while walk.depth:
+            rows, draws = np.empty((size, walk.width), np.int32), generator.random(size) if generator else None
+            set_fields(walk, rows=address_of(rows), row_count=0, row_capacity=size)
+            set_fields(walk, draws=0 if draws is None else address_of(draws))
+            while (status := machine.walk_down(machine.address)) == records.NEEDS_STACK:
+                machine.reserve(2 * walk.depth)
+            if status == records.STUCK:
+                return None
+            parts.append(rows[: walk.row_count])
+            if walk.depth:
+                DERIVATION_SIZE.check(walk.steps, "a derivation has at least")
+                check_memory(total := total + 2 * rows.nbytes, "keeping these derivations")
+            size = min(ROWS_AT_A_TIME, 2 * size)
+        return np.concatenate(parts)

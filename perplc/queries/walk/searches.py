@@ -14,6 +14,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, assert_never
 
 import numpy as np
@@ -24,7 +25,7 @@ from perplc.planner.terms import as_affine
 from perplc.planner.zones import at_access, position_constraints, tensor_zone, term_zone
 from perplc.queries.walk.weights import Lookup, Sorted
 from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, axis, length
-from perplc_ir.plan import Access, Entries, Given, Plan, Term
+from perplc_ir.plan import Access, Entries, Given, Plan, Term, read_columns
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.table import Integers, Table
@@ -103,10 +104,13 @@ class Searches:
             self._made[tensor] = [self._search(number) for number in numbers if self._is_live(number)]
         return self._made[tensor]
 
-    def read_columns(self) -> set[tuple[int, int]]:
+    @cached_property
+    def columns(self) -> tuple[tuple[int, int], ...]:
+        """The plan's `read_columns`, and then any that only a search reads, since it starts from the head."""
         blocks = (number for number in self.groups if self.plan.tensors[number].stage == "input")
         items = (item for number in blocks for search in self.of(number) for item in search.nest)
-        return {(item.input, item.column) for item in items if isinstance(item, Read)}
+        own = sorted((item.input, item.column) for item in items if isinstance(item, Read))
+        return tuple(dict.fromkeys([*read_columns(self.plan), *own]))
 
     def lookup(self, tensor: int) -> Lookup:
         """For a static tensor."""
@@ -233,7 +237,7 @@ class Searches:
         table = self._sorted[key]
         columns = {at.names[0]: table.columns[k] for k, at in enumerate(place.indices) if not known[k]}
         keys = tuple(place.indices[number] for number in axes)
-        return Join(columns, len(table.numbers), table=table, keys=keys, driver=place.operand)
+        return Join(columns, table.count, table=table, keys=keys, driver=place.operand)
 
 
 def _indices(access: Access) -> tuple[Affine, ...]:

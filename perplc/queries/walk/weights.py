@@ -12,7 +12,7 @@ from perplc_runtime.table import Floats, Integers, Table
 
 
 class Sorted:
-    """A sparse table's entries in order of the `axes`, and then of its other axes. `numbers` has their old places.
+    """A sparse table's entries in order of the `axes`, and then of its other axes.
 
     The entries that agree on the first k of `axes` are a range. `keys[k]` is the start of that range times `sizes[k]`,
     plus the index on the next axis; so it is sorted, and a binary search in it narrows the range by that axis.
@@ -21,10 +21,11 @@ class Sorted:
     def __init__(self, table: Table, axes: Sequence[int]) -> None:
         assert table.coordinates is not None
         ranking = [*axes, *(axis for axis in range(len(table.shape)) if axis not in axes)]
-        count = len(table.coordinates)
-        self.numbers = np.lexsort(table.coordinates.T[ranking[::-1]]) if ranking else np.arange(count)
-        self.columns = np.ascontiguousarray(table.coordinates[self.numbers].T)
-        self.mantissas, self.exponents = (part[self.numbers] for part in table.normalized())
+        self.count = count = len(table.coordinates)
+        order = np.lexsort(table.coordinates.T[ranking[::-1]]) if ranking else np.arange(count)
+        self.columns = np.ascontiguousarray(table.coordinates[order].T)
+        mantissas, exponents = table.normalized()
+        self.mantissas, self.exponents = mantissas[order], exponents[order]
         self.sizes = [table.shape[axis] for axis in axes]
         self.keys: list[Integers] = []
         starts = np.zeros(count, np.int64)
@@ -34,7 +35,7 @@ class Sorted:
 
     def ranges(self, indices: Sequence[Any], count: int) -> tuple[Integers, Integers]:
         """For each of `count` choices of an index on each of the axes, where its entries begin and end."""
-        begin, end = np.zeros(count, np.int64), np.full(count, len(self.numbers))
+        begin, end = np.zeros(count, np.int64), np.full(count, self.count)
         for keys, size, index in zip(self.keys, self.sizes, indices):
             wanted, is_live = begin * size + index, begin < end
             begin = keys.searchsorted(wanted)
@@ -58,7 +59,7 @@ class Lookup:
             exponents = table.exponents if isinstance(table.exponents, int) else table.exponents[place]
             return mantissas, shifts.astype(np.int64) + exponents
         begin, end = table.ranges(indices, count)
-        if not len(table.numbers):
+        if not table.count:
             return np.zeros(count), begin
         places = np.where(begin < end, begin, 0)
         return np.where(begin < end, table.mantissas[places], 0.0), table.exponents[places]

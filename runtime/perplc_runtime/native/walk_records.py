@@ -19,6 +19,8 @@ PAUSED, NEEDS_STACK, STUCK = range(3)
 
 TIE = 2.0**-43
 """Shares that are this close to 1 differ from it only by the order in which their factors were multiplied."""
+COARSE = 1024.0
+"""Taking this from a score and adding it back rounds the score to a multiple of `2 * TIE`."""
 
 
 @with_fields
@@ -99,7 +101,7 @@ class Block(Record):
 
 @with_fields
 class Walk(Record):
-    """An instance is taken once `total` passes `goal`: its own share, or when `sampling` the sum of the shares so far."""
+    """An instance is taken once `total` passes `goal`: that is its share, or if `sampling` all the shares so far."""
 
     blocks: Pointer[Block]
     values: Ints
@@ -120,3 +122,8 @@ class Walk(Record):
     goal: float
     total: float
     reached: float  # the largest total so far
+    wanted: int  # if not 0, instances are not taken but listed: the heaviest so many
+    listed: int
+    search: Search
+    scores: Floats  # from the highest down
+    places: Ints  # for each score, the number of its row, and of its group of `most_children` frames after the first
