@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 
 from perplc import diagnostics
 from perplc.program import Program
 from perplc.runner import given_tables
-from perplc_ir import plan_check
-from perplc_ir.plan import Plan
+from perplc_ir import fgg, plan_check
+from perplc_ir.plan import Plan, Tensor
 from perplc_runtime import static
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import BoundPlan, Encoded
@@ -55,14 +56,28 @@ class ExactRunner:
             raise LimitError(f"an exact weight has more than {limit.show(limit.value)}; {limit.advice}") from None
         except Nonlinear as found:
             tensor = self.plan.tensors[found.args[0]]
-            subject = f"`{tensor.definition}`" if tensor.definition else "a recursion here"
             raise diagnostics.error(
-                f"the weights cannot be given as fractions, because {subject} is not linear",
+                f"the weights cannot be given as fractions, because {self._describe(tensor)} is not linear",
                 tensor.span,
                 "its weight is a product of two or more weights that depend on it",
                 notes=["such a weight is a root of a polynomial, which in general is irrational"],
                 help="leave out --exact to solve it in floating point",
             ).with_sources(self.program.origin.texts) from None
+
+    def _describe(self, tensor: Tensor) -> str:
+        """Code that drops or compares values is in no definition, so we name the nearest one that it runs."""
+        if tensor.definition:
+            return f"`{tensor.definition}`"
+        grammar = self.program.compilation.fgg
+        callees: dict[str, list[str]] = defaultdict(list)
+        for rule in grammar.rules:
+            callees[rule.lhs] += [edge.label.nonterminal for edge in rule.edges if isinstance(edge.label, fgg.Call)]
+        reached = [tensor.name] * (tensor.name in grammar.nonterminals)
+        for name in reached:
+            if definition := grammar.nonterminals[name].definition:
+                return f"the recursion over the values that `{definition}` builds"
+            reached += callees.pop(name, ())
+        return "a recursion here"
 
 
 def _unfolded_plan(program: Program) -> Plan:

@@ -24,7 +24,7 @@ def monomials(system):
 def exactly(mantissas, exponents):
     """Wide weights as a flat list of fractions and infinities."""
     pairs = zip(np.ravel(mantissas).tolist(), np.broadcast_to(exponents, np.shape(mantissas)).ravel().tolist())
-    return [m if m in (0, math.inf) else Fraction(m) * Fraction(2) ** e for m, e in pairs]
+    return [m if m == math.inf else Fraction(m) * Fraction(2) ** e for m, e in pairs]
 
 
 def solve(system, maximize=False):

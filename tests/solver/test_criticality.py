@@ -41,13 +41,17 @@ def times(system, scale):
     return [(head, weight * scale, *factors) for head, weight, *factors in system]
 
 
+def as_mpf(fraction):
+    return mpmath.mpf(fraction.numerator) / fraction.denominator
+
+
 def reference(system, units):
     """The least solution for the coefficients as the solver gets them, rounded."""
     rounded = monomials(system)
     count = len(units)
     with mpmath.workprec(200):
         rows = [
-            (head, mpmath.mpf(weight * math.prod(units[v] for v in factors) / units[head]), factors)
+            (head, as_mpf(weight * math.prod(units[v] for v in factors) / units[head]), factors)
             for (head, _, *factors), weight in zip(system, exactly(rounded.mantissas, rounded.exponents))
         ]
         x = mpmath.zeros(count, 1)
@@ -60,7 +64,7 @@ def reference(system, units):
             step = mpmath.lu_solve(matrix, residual)
             x += step
             if mpmath.norm(step) < 1e-25:
-                return [Fraction(*value.as_integer_ratio()) * unit for value, unit in zip(x, units)]
+                return [Fraction(int(value * 2**150), 2**150) * unit for value, unit in zip(x, units)]
     raise AssertionError("the reference did not converge")
 
 

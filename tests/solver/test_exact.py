@@ -107,6 +107,12 @@ def test_it_is_single_weights_that_must_be_linear():
         model.bind(rule=rules | {("E", ("Binary", "E", "E")): 0.1}).exact(w=["A"])
 
 
+def test_dropping_a_random_tree_is_blamed_on_what_builds_it():
+    text = "data T = Leaf | Fork T T;\ndefine tree = amb (factor 0.6 in Leaf) (factor 0.4 in Fork tree tree);\n"
+    with pytest.raises(perplc.PerplError, match="values that `tree` builds is not linear"):
+        perplc.compile(text + "case tree of Leaf -> True | Fork _ _ -> False").exact()
+
+
 def test_too_many_digits(monkeypatch):
     monkeypatch.setenv("PERPLC_LIMIT_EXACT_DIGITS", "20")
     with pytest.raises(perplc.PerplError, match="more than 20 digits"):
