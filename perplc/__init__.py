@@ -23,6 +23,10 @@ if TYPE_CHECKING:
     from perplc.loading import compile as compile
     from perplc.loading import load_kernel as load_kernel
     from perplc.queries.walk.derivation import Derivation as Derivation
+    from perplc.scores import Scores as Scores
+    from perplc.training.em import Fitted as Fitted
+    from perplc.training.em import ZeroWeightWarning as ZeroWeightWarning
+    from perplc.training.em import fit as fit
     from perplc_runtime.errors import DataError as DataError
     from perplc_runtime.errors import LimitError as LimitError
     from perplc_runtime.errors import NumericError as NumericError
@@ -42,6 +46,10 @@ _HOMES = {
     "load_ipython_extension": "perplc.notebook",
     "Production": "perplc.formats.grammars.grammar",
     "Word": "perplc.formats.grammars.grammar",
+    "fit": "perplc.training.em",
+    "Fitted": "perplc.training.em",
+    "ZeroWeightWarning": "perplc.training.em",
+    "Scores": "perplc.scores",
     "Kernel": "perplc.kernel",
     "Call": "perplc.derivations.calls",
     "Derivation": "perplc.queries.walk.derivation",

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from perplc.formats.view import view_of
 from perplc.program import WEIGHT, PlanMaker, Program, compiling, restore
 from perplc.runner import Runner, check_backend
+from perplc.scores import Scores
 from perplc_ir.domains import show_domain
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import kernel_file
-from perplc_runtime.bindings import Bindings, OpenType, extend, resolve
+from perplc_runtime.bindings import Bindings, OpenType, Resolved, extend, resolve
 from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.files import seal, write_atomically
@@ -26,11 +27,10 @@ from perplc_runtime.results import ALL, Result, Results
 from perplc_runtime.text import FilePath
 
 if TYPE_CHECKING:
-    from concurrent.futures import Executor
-
     from perplc.derivations.calls import Call
     from perplc.exact import ExactRunner
     from perplc.queries.walk.derivation import Derivation
+    from perplc.workers import Pool
     from perplc_runtime.exact.results import ExactResult
 
 T = TypeVar("T")
@@ -42,11 +42,11 @@ class Kernel:
     `resolved` has the bound types and each table's blocks, and `runner` gives any plan of the program bound to them.
     """
 
-    def __init__(self, program: Program, bindings: Bindings, backend: str = "auto") -> None:
+    def __init__(self, program: Program, bindings: Bindings | Resolved, backend: str = "auto") -> None:
         self.program = program
         self.backend = check_backend(backend)
         self.view = view_of(program.origin.notes)
-        self.resolved = resolve(program.plan().interface, bindings)
+        self.resolved = bindings if isinstance(bindings, Resolved) else resolve(program.plan().interface, bindings)
         self._runners: dict[tuple[str, str], Runner] = {}
         self._prepared: dict[Hashable, object] = {}
         self._weigher: Runner | None = None
@@ -64,6 +64,8 @@ class Kernel:
 
     def __call__(self, /, **inputs: Any) -> Result:
         """The weights of the program's values for these inputs. `threads=` and `backend=` are as for `batch`."""
+        if Scores in map(type, inputs.values()) and (soft := self._for_call(inputs))[0] is not self:
+            return soft[0](**soft[1])
         runner = self._weigher or self.runner()
         threads, backend = None, self.backend
         if len(inputs) > len(runner.encode.names):
@@ -76,12 +78,21 @@ class Kernel:
         except PerplError as error:
             raise self._located(error) from None
 
+    def _for_call(self, inputs: dict[str, Any]) -> tuple[Kernel, dict[str, Any]]:
+        """The model that answers for these inputs, and what it is given. `Scores` are bound to it."""
+        if not any(type(inputs.get(name)) is Scores for name in self.inputs):
+            return self, inputs
+        from perplc.soft.models import soft_call
+
+        return soft_call(self, inputs)
+
     def exact(self, /, **inputs: Any) -> ExactResult:
         """A call that gives fractions, if every recursion is linear. A float counts as the decimal it prints as."""
         from perplc.exact import ExactRunner
 
+        model, inputs = self._for_call(inputs)
         with compiling:
-            runner = self._exact = self._exact or ExactRunner(self.program, self.resolved)
+            runner = model._exact = model._exact or ExactRunner(model.program, model.resolved)
         try:
             return runner.run(runner.encode(inputs))
         except PerplError as error:
@@ -91,23 +102,34 @@ class Kernel:
         self,
         inputs: Mapping[str, Iterable[Any]],
         threads: int | None = None,
-        executor: Executor | None = None,
+        executor: Pool | None = None,
         backend: str | None = None,
     ) -> Results:
         """One result for each row of `inputs`, which has an equally long column of values for each input.
 
-        `threads=None` uses every core. With an `executor`, its workers share the rows.
+        `threads=None` uses every core. With an `executor` or a Dask client, its workers share the rows.
         """
         runner = self._weigher or self.runner()
-        calls = encode_batch(runner, inputs)
-        if executor is None:
-            return self.run_encoded(calls, threads, backend)
-        from perplc.workers import run_on_workers
+        columns = batch_columns(inputs)
+        runner.encode.check_names(list(columns))
+        if executor is None and not any(Scores in map(type, column) for column in columns.values()):
+            return self.run_encoded(encode_batch(runner, columns), threads, backend)
+        from perplc.batches import weigh
 
-        return self._results(calls, run_on_workers(executor, self, calls, threads, backend or self.backend))
+        return weigh(self, columns, threads, executor, backend or self.backend)
 
-    def run_encoded(self, calls: Sequence[Encoded], threads: int | None = None, backend: str | None = None) -> Results:
+    def run_encoded(
+        self,
+        calls: Sequence[Encoded],
+        threads: int | None = None,
+        backend: str | None = None,
+        executor: Pool | None = None,
+    ) -> Results:
         """`batch`, for inputs that `runner().encode` has already checked."""
+        if executor is not None:
+            from perplc.batches import weigh_encoded
+
+            return weigh_encoded(self, calls, threads, executor, backend or self.backend)
         return self._results(calls, self.runner().run(calls, threads, backend or self.backend))
 
     def _results(self, calls: Sequence[Encoded], tables: Sequence[Any]) -> Results:
@@ -131,44 +153,51 @@ class Kernel:
         """For each parameter, the derivative of the log weight by its table, in the form that it was bound in."""
         from perplc.queries.gradients import grad
 
-        return self.view.tables(grad(self, value, inputs))
+        model, inputs = self._for_call(inputs)
+        return self.view.tables(grad(model, value, inputs))
 
     def counts(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
         """For each parameter, the expected uses of each entry of its table, in the form that it was bound in."""
         from perplc.queries.gradients import counts
 
-        return self.view.tables(counts(self, value, inputs))
+        model, inputs = self._for_call(inputs)
+        return self.view.tables(counts(model, value, inputs))
 
     def entropy(self, value: Any = ALL, /, **inputs: Any) -> float:
         """The entropy, in nats, of the posterior over derivations."""
         from perplc.queries.gradients import entropy
 
-        return entropy(self, value, inputs)
+        model, inputs = self._for_call(inputs)
+        return entropy(model, value, inputs)
 
     def marginals(self, name: str, value: Any = ALL, /, **inputs: Any) -> dict[Call, float]:
         """The expected number of times that each call of the global `name` happens."""
         from perplc.queries.marginals import marginals
 
-        return self.view.marginals(marginals(self, name, value, inputs))
+        model, inputs = self._for_call(inputs)
+        return self.view.marginals(marginals(model, name, value, inputs))
 
     def best(self, value: Any = ALL, /, **inputs: Any) -> Derivation:
         """The heaviest derivation. Ties break the same way every time."""
         from perplc.queries.walk import asking
 
-        return asking.best(self, value, inputs)
+        model, inputs = self._for_call(inputs)
+        return asking.best(model, value, inputs)
 
     def top(self, k: int, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
         """The `k` heaviest derivations, best first; or all of them, if there are fewer."""
         from perplc.queries.walk import asking
 
-        return asking.top(self, k, value, inputs)
+        model, inputs = self._for_call(inputs)
+        return asking.top(model, k, value, inputs)
 
     def sample(self, count: int = 1, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
         """Independent draws, each derivation in proportion to its weight. `seed=` is a number or a NumPy Generator."""
         from perplc.queries.walk import asking
 
         seed = None if "seed" in self.inputs else inputs.pop("seed", None)
-        return asking.sample(self, count, value, seed, inputs)
+        model, inputs = self._for_call(inputs)
+        return asking.sample(model, count, value, seed, inputs)
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a query has prepared for these tables, made on first use."""
@@ -198,7 +227,7 @@ class Kernel:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The names of what each call is given."""
-        return tuple(declared.name for declared in self.interface.inputs if declared.known is None)
+        return tuple(declared.name for declared in self.interface.inputs if declared.is_given)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -269,11 +298,10 @@ class Kernel:
         return f"<Kernel {self.program.origin.main}{inputs}{missing}>"
 
 
-def encode_batch(runner: Runner, inputs: Mapping[str, Iterable[Any]]) -> list[Encoded]:
-    """The calls that columns of inputs stand for. An error says which row is at fault."""
+def batch_columns(inputs: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    """An equally long list of values for each input."""
     if not isinstance(inputs, Mapping):
         raise DataError(f"a batch maps each input's name to a list of values, but this is {quote(inputs)}")
-    runner.encode.check_names(list(inputs))
     columns = []
     for name, column in inputs.items():
         if isinstance(column, str) or not isinstance(column, Iterable) or getattr(column, "ndim", 1) == 0:
@@ -282,10 +310,15 @@ def encode_batch(runner: Runner, inputs: Mapping[str, Iterable[Any]]) -> list[En
     if len(set(map(len, columns))) > 1:
         counts = " and ".join(f"`{name}` has {len(column):,}" for name, column in zip(inputs, columns))
         raise DataError(f"a batch needs as many values of one input as of another, but {counts}")
+    return dict(zip(inputs, columns))
+
+
+def encode_batch(runner: Runner, columns: Mapping[str, Sequence[Any]]) -> list[Encoded]:
+    """The calls that the columns of a batch stand for. An error says which row is at fault."""
     calls: list[Encoded] = []
     try:
-        for row in zip(*columns):
-            calls.append(runner.encode(dict(zip(inputs, row))))
+        for row in zip(*columns.values()):
+            calls.append(runner.encode(dict(zip(columns, row))))
     except DataError as error:
         raise type(error)(f"at index {len(calls)} of the batch, {error}") from None
     return calls

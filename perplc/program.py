@@ -10,9 +10,10 @@ import functools
 import json
 import os
 import threading
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import perplc_ir
 import perplc_runtime
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from perplc.pipeline import Compilation
     from perplc_runtime.native import NativeCode
 
+T = TypeVar("T")
+
 WEIGHT = "weight"
 """The name of the plan that a call runs."""
 
@@ -40,7 +43,13 @@ if hasattr(os, "register_at_fork"):
 
 
 class Program:
-    """Shared by a kernel and all the models bound from it."""
+    """Shared by a kernel and all the models bound from it.
+
+    `numpy_seconds` has the time that the NumPy executor has spent on each plan and semiring, whatever the tables were.
+    """
+
+    soft: tuple[str, ...] = ()
+    """The inputs that are given as `Scores` (see `perplc.soft`)."""
 
     def __init__(self, contents: Contents, compilation: Compilation | None = None) -> None:
         self.origin = contents.origin
@@ -50,6 +59,16 @@ class Program:
         self._plans: dict[str, Plan] = {}
         self._libraries = {(library.plan, library.semiring): library for library in contents.libraries}
         self._compilation = compilation
+        self._prepared: dict[Hashable, Any] = {}
+        self.numpy_seconds: defaultdict[tuple[str, str], float] = defaultdict(float)
+
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What a query has prepared for this program, made on first use."""
+        if key not in self._prepared:
+            with compiling:
+                if key not in self._prepared:
+                    self._prepared[key] = make()
+        return cast("T", self._prepared[key])
 
     @property
     def compilation(self) -> Compilation:

@@ -11,6 +11,7 @@ import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Literal, cast, get_args
 
+from perplc.candidates import make_encoder
 from perplc.program import WEIGHT, PlanMaker, Program, compiling
 from perplc_ir import affine, cost
 from perplc_ir.plan import Given, Plan, Semiring
@@ -19,7 +20,6 @@ from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import BoundPlan, Encoded, Executor
 from perplc_runtime.choose import live_steps
 from perplc_runtime.errors import DataError
-from perplc_runtime.inputs import Encoder
 from perplc_runtime.names import is_integer, quote
 from perplc_runtime.outputs import Outputs
 from perplc_runtime.table import Table
@@ -56,10 +56,9 @@ class Runner:
         sizes = resolved.types.sizes
         tables = self.static_tables(resolved, semiring)
         self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
-        self.encode = Encoder(plan, resolved.types)
+        self.encode = make_encoder(program, plan, resolved)
         self.outputs = Outputs(plan, tables, resolved.types)
         self._executors: dict[str, Executor] = {}
-        self._numpy_seconds = 0.0
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
         return static.evaluate(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
@@ -82,12 +81,13 @@ class Runner:
             return self._executors["auto"].run(calls, threads)
         start = time.perf_counter()
         found = self.executor("numpy").run(calls, threads)
-        self._numpy_seconds += time.perf_counter() - start
+        self.program.numpy_seconds[self.name, self.bound.semiring] += time.perf_counter() - start
         return found
 
-    def is_native(self, calls: Sequence[Encoded], backend: str) -> bool:
-        """Whether `run` would give these calls to native code."""
-        return bool(self.bound.live) and (backend == "native" or (backend == "auto" and self._is_worth_native(calls)))
+    def is_native(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> bool:
+        """Whether these calls are for native code, if they are to be run so many times."""
+        is_wanted = backend == "native" or (backend == "auto" and self._is_worth_native(calls, passes))
+        return bool(self.bound.live) and is_wanted
 
     def finished(
         self, call: Encoded, threads: int | None
@@ -109,13 +109,13 @@ class Runner:
                 self._executors[backend] = NumpyExecutor(self.bound)
             return self._executors[backend]
 
-    def _is_worth_native(self, calls: Sequence[Encoded]) -> bool:
+    def _is_worth_native(self, calls: Sequence[Encoded], passes: int = 1) -> bool:
         if "native" in self._executors or self.program.stored_code(self.name, self.bound.semiring):
             return True
-        seconds = self._numpy_seconds
+        seconds = self.program.numpy_seconds[self.name, self.bound.semiring]
         for call in calls:
             if seconds <= COMPILE_SECONDS:
-                seconds += numpy_seconds(self.bound, call.lengths)
+                seconds += passes * numpy_seconds(self.bound, call.lengths)
         return seconds > COMPILE_SECONDS
 
 

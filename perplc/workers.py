@@ -1,39 +1,204 @@
-"""Share a batch among the workers of a `concurrent.futures.Executor`.
+"""Run a function of a model on many items: here, on a `concurrent.futures.Executor`, or on a Dask cluster.
 
-The calls are dealt into a few chunks. A chunk carries the model as bytes, which a worker unpacks only once.
+The answers come in the order of the items. A model travels as a kernel file, once to each worker, which keeps it by its
+digest. A worker with another processor compiles the stored plan again.
 """
 
 from __future__ import annotations
 
-import functools
+import collections
+import hashlib
 import os
-import pickle
-from collections.abc import Sequence
-from concurrent.futures import Executor
-from typing import TYPE_CHECKING
+import sys
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from concurrent import futures
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
-from perplc_runtime.bound import Encoded
-from perplc_runtime.table import Table
+from perplc.extras import require
+from perplc.kernel import Kernel
+from perplc.program import WEIGHT, Program, compiling, restore
+from perplc_runtime import kernel_file
+from perplc_runtime.errors import DataError, PerplError
+from perplc_runtime.names import quote
 
-if TYPE_CHECKING:
-    from perplc.kernel import Kernel
+T = TypeVar("T")
+Pool: TypeAlias = Any
+"""An `Executor`, a `dask.distributed.Client`, or `Workers`."""
 
-
-def run_on_workers(
-    executor: Executor, model: Kernel, calls: Sequence[Encoded], threads: int | None, backend: str
-) -> list[dict[int, Table]]:
-    pickled = pickle.dumps(model)
-    count = min(len(calls), getattr(executor, "_max_workers", None) or os.cpu_count() or 1)
-    futures = [executor.submit(_run, pickled, calls[first::count], threads or 1, backend) for first in range(count)]
-    chunks = [future.result() for future in futures]
-    return [chunks[number % count][number // count] for number in range(len(calls))]
-
-
-def _run(pickled: bytes, calls: Sequence[Encoded], threads: int, backend: str) -> list[dict[int, Table]]:
-    return _model(pickled).runner().run(calls, threads, backend)
+AHEAD = 4
+"""How many answers for each worker may wait for an earlier one. An answer can be as large as the model."""
+KEPT = 2
+"""How many models, and how many programs, a worker keeps."""
 
 
-@functools.lru_cache(maxsize=1)
-def _model(pickled: bytes) -> Kernel:
-    model: Kernel = pickle.loads(pickled)
-    return model
+class Workers:
+    """This process alone, and the base of the other kinds."""
+
+    count = 1
+
+    def threads(self, asked: int | None) -> int | None:
+        """The threads for one item."""
+        return asked
+
+    def map(self, function: Callable[..., T], model: Kernel, items: Sequence[Any], *arguments: Any) -> Iterator[T]:
+        """`function(model, item, *arguments)` for each item. The function must be importable."""
+        return (function(model, item, *arguments) for item in items)
+
+
+def workers_of(pool: Pool | None) -> Workers:
+    if pool is None or isinstance(pool, Workers):
+        return pool or Workers()
+    if isinstance(pool, futures.Executor):
+        return _Executor(pool)
+    # Whoever has a client has imported its library.
+    if (distributed := sys.modules.get("distributed")) and isinstance(pool, distributed.Client):
+        return _Cluster(pool)
+    raise DataError(f"an executor is a concurrent.futures.Executor or a dask.distributed.Client, not {quote(pool)}")
+
+
+class _Executor(Workers):
+    """An executor cannot address a worker. So one that lacks the model says so, and its item is sent again with it.
+
+    No more items are out than there are workers, which makes the one that asked the one that is free.
+    """
+
+    _latest: ClassVar[weakref.WeakKeyDictionary[futures.Executor, str]] = weakref.WeakKeyDictionary()
+
+    def __init__(self, executor: futures.Executor) -> None:
+        self.executor = executor
+        self.count = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+
+    def threads(self, asked: int | None) -> int | None:
+        return 1 if asked is None else asked
+
+    def map(self, function: Callable[..., T], model: Kernel, items: Sequence[Any], *arguments: Any) -> Iterator[T]:
+        is_here = isinstance(self.executor, futures.ThreadPoolExecutor)
+        digest, packed = ("", b"") if is_here else _pack(model)
+        first_wave = self.count * (self._latest.get(self.executor) != digest)
+        self._latest[self.executor] = digest
+        running: dict[futures.Future[Any], int] = {}
+        answers: dict[int, T] = {}
+
+        def submit(number: int, with_model: bool) -> None:
+            call = (function, model) if is_here else (_run, digest, packed if with_model else None, function)
+            running[self.executor.submit(*call, items[number], *arguments)] = number
+
+        sent = 0
+        try:
+            for wanted in range(len(items)):
+                while wanted not in answers:
+                    while len(running) < self.count and sent < min(len(items), wanted + AHEAD * self.count):
+                        submit(sent, sent < first_wave)
+                        sent += 1
+                    for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                        number = running.pop(future)
+                        if isinstance(future.exception(), _ModelMissing):
+                            submit(number, True)
+                        else:
+                            answers[number] = future.result()
+                yield answers.pop(wanted)
+        except futures.BrokenExecutor as error:
+            raise PerplError(f"the executor cannot go on: {error}") from None
+        finally:
+            for future in running:
+                future.cancel()
+
+
+class _Cluster(Workers):
+    """The model is the result of a task, so Dask copies it to each worker once, and makes it again if they all die."""
+
+    def __init__(self, client: Any) -> None:
+        self.client = client
+        self.count = max(1, sum(client.nthreads().values()))
+        self._shared: tuple[str, Any] = ("", None)
+
+    def threads(self, asked: int | None) -> int | None:
+        return 1 if asked is None else asked
+
+    def map(self, function: Callable[..., T], model: Kernel, items: Sequence[Any], *arguments: Any) -> Iterator[T]:
+        distributed = sys.modules["distributed"]
+        digest, packed = _pack(model)
+        if self._shared[0] != digest:
+            self._shared = digest, self._submit(bytes, packed)
+        self.count = max(1, sum(self.client.nthreads().values()))
+        waiting: collections.deque[Any] = collections.deque()
+        try:
+            for item in items:
+                # In an object the arguments are opaque: Dask would look inside lists and tuples for tasks.
+                waiting.append(self._submit(_Job(digest, function, item, *arguments), self._shared[1]))
+                if len(waiting) >= AHEAD * self.count:
+                    yield waiting.popleft().result()
+            while waiting:
+                yield waiting.popleft().result()
+        except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
+            raise PerplError(f"the Dask cluster cannot go on: {error}") from None
+        finally:
+            for future in waiting:
+                future.release()
+
+    def _submit(self, *call: Any) -> Any:
+        with warnings.catch_warnings():
+            # Dask suggests scattering what is large, but what is scattered is lost with the workers that hold it.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.client.submit(*call, key=f"perplc-{os.urandom(16).hex()}")
+
+
+class _Job:
+    def __init__(self, digest: str, *call: Any) -> None:
+        self.digest, self.call = digest, call
+
+    def __call__(self, packed: bytes) -> Any:
+        return _run(self.digest, packed, *self.call)
+
+
+def connect(address: str) -> Any:
+    """A client of the Dask scheduler at this address."""
+    distributed = require("distributed", "dask", "running on a cluster")
+    if not address.strip():  # Dask would take that as a request to start a cluster.
+        raise DataError("the scheduler's address is empty")
+    try:
+        return distributed.Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise PerplError(f"cannot reach a Dask scheduler at {address}: {error}") from None
+
+
+def _pack(model: Kernel) -> tuple[str, bytes]:
+    packed = model.packed()
+    return hashlib.sha256(packed).hexdigest(), packed
+
+
+class _ModelMissing(Exception):
+    """This worker has not been sent the model."""
+
+
+_models: dict[str, Kernel] = {}
+_programs: dict[Any, Program] = {}
+
+
+def _run(digest: str, packed: bytes | None, function: Callable[..., T], *arguments: Any) -> T:
+    if (model := _models.get(digest)) is None:
+        if packed is None:
+            raise _ModelMissing
+        with compiling:
+            model = _kept(_models, digest, lambda: _unpack(packed))
+    return function(model, *arguments)
+
+
+def _unpack(packed: bytes) -> Kernel:
+    """Training sends new tables for the same program, whose plans need not be read again."""
+    contents = kernel_file.unpack(packed, "the model that was sent to a worker")
+    key = (repr(contents.origin), *contents.plans.items(), *(library.image for library in contents.libraries))
+    program = _kept(_programs, key, lambda: restore(contents))
+    if program.contents().plans[WEIGHT] != contents.plans[WEIGHT]:
+        raise PerplError("a worker has another version of perplc; install the same one on every machine")
+    return Kernel(program, contents.bindings)
+
+
+def _kept(kept: dict[Any, T], key: Any, make: Callable[[], T]) -> T:
+    if key not in kept:
+        kept[key] = make()
+        if len(kept) > KEPT:
+            del kept[next(iter(kept))]
+    return kept[key]

@@ -6,8 +6,8 @@ import argparse
 import contextlib
 import os
 import sys
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
 from perplc.cli import terminal
 from perplc.cli.main import UsageError
@@ -15,13 +15,16 @@ from perplc.kernel import Kernel
 from perplc.loading import Loaded, make_kernel, read_program
 from perplc.program import start_compilation
 from perplc_runtime.bindings import MissingExtern
-from perplc_runtime.errors import DataError
+from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.names import quote, suggestion
+from perplc_runtime.results import ALL
 from perplc_runtime.tables import Rows
 from perplc_runtime.text import STDIN, compose
+from perplc_runtime.value_text import parse_value
 
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
+    from perplc.workers import Workers
 
 
 def add_program(parser: argparse.ArgumentParser) -> None:
@@ -49,6 +52,37 @@ def add_execution(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print a line of JSON for each input")
     parser.add_argument("--backend", choices=("auto", "native", "numpy"), default="auto", help="default: auto, by cost")
     parser.add_argument("--threads", type=positive_integer, metavar="N", help="default: every core")
+
+
+def add_scheduler(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="share the inputs among a Dask scheduler's workers")
+
+
+@contextlib.contextmanager
+def cluster(options: argparse.Namespace) -> Iterator[Workers | None]:
+    """The workers that `--scheduler` names, if it is given."""
+    if options.scheduler is None:
+        yield None
+        return
+    from perplc.workers import connect, workers_of
+
+    with connect(options.scheduler) as client:
+        if not client.nthreads():
+            terminal.warn(f"the scheduler has no worker yet; start one with: dask worker {options.scheduler}")
+        yield workers_of(client)
+
+
+def result_value(model: Kernel, text: str | None, place: str = "in --value") -> Any:
+    """The value that a query is conditioned on. A fault in it is no one input's, so it is found before any runs."""
+    if text is None:
+        return ALL
+    types, domain, text = model.resolved.types, model.interface.result_type, compose(text)
+    names = types.names(domain)
+    try:
+        value = text if names is not None and names.get(text) is not None else parse_value(text)
+        return types.from_code(types.code(value, domain), domain)
+    except PerplError as error:
+        raise type(error)(f"{place}: {error}") from None
 
 
 def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help: str) -> None:

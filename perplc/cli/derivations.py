@@ -15,9 +15,8 @@ from perplc.progress import Progress
 from perplc.queries.walk.derivation import Derivation
 from perplc_ir.domains import UNIT, Product
 from perplc_runtime.errors import PerplError
-from perplc_runtime.results import ALL, show_weight
-from perplc_runtime.text import compose
-from perplc_runtime.value_text import parse_value, show_value
+from perplc_runtime.results import show_weight
+from perplc_runtime.value_text import show_value
 
 Ask = Callable[[Any, dict[str, Any]], Derivation | Sequence[Derivation]]
 """Answers for a result value and the inputs of one case."""
@@ -35,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
-    value = ALL if options.value is None else _value(model, compose(options.value))
+    value = arguments.result_value(model, options.value)
     threads = {} if "threads" in model.inputs else {"threads": options.threads}
     status = 0
     with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
@@ -57,17 +56,6 @@ def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
             sys.stdout.flush()
             progress.advance(1)
     return status
-
-
-def _value(model: Kernel, text: str) -> Any:
-    """A fault in it is no one input's, so it is found before any of them runs."""
-    types, domain = model.resolved.types, model.interface.result_type
-    names = types.names(domain)
-    try:
-        value = text if names is not None and names.get(text) is not None else parse_value(text)
-        return types.from_code(types.code(value, domain), domain)
-    except PerplError as error:
-        raise type(error)(f"in --value: {error}") from None
 
 
 def _print(model: Kernel, case: Case, answer: Derivation | Sequence[Derivation], tree: str) -> None:

@@ -23,6 +23,8 @@ COMMANDS = {
     "run": ("perplc.cli.run", "print the weight of each result value"),
     "best": ("perplc.cli.best", "print the heaviest derivation, or the few heaviest"),
     "sample": ("perplc.cli.sample", "draw derivations in proportion to their weights"),
+    "counts": ("perplc.cli.counts", "print expected counts, gradients, marginals or the entropy"),
+    "fit": ("perplc.cli.fit", "train tables on a corpus"),
     "build": ("perplc.cli.build", "compile to a kernel file, and print its path"),
     "check": ("perplc.cli.check", "check types, linearity and that recursive types can be eliminated"),
     "emit": ("perplc.cli.emit", "print the program at one stage of compilation"),

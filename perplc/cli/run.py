@@ -9,6 +9,7 @@ import sys
 
 from perplc.cli import arguments, cases, network, terminal
 from perplc.cli.cases import Case
+from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
 from perplc.progress import Progress
 from perplc_runtime.bound import Encoded
@@ -30,18 +31,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     network.add_arguments(parser)
     arguments.add_program(parser)
     arguments.add_execution(parser)
+    arguments.add_scheduler(parser)
     parser.add_argument("--normalize", action="store_true", help="divide the weights by their total")
     parser.add_argument("--exact", action="store_true", help="give fractions, if every recursion is linear")
 
 
 def run(options: argparse.Namespace) -> int:
+    if options.exact and options.scheduler is not None:
+        raise UsageError("--exact runs on this machine, and cannot go with --scheduler")
     model = arguments.load_model(options)
     if network.applies(model, options):
         return network.print_marginals(model, options)
     status, warned = 0, False
-    with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
+    progress = Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus))
+    with arguments.cluster(options) as pool, progress:
         for chunk in cases.chunks(cases.read_cases(options, model), options):
-            answers = _answers(model, chunk, options)
+            answers = _answers(model, chunk, options, pool)
             progress.clear()
             for case, answer in zip(chunk, answers):
                 if isinstance(answer, PerplError):
@@ -57,18 +62,17 @@ def run(options: argparse.Namespace) -> int:
     return status
 
 
-def _answers(model: Kernel, chunk: list[Case], options: argparse.Namespace) -> list[Result | PerplError]:
+def _answers(model: Kernel, chunk: list[Case], options: argparse.Namespace, pool: object) -> list[Result | PerplError]:
     if options.exact:
         return [_exact_answer(model, case, options) for case in chunk]
     calls = [case.call for case in chunk if isinstance(case.call, Encoded)]
     model.runner()  # A fault in the tables is no one input's.
     try:
-        results = iter(
-            [each.normalized() if options.normalize else each for each in model.run_encoded(calls, options.threads)]
-        )
+        found = model.run_encoded(calls, options.threads, executor=pool)
+        results = iter([each.normalized() if options.normalize else each for each in found])
     except PerplError as error:
         # One input that is too long, say, must not take the others with it.
-        return [error] if len(chunk) == 1 else [_answers(model, [case], options)[0] for case in chunk]
+        return [error] if len(chunk) == 1 else [_answers(model, [case], options, pool)[0] for case in chunk]
     return [next(results) if isinstance(case.call, Encoded) else case.call for case in chunk]
 
 

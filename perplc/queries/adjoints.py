@@ -35,7 +35,7 @@ CALLS_AT_ONCE = 32
 
 
 class Derivative(NamedTuple):
-    """A kind of derivative plan. `grammar` gives the program's FGG, and `plan` differentiates one with a finite result."""
+    """A kind of derivative plan: `grammar` gives an FGG, and `plan` differentiates one with a finite result."""
 
     name: str
     grammar: Callable[[Program], FGG]
@@ -98,7 +98,10 @@ class Differentiator(Runner):
             patterns = static.evaluate(replace(plan, groups=solves), sizes, stored, "max")
         return tables | {number: algebra.pattern(patterns[about], SUM) for number, about in masks.items()}
 
-    def gradient(self, calls: Sequence[Encoded], threads: int | None, backend: str) -> Gradient:
+    def gradient(
+        self, calls: Sequence[Encoded], threads: int | None, backend: str, scales: Sequence[float] | None = None
+    ) -> Gradient:
+        """With `scales`, which are positive, each call's log weight counts that many times."""
         plan = self.plan
         weights: list[Wide] = []
         sums: dict[int, Table] = {}
@@ -111,7 +114,8 @@ class Differentiator(Runner):
                 if weight[0] == math.inf:
                     raise QueryError("the total weight is infinite, so there is no posterior and no derivative")
                 if weight[0]:
-                    inverse = wide.add(inverse, share := wide.divide(wide.ONE, weight))
+                    scale = wide.ONE if scales is None else math.frexp(scales[len(weights) - 1])
+                    inverse = wide.add(inverse, share := wide.divide(scale, weight))
                     for number in tables.keys() & plan.kept:
                         parts.setdefault(number, []).append(_scaled(tables[number], share))
             sums = {

@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from perplc.program import Program
-from perplc.queries.adjoints import Derivative, Differentiator, Gradient, differentiator, encode, single_gradient
+from perplc.queries.adjoints import Derivative, Differentiator, Gradient, differentiator, single_gradient
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Entries, Given, Plan
 from perplc_runtime import wide
+from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import QueryError
-from perplc_runtime.results import ALL
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM, Weights
 from perplc_runtime.table import Floats, Table
@@ -78,12 +78,20 @@ class Totals(NamedTuple):
 
 
 def totals(
-    model: Kernel, rows: Iterable[Mapping[str, Any]], value: Any = ALL, threads: int | None = None, *, as_counts: bool
+    model: Kernel,
+    calls: Sequence[Encoded],
+    value: Any,
+    names: Iterable[str],
+    threads: int | None,
+    backend: str,
+    *,
+    as_counts: bool,
+    scales: Sequence[float] | None = None,
 ) -> Totals:
-    """Expected counts, or else gradients, over many calls at once."""
+    """The expected counts of some parameters, or else their gradients, over many calls at once."""
     runner = differentiator(model, BY_PARAMETERS, value, at_zeros=not as_counts)
-    found = runner.gradient([encode(runner, value, row) for row in rows], threads, model.backend)
-    return Totals([*map(wide.to_log, found.weights)], _blocks(model, runner, found, as_counts))
+    found = runner.gradient(calls, threads, backend, scales)
+    return Totals([*map(wide.to_log, found.weights)], _blocks(model, runner, found, as_counts, names))
 
 
 def entropy(model: Kernel, value: Any, inputs: dict[str, Any]) -> float:
@@ -100,16 +108,18 @@ def entropy(model: Kernel, value: Any, inputs: dict[str, Any]) -> float:
     return max(math.fsum(terms), 0.0)
 
 
-def _blocks(model: Kernel, runner: Differentiator, found: Gradient, times_weight: bool) -> Blocks:
+def _blocks(
+    model: Kernel, runner: Differentiator, found: Gradient, times_weight: bool, names: Iterable[str] | None = None
+) -> Blocks:
     adjoints = {runner.plan.tensors[number].source: table for number, table in found.adjoints.items()}
     return {
         name: [
             np.zeros(block.mantissas.shape)
             if (adjoint := adjoints.get(Given(name, variant))) is None
             else _read(adjoint, block, times_weight, name)
-            for variant, block in enumerate(blocks)
+            for variant, block in enumerate(model.resolved.blocks[name])
         ]
-        for name, blocks in model.resolved.blocks.items()
+        for name in (model.resolved.blocks if names is None else names)
     }
 
 

@@ -13,6 +13,7 @@ from perplc.planner import make_plan
 from perplc.planner.derivative import differentiate
 from perplc.queries.adjoints import Derivative, single_gradient
 from perplc.queries.gradients import require_finite
+from perplc.soft.grammar import soften
 from perplc_ir.domains import Node, Position, Product, substitute, variants
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Given, Plan, Tensor
@@ -28,7 +29,7 @@ def marginals(model: Kernel, name: str, value: Any, inputs: dict[str, Any]) -> d
     if not isinstance(name, str):
         raise QueryError('marginals needs the name of a global first, as in marginals("gen", w=sentence)')
     name = compose(name)
-    probed = model.cached(("probes", name), lambda: _probed(model.program.compilation, name))
+    probed = model.program.cached(("probes", name), lambda: _probed(model.program.compilation, name))
 
     def is_probe(tensor: Tensor) -> bool:
         return isinstance(tensor.source, Given) and tensor.source.parameter in probed.probes
@@ -36,7 +37,7 @@ def marginals(model: Kernel, name: str, value: Any, inputs: dict[str, Any]) -> d
     def plan(grammar: FGG, optimize: bool) -> Plan:
         return differentiate(make_plan(grammar, optimize=optimize), is_probe)
 
-    derivative = Derivative(f"marginals {name}", lambda program: probed.grammar, plan)
+    derivative = Derivative(f"marginals {name}", lambda program: soften(probed.grammar, program.soft), plan)
     runner, found = single_gradient(model, derivative, value, inputs)
     entries: list[tuple[str, tuple[Node, ...], float]] = []
     for number, adjoint in found.adjoints.items():

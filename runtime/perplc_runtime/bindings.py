@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import bisect
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import field
 from typing import Any, NamedTuple
 
@@ -46,7 +46,7 @@ class Resolved(NamedTuple):
     types: Types
     blocks: Mapping[str, tuple[Table, ...]]
     missing: tuple[str, ...]
-    joiners: dict[str, Joiner]
+    joiners: MutableMapping[str, Joiner]
 
     def require_all(self) -> None:
         if self.missing:

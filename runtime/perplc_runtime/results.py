@@ -22,6 +22,9 @@ class _All:
     def __repr__(self) -> str:
         return "all values"
 
+    def __reduce__(self) -> str:
+        return "ALL"
+
 
 ALL: Any = _All()
 """In place of a result value: the total over all of them."""
@@ -186,6 +189,21 @@ class Results(Sequence[Result]):
 
     def __repr__(self) -> str:
         return f"<Results for {len(self):,} input{'s' * (len(self) != 1)}>"
+
+
+class GatheredResults(Results):
+    """The results of a batch whose inputs were not all run by one bound plan."""
+
+    _made: list[Result]
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._made = list(results)
+
+    def __getitem__(self, index: Any) -> Any:
+        return GatheredResults(self._made[index]) if isinstance(index, slice) else self._made[index]
+
+    def __len__(self) -> int:
+        return len(self._made)
 
 
 def read_value(value: Any, outputs: Outputs, convert: Any) -> Any:

@@ -1,0 +1,42 @@
+"""The inputs on a command line, read whole, for the commands that give one answer for all of them."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from perplc.cli import cases, terminal
+from perplc.kernel import Kernel
+from perplc_runtime.errors import PerplError
+
+NAMED = 5
+"""How many inputs of weight 0 a warning points at."""
+
+
+class Corpus(NamedTuple):
+    """The inputs that could be read, and where each is. `status` is 1 if any could not."""
+
+    columns: dict[str, list[Any]]
+    places: list[str]
+    status: int
+
+    def warn_of_zeros(self, skipped: Sequence[int]) -> None:
+        if skipped:
+            named = ", ".join([*(self.places[index] for index in skipped[:NAMED]), *["..."] * (len(skipped) > NAMED)])
+            terminal.warn(f"{len(skipped):,} of {len(self.places):,} inputs had weight 0 and were left out ({named})")
+
+
+def read_whole(options: argparse.Namespace, model: Kernel) -> Corpus:
+    """A line that cannot be read is reported at once, and left out."""
+    columns: dict[str, list[Any]] = {name: [] for name in model.inputs}
+    places, status = [], 0
+    for case in cases.read_cases(options, model):
+        if isinstance(case.call, PerplError):
+            cases.report_failure(case, case.call, as_json=False)
+            status = 1
+            continue
+        places.append(case.place)
+        for name, column in columns.items():
+            column.append(case.values[name])
+    return Corpus(columns, places, status)

@@ -1,0 +1,164 @@
+"""`perplc counts`: expectations under each input's posterior, or expected counts summed over a corpus."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import sys
+from typing import Any, NamedTuple
+
+from perplc.cli import arguments, cases, corpora, terminal
+from perplc.cli.cases import Case
+from perplc.cli.entries import entry_lines, json_entries
+from perplc.cli.main import UsageError
+from perplc.derivations.calls import Call
+from perplc.kernel import Kernel
+from perplc.pieces import cut, settle_backend
+from perplc.progress import Progress
+from perplc.queries.gradients import totals
+from perplc.training.expectation import COUNTS, expect
+from perplc.workers import workers_of
+from perplc_runtime.errors import PerplError, QueryError
+
+EXAMPLES = """
+perplc counts cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
+perplc counts english.pcfg --input w="show me flights" --marginals gen --entropy
+perplc counts english.pcfg --corpus w=sentences.txt --total --json
+"""
+
+
+class Report(NamedTuple):
+    """Some of an answer: its JSON, or else its lines."""
+
+    fields: dict[str, Any]
+    lines: list[str]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what to print (default: --counts)")
+    group.add_argument("--counts", action="store_true", help="the expected uses of each table entry")
+    group.add_argument("--grad", action="store_true", help="the derivative of the log weight by each table entry")
+    group.add_argument(
+        "--marginals",
+        action="append",
+        default=[],
+        type=arguments.argument_text,
+        metavar="GLOBAL",
+        help="the expected number of each call of this global",
+    )
+    group.add_argument("--entropy", action="store_true", help="the entropy over derivations, in nats")
+    group.add_argument("--total", action="store_true", help="the counts summed over a corpus, as one answer")
+    parser.add_argument("--value", metavar="TEXT", help="condition on this result (default: on none)")
+    cases.add_inputs(parser)
+    arguments.add_bindings(parser)
+    arguments.add_program(parser)
+    arguments.add_execution(parser)
+    arguments.add_scheduler(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    asks_more = options.grad or options.marginals or options.entropy
+    if options.total and asks_more:
+        raise UsageError("--total adds up counts only")
+    if options.scheduler and not options.total:
+        raise UsageError("--scheduler is for --total")
+    options.counts = options.counts or not asks_more
+    model = arguments.load_model(options)
+    value = arguments.result_value(model, options.value)
+    if options.total:
+        return _print_total(model, value, options)
+    status = 0
+    with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
+        for case in cases.read_cases(options, model):
+            try:
+                answer = case.call if isinstance(case.call, PerplError) else _answer(model, value, case, options)
+            except PerplError as error:
+                answer = error
+            progress.clear()
+            if isinstance(answer, PerplError):
+                cases.report_failure(case, answer, options.json)
+                status = 1
+            else:
+                _print(case, answer, options.json)
+            sys.stdout.flush()
+            progress.advance(1)
+    return status
+
+
+def _answer(model: Kernel, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
+    inputs = case.values if "threads" in model.inputs else case.values | {"threads": options.threads}
+    (piece,) = cut(model, COUNTS, {name: [each] for name, each in case.values.items()}, values=[value])
+    names = model.parameters if options.counts else ()
+    (log_weight,), blocks = totals(
+        model, piece.calls, piece.value, names, options.threads, model.backend, as_counts=True
+    )
+    if log_weight == -math.inf:
+        raise QueryError(f"there is no derivation{' for this input' * bool(model.inputs)}: the weight is 0")
+    reports = [_number("log weight", log_weight)]
+    if options.entropy:
+        reports.append(_number("entropy", model.entropy(value, **inputs)))
+    if options.counts:
+        reports.append(_tables(model, _as_tables(model, blocks), "counts", "count", options.json))
+    if options.grad:
+        reports.append(_tables(model, model.grad(value, **inputs), "grad", "derivative", options.json))
+    if options.marginals:
+        found = [model.marginals(name, value, **inputs) for name in dict.fromkeys(options.marginals)]
+        reports.append(_marginals([item for each in found for item in each.items() if item[1]]))
+    return reports
+
+
+def _print_total(model: Kernel, value: Any, options: argparse.Namespace) -> int:
+    corpus = corpora.read_whole(options, model)
+    pieces = cut(model, COUNTS, corpus.columns, values=[value] * len(corpus.places))
+    backend = settle_backend(model, COUNTS, pieces, model.backend)
+    with arguments.cluster(options) as pool, Progress("inputs", len(corpus.places)) as progress:
+        found = expect(model, pieces, model.parameters, workers_of(pool), options.threads, backend, progress.advance)
+    logs = found.log_weights.tolist()
+    skipped = [place for place, log in enumerate(logs) if log == -math.inf]
+    if logs and len(skipped) == len(logs):
+        raise QueryError("there is no derivation: every input has weight 0")
+    corpus.warn_of_zeros(skipped)
+    reports = [
+        _number("log weight", math.fsum(log for log in logs if log > -math.inf)),
+        _number("inputs", len(logs)),
+        _number("skipped", len(skipped)),
+        _tables(model, _as_tables(model, found.counts), "counts", "count", options.json),
+    ]
+    _print(Case("", "", "", {}, PerplError()), reports, options.json)
+    return corpus.status
+
+
+def _as_tables(model: Kernel, blocks: dict[str, Any]) -> dict[str, Any]:
+    return model.view.tables({name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()})
+
+
+def _number(name: str, number: float) -> Report:
+    return Report({name.replace(" ", "_"): cases.json_number(number)}, [f"{name} {number:.12g}"])
+
+
+def _tables(model: Kernel, tables: dict[str, Any], field: str, noun: str, as_json: bool) -> Report:
+    if as_json:
+        return Report({field: json_entries(model, tables, noun)}, [])
+    return Report({}, entry_lines(model, tables, noun) or [f"every {noun} is 0" if tables else "there is no parameter"])
+
+
+def _marginals(counts: list[tuple[Call, float]]) -> Report:
+    several = len({call.input for call, _ in counts if call.span}) > 1
+    objects, rows = [], []
+    for call, count in counts:
+        where = {"span": call.span} | ({"input": call.input} if several else {})
+        objects.append({"name": call.name, "args": call.args, "result": call.result, **where, "count": count})
+        span = f"{call.input if several else ''}[{call.span[0]}:{call.span[1]}]" if call.span else ""
+        rows.append((terminal.printable(call.label), span, f"{count:.12g}"))
+    lines = list(terminal.table_lines(("call", "span", "count"), rows)) if rows else ["there is no call"]
+    return Report({"marginals": objects}, lines)
+
+
+def _print(case: Case, reports: list[Report], as_json: bool) -> None:
+    if as_json:
+        cases.print_json(case, {name: each for report in reports for name, each in report.fields.items()})
+        return
+    if case.place:
+        print(cases.heading(case))
+    for line in (line for report in reports for line in report.lines):
+        print("  " * bool(case.place) + line)

@@ -1,0 +1,206 @@
+"""`perplc fit`: train tables on a corpus by EM, and write them where `--param` can read them back."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import os
+import tempfile
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from perplc.cli import arguments, cases, corpora
+from perplc.cli.entries import entry_lines, json_entries
+from perplc.cli.main import UsageError
+from perplc.kernel import Kernel
+from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters
+from perplc_runtime.errors import DataError
+from perplc_runtime.files import write_atomically
+from perplc_runtime.tables import Rows
+from perplc_runtime.text import compose, file_name, read_lines
+
+EXAMPLES = """
+perplc fit english.pcfg --corpus w=sentences.txt -o trained.pcfg
+perplc fit cfg.ppl --param rule=rules.tsv --param start=S --corpus w=sentences.txt --learn rule -o rule=trained.tsv
+perplc fit hmm.kernel --corpus w=text.txt --iterations 200 --tolerance 0.01 --checkpoint run.checkpoint -o trained/
+perplc fit hmm.kernel --corpus w=text.txt --scheduler tcp://head:8786 -o trained.kernel
+"""
+
+Writer = Callable[[Kernel, str], None]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("training")
+    group.add_argument(
+        "-o",
+        "--output",
+        action="append",
+        default=[],
+        metavar="[NAME=]FILE",
+        help="one table; or FILE.kernel, or FOLDER/, for the whole model (default: print the learned tables)",
+    )
+    group.add_argument("--learn", action="append", metavar="NAME[,NAME]", help="default: every parameter")
+    group.add_argument(
+        "-n", "--iterations", type=arguments.positive_integer, default=10, metavar="N", help="default: 10"
+    )
+    group.add_argument(
+        "--tolerance", type=_amount, metavar="X", help="stop once the log likelihood changes by at most X"
+    )
+    group.add_argument("--smoothing", type=_amount, default=0.0, metavar="X", help="add X to each count")
+    group.add_argument("--checkpoint", metavar="FILE", help="written after each iteration; resumed from if it exists")
+    results = group.add_mutually_exclusive_group()
+    results.add_argument("--value", metavar="TEXT", help="the result that every input had (default: any)")
+    results.add_argument("--values", metavar="FILE", help="the result of each input, one on each line")
+    cases.add_inputs(parser)
+    arguments.add_bindings(parser)
+    arguments.add_program(parser)
+    arguments.add_execution(parser)
+    arguments.add_scheduler(parser)
+
+
+def _amount(text: str) -> float:
+    try:
+        if 0 <= float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a number that is not negative, not {text!r}")
+
+
+def run(options: argparse.Namespace) -> int:
+    model = arguments.load_model(options)
+    learned = learned_parameters(model, options.learn and [name for each in options.learn for name in each.split(",")])
+    outputs = [_output(text, model, learned) for text in options.output]
+    corpus, values = _observations(model, options)
+    log = _Log(options.json)
+    with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
+        fitted = fit(
+            model,
+            corpus.columns,
+            options.iterations,
+            learned,
+            pool,
+            values=values,
+            tolerance=options.tolerance,
+            smoothing=options.smoothing,
+            checkpoint=options.checkpoint,
+            callback=log.show,
+            threads=options.threads,
+        )
+    for path, write in outputs:
+        write(fitted.model, path)
+    log.show(fitted)
+    corpus.warn_of_zeros(fitted.skipped)
+    _print_end(fitted, not outputs, options.json)
+    return corpus.status
+
+
+def _observations(model: Kernel, options: argparse.Namespace) -> tuple[corpora.Corpus, list[Any]]:
+    """The inputs, and the result that each is conditioned on."""
+    corpus = corpora.read_whole(options, model)
+    if options.values is None:
+        if not model.inputs and options.value is None:
+            raise UsageError("this program has no input, so give the results that it had with --values FILE")
+        return corpus, [arguments.result_value(model, options.value)] * len(corpus.places)
+    name = file_name(options.values)
+    lines = {
+        f"{name}:{number}": line.strip() for number, line in enumerate(read_lines(options.values), 1) if line.strip()
+    }
+    values = [arguments.result_value(model, text, place) for place, text in lines.items()]
+    if not options.corpus:
+        return corpora.Corpus(
+            {each: column * len(values) for each, column in corpus.columns.items()}, [*lines], 0
+        ), values
+    if corpus.status:
+        raise DataError(f"with lines of the corpus left out, {name} no longer has a result for each")
+    if len(values) != len(corpus.places):
+        raise DataError(f"the corpus has {len(corpus.places):,} inputs, but {name} has {len(values):,} results")
+    return corpus, values
+
+
+def _output(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[str, Writer]:
+    """Where and how to write. It is tried on the untrained model first, so that no training is lost to a bad name."""
+    name, equals, path = text.partition("=")
+
+    if equals and (compose(name) in model.parameters or name.isidentifier()):
+        name, path = model.resolved.parameter(compose(name)).name, os.path.expanduser(path)
+    elif (path := text).endswith(("/", os.sep)) or os.path.isdir(path):
+        _check_folder(path, make=True)
+        return path, _write_folder
+    elif path.lower().endswith(".kernel"):
+        _check_folder(os.path.dirname(path))
+        return path, Kernel.save
+    elif path.lower().endswith((".cfg", ".pcfg")) and "rule" in learned:
+        name = "rule"
+    elif len(learned) == 1:
+        name = learned[0]
+    else:
+        raise UsageError(f"say which table goes to {path}, as in -o {learned[0]}={path}; or end it with .kernel or /")
+
+    def write(trained: Kernel, path: str) -> None:
+        trained.save_table(name, path)
+
+    _check_folder(os.path.dirname(path))
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            write(model, trial := os.path.join(scratch, os.path.basename(path)))
+        except DataError as error:
+            raise DataError(str(error).replace(trial, path)) from None
+    return path, write
+
+
+def _check_folder(folder: str, make: bool = False) -> None:
+    try:
+        if make:
+            os.makedirs(folder, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder or os.curdir).close()
+    except OSError as error:
+        raise DataError(f"cannot write in the folder {folder or os.curdir}: {error.strerror}") from None
+
+
+def _write_folder(model: Kernel, folder: str) -> None:
+    """Every table as it was bound, and the names of the open types, which an array lacks."""
+    for name, table in model.resolved.bindings.tables.items():
+        model.save_table(name, os.path.join(folder, f"{name}.{'tsv' if isinstance(table, Rows) else 'npy'}"))
+    for name, given in model.open_types.items():
+        if not isinstance(given, int):
+            write_atomically(os.path.join(folder, f"{name}.json"), json.dumps(given, indent=0) + "\n")
+
+
+class _Log:
+    """Prints each iteration once, with those that a checkpoint already had."""
+
+    def __init__(self, as_json: bool) -> None:
+        self.as_json, self.shown = as_json, 0
+
+    def show(self, fitted: Fitted) -> None:
+        history = fitted.log_likelihoods
+        if not self.shown and not self.as_json:
+            print(f"{'iteration':11}{'log likelihood':20}change")
+        for number in range(self.shown, len(history)):
+            if self.as_json:
+                line = json.dumps({"iteration": number + 1, "log_likelihood": history[number]})
+            else:
+                change = f"{history[number] - history[number - 1]:+.6g}" if number else ""
+                line = f"{number + 1:<11}{history[number]:<19.12g} {change}".rstrip()
+            print(line, flush=True)
+        self.shown = len(history)
+
+
+def _print_end(fitted: Fitted, with_tables: bool, as_json: bool) -> None:
+    tables = {name: fitted.tables[name] for name in fitted.learned if with_tables}
+    if as_json:
+        summary = {
+            "log_likelihoods": fitted.log_likelihoods,
+            "converged": fitted.converged,
+            "skipped": len(fitted.skipped),
+        }
+        weights = {"weights": json_entries(fitted.model, tables, "weight")} if with_tables else {}
+        print(json.dumps(summary | weights))
+        return
+    if fitted.converged:
+        print("converged")
+    if with_tables:
+        print("", *entry_lines(fitted.model, tables, "weight"), sep="\n")

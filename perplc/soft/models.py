@@ -1,0 +1,130 @@
+"""Bind score matrices to a model, which gives a model of the softened program that answers every query as usual.
+
+The softened program is compiled on first use, and its plans are kept with those of the original. The model's own tables
+are shared as they are, and neither checked nor split again.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections import ChainMap
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from perplc.kernel import Kernel
+from perplc.program import WEIGHT, PlanMaker, Program
+from perplc.scores import Scores
+from perplc.soft.grammar import row_type, soft_interface, soften
+from perplc_ir import fgg
+from perplc_ir.domains import domain_size, show_domain
+from perplc_ir.plan import Plan, Semiring
+from perplc_runtime.bindings import Resolved
+from perplc_runtime.errors import DataError
+from perplc_runtime.kernel_file import Contents
+from perplc_runtime.names import Names, quote
+from perplc_runtime.table import Floats
+from perplc_runtime.tables import dense_table, joiner, split_table
+from perplc_runtime.values import Types
+
+if TYPE_CHECKING:
+    from perplc.pipeline import Compilation
+    from perplc_runtime.native import NativeCode
+
+
+class SoftProgram(Program):
+    """A view of `original` in which the inputs `soft` are lists of row numbers."""
+
+    def __init__(self, original: Program, soft: tuple[str, ...]) -> None:
+        super().__init__(Contents(original.origin, original.compiler, {}))
+        self.original, self.soft = original, soft
+        self.interface = soft_interface(original.plan().interface, soft)
+
+    @property
+    def compilation(self) -> Compilation:
+        if self._compilation is None:
+            compilation = copy.copy(self.original.compilation.reading_once(self.soft))
+            compilation.fgg = compilation.run("soften", fgg.verify, lambda: soften(compilation.fgg, self.soft))
+            vars(compilation).pop("plan", None)
+            self._compilation = compilation
+        return self._compilation
+
+    def plan(self, name: str = WEIGHT, make: PlanMaker | None = None) -> Plan:
+        return self.original.plan(self._stored(name), lambda _: make(self) if make else self.compilation.plan)
+
+    def stored_code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode | None:
+        return self.original.stored_code(self._stored(name), semiring)
+
+    def code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode:
+        return self.original.code(self._stored(name), semiring)
+
+    def _stored(self, name: str) -> str:
+        return f"{name}, with scores for {' '.join(self.soft)}"
+
+
+def soft_program(program: Program, names: tuple[str, ...]) -> SoftProgram:
+    return program.cached(("soft", names), lambda: SoftProgram(program, names))
+
+
+def soft_call(model: Kernel, inputs: Mapping[str, Any]) -> tuple[Kernel, dict[str, Any]]:
+    """The model and the inputs that stand for a call in which some inputs are `Scores`."""
+    matrices = score_matrices(model, inputs)
+    rows = {name: np.arange(len(matrix)) for name, matrix in matrices.items()}
+    return bind_scores(model, matrices), {**inputs, **rows}
+
+
+def score_matrices(model: Kernel, inputs: Mapping[str, Any]) -> dict[str, Floats]:
+    """A checked copy of each matrix among the inputs, in the order in which the program declares them."""
+    model.resolved.require_all()
+    matrices = {}
+    for name in model.inputs:
+        if isinstance(scores := inputs.get(name), Scores):
+            try:
+                matrices[name] = _checked(model, name, scores.matrix)
+            except DataError as error:
+                raise DataError(f"in the input `{name}`: {error}") from None
+    return matrices
+
+
+def _checked(model: Kernel, name: str, matrix: Any) -> Floats:
+    parameter, types = soft_program(model.program, (name,)).interface.parameters[-1], model.resolved.types
+    element = parameter.domains[1]
+    width = domain_size(element, types.datatypes, types.sizes)
+    if hasattr(matrix, "detach"):
+        matrix = matrix.detach().cpu().double()
+    try:
+        shape = np.shape(matrix)
+    except (ValueError, TypeError, RuntimeError):
+        shape = ()
+    if shape != (0,) and shape[1:] != (width,):
+        raise DataError(
+            f"Scores need a row for each element and a column for each of the {width:,} values of "
+            f"{show_domain(element)}, but {f'these have shape {tuple(shape)}' if shape else f'have {quote(matrix)}'}"
+        )
+    return dense_table(parameter, matrix if shape[0] else np.zeros((0, width)))
+
+
+def bind_scores(model: Kernel, matrices: Mapping[str, Floats]) -> Kernel:
+    """The matrices are as `score_matrices` gives them, or several of those end to end. With none, this is `model`."""
+    if not matrices:
+        return model
+    program, resolved = soft_program(model.program, tuple(matrices)), model.resolved
+    types = soft_types(model, {name: len(matrix) for name, matrix in matrices.items()})
+    scores, joiners = {}, {}
+    for parameter in program.interface.parameters[-len(matrices) :]:
+        scores[parameter.name] = blocks = split_table(parameter, matrices[parameter.name], types)
+        joiners[parameter.name] = joiner(parameter, matrices[parameter.name], blocks, types)
+    bindings = replace(resolved.bindings, tables={**resolved.bindings.tables, **matrices})
+    soft = Resolved(
+        program.interface, bindings, types, {**resolved.blocks, **scores}, (), ChainMap(resolved.joiners, joiners)
+    )
+    return Kernel(program, soft, model.backend)
+
+
+def soft_types(model: Kernel, rows: Mapping[str, int]) -> Types:
+    """The model's types, and this many row numbers for each soft input."""
+    numbers = {row_type(name).name: Names(row_type(name).name, count) for name, count in rows.items()}
+    datatypes = soft_program(model.program, tuple(rows)).interface.datatypes
+    return Types(datatypes, {**model.resolved.types.open_types, **numbers})

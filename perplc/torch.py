@@ -1,0 +1,210 @@
+"""A model as a differentiable PyTorch function of its tables and `Scores`. Importing this module imports PyTorch.
+
+The forward pass runs the model's weight plan and the backward pass its gradient plan, both on the CPU in double
+precision. Plans hold no negative number, so the inputs with a positive and a negative incoming gradient go separately.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from perplc.extras import require
+from perplc.kernel import Kernel, batch_columns
+from perplc.pieces import Task, cut
+from perplc.queries.adjoints import differentiator
+from perplc.queries.gradients import BY_PARAMETERS, totals
+from perplc.scores import Scores
+from perplc.soft.models import bind_scores
+from perplc.training.expectation import accumulate, zeros
+from perplc.training.weights import joined, weights_of, with_weights
+from perplc_ir.domains import UNIT
+from perplc_ir.interface import Parameter
+from perplc_runtime.errors import DataError
+from perplc_runtime.inputs import Encoder
+from perplc_runtime.names import quote
+from perplc_runtime.results import ALL
+from perplc_runtime.table import Floats, Integers
+from perplc_runtime.tables import Rows, dense_table
+
+if TYPE_CHECKING:
+    import torch
+else:
+    torch = require("torch", "torch", "`perplc.torch`")
+
+Source = str | tuple[str, int]
+"""What a tensor stands for: a parameter, or the scores of an input in one row of the batch."""
+
+
+def log_weight(
+    model: Kernel,
+    inputs: Mapping[str, Iterable[Any]] | None = None,
+    tables: Mapping[str, torch.Tensor] | None = None,
+    *,
+    value: Any = ALL,
+    log: bool = False,
+    threads: int | None = None,
+) -> torch.Tensor:
+    """The log weight of each row of `inputs`, as `model.batch` gives it, with these tensors for some parameters.
+
+    A tensor has the shape of the dense table. For a parameter that the model has as a mapping, it may instead be a
+    vector with a weight for each of its entries. With `log`, every tensor, in `Scores` too, holds log weights.
+    A row of weight 0 gives minus infinity and has no gradient. A program with no input gives a scalar.
+    """
+    if not isinstance(model, Kernel) or not isinstance(tables, Mapping | None):
+        raise DataError(
+            f"expected a model, its inputs and a mapping of tensors, not {quote(model)} and {quote(tables)}"
+        )
+    columns = batch_columns({} if inputs is None else inputs)
+    tensors: dict[Source, torch.Tensor] = {}
+    for name, table in (tables or {}).items():
+        tensors[model.resolved.parameter(name).name] = _tensor(table, f"the table for `{name}`")
+    for name, column in columns.items():
+        for row, each in enumerate(column):
+            if isinstance(each, Scores):
+                tensors[name, row] = _tensor(each.matrix, f"the scores for `{name}` at index {row}")
+    found: torch.Tensor = _LogWeight.apply(
+        _Batch(model, columns, list(tensors), value, log, threads), *tensors.values()
+    )  # type: ignore[no-untyped-call]
+    return found if model.inputs else found[0]
+
+
+def _tensor(given: Any, subject: str) -> torch.Tensor:
+    try:
+        tensor = given if isinstance(given, torch.Tensor) else torch.from_numpy(np.array(given, np.float64))
+    except (TypeError, ValueError, RuntimeError):
+        raise DataError(f"{subject} must be a tensor, not {quote(given)}") from None
+    if tensor.is_complex() or tensor.layout != torch.strided:
+        raise DataError(f"{subject} must be a dense tensor of real numbers")
+    return tensor
+
+
+@dataclass
+class _Batch:
+    """One call of `log_weight`. `bind` puts the values of its tensors into `model` and `columns`."""
+
+    model: Kernel
+    columns: dict[str, list[Any]]
+    sources: list[Source]
+    value: Any
+    log: bool
+    threads: int | None
+    shown: dict[str, Integers] = field(default_factory=dict)
+
+    def bind(self, tensors: Sequence[torch.Tensor]) -> None:
+        dense, sparse, bound = {}, {}, self.model.resolved.bindings.tables
+        for source, tensor in zip(self.sources, tensors):
+            array = self._weights(source, tensor)
+            if not isinstance(source, str):
+                self.columns[source[0]][source[1]] = Scores(array)
+            elif array.ndim == 1 and isinstance(bound.get(source), Rows):
+                sparse[source] = array
+            else:
+                dense[source] = array
+        model = self.model.bind(**dense) if dense else self.model
+        model.resolved.require_all()
+        # The caller's model lasts from step to step, so what is found for it is found once.
+        self.shown = {
+            name: _shown_entries(model if self.model.resolved.missing else self.model, name) for name in sparse
+        }
+        weights = {name: _entry_weights(model, name, self.shown[name], array) for name, array in sparse.items()}
+        self.model = with_weights(model, weights) if weights else model
+
+    def _weights(self, source: Source, tensor: torch.Tensor) -> Floats:
+        array = tensor.detach().to("cpu", torch.float64, copy=True).numpy()
+        if not self.log:
+            return array
+        try:
+            with np.errstate(over="raise", under="ignore"):
+                return np.asarray(np.exp(array))
+        except FloatingPointError:
+            name = source if isinstance(source, str) else source[0]
+            raise DataError(f"a log weight for `{name}` is {array.max():g}, but must be at most 709") from None
+
+    def log_weights(self) -> Floats:
+        if not self.model.inputs:
+            Encoder(self.model.plan, self.model.resolved.types).check_names(list(self.columns))
+            return np.array([self.model().log_weight(self.value)])
+        return self.model.batch(self.columns, self.threads).log_weight(self.value)
+
+    def gradients(self, incoming: Floats, wanted: Sequence[Source]) -> dict[Source, Floats]:
+        """Add up each row's derivatives times its incoming gradient. The derivative by a log weight is a count."""
+        model, at_zeros = self.model, not self.log
+        task = Task("gradient", lambda each, value: differentiator(each, BY_PARAMETERS, value, at_zeros))
+        sums = zeros(model, [source for source in wanted if isinstance(source, str)])
+        found: dict[Source, Floats] = {}
+        for sign in (1.0, -1.0):
+            rows = np.flatnonzero(sign * incoming > 0).tolist()
+            columns = {name: [column[row] for row in rows] for name, column in self.columns.items()}
+            for piece in cut(model, task, columns, values=[self.value] * len(rows)):
+                places = [rows[place] for place in piece.places]
+                _, blocks = totals(
+                    soft := bind_scores(model, piece.scores),
+                    piece.calls,
+                    piece.value,
+                    [*sums, *piece.scores],
+                    self.threads,
+                    model.backend,
+                    as_counts=self.log,
+                    scales=(sign * incoming[places]).tolist(),
+                )
+                accumulate(sums, blocks, sign)
+                for name in piece.scores:
+                    ends = np.cumsum([len(self.columns[name][row].matrix) for row in places])
+                    parts = np.split(sign * joined(soft.resolved, name, blocks[name]), ends[:-1])
+                    found |= {(name, row): part for row, part in zip(places, parts)}
+        tables = {name: joined(model.resolved, name, blocks) for name, blocks in sums.items()}
+        return found | {name: table[self.shown.get(name, slice(None))] for name, table in tables.items()}
+
+
+def _entry_weights(model: Kernel, name: str, shown: Integers, array: Floats) -> Floats:
+    weights = weights_of(model.resolved, name)
+    if len(array) != len(shown):
+        raise DataError(
+            f"`{name}` is bound as a mapping of {len(shown):,} entries, but is given {len(array):,} weights"
+        )
+    weights[shown] = dense_table(Parameter(name, (UNIT,)), array)
+    return weights
+
+
+def _shown_entries(model: Kernel, name: str) -> Integers:
+    """Which of a sparse table's entries `model.tables` has. A grammar's binarization adds others."""
+
+    def find() -> Integers:
+        keys = model.resolved.like_table(name, [block.mantissas for block in model.resolved.blocks[name]])
+        return np.array([*model.view.tables({name: dict(zip(keys, itertools.count()))})[name].values()], np.int64)
+
+    return model.cached(("shown entries", name), find)
+
+
+class _LogWeight(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, batch: _Batch, *tensors: torch.Tensor) -> torch.Tensor:
+        batch.bind(tensors)
+        context.batch, context.likes = batch, [(each.shape, each.dtype, each.device) for each in tensors]
+        kinds = [each.dtype for each in tensors if each.is_floating_point()]
+        dtype = functools.reduce(torch.promote_types, kinds) if kinds else torch.float64
+        return torch.from_numpy(batch.log_weights()).to(tensors[0].device if tensors else "cpu", dtype)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, incoming: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        batch: _Batch = context.batch
+        scales, needed = incoming.to("cpu", torch.float64).numpy(), context.needs_input_grad[1:]
+        # A NaN or an infinity from the loss reaches every gradient, as it would through any other operation.
+        is_finite = bool(np.isfinite(scales).all())
+        found = batch.gradients(scales, [*itertools.compress(batch.sources, needed)]) if is_finite else {}
+
+        def gradient(source: Source, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+            if source not in found:
+                return torch.full(shape, 0.0 if is_finite else math.nan, dtype=dtype, device=device)
+            return torch.from_numpy(found[source]).reshape(shape).to(device, dtype)
+
+        each = zip(batch.sources, context.likes, needed)
+        return None, *(gradient(source, *like) if is_needed else None for source, like, is_needed in each)
