@@ -1,0 +1,1 @@
+"""The benchmarks: `python -m bench` measures them and writes docs/performance.md."""

@@ -1,0 +1,56 @@
+"""What a second core gains, on a corpus and on one large input."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from bench import workloads
+from bench.markup import Block, at_least, duration, table
+from bench.rows import Case, Row, Skipped, require_close
+from bench.settings import Settings
+from bench.timing import best_times
+from bench.workloads import Workload
+
+TITLE = "Threads"
+METHOD = "These are always wall-clock times. The answers on one and on two threads must be the same to the last bit."
+CORPUS_TARGET, INPUT_TARGET = 1.7, 1.5
+
+
+def cases(settings: Settings) -> Iterator[Case]:
+    for group, name, make in _workloads(settings):
+        yield Case(group, name, partial(_on_two_cores, make, replace(settings, cpu_time=False)))
+
+
+def warm(settings: Settings) -> Iterator[Case]:
+    for group, name, make in _workloads(settings):
+        yield Case(group, name, partial(workloads.warm, make))
+
+
+def _workloads(settings: Settings) -> Iterator[tuple[str, str, Callable[[], Workload]]]:
+    yield "corpus", "`batch`: `commandtalk`", partial(workloads.commandtalk, settings.data)
+    yield "corpus", "`batch`: `dense`, 40 sentences of 20 words", lambda: workloads.dense(20).repeated(40)
+    yield "input", "one input: `dense`, 100 words", partial(workloads.dense, 100)
+
+
+def _on_two_cores(make: Callable[[], Workload], settings: Settings) -> Row:
+    if (os.cpu_count() or 1) < 2:
+        raise Skipped("there is only one core")
+    work = make()
+    alone, together = work.in_perplc(1), work.in_perplc(2)
+    require_close(alone(), work.in_c()())
+    require_close(together(), alone(), rtol=0, atol=0)
+    one, two = best_times(settings, alone, together)
+    return {"one": one, "two": two}
+
+
+def write(rows: list[Row], pictures: Path) -> Iterator[Block]:
+    def cells(row: Row) -> list[str]:
+        target = CORPUS_TARGET if row["group"] == "corpus" else INPUT_TARGET
+        return [duration(row["one"]), duration(row["two"]), *at_least(row["one"] / row["two"], target)]
+
+    yield METHOD
+    yield table(["work", "one thread", "two threads", "speed-up", "target", ""], rows, cells)
