@@ -25,19 +25,24 @@ from perplc_runtime import limits
 MOST_ROUNDS = 8
 
 
-def make_plan(grammar: FGG, *, trace: bool = False, fold: bool = True, optimize: bool = True) -> Plan:
-    """With `trace`, every term says which rules it applies. With `fold`, the constant stage is run now."""
-    plan = schedule(to_equations(grammar, trace=trace, optimize=optimize))
+def make_plan(
+    grammar: FGG, *, trace: bool = False, fold: bool = True, optimize: bool = True, effort: float = math.inf
+) -> Plan:
+    """With `trace`, every term says which rules it applies. With `fold`, the constant stage is run now.
+
+    A grammar whose rules make more than about `effort` terms each is given up on, with a `LimitError`.
+    """
+    plan = schedule(to_equations(grammar, trace=trace, optimize=optimize, effort=effort))
     return fold_constants(plan) if fold and not trace else plan
 
 
-def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True) -> Plan:
+def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True, effort: float = math.inf) -> Plan:
     """A plan with its equations, supports and stages, and no schedule yet."""
     relations = to_clauses(grammar, trace)
     if optimize:
         merge_families(relations, [Call(name) for name in (grammar.start, *grammar.unfolds.values())])
         tabulate(relations)
-    plan = prune(to_blocks(relations, grammar))
+    plan = prune(to_blocks(relations, grammar, effort * (len(grammar.rules) + 20)))
     _check_result_size(plan)
     if optimize:
         plan = _simplify(plan)

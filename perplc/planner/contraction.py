@@ -166,7 +166,12 @@ class _Contraction:
             home, level = (Draft({}), Affine()) if own is None else (draft, own)
         operands = [self._operand(child, home, level) for child in tree.children]
         symbols = dict.fromkeys(index for operand in operands for index in operand.symbols if index in kept)
-        axes = [*scope.in_order(kept & scope.inputs.keys()), *map(str, symbols)]
+        # Symbols that reach the head keep its order, so that the last of them can be the vector axis of both. But
+        # what is made from a table keeps the table's order, so that other terms can share it.
+        has_table = any(orders.is_table(child.members) for child in tree.children)
+        places = {} if has_table else {index: place for place, index in enumerate(scope.term.head.symbols)}
+        axes = self.zone.ascending(scope.in_order(kept & scope.inputs.keys()))
+        axes += sorted(map(str, symbols), key=lambda name: places.get(name, -1))
         tensor, access = scope.temporary(tensors[scope.term.head.tensor], len(tensors), axes)
         bounds = as_constraints(self.zone.project(access.positions, [*tensor.positions, *self.zone.measured(level)]))
         zone = tensor_zone(tensor, bounds)

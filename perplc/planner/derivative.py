@@ -143,12 +143,12 @@ class _Adjoints:
         is_swept = self.tensors[term.head.tensor].stage == "input"
         incoming = term.head._replace(tensor=self._adjoint(term.head.tensor, is_swept))
         others = term.operands[:place] + term.operands[place + 1 :]
-        self._add_term(replace(term, head=term.operands[place], operands=(incoming, *others)), is_swept)
+        head = term.operands[place]
+        if not is_swept and (mask := self._mask(head.tensor)) is not None:
+            others += (head._replace(tensor=mask),)
+        self._add_term(replace(term, head=head, operands=(incoming, *others)), is_swept)
 
     def _add_term(self, term: Term, is_swept: bool) -> None:
         """Add a term to the adjoint of its head."""
-        head, operands = term.head, term.operands
-        if not is_swept and (mask := self._mask(head.tensor)) is not None:
-            operands += (head._replace(tensor=mask),)
-        term = replace(term, head=head._replace(tensor=self._adjoint(head.tensor, is_swept)), operands=operands)
+        term = replace(term, head=term.head._replace(tensor=self._adjoint(term.head.tensor, is_swept)))
         (self.sweeping if is_swept else self.finishing).extend(filter(None, [tidy(term)]))

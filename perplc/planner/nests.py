@@ -15,9 +15,17 @@ from perplc_ir.interface import PARENT
 
 
 def write_nests(
-    zone: Zone, level: Affine, outer: Sequence[str], reads: Sequence[Read] = (), tests: Sequence[Test] = ()
+    zone: Zone,
+    level: Affine,
+    outer: Sequence[str],
+    reads: Sequence[Read] = (),
+    tests: Sequence[Test] = (),
+    as_given: bool = False,
 ) -> tuple[Nest, Nest]:
-    """Loops for the variables in `outer`, and loops for the zone's others. `tests` are on what `reads` bind."""
+    """Loops for the variables in `outer`, and loops for the zone's others. `tests` are on what `reads` bind.
+
+    Unless they are wanted `as_given`, three or more outer loops are over differences.
+    """
     inner = [name for name in zone.inputs if name not in outer]
     inputs = zone.inputs
     # The test that kept a read inside its input may have gone to another piece of the term.
@@ -27,7 +35,7 @@ def write_nests(
     children = [read for read in reads if read.name in inputs]
     sources: dict[str, list[Item]] = {}
     order = _order([name for name in outer if name not in lets], [], children, lets, sources)
-    if not children:
+    if not children and not as_given:
         order = _by_differences(order, inputs, level.substitute(lets), lets)
     count = len(order)
     order += _order([name for name in inner if name not in lets], order, children, lets, sources)

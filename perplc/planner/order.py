@@ -162,8 +162,11 @@ class Orders:
             # Hoisting left these tables apart because their product is larger than they are.
             return volume * LENGTH**3
         needed = self.scope.variables(self.level)
+        if needed and needed <= kept:
+            return volume // LENGTH
+        # A temporary that is pushed from is made of one operand and a table, so other terms are likely to share it.
         is_pushed = len(self.levels) == 1 and self.own_level(members, kept) is not None
-        return volume // LENGTH if (needed and needed <= kept) or is_pushed else volume
+        return volume // LENGTH // 2 if is_pushed else volume
 
     def _fuse(self, tree: Tree) -> Tree:
         """Merge a step into its parent where that adds no work: a scalar needs no step of its own."""

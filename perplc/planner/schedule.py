@@ -112,8 +112,8 @@ def _step(piece: Piece, draft: Draft, tensors: Sequence[Tensor]) -> Step:
         driving = scope.in_order(scope.variables(term.operands[piece.driver]) & scope.inputs.keys())
         outer = list(dict.fromkeys(driving + outer))
     tests = [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
-    cells, sums = write_nests(term_zone(term, tensors), _level(piece, draft), outer, term.reads, tests)
     pushes = piece.driver is not None
+    cells, sums = write_nests(term_zone(term, tensors), _level(piece, draft), outer, term.reads, tests, pushes)
     return Step(term.head, term.operands, term.symbols, cells, sums, piece.form, pushes, piece.when, term.span)
 
 

@@ -165,10 +165,8 @@ def sort_axes(plan: Plan) -> Plan:
     tensors, orders, renamings = list(plan.tensors), {}, {}
     for number, tensor in enumerate(plan.tensors):
         zone = tensor_zone(tensor, tensor.support)
-        below = [sum(zone.bound(other, name) <= 0 for other in zone.inputs) for name in zone.inputs]
-        order = orders[number] = sorted(
-            range(len(below)), key=lambda k: () if tensor.source else (tensor.positions[k], below[k])
-        )
+        axes = list(zone.inputs)
+        order = orders[number] = [axes.index(name) for name in (axes if tensor.source else zone.ascending(axes))]
         names = renamings[number] = {axis(old): Affine.of(axis(new)) for new, old in enumerate(order)}
         support = tuple(sorted(value.substitute(names) for value in tensor.support))
         tensors[number] = replace(tensor, positions=tuple(tensor.positions[k] for k in order), support=support)

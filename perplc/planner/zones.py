@@ -65,6 +65,10 @@ class Zone:
     def implies(self, constraint: Affine) -> bool:
         return self.maximum(-constraint) <= 0
 
+    def ascending(self, names: Sequence[str]) -> list[str]:
+        """Positions by input, and within one in an order that the zone allows."""
+        return sorted(names, key=lambda u: (self.inputs[u], sum(self.bound(v, u) <= 0 for v in names)))
+
     def are_tied(self, u: str, v: str) -> bool:
         """Whether u and v stay within a constant of each other."""
         return self.bound(u, v) + self.bound(v, u) < math.inf

@@ -5,6 +5,7 @@ What comes out is the derivative of the sum of the calls' log weights, for each 
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -16,7 +17,7 @@ from perplc.program import PlanMaker, Program
 from perplc.queries import conditioning
 from perplc.runner import Runner
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import MASK, SEED, Given, Plan, Semiring, Solve
+from perplc_ir.plan import MASK, SEED, Given, Plan, Semiring, Solve, Term
 from perplc_runtime import static, wide
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import Encoded
@@ -125,25 +126,45 @@ class Differentiator(Runner):
 
     def _finish(self, sums: dict[int, Table], inverse: Wide) -> dict[int, Table]:
         """`inverse` is the sum of the calls' inverse weights, which scales the seeds of outputs that are static."""
-        plan, tables = self.plan, dict(self.bound.tables)
-        for number in {operand.tensor for group in plan.finish for term in group.terms for operand in term.operands}:
-            tensor = plan.tensors[number]
+        plan, (settled, seeds) = self.plan, self._finish_tables
+        tables = settled | sums | {number: _scaled(settled[number], inverse) for number in seeds}
+        for group in plan.finish:
+            unknown = set(group.tensors)
+            terms = [t for t in group.terms if all(n in unknown or tables[n].mantissas.size for n, *_ in t.operands)]
+            if len(terms) == 1 and _is_copy(terms[0]):
+                tables[terms[0].head.tensor] = tables[terms[0].operands[0].tensor]
+            elif terms:
+                tables |= static.evaluate_group(Solve(group.tensors, tuple(terms)), self.bound.sizes, tables, SUM)
+        return {t.adjoint_of: tables[n] for n, t in enumerate(plan.tensors) if t.adjoint_of is not None and n in tables}
+
+    @functools.cached_property
+    def _finish_tables(self) -> tuple[dict[int, Table], list[int]]:
+        """What the last groups read, with zeros for what the sweeps give; and which of those tables are seeds."""
+        tables, seeds = dict(self.bound.tables), []
+        for number in {o.tensor for group in self.plan.finish for term in group.terms for o in term.operands}:
+            tensor = self.plan.tensors[number]
             if isinstance(tensor.source, Given):
-                is_seed = tensor.source.parameter == SEED
-                tables[number] = _scaled(tables[number], inverse if is_seed else wide.ONE)
+                tables[number] = algebra.settle(tables[number], SUM)
+                seeds += [number] * (tensor.source.parameter == SEED)
+                if not tables[number].count_nonzero():
+                    tables[number] = algebra.zeros(tables[number].shape, SUM)
             elif tensor.stage == "input":
                 tables[number] = algebra.zeros(static.shape_of(tensor.sizes, self.bound.sizes), SUM)
-        tables |= sums
-        for group in plan.finish:
-            tables |= static.evaluate_group(group, self.bound.sizes, tables, SUM)
-        return {t.adjoint_of: tables[n] for n, t in enumerate(plan.tensors) if t.adjoint_of is not None and n in tables}
+        return tables, seeds
+
+
+def _is_copy(term: Term) -> bool:
+    indices = tuple(name for name, _ in term.symbols)
+    accesses = (term.head, *term.operands)
+    return len(accesses) == 2 and term.weight == 1 and not term.tests and all(a.symbols == indices for a in accesses)
 
 
 def _scaled(table: Table, factor: Wide) -> Table:
-    table = algebra.settle(table, SUM)
+    # The exponents go first: a gradient is far from 1 only until it is divided by the weight.
+    table = algebra.settle(table._replace(exponents=table.exponents + factor[1]), SUM)
     if factor == wide.ONE:
         return table
-    scale = SUM.settle(np.array(factor[0]), factor[1])
+    scale = SUM.settle(np.array(factor[0]))
     return Table(table.shape, *SUM.multiply(algebra.weights(table), scale), table.coordinates)
 
 

@@ -149,6 +149,8 @@ def _at_entries(adjoint: Table, table: Table) -> Weights:
         return algebra.weights(adjoint.dense())
     if adjoint.coordinates is None and adjoint.shape:
         return algebra.weights(adjoint.dense()).take(tuple(table.coordinates.T))
+    if adjoint.coordinates is not None and np.array_equal(adjoint.coordinates, table.coordinates):
+        return algebra.weights(adjoint)
     places, values = algebra.entries(adjoint)
     if not len(places):
         return Weights(np.zeros(len(table.coordinates)), 0)

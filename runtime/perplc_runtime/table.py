@@ -76,6 +76,8 @@ class Table(NamedTuple):
     def floats(self) -> Floats:
         """The nearest double to the weight of each mantissa, which may be 0 or infinity."""
         with np.errstate(over="ignore", under="ignore"):
+            if isinstance(self.exponents, int) and abs(self.exponents) < 1000:
+                return np.asarray(self.mantissas * 2.0**self.exponents)
             return np.asarray(np.ldexp(self.mantissas, np.clip(self.exponents, -4096, 4096).astype(np.int32)))
 
     def logs(self) -> Floats:

@@ -86,6 +86,8 @@ class Arithmetic:
         mantissas = np.asarray(mantissas, np.float64)
         if not mantissas.size or (isinstance(exponents, int) and exponents == 0 and _is_tame(mantissas)):
             return Weights(mantissas)
+        if isinstance(exponents, int) and 0 < abs(exponents) < TAME and _is_tame(mantissas):
+            return self.settle(mantissas * 2.0**exponents)
         mantissas, exponents = Table((), mantissas, exponents).normalized()
         extreme = max(-exponents.min(), exponents.max())
         if extreme > LARGEST_EXPONENT:
