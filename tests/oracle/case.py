@@ -12,6 +12,7 @@ class Case:
     """`names` has each open type's values. `tables` maps a parameter to `{(argument, ..., result): weight}`.
 
     Each of `calls` maps the inputs to values. Only the `short` first ones are within the interpreter's reach.
+    `stresses` are cases with the same source and harder data, on which only the executors are compared.
     """
 
     source: str
@@ -20,6 +21,7 @@ class Case:
     calls: tuple = ({},)
     short: int = 1
     features: frozenset = frozenset()
+    stresses: tuple = ()
 
     def text(self):
         data = {"names": self.names, "tables": self.tables, "calls": self.calls, "short": self.short}

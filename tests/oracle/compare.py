@@ -13,12 +13,14 @@ from oracle.universe import to_python
 from perplc import lower, planner, syntax
 from perplc.deep import run_deep
 from perplc.pipeline import Compilation, Options
+from perplc.runner import numpy_seconds
 from perplc_ir import plan_check
 from perplc_ir.plan import read_columns
 
 TOLERANCE = 1e-9
 MOST_ORDERS = 4
 EFFORT = 10
+MOST_SECONDS = 0.3
 STEPS = 40_000
 REFUSALS = "cannot be eliminated|infinitely many"
 
@@ -28,7 +30,11 @@ class Fault(Exception):
 
     def __init__(self, kind, detail=""):
         super().__init__(f"{kind}\n{detail}")
-        self.kind = kind
+        self.kind, self.case = kind, None
+
+    def report(self, case):
+        """A file that says what went wrong and holds the case: this one, unless it was one of its stresses."""
+        return "".join(f"-- {line}\n" for line in str(self).splitlines()) + (self.case or case).text()
 
 
 class Refused(Exception):
@@ -70,8 +76,11 @@ def answers(model, case, **how):
     return [dict(model(**arguments(call), **how).items()) for call in case.calls]
 
 
-def agree(one, other, tolerance=TOLERANCE):
-    return all(math.isclose(one.get(key, 0), other.get(key, 0), rel_tol=tolerance) for key in one.keys() | other.keys())
+def agree(one, other, tolerance=TOLERANCE, slack=0):
+    return all(
+        math.isclose(one.get(key, 0), other.get(key, 0), rel_tol=tolerance, abs_tol=slack)
+        for key in one.keys() | other.keys()
+    )
 
 
 def require_same(way, case, expected, found):
@@ -190,3 +199,22 @@ def _natively(case, model, expected):
             batch = model.batch(columns, threads=2, backend="native")
             require_same("a native batch", case, expected, [dict(result.items()) for result in batch])
     yield "native"
+    for stress in (case, *case.stresses):
+        _in_logarithms(stress)
+
+
+def _in_logarithms(case):
+    """The executors agree even on weights outside the range of doubles."""
+    model = build(case)
+    runner = model.runner()
+    for index, call in enumerate(map(arguments, case.calls)):
+        if numpy_seconds(runner.bound, runner.encode(call).lengths) > MOST_SECONDS:
+            continue
+        try:
+            with attempt("native under stress"):
+                one, other = (dict(model(**call, backend=backend).log_items()) for backend in ("numpy", "native"))
+            if one.keys() != other.keys() or not agree(one, other, 1e-12, TOLERANCE):
+                raise Fault("native under stress disagrees", f"on {call}: logarithms {other}, where NumPy has {one}")
+        except Fault as fault:
+            fault.case = case.only(index)
+            raise

@@ -1,6 +1,7 @@
 """A random program while it is being written: its declarations, its externs and their data."""
 
 import itertools
+import math
 import re
 
 from oracle import universe
@@ -9,6 +10,8 @@ from oracle.universe import OPEN, all_values, random_value, show_type
 
 SHORT_SIZES = ((0, 1), (1, 2), (2, 3), (3, 4))
 LONG_SIZES = (5, 9)
+STRESS_SIZES = ((0, 2), (3, 6), (7, 18), (30, 70))
+MOST_ENTRIES = 5000
 OPEN_SIZES = (1, 2, 2, 2, 2, 3)
 WIDE_SIZES = (4, 5, 7, 8, 9, 15, 16, 17, 33)
 """Around the widths of vectors and tiles."""
@@ -20,7 +23,7 @@ class Draft:
     def __init__(self, random, wide=False):
         self.random, self.wide = random, wide
         self.lines, self.features = [], set()
-        self.inputs, self.signatures, self.tables = {}, {}, {}
+        self.inputs, self.signatures, self.parameters, self.tables = {}, {}, {}, {}
         self.names = {name: [f"{name[0]}{k}" for k in range(self._open_size(name))] for (name,) in OPEN}
         self._numbers = itertools.count()
 
@@ -73,15 +76,19 @@ class Draft:
         if types not in self.signatures or self.chance(0.2):
             self.signatures[types] = name = self.fresh("p")
             self.lines.append(f"extern {name} : {' -> '.join(map(show_type, types))};")
-            *arguments, results = [all_values(type, self.names) for type in types]
-            density = self.pick((0.05, 0.3, 1, 1) if self.wide else (0.6, 0.8, 1))
-            self.tables[name] = {
-                (*given, result): round(self.random.randint(2, 19) / 20 / max(1, len(results) * density), 6)
-                for given in itertools.product(*arguments)
-                for result in results
-                if self.chance(density)
-            }
+            self.parameters[name] = types
+            self.tables[name] = self._table(types, self.names, (0.05, 0.3, 1, 1) if self.wide else (0.6, 0.8, 1))
         return self.uses("parameter", self.signatures[types])
+
+    def _table(self, types, names, densities):
+        *arguments, results = [all_values(type, names) for type in types]
+        density = self.pick(densities)
+        return {
+            (*given, result): round(self.random.randint(2, 19) / 20 / max(1, len(results) * density), 6)
+            for given in itertools.product(*arguments)
+            for result in results
+            if self.chance(density)
+        }
 
     def finish(self, main):
         text = "\n".join([*self.lines, main]) + "\n"
@@ -95,15 +102,30 @@ class Draft:
         names = {name: values for name, values in self.names.items() if name in words}
         declared += [self.uses("open type", f"extern data {name};") for name in names]
         sizes = (*SHORT_SIZES, LONG_SIZES) if self.inputs else ((0, 0),)
-        calls = tuple(self._call(*bounds) for bounds in sizes)
+        calls = tuple(self._call(self.names, *bounds) for bounds in sizes)
         short = 0 if self.wide and "State" in names else min(len(calls), len(SHORT_SIZES))
         return Case("\n".join([*declared, text]), names, self.tables, calls, short, frozenset(self.features))
 
-    def _call(self, least, most):
+    def stress(self, case):
+        """The same program with longer inputs, wider open types, and weights of very different sizes."""
+        for size in (self.pick(WIDE_SIZES), 4, 2, 1):
+            names = self.names | {"State": [f"S{k}" for k in range(size)]}
+            counts = [math.prod(len(all_values(type, names)) for type in types) for types in self.parameters.values()]
+            if sum(counts) <= MOST_ENTRIES:
+                break
+        powers = self.pick(((0,), (0, -3), (-40,), (0, 0, -30, -150, -290), (0, 0, 0, -200, 200)))
+        tables = {
+            name: {e: w * 10.0 ** self.pick(powers) for e, w in self._table(types, names, (0.1, 0.5, 1, 1)).items()}
+            for name, types in self.parameters.items()
+        }
+        calls = tuple(self._call(names, *bounds) for bounds in STRESS_SIZES)
+        return Case(case.source, {name: names[name] for name in case.names}, tables, calls, 0)
+
+    def _call(self, names, least, most):
         """Inputs of one type are often the same, since many programs give 0 otherwise."""
         call = {}
         for name, type in self.inputs.items():
             alike = [call[other] for other in call if self.inputs[other] == type]
-            fresh = random_value(self.random, type, self.names, self.random.randint(least, most))
+            fresh = random_value(self.random, type, names, self.random.randint(least, most))
             call[name] = alike[0] if alike and self.chance(0.3) else fresh
         return call

@@ -1,5 +1,6 @@
 """Random programs, from a seed or as a Hypothesis strategy."""
 
+from dataclasses import replace
 from random import Random
 
 from hypothesis import strategies
@@ -11,15 +12,16 @@ from oracle.terms import Terms
 KINDS = ("closed", "open", "machine", "machine", "machine", "closed", "open", "machine", "machine", "wide")
 
 
-def generate(random, kind):
+def generate(random, kind, stresses=0):
     draft = Draft(random, wide=kind == "wide")
     draft.features.add(f"kind: {kind}")
     writer = Terms(draft, externs=kind == "open") if kind in ("closed", "open") else Machines(draft)
-    return draft.finish(writer.main())
+    case = draft.finish(writer.main())
+    return replace(case, stresses=tuple(draft.stress(case) for _ in range(stresses)))
 
 
-def from_seed(seed):
-    return generate(Random(seed), KINDS[seed % len(KINDS)])
+def from_seed(seed, stresses=0):
+    return generate(Random(seed), KINDS[seed % len(KINDS)], stresses)
 
 
 def cases():

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import re
 from dataclasses import replace
 from random import Random
 
 import perplc
 from oracle.compare import Fault, against_interpreter, agree, arguments, attempt, build, key_of
+from oracle.universe import all_values
 from perplc import syntax
 from perplc.deep import run_deep
 
@@ -57,8 +59,6 @@ def fractions(case, model, expected, backend):
 
 def heaviest(case, model, expected, backend):
     """`best` finds the interpreter's heaviest run for each value, and `top` goes on from it, within the total."""
-    if not hasattr(model, "best"):
-        return
     model = model.bind(backend=backend)
     for call, found in _calls(case, expected) if len(max(expected, key=len)) <= 8 else ():
         with attempt(f"query best on {backend}"):
@@ -70,6 +70,11 @@ def heaviest(case, model, expected, backend):
         is_whole = math.isclose(sum(top), total) if len(top) < 4 else sum(top) <= total * (1 + 1e-9)
         if not (in_order and is_whole and math.isclose(top[0], most)):
             raise Fault(f"query top on {backend} disagrees", f"on {arguments(call)}: {top}, {best} and {found}")
+        if len(top) < 4:
+            with attempt(f"query entropy on {backend}"):
+                entropy = model.entropy(**arguments(call))
+            if not math.isclose(entropy, -sum(w / total * math.log(w / total) for w in top), abs_tol=1e-8):
+                raise Fault(f"query entropy on {backend} disagrees", f"on {arguments(call)}: {entropy}, from {top}")
         if any(math.exp(each.log_weight) > best.get(each.value, 0) * (1 + 1e-9) for each in drawn):
             raise Fault(f"query sample on {backend} disagrees", f"on {arguments(call)}: {drawn} and {best}")
         if case.short:
@@ -80,4 +85,23 @@ def heaviest(case, model, expected, backend):
         yield f"best, top and sample on {backend}"
 
 
-QUERIES = [gradients, fractions, heaviest]
+def scores(case, model, expected, backend):
+    """A soft input means the same as a global that draws each element of a list from its row."""
+    found = re.search(r"extern (\w+) : \(?List (Word|Two|Three|Bool|One)\)?;", case.source)
+    if not found:
+        return
+    name, letters, chooser = found[1], all_values((found[2],), case.names), Random(0)
+    matrix = [[chooser.choice((0, 0.25, 0.5, 0.5, 0.75)) for _ in letters] for _ in range(3)]
+    rows = [" ".join(f"(factor {score} in {letter})" for score, (letter,) in zip(row, letters)) for row in matrix]
+    drawn = f"define {name} = [{', '.join(f'amb {row}' for row in rows)}];"
+    source = case.source.replace(found[0], drawn)
+    others = {other: value for other, value in arguments(case.calls[:3][-1]).items() if other != name}
+    with attempt(f"query scores on {backend}"):
+        soft = dict(model(**others, **{name: perplc.Scores(matrix)}, backend=backend).items())
+        hard = dict(build(replace(case, source=source))(**others).items())
+    if not agree(soft, hard):
+        raise Fault(f"query scores on {backend} disagrees", f"with {name} = {matrix}: {soft}, but drawn it is {hard}")
+    yield f"scores on {backend}"
+
+
+QUERIES = [gradients, fractions, heaviest, scores]

@@ -10,6 +10,7 @@ to a file in `--out`, which `--shrink` makes smaller.
 import argparse
 import collections
 import contextlib
+import gc
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -19,6 +20,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from random import Random
 
 from oracle import compare, programs
 from oracle.case import Case
@@ -27,6 +29,7 @@ from oracle.shrink import shrink
 
 WARM_UP = Case("extern n : Nat;\neven n\n", calls=({"n": ("Zero",)},))
 ADDRESS_SPACE = 6 << 30
+STRESSES = 4
 TOO_SLOW = "too slow"
 
 
@@ -71,8 +74,10 @@ class Worker:
             self.process = multiprocessing.get_context("fork").Process(target=self._serve, args=(theirs,), daemon=True)
             self.process.start()
             theirs.close()
-        self.seed, self.case = seed, programs.from_seed(seed)
-        self.pipe.send((self.case, native))
+        self.seed, self.case = seed, programs.from_seed(seed, STRESSES * native)
+        # Each query needs plans of its own, so a program gets one at most.
+        queries = [query for k, query in enumerate(self.options.queries) if Random(-seed - 1).randrange(8) == k]
+        self.pipe.send((self.case, native, queries))
 
     def outcome(self):
         """The labels of what was checked, and the kind and text of the fault if there was one."""
@@ -82,24 +87,26 @@ class Worker:
             self.process.join()
             status, self.process = self.process.exitcode, None
             kind = TOO_SLOW if status == -signal.SIGPROF else f"the process ended with {status}"
-            return (), kind, kind
+            return (), kind, compare.Fault(kind).report(self.case)
 
     def _serve(self, pipe):
         self.pipe.close()
         resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
         with contextlib.suppress(EOFError):
             while True:
-                case, native = pipe.recv()
+                case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
-                    pipe.send((compare.check(case, native, self.options.queries), None, ""))
+                    pipe.send((compare.check(case, native, queries), None, ""))
                 except compare.Fault as fault:
-                    pipe.send(((), fault.kind, str(fault)))
+                    pipe.send(((), fault.kind, fault.report(case)))
 
 
 def soak(options):
     # Workers inherit the imports and the native library.
     compare.check(WARM_UP, native=options.native > 0, queries=options.queries)
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
     counts, faults = collections.Counter(), collections.defaultdict(list)
     seeds, start = iter(range(options.first, options.first + options.programs)), time.monotonic()
     idle, busy = [Worker(options) for _ in range(options.jobs)], {}
@@ -118,7 +125,7 @@ def soak(options):
             if kind:
                 faults[kind].append(worker.seed)
                 options.out.mkdir(parents=True, exist_ok=True)
-                save(options.out / f"{worker.seed}.ppl", worker.case, detail)
+                (options.out / f"{worker.seed}.ppl").write_text(detail)
                 print(f"seed {worker.seed}: {kind}", flush=True)
             if counts["programs"] % 100 == 0:
                 print(f"{counts['programs']:,} programs, {counts['native']:,} natively", flush=True)
@@ -131,10 +138,6 @@ def report(counts, faults, seconds):
     for kind, found in faults.items():
         print(f"{len(found):8,}  {'' if kind == TOO_SLOW else 'FAULT '}{kind}: seeds {found[:10]}")
     return int(bool(faults.keys() - {TOO_SLOW}))
-
-
-def save(path, case, detail):
-    path.write_text("".join(f"-- {line}\n" for line in detail.splitlines()) + case.text())
 
 
 def shrink_file(path, seconds):
@@ -153,7 +156,7 @@ def shrink_file(path, seconds):
         print(f"{path} passes")
         return
     case = shrink(case, lambda candidate: getattr(fault_of(candidate), "kind", None), seconds)
-    save(path, case, str(fault_of(case)))
+    path.write_text(fault_of(case).report(case))
     print(f"{path}\n{path.read_text()}", flush=True)
 
 
