@@ -120,6 +120,8 @@ def learned_parameters(model: Kernel, learn: Iterable[str] | None) -> tuple[str,
     if not isinstance(model, Kernel):
         raise DataError(f"fit needs a model, as `bind` gives it, not {quote(model)}")
     model.resolved.require_all()
+    if not isinstance(learn, Iterable | None):
+        raise DataError(f"`learn` must be a list of parameters, not {quote(learn)}")
     names = model.parameters if learn is None else list(learn) if not isinstance(learn, str) else [learn]
     chosen = {model.resolved.parameter(compose(str(name))).name for name in names}
     if not chosen:

@@ -1,0 +1,127 @@
+"""Executors and a real Dask cluster give the same bits as one process."""
+
+import multiprocessing
+import os
+import signal
+import socket
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+import perplc
+from api_programs import command, write
+from perplc import workers
+from training_samples import assert_identical, random_hmm, sequences
+
+CORPUS = {"w": sequences(200)}
+
+
+class CountingPool(ProcessPoolExecutor):
+    def __init__(self):
+        super().__init__(2, multiprocessing.get_context("spawn"))
+        self.tasks = self.models = 0
+
+    def submit(self, function, *arguments):
+        self.tasks += 1
+        self.models += any(isinstance(each, bytes) for each in arguments)
+        return super().submit(function, *arguments)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return random_hmm(backend="native")
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    settings = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def check_against_this_process(model, executor):
+    assert_identical(perplc.fit(model, CORPUS, 2, executor=executor), perplc.fit(model, CORPUS, 2))
+    mixed = {"w": [*CORPUS["w"][:20], perplc.Scores(np.ones((2, 4)))]}
+    assert model.batch(mixed, executor=executor).log_weight().tolist() == model.batch(mixed).log_weight().tolist()
+    assert len(model.batch({"w": []}, executor=executor)) == 0
+    with pytest.raises(perplc.QueryError, match="infinite"):
+        perplc.fit(model.bind(start=[np.inf, 1, 1]), CORPUS, 1, executor=executor)
+
+
+def test_threads(model):
+    with ThreadPoolExecutor(3) as pool:
+        check_against_this_process(model, pool)
+
+
+def test_processes_are_sent_a_model_once(model):
+    with CountingPool() as pool:
+        check_against_this_process(model, pool)
+        pool.tasks = pool.models = 0
+        perplc.fit(model, {"w": CORPUS["w"] * 10}, 1, executor=pool)
+        # One worker can take both of the first two tasks, and then the other has to ask.
+        assert pool.tasks > 60
+        assert 2 <= pool.models <= 6
+        pool.submit(os._exit, 1).exception()
+        with pytest.raises(perplc.PerplError, match="cannot go on"):
+            model.batch(CORPUS, executor=pool)
+
+
+def test_a_worker_with_another_processor_compiles_the_plan(model, monkeypatch):
+    expected = model.batch(CORPUS).log_weight()
+    foreign = {
+        key: library._replace(target=("riscv64-unknown-linux-gnu", "generic", ""), image=b"foreign code")
+        for key, library in model.program._libraries.items()
+    }
+    with monkeypatch.context() as patch:
+        patch.setattr(model.program, "_libraries", foreign)
+        packed = model.packed()
+    assert workers._unpack(packed).batch(CORPUS, backend="native").log_weight().tolist() == expected.tolist()
+
+
+def test_dask(model, client):
+    check_against_this_process(model, client)
+
+
+def test_the_command_line_takes_a_scheduler(model, client, tmp_path):
+    model.save(path := tmp_path / "hmm.kernel")
+    corpus = write(tmp_path / "corpus.txt", "".join(" ".join(map(str, each)) + "\n" for each in CORPUS["w"]))
+    for words in (["run"], ["fit", "-n", 2], ["counts", "--total"]):
+        arguments = [*words, path, "--corpus", f"w={corpus}", "--json", "--backend", "native"]
+        here = command(*arguments)
+        assert here.status == 0
+        assert command(*arguments, "--scheduler", client.scheduler.address)[:2] == here[:2]
+
+
+def test_a_worker_is_killed_during_fit(model, client, monkeypatch):
+    victim, submit, submitted = min(client.run(os.getpid).values()), client.submit, []
+
+    def submit_and_kill(*arguments, **options):
+        """The twelfth task is in the second iteration, when others are under way and both workers hold a model."""
+        submitted.append(options["key"])
+        if len(submitted) == 12:
+            os.kill(victim, signal.SIGKILL)
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(client, "submit", submit_and_kill)
+    assert_identical(perplc.fit(model, CORPUS, 4, executor=client), perplc.fit(model, CORPUS, 4))
+    assert victim not in client.run(os.getpid, on_error="ignore").values()
+
+
+def test_a_scheduler_that_is_not_there(tmp_path):
+    dask = pytest.importorskip("dask")
+    pytest.importorskip("distributed")
+    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "200ms"}):
+        closed.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
+        done = command("run", write(tmp_path / "unit.ppl", "()"), "--scheduler", address)
+    assert done.status == 1
+    assert f"cannot reach a Dask scheduler at {address}" in done.err
