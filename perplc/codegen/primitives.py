@@ -8,7 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from perplc.codegen.dialect import DOUBLE, I8, I64, foreign, item_address, primitive
+from perplc.codegen.dialect import DOUBLE, I8, I32, I64, foreign, item_address, primitive
 from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Worker
 
 BLOCK = ir.VectorType(I64, 8)
@@ -108,6 +108,11 @@ def peak_bits(weights: Floats, blocks: int) -> int:
 
 @primitive(lambda builder, value: builder.cttz(value, ir.IntType(1)(1)))
 def lowest_bit(value: int) -> int: ...
+
+
+@primitive(lambda builder, at: call_intrinsic(builder, "llvm.prefetch.p0", ir.VoidType(), at, I32(0), I32(3), I32(1)))
+def prefetch(weights: Floats) -> None:
+    """Any address will do, valid or not."""
 
 
 @primitive(_pointer)

@@ -207,6 +207,28 @@ def test_weights_beyond_the_double_range(backend):
     assert best.log_weight == pytest.approx(11 * math.log(3e-50) + math.log(1e-310))
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_zero_in_any_of_many_factors_is_no_derivation(backend):
+    text = "extern data S; extern n : Nat; extern draw : S;"
+    text += "define twin s k = case k of Zero -> (if s == draw then () else fail) | Succ k -> twin s k;"
+    text += "".join(
+        f"extern t{k} : S -> (); define f{k} s k = case k of Zero -> t{k} s | Succ k -> f{k} s k;" for k in range(4)
+    )
+    text += "let s = draw in (twin s n, f0 s n, f1 s n, f2 s n, f3 s n)"
+    tables = {f"t{k}": 1 - np.eye(6)[:, [k]] for k in range(4)}
+    found = perplc.compile(text, backend).bind(draw=np.arange(1.0, 7), **tables).top(6, n=2)
+    assert [each.weight for each in found] == pytest.approx([36, 25])
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_paths_through_a_tree(backend):
+    text = "data T = Leaf | Fork T T; extern t : T; define down t = amb t (case t of Leaf -> fail"
+    text += " | Fork l r -> amb (factor 2 in down l) (factor 3 in down r));"
+    text += "case down t of Leaf -> () | Fork _ _ -> fail"
+    found = perplc.compile(text, backend).top(9, t=("Fork", ("Fork", "Leaf", "Leaf"), "Leaf"))
+    assert [each.weight for each in found] == pytest.approx([6, 4, 3])
+
+
 def test_a_chain_of_large_tables_is_not_searched_all_at_once():
     text = "extern data S; extern first : S; extern f : S -> S; extern last : S -> (); last (f (f (f (f (f first)))))"
     rng = np.random.default_rng(0)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, NEGLIGIBLE, power
-from perplc.codegen.primitives import bits, from_bits, greatest, least, truncate
+from perplc.codegen.primitives import bits, from_bits, greatest, least, prefetch, truncate
 from perplc_runtime.native.records import NOTHING, Ints, Pointer
 from perplc_runtime.native.walk_records import (
     AT_LEAST,
@@ -25,6 +25,7 @@ from perplc_runtime.native.walk_records import (
     TENSOR,
     TIE,
     UNEQUAL,
+    UNROLLED,
     WEIGHT,
     WHOLE,
     Block,
@@ -37,6 +38,7 @@ from perplc_runtime.native.walk_records import (
 
 SMALL, LARGE, NEAR = 2.0**-300, 2.0**300, 600
 """A plain product in this range lost nothing on the way, and can be scaled by a power of 2 up to `NEAR`."""
+AHEAD = 256
 MIXER = 0x2545F4914F6CDD1D
 
 
@@ -219,6 +221,10 @@ def locate(walk: Walk, factor: Factor) -> int:
     start = cell * store.pitch + form_value(walk, factor.forms[0])
     factor.weights = store.weights + start
     factor.exponents = store.exponents + start
+    if store.mask and not store.depth and store.pitch <= AHEAD:
+        # With one cell to a level, the walk goes down through memory in steps too long for the processor to guess.
+        for line in range(0, store.pitch, 8):
+            prefetch(store.weights + ((cell - 3) * store.pitch + line))
     factor.exponent = 0 if store.wide else store.exponents[cell] & -2
     return 1 if factor.exponent > NOTHING else 0
 
@@ -247,16 +253,23 @@ def weigh_rows(walk: Walk, join: Move, begin: int, end: int, mantissa: float, ex
     total = walk.total
     reached = walk.reached
     sampling = walk.sampling
+    first = join.factors[0]
+    second = join.factors[1]
+    third = join.factors[2]
+    a, b, c = first.weights, second.weights, third.weights
+    at_a, at_b, at_c = first.offsets, second.offsets, third.offsets
+    count = join.factor_count
     for row in range(begin, end):
-        product = 1.0
-        weight = 1.0
-        for number in range(join.factor_count):
-            factor = join.factors[number]
-            weight = factor.weights[factor.offsets[row]]
-            if not bits(weight):
-                break
+        x = a[at_a[row]]
+        y = b[at_b[row]]
+        z = c[at_c[row]]
+        product = x * y * z
+        smallest = least(bits(x), least(bits(y), bits(z)))
+        for number in range(UNROLLED, count):
+            weight = join.factors[number].weights[join.factors[number].offsets[row]]
             product *= weight
-        if not bits(weight):
+            smallest = least(smallest, bits(weight))
+        if not smallest:
             continue
         share = scale * product if small < product < LARGE else careful_share(join, row, mantissa, exponent)
         total = total + share if sampling else share

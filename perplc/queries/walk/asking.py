@@ -23,6 +23,7 @@ from perplc.queries.walk.forest import Entry, Forest
 from perplc.queries.walk.native import Machine, NativeForest
 from perplc.queries.walk.searches import Searches
 from perplc.runner import Runner, check_backend
+from perplc_ir.interface import CANDIDATES
 from perplc_ir.plan import Plan, Semiring, read_columns
 from perplc_runtime import wide
 from perplc_runtime.bound import Encoded
@@ -141,11 +142,11 @@ class _Query:
             code = read_value(value, outputs, lambda each: types.code(each, interface.result_type))
             value = types.from_code(code, interface.result_type)
         self.place = (runner.plan.kept[0], ()) if value is ALL or is_observed else runner.outputs.place(value)
-        values = {**given, conditioning.VALUE: value} if is_observed else given
-        self.call = runner.encode(values)
+        values = runner.encode.completed({**given, conditioning.VALUE: value} if is_observed else given)
+        self.call = runner.encode.encoded(values)
         more = [(each.known or each.encode(values[each.name]))[1][0] for each in self.walker.more_inputs]
         self.columns = (*self.call.columns, *more)
-        encoders = {each: given[each.name] for each in runner.encode.inputs if each.name in given}
+        encoders = {each: values[each.name] for each in runner.encode.inputs if each.name in (*given, CANDIDATES)}
         self.setting = Setting(model, self.walker.searches, encoders, value)
 
     def ask(self, question: Callable[[Forest], T]) -> T:

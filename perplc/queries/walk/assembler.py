@@ -32,6 +32,7 @@ class Assembler:
         self.rank = max(len(tensor.positions) + len(tensor.sizes) for tensor in self.plan.tensors)
         names = [*map(length, range(len(self.plan.interface.inputs))), *map(axis, range(self.rank))]
         self.slots = {name: slot for slot, name in enumerate(names)}
+        self.one = self.heap.copy(np.ones(1))
         self.stores: dict[object, int] = {}
 
     def walk(self) -> records.Walk:
@@ -104,7 +105,11 @@ class Assembler:
         if table:
             store = self.static_store(table, table.mantissas, table.exponents)
             factors[join.driver] = records.Factor(store, self.forms([Affine()] * 2), heap.keep(np.arange(join.rows)))
-        first = heap.records(list(factors.values()))
+        missing = records.UNROLLED - len(factors)
+        ones = (
+            [records.Factor(0, 0, heap.keep(np.zeros(join.rows, np.int64)), self.one)] * missing if missing > 0 else []
+        )
+        first = heap.records([*factors.values(), *ones])
         addresses |= {operand: first + k * ctypes.sizeof(records.Factor) for k, operand in enumerate(factors)}
         return records.Move(
             records.JOIN,

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from perplc.deep import run_deep
 from perplc.derivations.calls import Call
 from perplc.program import Program, compiling
 from perplc.queries.walk import traces
@@ -23,6 +24,8 @@ from perplc_runtime.value_text import show_value
 if TYPE_CHECKING:
     from perplc.derivations.replay import Replay, Replayer
     from perplc.kernel import Kernel
+
+LONG_TRACE = 1000
 
 _replayers: weakref.WeakKeyDictionary[Program, Replayer] = weakref.WeakKeyDictionary()
 
@@ -47,7 +50,7 @@ class Setting:
     def words(self) -> list[str] | None:
         """The elements of the input as text, if there is just one and it is a list of symbols."""
         for encoder, value in self.inputs.items():
-            if encoder.symbols and len(self.inputs) == 1:
+            if encoder.symbols and len(self.model.inputs) == 1:
                 return [str(encoder.symbols.value(index)) for index in encoder.indices(value).tolist()]
         return None
 
@@ -58,12 +61,14 @@ class Setting:
             if self.model.program not in _replayers:
                 _replayers[self.model.program] = Replayer(self.model.program.compilation.mufree)
             replayer = _replayers[self.model.program]
-        uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
-        if soft := self.model.program.soft:
-            from perplc.soft.grammar import original_uses
+        rows = self.rows
 
-            uses = original_uses(uses, replayer.grammar, soft)
-        return replayer.replay(uses, self.model.resolved.types, self.rows)
+        def run() -> Replay:
+            uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
+            return replayer.replay(uses, self.model.resolved.types, rows)
+
+        # The deep thread is worth its cost for a long trace, since garbage is seldom collected while it runs.
+        return run_deep(run) if len(trace) > LONG_TRACE else run()
 
 
 class Derivation:

@@ -17,6 +17,9 @@ WHOLE = 2.0**53
 PAUSED, NEEDS_STACK, STUCK = range(3)
 """`PAUSED`: the stack is empty or the rows are full. `STUCK`: a tie led round a cycle, or an entry has no instance."""
 
+UNROLLED = 3
+"""After a join's own factors come others that read 1 at every row, up to this many in all."""
+
 TIE = 2.0**-43
 """Shares that are this close to 1 differ from it only by the order in which their factors were multiplied."""
 COARSE = 1024.0
