@@ -92,13 +92,13 @@ def scores(case, model, expected, backend):
         return
     name, letters, chooser = found[1], all_values((found[2],), case.names), Random(0)
     matrix = [[chooser.choice((0, 0.25, 0.5, 0.5, 0.75)) for _ in letters] for _ in range(3)]
-    rows = [" ".join(f"(factor {score} in {letter})" for score, (letter,) in zip(row, letters)) for row in matrix]
-    drawn = f"define {name} = [{', '.join(f'amb {row}' for row in rows)}];"
-    source = case.source.replace(found[0], drawn)
+    rows = {f"row{k}": {(letter,): score for letter, score in zip(letters, row)} for k, row in enumerate(matrix)}
+    drawn = "".join(f"extern {row} : {found[2]}; " for row in rows) + f"define {name} = [{', '.join(rows)}];"
+    twin = replace(case, source=case.source.replace(found[0], drawn), tables=case.tables | rows)
     others = {other: value for other, value in arguments(case.calls[:3][-1]).items() if other != name}
     with attempt(f"query scores on {backend}"):
         soft = dict(model(**others, **{name: perplc.Scores(matrix)}, backend=backend).items())
-        hard = dict(build(replace(case, source=source))(**others).items())
+        hard = dict(build(twin)(**others).items())
     if not agree(soft, hard):
         raise Fault(f"query scores on {backend} disagrees", f"with {name} = {matrix}: {soft}, but drawn it is {hard}")
     yield f"scores on {backend}"
