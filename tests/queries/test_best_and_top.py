@@ -229,6 +229,16 @@ def test_paths_through_a_tree(backend):
     assert [each.weight for each in found] == pytest.approx([6, 4, 3])
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_the_best_for_scores_is_the_best_over_all_lists(backend):
+    model, scores = SMALL["cfg"].model(backend), np.array([[0.9, 0.1], [0.2, 0.8], [0.0, 1.0]])
+    lists = {words: scores[range(3), words].prod() for words in itertools.product(range(2), repeat=3)}
+    words = max(lists, key=lambda words: lists[words] * model.best(w=np.array(words)).weight)
+    soft, hard = model.best(w=perplc.Scores(scores)), model.best(w=np.array(words))
+    assert soft.weight == pytest.approx(lists[words] * hard.weight)
+    assert (soft.calls, soft.counts["rule"]) == (hard.calls, hard.counts["rule"])
+
+
 def test_a_chain_of_large_tables_is_not_searched_all_at_once():
     text = "extern data S; extern first : S; extern f : S -> S; extern last : S -> (); last (f (f (f (f (f first)))))"
     rng = np.random.default_rng(0)

@@ -65,6 +65,10 @@ class Setting:
 
         def run() -> Replay:
             uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
+            if soft := self.model.program.soft:
+                from perplc.soft.grammar import original_uses
+
+                uses = original_uses(uses, replayer.grammar, soft)
             return replayer.replay(uses, self.model.resolved.types, rows)
 
         # The deep thread is worth its cost for a long trace, since garbage is seldom collected while it runs.
