@@ -1,0 +1,120 @@
+"""Programs and files of absurd size, each given to the command line under a 4 GB cap on address space.
+
+The time allowed is the processor's, so a busy machine does not matter.
+"""
+
+import json
+import random
+import re
+import resource
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ADDRESS_SPACE = 4 << 30
+SECONDS = 30
+EPDA = Path(__file__).parent / "language" / "programs" / "epda.ppl"
+
+
+@pytest.fixture
+def run(tmp_path):
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
+        resource.setrlimit(resource.RLIMIT_CPU, (seconds, seconds))
+
+    def run(content, *flags, name="program.ppl", allowed=SECONDS):
+        nonlocal seconds
+        seconds = allowed
+        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        command = [sys.executable, "-m", "perplc", "run", name, "--json", *flags]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, preexec_fn=cap)
+        assert done.returncode in (0, 1) and not re.search("Traceback|internal error|out of memory", done.stderr), (
+            done.stderr[-2000:]
+        )
+        assert len(done.stderr) < 5000
+        return done
+
+    seconds = SECONDS
+    return run
+
+
+def weights(done):
+    assert done.returncode == 0, done.stderr
+    return {row["value"]: row["weight"] for row in json.loads(done.stdout)["weights"]}
+
+
+def refusal(done):
+    assert done.returncode == 1
+    return done.stderr + done.stdout
+
+
+DOUBLINGS = {
+    "by let": "let x0 = True in " + "".join(f"let x{k + 1} = (x{k}, x{k}) in " for k in range(30)) + "x30",
+    "by a function": "define d x = (x, x); " + "d (" * 30 + "True" + ")" * 30,
+    "by definitions": "define f0 = True;" + "".join(f"define f{k + 1} = (f{k}, f{k});" for k in range(30)) + "f30",
+    "by aliases": "type T0 = Bool;" + "".join(f"type T{k + 1} = (T{k}, T{k});" for k in range(30)) + "fail : T30",
+    "by datatypes": "data T0 = A | B; define f0 = amb A B;"
+    + "".join(f"data T{k + 1} = C{k} T{k} T{k}; define f{k + 1} = C{k} f{k} f{k};" for k in range(30))
+    + "f30",
+    "by a parameter": "data P a = P a a; define d x = P x x; " + "d (" * 30 + "True" + ")" * 30,
+}
+
+
+@pytest.mark.parametrize("how", DOUBLINGS)
+def test_a_type_that_doubles_30_times_is_refused(run, how):
+    assert "--limit" in refusal(run(DOUBLINGS[how]))
+
+
+def test_a_result_of_70_booleans_is_refused(run):
+    assert "result_size" in refusal(run(f"define flip = amb True False; ({', '.join(['flip'] * 70)})"))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "native"])
+def test_a_chart_too_large_for_memory_is_refused_with_its_size(run, tmp_path, backend):
+    moves = ["Pop", "Scan a", "Push S S", "PushAbove S S", "PushBelow S S"]
+    (tmp_path / "move.tsv").write_text("".join(f"S\t{move}\t0.1\n" for move in moves))
+    flags = ["--param", "move=move.tsv", "--param", "start=S", "--input", "w=" + "a " * 4000, "--backend", backend]
+    # On an empty cache the native back end first builds its library.
+    message = refusal(run(EPDA.read_text(), *flags, allowed=4 * SECONDS))
+    assert re.search(r"needs (at least |about )?[\d.]+ [GTP]iB", message) and "memory" in message
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "answer"),
+    [
+        pytest.param("(" * 200_000 + "True" + ")" * 200_000, "program.ppl", {"True": 1}, id="parentheses"),
+        pytest.param("(" * 200_000, "program.ppl", None, id="unclosed parentheses"),
+        pytest.param("not (" * 200_000 + "True" + ")" * 200_000, "program.ppl", {"True": 1}, id="calls"),
+        pytest.param("fail : " + "(" * 200_000 + "Bool" + ",())" * 200_000, "program.ppl", {}, id="types"),
+        pytest.param("{-" * 200_000 + "-}" * 200_000 + "True", "program.ppl", {"True": 1}, id="comments"),
+        pytest.param(f"even {'1234567890' * 3}", "program.ppl", {"True": 1}, id="a numeral of 30 digits"),
+        pytest.param(random.Random(0).randbytes(1 << 20), "program.ppl", None, id="a binary file"),
+        pytest.param('{"grammar": ' + "[" * 200_000 + "]" * 200_000 + "}", "program.json", None, id="JSON"),
+    ],
+)
+def test_absurd_input_is_answered_or_refused(run, content, name, answer):
+    done = run(content, name=name)
+    assert weights(done) == answer if done.returncode == 0 else "error" in done.stderr
+
+
+FLIP = "define flip b = amb (factor 0.999 in b) (factor 0.001 in not b);\n"
+AFTER_4000_FLIPS = pytest.approx({"True": (1 + 0.998**4000) / 2, "False": (1 - 0.998**4000) / 2}, rel=1e-10)
+
+
+def test_4000_chained_lets_are_answered(run):
+    lets = "".join(f"let x{k + 1} = flip x{k} in\n" for k in range(4000))
+    assert weights(run(f"{FLIP}let x0 = True in\n{lets}x4000")) == AFTER_4000_FLIPS
+
+
+def test_4000_definitions_are_answered(run):
+    defines = "".join(f"define f{k + 1} = flip f{k};\n" for k in range(4000))
+    assert weights(run(f"{FLIP}define f0 = True;\n{defines}f4000")) == AFTER_4000_FLIPS
+
+
+def test_a_list_of_50000_nested_constructors_is_answered(run):
+    elements = random.Random(0).choices([True, False], k=50_000)
+    items = "".join(f"(Cons {element} " for element in elements) + "Nil" + ")" * len(elements)
+    parity = "define parity xs = case xs of Nil -> False | Cons x rest -> x != parity rest;\n"
+    assert weights(run(f"{parity}parity {items}")) == {str(sum(elements) % 2 == 1): 1}
