@@ -10,7 +10,7 @@ from typing import Any
 
 from perplc.codegen.dialect import I8, I64, field_address, inlined, item_address, routine, variadic
 from perplc.codegen.primitives import address, call_intrinsic, greatest, least
-from perplc_runtime.native.records import FAULT, POINTS, Int32s, Record, Run, Step, Store
+from perplc_runtime.native.records import CELL, CELL_BITS, FAULT, POINTS, Int32s, Record, Run, Step, Store
 
 
 def _constant(builder: Any, record: Any, kind: type[Record], name: str, llvm_type: Any = I64) -> Any:
@@ -22,20 +22,25 @@ def _constant(builder: Any, record: Any, kind: type[Record], name: str, llvm_typ
 
 def _cell(builder: Any, store: Any, level: Any, *variables: Any) -> Any:
     first, mask = _constant(builder, store, Store, "first"), _constant(builder, store, Store, "mask")
-    place = builder.and_(builder.sub(level, first), mask)
+    slot = place = builder.and_(builder.sub(level, first), mask)
     for variable in variables:
         rows = _constant(builder, store, Store, "rows", I8.as_pointer())
         row = builder.load(item_address(builder, rows, place, I64))
         row.set_metadata("invariant.load", builder.module.add_metadata([]))
         place = builder.add(row, variable)
-    return place
+    return _with_slot(builder, store, slot, place) if variables else place
+
+
+def _with_slot(builder: Any, store: Any, slot: Any, cell: Any) -> Any:
+    slot = builder.and_(slot, _constant(builder, store, Store, "summary_mask"))
+    return builder.add(cell, builder.shl(slot, I64(CELL_BITS)))
 
 
 def _checked_cell(builder: Any, store: Any, level: Any, *variables: Any) -> Any:
-    place = call_intrinsic(builder, "perplc_checked_slot", I64, store, level)
+    slot = place = call_intrinsic(builder, "perplc_checked_slot", I64, store, level)
     for variable in variables:
         place = call_intrinsic(builder, "perplc_checked_row", I64, store, place, variable)
-    return place
+    return _with_slot(builder, store, slot, place) if variables else place
 
 
 def _point(builder: Any, step: Any, count: Any, *words: Any) -> Any:
@@ -48,7 +53,7 @@ def _point(builder: Any, step: Any, count: Any, *words: Any) -> Any:
 
 @variadic(_cell)
 def cell(store: Store, level: int, *variables: int) -> int:
-    """The number of the cell at a level and at these values of its layout's loop variables."""
+    """The cell at a level and at these values of its layout's loop variables, as a point has it."""
 
 
 @variadic(_checked_cell)
@@ -63,7 +68,7 @@ def point(step: Step, count: int, *words: int) -> int:
 @inlined
 def start(step: Step, first_cell: int, cells: int) -> int:
     """Begin the list of points for a run of head cells, and give its count."""
-    step.first_cell = first_cell
+    step.first_cell = first_cell & CELL
     step.cells = cells
     return 0
 

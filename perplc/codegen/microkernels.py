@@ -17,19 +17,23 @@ from perplc.codegen.dialect import DOUBLE, I8, I32, I64, field_address, item_add
 from perplc.codegen.primitives import Values, call_intrinsic, repeat
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
-from perplc_runtime.native.records import Record, Row, Term, Tile
+from perplc_runtime.native.records import STRANDS, Record, Row, Strand, Term, Tile
 from perplc_runtime.native.shapes import Shape, tile_heights
 
 POINTER = I8.as_pointer()
 
 
-def semiring_module(semiring: Semiring) -> str:
-    """Defines `primitives.add_product`."""
+def inner_module(target: Target, semiring: Semiring) -> str:
+    """Defines `primitives.add_product` and `primitives.add_strands`."""
     module = ir.Module("semiring")
     function = ir.Function(module, ir.FunctionType(DOUBLE, [DOUBLE] * 3), "perplc_add_product")
     function.attributes.add("alwaysinline")
     builder = ir.IRBuilder(function.append_basic_block())
     builder.ret(_Vectors(builder, 1, semiring).add_product(*function.args))
+    kind = ir.FunctionType(POINTER, [POINTER] * 4 + [I64])
+    builder = ir.IRBuilder(ir.Function(module, kind, "perplc_add_strands").append_basic_block())
+    builder.function.attributes.add("noinline")
+    _define_strands(_Vectors(builder, target.lanes, semiring))
     return str(module)
 
 
@@ -131,14 +135,12 @@ class _Depth:
         )
         self.masks = [None] * (shape.vectors - 1) + [vectors.mask(tail)]
 
-    def add(self, totals: Values, a_rows: Values, a_at: Any, b: Any, weight: Any = None) -> Values:
+    def add(self, totals: Values, a_rows: Values, a_at: Any, b: Any) -> Values:
         vectors, builder = self.vectors, self.vectors.builder
 
         def multiply(carried: Values) -> Values:
             a_at, b, *totals = carried
             b_vectors = [vectors.load(b, number, mask) for number, mask in enumerate(self.masks)]
-            if weight is not None:
-                b_vectors = [builder.fmul(vector, weight) for vector in b_vectors]
             products: Values = []
             for a_row in a_rows:
                 a = _move(builder, a_row, a_at)
@@ -150,8 +152,32 @@ class _Depth:
             totals = [vectors.add_product(total, *product) for total, product in zip(totals, products)]
             return [builder.add(a_at, self.a_step), _move(builder, b, self.b_step), *totals]
 
-        start = [a_at, b, *totals]
-        return (multiply(start) if weight is not None else repeat(builder, self.count, start, multiply))[2:]
+        return repeat(builder, self.count, [a_at, b, *totals], multiply)[2:]
+
+
+def _define_strands(vectors: _Vectors) -> None:
+    builder = vectors.builder
+    strands, a, b, sums, count = builder.function.args
+    rows = []
+    for strand in (_skip(builder, strands, Strand, number) for number in range(STRANDS)):
+        starts = (_move(builder, base, _field(builder, strand, Strand, name)) for base, name in ((a, "a"), (b, "b")))
+        rows.append((*starts, vectors.splat(_field(builder, strand, Strand, "weight", DOUBLE))))
+
+    def add_vector(carried: Values, mask: Any = None) -> Values:
+        (at,) = carried
+        total = vectors.load(_move(builder, sums, at), 0)
+        for first, second, weight in rows:
+            left, right = (vectors.load(_move(builder, row, at), 0, mask) for row in (first, second))
+            total = vectors.add_product(total, left, builder.fmul(right, weight))
+        vectors.store(total, _move(builder, sums, at), 0)
+        return [builder.add(at, I64(vectors.lanes))]
+
+    whole, tail = builder.udiv(count, I64(vectors.lanes)), builder.urem(count, I64(vectors.lanes))
+    with builder.if_then(builder.icmp_signed("!=", whole, I64(0))):
+        repeat(builder, whole, [I64(0)], add_vector)
+    with builder.if_then(builder.icmp_signed("!=", tail, I64(0))):
+        add_vector([builder.sub(count, tail)], vectors.mask(tail))
+    builder.ret(sums)
 
 
 def _define_setter(vectors: _Vectors, shape: Shape) -> None:
@@ -171,9 +197,8 @@ def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:
 
     def add_term(carried: Values) -> Values:
         term, *totals = carried
-        weight = vectors.splat(field(term, Term, "weight", DOUBLE)) if shape.family == "weighted" else None
         b = move(b_base, field(term, Term, "b"))
-        return [skip(term, Term, 1), *depth.add(totals, a_rows, field(term, Term, "a"), b, weight)]
+        return [skip(term, Term, 1), *depth.add(totals, a_rows, field(term, Term, "a"), b)]
 
     totals = repeat(builder, count, [terms] + [vectors.zero] * (height * shape.vectors), add_term)[1:]
     targets = []
@@ -185,7 +210,7 @@ def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:
     if shape.family == "dot":
         scalars = _Vectors(builder, 1, vectors.semiring)
         _add_to_head(scalars, [(head, factor, [vectors.total(mine[0])]) for head, factor, mine in targets], [None])
-    elif shape.lanes == 1 or shape.family == "weighted":
+    elif shape.lanes == 1:
         _add_to_head(vectors, targets, [None] * shape.vectors)
     else:
         # A load soon after a masked store has to wait for it, and some CPUs are slow at the store itself.

@@ -36,7 +36,7 @@ class Module(NamedTuple):
 
 def library(target: Target, semiring: Semiring) -> Module:
     symbols = [routine.name for routine in ENTRY_POINTS]
-    texts = [_library_text(), microkernels.semiring_module(semiring)]
+    texts = [_library_text(), microkernels.inner_module(target, semiring)]
     module = objects.optimize(texts, symbols, target, vectorize=True)
     tiles, tile_symbols = microkernels.tile_module(target, semiring)
     module.link_in(objects.parse(objects.use_widest_vectors(tiles, target), target))
@@ -49,7 +49,7 @@ def _library_text() -> str:
 
 
 def nests(source: str, target: Target, checked: bool) -> Module:
-    scope = addressing.scope(checked) | {"__name__": __name__}
+    scope: dict[str, Any] = addressing.scope(checked) | {"__name__": __name__}
     given = set(scope)
     exec(compile(source, "<nests>", "exec"), scope)
     routines = [value for name, value in scope.items() if name not in given and not name.startswith("__")]

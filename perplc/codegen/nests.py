@@ -94,7 +94,9 @@ def _plain_names(nest: Nest) -> dict[str, str]:
         return itertools.chain(letters, (f"{letters[0]}{number}" for number in itertools.count(1)))
 
     positions, reads = series("ijklmpqr"), series("abcd")
-    return {item.name: next(reads if isinstance(item, Read) else positions) for item in nest if type(item) is not Test}
+    return {
+        item.name: next(reads if isinstance(item, Read) else positions) for item in nest if not isinstance(item, Test)
+    }
 
 
 def _rename_nest(nest: Nest, names: Mapping[str, str]) -> Nest:
@@ -137,7 +139,7 @@ def _rename_step(step: Step, names: Mapping[str, str]) -> Step:
 def _defer_items(step: Step) -> Step:
     """What follows the last of the head's positions can be summed over, since each point has its own symbol indices."""
     needed = {name for position in step.head.positions for name in position.names}
-    ends = [number + 1 for number, item in enumerate(step.cells) if type(item) is not Test and item.name in needed]
+    ends = [number + 1 for number, item in enumerate(step.cells) if not isinstance(item, Test) and item.name in needed]
     end = max(ends, default=0)
     while end < len(step.cells) and not isinstance(step.cells[end], Loop):
         end += 1

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, foreign, item_address, primitive
-from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Worker
+from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Pointer, Strand, Worker
 
 BLOCK = ir.VectorType(I64, 8)
 Values = list[Any]
@@ -158,7 +158,12 @@ def perplc_add_product(total: float, a: float, b: float) -> float:
     """`total + a * b` in the semiring. `microkernels` defines it."""
 
 
-add_product = perplc_add_product
+@foreign
+def perplc_add_strands(strands: Pointer[Strand], a: Floats, b: Floats, sums: Floats, count: int) -> None:
+    """Add the next `STRANDS` strands to `count` sums, which have room for a whole last vector."""
+
+
+add_product, add_strands = perplc_add_product, perplc_add_strands
 
 
 @foreign
@@ -171,6 +176,10 @@ def feclearexcept(flags: Int32) -> Int32: ...
 
 @foreign
 def pthread_create(thread: Ints, attributes: int, start: int, argument: Worker) -> Int32: ...
+
+
+@foreign
+def pthread_self() -> int: ...
 
 
 @foreign

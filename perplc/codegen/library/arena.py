@@ -5,7 +5,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import POISON, align_cells, clear_cells, lay_out
 from perplc.codegen.primitives import floats_at, greatest, int32s_at, ints_at, least, truncate
-from perplc_runtime.native.records import FAULT, ZERO, Edge, Levels, Run, Store
+from perplc_runtime.native.records import CELL_BITS, FAULT, ZERO, Edge, Levels, Run, Store
 
 GUARD = 64
 """The bytes that nothing touches after each array."""
@@ -41,8 +41,8 @@ def measure(run: Run) -> float:
         store.most_cells = run.limit // cell_bytes
         if store.depth and not count_cells(run, store):
             return UNCOUNTED
-        total += 1.0 * store.cell_count * cell_bytes + 24.0 * store.row_count + 12 * GUARD
-        total += 16.0 * store.slots if store.depth else 0.0
+        total += 1.0 * store.cell_count * cell_bytes + 24.0 * store.row_count + 15 * GUARD
+        total += 24.0 * store.slots if store.depth else 0.0
     return total
 
 
@@ -114,6 +114,11 @@ def divide_arena(run: Run, checking: int) -> None:
         at = take(run, at, 8 * store.cell_count * (store.pitch if store.wide else 1), checking)
         store.nonzero = int32s_at(at)
         at = take(run, at, store.lists * 4 * store.cell_count * (store.size + 1), checking)
+        store.summary_mask = -1 if store.depth and not store.wide and store.slots < 1 << (63 - CELL_BITS) else 0
+        store.summaries = ints_at(at)
+        at = take(run, at, 8 * (store.slots & store.summary_mask) + 8, checking)
+        if not checking:
+            store.summaries[0] = 1
         if store.depth:
             store.rows = ints_at(at)
             at = take(run, at, 8 * store.row_count, checking)

@@ -39,6 +39,7 @@ SHORTEST_CHAIN = 8
 def run_batch(run: Run, batch: Batch) -> int:
     """Called with the interpreter's lock, as an extension would be. Stops at a call that needs Python's attention."""
     run.python = PyEval_SaveThread()
+    run.stop = batch.stop
     status = DONE
     while status == DONE:
         if run.call < 0:

@@ -6,7 +6,7 @@ from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.team import submit
-from perplc.codegen.library.terms import cell_of, looked_up, next_group, resolve
+from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, resolve, weight_of
 from perplc.codegen.primitives import least
 from perplc_runtime.native.records import NOTHING, STACK, Floats, Step, Worker
 
@@ -76,16 +76,20 @@ def multiply_group(step: Step, worker: Worker, head: int, cells: int, start: int
     b = step.operands[1]
     terms = worker.terms + start
     term = terms[0]
-    for t in range(cells):
-        exponent = make_room(store, head + t, worker.top + step.exponent)
-        scale = step.weight * term.weight * shrink(step.run, term.exponent + step.exponent - exponent)
-        a_base = a.store.weights + t * a.move * a.store.pitch
-        b_base = b.store.weights + t * b.move * b.store.pitch
-        base = store.weights + ((head + t) * store.pitch + step.head.offset + term.head)
+    top = worker.top + step.exponent
+    weight = step.weight * weight_of(step, term)
+    a_base = a.store.weights
+    b_base = b.store.weights
+    base = store.weights + (head * store.pitch + head_offset(step, term))
+    for cell in range(head, head + cells):
+        scale = weight * shrink(step.run, term.exponent + step.exponent - make_room(store, cell, top))
         for number in range(step.tile_count):
             tile = step.tiles[number]
             kernel = tile.kernels[tile.height]
             kernel(tile, tile.rows, terms, stop - start, a_base + tile.a, b_base + tile.b, base + tile.head, scale)
+        a_base = a_base + a.move * a.store.pitch
+        b_base = b_base + b.move * b.store.pitch
+        base = base + store.pitch
 
 
 @routine
@@ -104,8 +108,8 @@ def multiply_stacked(step: Step, worker: Worker, head: int, begin: int, end: int
         exponent = term.exponent + step.exponent
         row = worker.rows[count]
         row.a = term.a
-        row.head = (head + t) * store.pitch + step.head.offset + term.head
-        row.scale = term.weight * shrink(step.run, exponent - make_room(store, head + t, exponent))
+        row.head = (head + t) * store.pitch + head_offset(step, term)
+        row.scale = weight_of(step, term) * shrink(step.run, exponent - make_room(store, head + t, exponent))
         shared_b = term.b
         count += 1
     term.a = 0

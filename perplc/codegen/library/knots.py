@@ -9,11 +9,11 @@ import math
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import finish_level, make_room, open_level
-from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, add_one, coarse, shrink
+from perplc.codegen.library.numbers import add_one, coarse, fraction_of, height_of, shrink
 from perplc.codegen.library.sparse import find_row
 from perplc.codegen.library.terms import cell_of, looked_up
 from perplc.codegen.library.wide import place_of
-from perplc.codegen.primitives import bits, feclearexcept, fetestexcept, from_bits, greatest, least
+from perplc.codegen.primitives import feclearexcept, fetestexcept, greatest, least
 from perplc_runtime.native.records import (
     FACTORS,
     INFINITE,
@@ -172,9 +172,9 @@ def list_monomial(step: Step, places: Ints, point: Ints, t: int, head: int, entr
         exponent += exponent_at(store, cell, at)
         if exponent < NOTHING or store.weights[at] == 0.0:
             return
-        word = bits(weight * store.weights[at] * LIFTED)
-        weight = from_bits(word & FRACTION | BIAS << 52)
-        exponent = least(exponent + (word >> 52) - (BIAS + LIFT), INFINITE)
+        weight *= store.weights[at]
+        exponent = least(exponent + height_of(weight), INFINITE)
+        weight = fraction_of(weight)
     knot.factors = factors
     end_monomial(knot, head, weight, exponent)
 

@@ -62,6 +62,8 @@ def open_level(store: Store, level: int) -> None:
     """A tensor with no window was laid out and cleared when the call began, since steps may push into it."""
     slot = (level - store.first) & store.mask
     store.level = level
+    store.fresh = 1 - store.pushed
+    store.summaries[slot & store.summary_mask] = 1
     store.begin = slot
     store.end = slot + 1
     if store.depth:
@@ -120,6 +122,8 @@ def finish_level(store: Store) -> None:
         finish_scalars(store)
     else:
         finish_cells(store)
+    if store.summary_mask and store.begin < store.end:
+        store.summaries[(store.level - store.first) & store.mask] = store.exponents[store.begin]
 
 
 @inlined

@@ -35,24 +35,36 @@ def shrink(run: Run, exponent: int) -> float:
 
 
 @inlined
-def accumulate(weights: Floats, exponents: Ints, at: int, mantissa: float, exponent: int) -> None:
-    """Add to an entry that has its own exponent and a mantissa that is 0 or at least 1. It stays so.
+def fraction_of(value: float) -> float:
+    """A positive number is its fraction, in [1, 2), times 2 to the power of its height."""
+    return from_bits(bits(value * LIFTED) & FRACTION | BIAS << 52)
 
-    The smaller of the two is overstated by at most 2 ** NEGLIGIBLE of the sum, which rounds away.
+
+@inlined
+def height_of(value: float) -> int:
+    return (bits(value * LIFTED) >> 52) - (BIAS + LIFT)
+
+
+@inlined
+def accumulate(weights: Floats, exponents: Ints, at: int, lifted: float, exponent: int) -> None:
+    """Add `lifted / LIFTED * 2 ** exponent` to an entry whose mantissa is 0 or at least 1. It stays so.
+
+    The smaller of the two is dropped if it is below 2 ** -1022 of the larger, where it would round away.
     """
-    word = bits(mantissa * LIFTED)
-    exponent = exponent + (word >> 52) - (BIAS + LIFT) if word else ZERO
-    mantissa = from_bits(word & FRACTION | BIAS << 52 if word else 0)
+    word = bits(lifted)
+    exponent = exponent + (word >> 52) - (BIAS + LIFT) if word else ZERO - BIAS
     old = exponents[at]
     top = greatest(old, exponent)
-    kept = weights[at] * power(greatest(old - top, NEGLIGIBLE))
-    weights[at] = add_product(kept, mantissa, power(greatest(exponent - top, NEGLIGIBLE)))
+    floor = top - BIAS
+    kept = weights[at] * from_bits(greatest(old - floor, 0) << 52)
+    fraction = from_bits(word & FRACTION | BIAS << 52)
+    weights[at] = add_product(kept, fraction, from_bits(greatest(exponent - floor, 0) << 52))
     exponents[at] = top
 
 
 @routine
 def add_one(weights: Floats, exponents: Ints, at: int, mantissa: float, exponent: int) -> None:
-    accumulate(weights, exponents, at, mantissa, exponent)
+    accumulate(weights, exponents, at, mantissa * LIFTED, exponent)
 
 
 @routine
@@ -61,16 +73,30 @@ def add_row(
 ) -> None:
     """Add `weight * 2 ** shift` times a row."""
     for at in range(count):
-        accumulate(weights, exponents, at, weight * row[at], shift + row_exponents[at])
+        accumulate(weights, exponents, at, row[at] * weight * LIFTED, shift + row_exponents[at])
 
 
 @routine
 def add_product_row(
-    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, weight: float, shift: int
+    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, fraction: float, shift: int
 ) -> None:
-    """Add `weight * 2 ** shift` times two rows, given exponents in the form that final cells have."""
+    """Add `fraction * 2 ** shift` times two rows, given exponents in the form that final cells have."""
+    lifted = fraction * LIFTED
     for at in range(count):
-        accumulate(weights, exponents, at, weight * a[at] * b[at], shift + (finals[at] & -2))
+        accumulate(weights, exponents, at, a[at] * b[at] * lifted, shift + (finals[at] & -2))
+
+
+@routine
+def set_product_row(
+    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, fraction: float, shift: int
+) -> None:
+    """`add_product_row`, where the entries are known to be zero."""
+    lifted = fraction * LIFTED
+    for at in range(count):
+        word = bits(a[at] * b[at] * lifted)
+        exponent = shift + (finals[at] & -2) + (word >> 52) - (BIAS + LIFT)
+        weights[at] = from_bits(word & FRACTION | BIAS << 52 if word else 0)
+        exponents[at] = exponent if word else ZERO
 
 
 @inlined

@@ -7,14 +7,35 @@ point is a few passes over the row, with an exponent for each cell.
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.numbers import add_one, add_product_row, add_row, power
-from perplc.codegen.library.terms import cell_of, looked_up, resolve
-from perplc.codegen.primitives import address, as_words, greatest, least, least_unsigned
-from perplc_runtime.native.records import NOTHING, SPAN, ZERO, Floats, Ints, Lookup, Memo, Operand, Run, Step, Worker
-from perplc_runtime.native.shapes import WIDEST
+from perplc.codegen.library.numbers import (
+    add_one,
+    add_product_row,
+    add_row,
+    fraction_of,
+    height_of,
+    power,
+    set_product_row,
+)
+from perplc.codegen.library.terms import cell_of, exponent_of, looked_up
+from perplc.codegen.primitives import add_product, add_strands, address, as_words, greatest, least, least_unsigned
+from perplc_runtime.native.records import (
+    NOTHING,
+    SPAN,
+    STRANDS,
+    ZERO,
+    Floats,
+    Ints,
+    Lookup,
+    Memo,
+    Operand,
+    Run,
+    Step,
+    Worker,
+)
 
 SHORT = 4
 """A run shorter than this is not worth setting up vectors for."""
+UNEVEN = -ZERO
 CLOSE = 256
 """How far apart the exponents of terms that are summed in registers may be."""
 
@@ -22,15 +43,12 @@ CLOSE = 256
 @routine
 def scalars(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
     if step.streams and count > 1:
-        kept = resolve(step, worker, count, begin)
-        if (worker.shared or step.cells == 1) and worker.top - worker.low <= CLOSE:
-            for number in range(kept):
-                term = worker.terms[number]
-                term.weight *= power(term.exponent - worker.top)
-            if kept:
-                for start in range(begin, end, SPAN):
-                    stream(step, worker, head + start, kept, start - begin, least(end - start, SPAN))
+        reference = list_strands(step, worker, count)
+        if reference < UNEVEN:
+            for start in range(begin, end, SPAN):
+                stream(step, worker, head, count, start, least(end - start, SPAN), reference)
             return
+    fresh = step.head.store.fresh
     for number in range(count):
         point = step.points + number * step.width
         if step.cells < SHORT:
@@ -38,29 +56,66 @@ def scalars(step: Step, worker: Worker, head: int, count: int, begin: int, end: 
                 add_point(step, head + t, point, t)
         else:
             for start in range(begin, end, SPAN):
-                add_points(step, worker, head + start, point, start, least(end - start, SPAN))
+                add_points(step, worker, head + start, point, start, least(end - start, SPAN), fresh)
+        fresh = 0
 
 
 @routine
-def stream(step: Step, worker: Worker, head: int, count: int, moved: int, cells: int) -> None:
-    """`step.tiles[v]` is v whole vectors wide. Levels go opposite ways in turn, starting with what is in the cache."""
+def list_strands(step: Step, worker: Worker, count: int) -> int:
+    """Weigh the points against one exponent and give that; or `UNEVEN`, if they cannot be summed under one.
+
+    Points as far from opposite ends of a sum tend to read the same two levels, so they go side by side.
+    """
+    a = step.operands[0]
+    b = step.operands[1]
+    reference = ZERO
+    own = 0
+    far = 0
+    for place in range(count):
+        point = step.points + (count - 1 - (place >> 1) if place & 1 else place >> 1) * step.width
+        strand = worker.strands[place]
+        strand.a = cell_of(a, point, 0)
+        strand.b = cell_of(b, point, 0)
+        a_exponent = exponent_of(a, point, 0)
+        b_exponent = exponent_of(b, point, 0)
+        own |= a_exponent | b_exponent
+        exponent = (a_exponent & -2) + (b_exponent & -2)
+        strand.weight = 0.0
+        if exponent > NOTHING:
+            reference = exponent if reference == ZERO else reference
+            far |= exponent - reference + CLOSE | reference + CLOSE - exponent
+            strand.weight = power(exponent - reference)
+    for place in range(count, count + STRANDS):
+        strand = worker.strands[place]
+        strand.a = worker.strands[0].a
+        strand.b = worker.strands[0].b
+        strand.weight = 0.0
+    return reference if far >= 0 and (step.steady & ~own or step.cells == 1) else UNEVEN
+
+
+@routine
+def stream(step: Step, worker: Worker, head: int, count: int, start: int, cells: int, exponent: int) -> None:
+    """Levels take their strands in opposite orders, so that each begins with what the last left in the cache."""
     sums = worker.mantissas
     for t in range(cells):
         sums[t] = 0.0
-    a = step.operands[0].store.weights + moved
-    b = step.operands[1].store.weights + moved
-    tile = worker.tile
-    lanes = step.tiles[1].tail
-    blocks = (cells + WIDEST * lanes - 1) // (WIDEST * lanes)
-    for block in range(blocks):
-        t = (blocks - 1 - block if step.run.level & 1 else block) * WIDEST * lanes
-        width = least(cells - t, WIDEST * lanes)
-        vectors = (width + lanes - 1) // lanes
-        tile.tail = width - (vectors - 1) * lanes
-        step.tiles[vectors].kernels[1](tile, tile.rows, worker.terms, count, a + t, b + t, sums + t, 1.0)
+    a = step.operands[0].store.weights + start
+    b = step.operands[1].store.weights + start
+    if step.cells == 1:
+        for number in range(count):
+            strand = worker.strands[number]
+            sums[0] = add_product(sums[0], a[strand.a] * strand.weight, b[strand.b])
+    else:
+        bundles = (count + STRANDS - 1) // STRANDS
+        for bundle in range(bundles):
+            add_strands(
+                worker.strands + STRANDS * (bundles - 1 - bundle if step.run.level & 1 else bundle), a, b, sums, cells
+            )
     store = step.head.store
-    shift = worker.top + step.exponent
-    add_row(store.weights + head, store.exponents + head, cells, sums, worker.zeros, step.weight, shift)
+    head += start
+    add_row(
+        store.weights + head, store.exponents + head, cells, sums, worker.zeros, step.weight, exponent + step.exponent
+    )
 
 
 @inlined
@@ -80,8 +135,8 @@ def add_point(step: Step, head: int, point: Ints, t: int) -> None:
 
 
 @routine
-def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, cells: int) -> None:
-    """The product so far is `weight * 2 ** shift` times two rows, which start as ones."""
+def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, cells: int, fresh: int) -> None:
+    """The product so far is `weight * 2 ** shift` times two rows, which start as ones. A `fresh` head is zero."""
     weight = step.weight
     shift = step.exponent
     row = gathered = worker.ones
@@ -113,7 +168,17 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
             spare = SPAN - spare
             row_is_free = False
     store = step.head.store
-    add_product_row(store.weights + head, store.exponents + head, cells, row, gathered, exponents, weight, shift)
+    if weight != 0.0:
+        shift += height_of(weight)
+        weights = store.weights + head
+        if fresh:
+            set_product_row(
+                weights, store.exponents + head, cells, row, gathered, exponents, fraction_of(weight), shift
+            )
+        else:
+            add_product_row(
+                weights, store.exponents + head, cells, row, gathered, exponents, fraction_of(weight), shift
+            )
 
 
 @routine

@@ -9,7 +9,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.numbers import shrink
-from perplc.codegen.library.terms import cell_of, resolve
+from perplc.codegen.library.terms import cell_of, head_offset, resolve, weight_of
 from perplc.codegen.primitives import add_product
 from perplc_runtime.native.records import BY_NONZERO, BY_READ, Floats, Int32s, Step, Term, Worker
 
@@ -21,8 +21,8 @@ def sparse(step: Step, worker: Worker, head: int, count: int, begin: int, end: i
         for number in range(resolve(step, worker, count, t)):
             term = worker.terms[number]
             exponent = make_room(store, head + t, worker.top + step.exponent)
-            scale = step.weight * term.weight * shrink(step.run, term.exponent + step.exponent - exponent)
-            base = store.weights + ((head + t) * store.pitch + step.head.offset + term.head)
+            scale = step.weight * weight_of(step, term) * shrink(step.run, term.exponent + step.exponent - exponent)
+            base = store.weights + ((head + t) * store.pitch + head_offset(step, term))
             if step.visits == BY_NONZERO:
                 driver = step.operands[0]
                 cell = cell_of(driver, step.points + term.point * step.width, t)

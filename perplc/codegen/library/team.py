@@ -20,6 +20,7 @@ from perplc.codegen.primitives import (
     least,
     pthread_create,
     pthread_join,
+    pthread_self,
     sched_yield,
     usleep,
 )
@@ -46,6 +47,7 @@ def submit(step: Step, count: int) -> int:
         submit_large(run, step, head, cells, count)
     else:
         step.consume(step, run.workers[0], head, count, 0, cells)
+    step.head.store.fresh = 0
     return run.status
 
 
@@ -95,7 +97,7 @@ def check_flags(run: Run) -> None:
 def poll(run: Run) -> None:
     run.fuel = FUEL
     check_flags(run)
-    if run.interruptible and not atomic_load(run.stop):
+    if pthread_self() == run.main_thread and not atomic_load(run.stop):
         PyEval_RestoreThread(run.python)
         if PyErr_CheckSignals():
             atomic_store(run.stop, 1)

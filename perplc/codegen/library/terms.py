@@ -4,12 +4,32 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.primitives import greatest, int32s_at, least, least_unsigned
-from perplc_runtime.native.records import BAD_INDEX, NOTHING, ZERO, Ints, Operand, Pointer, Run, Step, Term, Worker
+from perplc_runtime.native.records import (
+    BAD_INDEX,
+    CELL_BITS,
+    NOTHING,
+    ZERO,
+    Ints,
+    Operand,
+    Pointer,
+    Run,
+    Step,
+    Term,
+    Worker,
+)
 
 
 @inlined
 def cell_of(operand: Operand, point: Ints, t: int) -> int:
     return (point[operand.slot] & operand.mask) + t * operand.move
+
+
+@inlined
+def exponent_of(operand: Operand, point: Ints, t: int) -> int:
+    """As stored. The few summaries stay in the cache, where the cells' own exponents do not."""
+    word = point[operand.slot] if operand.mask else 0
+    summary = operand.store.summaries[word >> CELL_BITS]
+    return operand.store.exponents[cell_of(operand, point, t)] if summary & 1 else summary
 
 
 @inlined
@@ -43,8 +63,8 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
         point = step.points + number * step.width
         a_cell = cell_of(a, point, t)
         b_cell = cell_of(b, point, t)
-        a_exponent = a.store.exponents[a_cell]
-        b_exponent = b.store.exponents[b_cell]
+        a_exponent = exponent_of(a, point, t)
+        b_exponent = exponent_of(b, point, t)
         own |= (a_exponent if a.move else 0) | (b_exponent if b.move else 0)
         exponent = (a_exponent & -2) + (b_exponent & -2)
         if exponent > NOTHING:
@@ -53,8 +73,6 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
             term.b = b_cell * b.store.pitch + b.offset
             term.exponent = exponent
             term.point = number
-            term.head = 0
-            term.weight = 1.0
             kept += 1
             top = greatest(top, exponent)
             low = least(low, exponent)
@@ -105,6 +123,17 @@ def resolve_rest(step: Step, worker: Worker, count: int, t: int) -> int:
 
 
 @inlined
+def weight_of(step: Step, term: Term) -> float:
+    """`resolve` leaves out what a plain step has no need of."""
+    return 1.0 if step.plain else term.weight
+
+
+@inlined
+def head_offset(step: Step, term: Term) -> int:
+    return step.head.offset + (0 if step.plain else term.head)
+
+
+@inlined
 def next_group(step: Step, worker: Worker, start: int, count: int) -> int:
     """The end of a stretch of terms, from `start`, that differ only in where their factors are."""
     if step.sorts and worker.low == worker.top:
@@ -118,7 +147,9 @@ def gather_group(step: Step, terms: Pointer[Term], start: int, count: int) -> in
     end = start + 1
     for number in range(end, count):
         term = terms[number]
-        if term.exponent == first.exponent and term.weight == first.weight and term.head == first.head:
+        if term.exponent == first.exponent and (
+            step.sorts or (term.weight == first.weight and term.head == first.head)
+        ):
             other = terms[end]
             term.a, other.a = other.a, term.a
             term.b, other.b = other.b, term.b

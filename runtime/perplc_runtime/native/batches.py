@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import ctypes
+import itertools
 import math
-import threading
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -17,12 +17,16 @@ from perplc_runtime.limits import MEMORY, check_memory
 from perplc_runtime.native import records
 from perplc_runtime.native.heap import set_fields
 from perplc_runtime.native.program import Program
+from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.table import Table
 
 NOT_RUN = -1
 LONGEST_INPUT = (1 << 31) - 2
 UNCOUNTED = 1e300
+SMALL = 1 << 20
+"""Less memory than this is not worth looking the limit up for."""
+TAKEN, STOP, STATUSES = range(ctypes.sizeof(records.Batch) // 8, ctypes.sizeof(records.Batch) // 8 + 3)
 INT32 = np.dtype(np.int32)
 
 
@@ -30,83 +34,100 @@ class CheckFailed(Exception):
     """Checked mode caught native code out of bounds or reading poison: a fault in perplc, never in the program."""
 
 
-class Batch:
-    """The calls, and the arrays that their results go to. `words` has a stop flag, a counter, and three lists."""
+class Packing(NamedTuple):
+    """What every batch of a program has: the input that each column is of, and where each output is in a row."""
 
-    def __init__(self, program: Program, calls: Sequence[Encoded], column_inputs: Sequence[int]) -> None:
-        self.program, self.calls, self.count = program, calls, len(calls)
-        inputs = len(program.bound.plan.interface.inputs)
-        words = [0, 0, *[NOT_RUN] * self.count]
+    inputs: int
+    column_inputs: list[int]
+    columns: int
+    outputs: list[tuple[int, Cells, int, int]]
+    weights: int
+    exponents: int
+
+
+def packing_of(program: Program) -> Packing:
+    plan = program.bound.plan
+    owners = [number for number, _ in read_columns(plan)]
+    ends = [0, *itertools.accumulate(program.cells[number].size for number in program.outputs)]
+    outputs = [(number, program.cells[number], ends[at], ends[at + 1]) for at, number in enumerate(program.outputs)]
+    exponents = ends[-1] if program.wide else len(outputs)
+    return Packing(len(plan.interface.inputs), owners, len(owners), outputs, ends[-1], exponents)
+
+
+class Batch:
+    """Calls and their results, in one array: a `records.Batch`, then all that it points to, in its order.
+
+    A short call spends most of its time here, so this makes as few calls of its own as it can.
+    """
+
+    def __init__(self, program: Program, packing: Packing, calls: Sequence[Encoded]) -> None:
+        self.program, self.packing, self.calls = program, packing, calls
+        self.count = count = len(calls)
         # With the longest first, the arena grows once and threads end together.
-        words += sorted(range(self.count), key=lambda number: -sum(calls[number].lengths)) if self.count > 1 else [0]
+        given = sorted(range(count), key=lambda number: -sum(calls[number].lengths)) if count > 1 else [0]
         for lengths, columns in calls:
-            if len(lengths) != inputs or len(columns) != len(column_inputs):
+            if len(lengths) != packing.inputs or len(columns) != packing.columns:
                 raise DataError("a call does not have the inputs that its kernel reads")
-            if lengths and not 0 <= min(lengths) <= max(lengths) <= LONGEST_INPUT:
-                raise LimitError(f"native code takes inputs of at most {LONGEST_INPUT:,} nodes")
-            words += lengths
-            for column, which in zip(columns, column_inputs):
+            for length in lengths:
+                if not 0 <= length <= LONGEST_INPUT:
+                    raise LimitError(f"native code takes inputs of at most {LONGEST_INPUT:,} nodes")
+            given += lengths
+            for column, which in zip(columns, packing.column_inputs):
                 if column.dtype != INT32 or column.shape != (lengths[which] + 1,) or not column.flags.c_contiguous:
                     raise DataError("an input's column must be contiguous, with a 32-bit integer for each node")
-                words.append(column.__array_interface__["data"][0])
-        self.words = np.array(words, np.int64)
-        self.statuses = self.words[2 : 2 + self.count]
-        self.sizes = [program.cells[number].size for number in program.outputs]
-        total = sum(self.sizes)
-        check_memory(16 * self.count * total, "the results of this batch")
-        self.weights = np.empty((self.count, total))
-        self.exponents = np.empty((self.count, total if program.wide else len(self.sizes)), np.int64)
-        self.stop = base = self.words.__array_interface__["data"][0]
-        self.record = records.Batch(
-            self.count,
-            base + 8,
-            base + 8 * (2 + self.count),
-            base + 8 * (2 + 2 * self.count),
-            base + 16,
-            self.weights.__array_interface__["data"][0],
-            self.exponents.__array_interface__["data"][0],
-        )
+                given += column.__array_interface__["data"][:1]
+        order = STATUSES + count
+        self._exponents = exponents = order + count * (1 + packing.inputs + packing.columns)
+        weights = exponents + count * packing.exponents
+        size = weights + count * packing.weights
+        if size > SMALL:
+            check_memory(8 * size, "the results of this batch")
+        self.words = words = np.empty(size, np.int64)
+        self.address = at = words.__array_interface__["data"][0]
+        starts = at + 8 * TAKEN, at + 8 * STOP, at + 8 * STATUSES, at + 8 * order, at + 8 * (order + count)
+        words[:exponents] = [count, *starts, at + 8 * exponents, at + 8 * weights, 0, 0, *[NOT_RUN] * count, *given]
+        self.statuses = words[STATUSES:order]
+        self._weights = words[weights:].view(np.float64)
 
     def cancel(self) -> None:
-        self.words[:2] = 1, self.count
+        self.words[TAKEN], self.words[STOP] = self.count, 1
 
     def drive(self, workspace: Workspace, sharers: int = 1) -> None:
         """Run calls until none is left. One that is too large for a share of the memory is marked, and left."""
-        run, limit = workspace.run, min(MEMORY.value, 1 << 60)
-        run.stop = self.stop
-        run.call, run.limit = -1, limit // sharers
-        run.interruptible = threading.get_ident() == threading.main_thread().ident
-        while status := self.program.run_batch(workspace.address, ctypes.addressof(self.record)):
+        run = workspace.run
+        run.call, run.limit, limit = -1, SMALL, None
+        while status := self.program.run_batch(workspace.address, self.address):
             if status == records.NEEDS_MEMORY:
                 workspace.resize_arena(int(run.needed))
             elif status == records.NEEDS_KNOT_MEMORY:
                 workspace.grow_knot()
             elif status == records.STOPPED:
                 return
-            elif status == records.TOO_LARGE and sharers > 1:
+            elif status != records.TOO_LARGE:
+                _fail(status)
+            elif limit is None:
+                limit = min(MEMORY.value, 16 * records.CELL)
+                run.limit = limit // sharers
+            elif sharers > 1:
                 self.statuses[run.call], run.call = status, -1
-            elif status == records.TOO_LARGE:
+            else:
                 amount, subject = run.needed, "this input needs"
                 if amount >= UNCOUNTED:
                     amount, subject = _extrapolate(workspace, self.calls[run.call].lengths), "this input needs about"
                 raise LimitError(f"{MEMORY.complaint(max(amount, limit + 1), subject)}; {MEMORY.advice}")
-            else:
-                _fail(status)
 
     def tables(self, call: int) -> dict[int, Table]:
-        program, found, start = self.program, {}, 0
-        for which, (number, size) in enumerate(zip(program.outputs, self.sizes)):
-            weights = self.weights[call, start : start + size]
-            if program.wide:
-                found[number] = program.cells[number].table(weights, self.exponents[call, start : start + size])
-            elif (exponent := int(self.exponents[call, which])) > records.NOTHING:
-                found[number] = program.cells[number].table(weights, exponent)
-            start += size
+        found, packing = {}, self.packing
+        row, at = call * packing.weights, self._exponents + call * packing.exponents
+        for number, cells, start, end in packing.outputs:
+            weights = self._weights[row + start : row + end]
+            if self.program.wide:
+                found[number] = cells.wide_table(weights, self.words[at + start : at + end])
+                continue
+            if (exponent := int(self.words[at])) > records.NOTHING:
+                found[number] = cells.table(weights, exponent)
+            at += 1
         return found
-
-
-def column_inputs(program: Program) -> list[int]:
-    return [number for number, _ in read_columns(program.bound.plan)]
 
 
 def _extrapolate(workspace: Workspace, lengths: Sequence[int]) -> float:

@@ -91,7 +91,7 @@ def list_entries(
         distinct, starts = np.unique(keys[order], return_index=True)
         starts = np.append(starts, [count, count])
         fields = {"visits": BY_READ, "keys": heap.copy(distinct), "key_count": len(distinct)}
-    columns |= {"weight": entries.weights, "exponent": np.broadcast_to(entries.exponents, count)}  # type: ignore[dict-item]
+    columns |= {"weight": entries.weights, "exponent": np.broadcast_to(entries.exponents, count)}
     fields["entries"] = heap.columns(Entry, count, **{name: values[order] for name, values in columns.items()})
     fields["starts"] = heap.copy(starts.astype(np.int64))
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from perplc_ir.source import require
 from perplc_runtime.bound import BoundPlan, Encoded
-from perplc_runtime.native.batches import Batch, column_inputs
+from perplc_runtime.native.batches import Batch, packing_of
 from perplc_runtime.native.charts import read_chart
 from perplc_runtime.native.code import NativeCode
 from perplc_runtime.native.program import Program, make_program
@@ -30,7 +31,7 @@ class Tier:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self._columns = column_inputs(program)
+        self._packing = packing_of(program)
         self._idle: list[Workspace] = []
 
     def take(self) -> Workspace:
@@ -46,27 +47,28 @@ class Tier:
 
     def run_in(self, workspace: Workspace, calls: Sequence[Encoded], threads: int) -> Batch:
         """One call after another, with the threads sharing their levels."""
-        batch = Batch(self.program, calls, self._columns)
-        workspace.set_threads(threads)
+        batch = Batch(self.program, self._packing, calls)
+        if workspace.run.threads != threads:
+            workspace.set_threads(threads)
         batch.drive(workspace)
         return batch
 
     def run(self, calls: Sequence[Encoded], threads: int) -> list[Tables | None]:
         """None for a call that is lost to this tier. A workspace in which a call raised is not used again."""
-        if len(calls) > 1 and self.program.charts:
+        if self.program.charts and len(calls) > 1:
             return [self.run([call], threads)[0] for call in calls]
         if 1 < threads <= len(calls) and sum(sum(call.lengths) for call in calls) >= WORTH_THREADS:
             return self._run_side_by_side(calls, threads)
         workspace = self.take()
         batch = self.run_in(workspace, calls, threads)
-        found = [None if status else batch.tables(call) for call, status in enumerate(batch.statuses.tolist())]
+        found = [None if batch.statuses[call] else batch.tables(call) for call in range(batch.count)]
         if self.program.charts and found[0] is not None:
             found[0] |= {number: read_chart(workspace, number, calls[0].lengths) for number in self.program.charts}
         self.give_back(workspace)
         return found
 
     def _run_side_by_side(self, calls: Sequence[Encoded], threads: int) -> list[Tables | None]:
-        batch = Batch(self.program, calls, self._columns)
+        batch = Batch(self.program, self._packing, calls)
         errors: list[BaseException] = []
 
         def work() -> None:
@@ -119,12 +121,13 @@ class NativeExecutor:
     def run(self, calls: Sequence[Encoded], threads: int) -> list[Tables]:
         if not self._bound.live or not calls:
             return [{} for _ in calls]
-        found = self._fast.run(calls, threads) if self._fast else [None] * len(calls)
-        if lost := [number for number, tables in enumerate(found) if tables is None]:
+        found: list[Any] = self._fast.run(calls, threads) if self._fast else [None] * len(calls)
+        if None in found:
+            lost = [number for number, tables in enumerate(found) if tables is None]
             self.reruns += len(lost) * (self._fast is not None)
             for number, tables in zip(lost, self._wide_tier().run([calls[number] for number in lost], threads)):
                 found[number] = tables
-        return found  # type: ignore[return-value]
+        return found
 
     @contextlib.contextmanager
     def finished(self, call: Encoded, threads: int = 1) -> Iterator[tuple[Workspace, Tables]]:

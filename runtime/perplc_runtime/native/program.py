@@ -13,6 +13,7 @@ from perplc_ir.plan import returned_tensors
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native.code import NativeCode, load
 from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.orders import choose_orders
 from perplc_runtime.native.shapes import tile_heights
 from perplc_runtime.native.steps import Context, Recipe, make_recipe
 from perplc_runtime.native.stores import Cells, arrange_cells
@@ -69,6 +70,9 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
     setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
     cells = arrange_cells(bound)
     context = Context(bound, cells, heap, Kernels(heights, tables, setters, code.target.lanes), wide)
+    if not wide:
+        cells = choose_orders(context, code.metadata["steps"])
+        context = context._replace(cells=cells)
     knotted = {number for sweep in plan.sweeps for stage in sweep.stages if stage.knot for number in stage.steps}
     recipes = {}
     for number in sorted(bound.live):

@@ -29,6 +29,11 @@ SPAN = 512
 """How many scalar cells are worked on at a time."""
 STACK = 96
 """How many cells become the rows of one matrix product."""
+STRANDS = 6
+"""How many strands go along a row together: their addresses just fit the registers."""
+CELL_BITS = 40
+CELL = (1 << CELL_BITS) - 1
+"""A point has a cell's number in these bits, and above them the slot of its level (see `Store.summaries`)."""
 FACTORS = 3
 EAGER_PITCH = 16
 """Cells up to this size are cleared a level at a time; larger ones when something is first added to them."""
@@ -113,12 +118,15 @@ class Store(Record):
     pitch: int
     wide: int
     rows: Ints
+    summaries: Ints  # by slot, the exponent of a final level whose cells all have the same; or else something odd
+    summary_mask: int  # 0 if there are no summaries but one odd number
     first: int
     mask: int
     last: int
     begin: int  # the cells of the level being computed
     end: int
     level: int
+    fresh: int  # whether nothing has been added to the level being computed
     pushed: int  # whether a step pushes into it
     eager: int  # whether cells that are zero are written all the same
     scans: int  # whether finishing a level looks at its weights
@@ -203,6 +211,15 @@ class Term(Record):
 
 
 @record
+class Strand(Record):
+    """A term of a sum over rows of scalars: `weight * a[t] * b[t]` for each place t of the run."""
+
+    a: int
+    b: int
+    weight: float
+
+
+@record
 class Row(Record):
     a: int
     head: int
@@ -263,7 +280,7 @@ class Step(Record):
     exponent: int
     plain: int  # whether there are only two factors, and no lookups
     steady: int  # whether all that changes along a run is the cells of the first two factors, each within a level
-    streams: int  # whether those are scalars that move with the head
+    streams: int  # whether the operands are just two stored scalars, which move with the head
     sorts: int  # whether terms differ only in their exponents, so that gathering equal ones is cheap
     first_cell: int  # the run whose points are being listed
     cells: int
@@ -347,7 +364,7 @@ class Worker(Record):
     low: int
     shared: int
     rows: Pointer[Row]
-    tile: Tile
+    strands: Pointer[Strand]
     mantissas: Floats  # two spans each, used in turn
     exponents: Ints
     gathered: Floats
@@ -386,11 +403,12 @@ class Batch(Record):
 
     count: int
     taken: Ints
+    stop: Ints
+    statuses: Ints
     order: Ints
     inputs: Ints
-    statuses: Ints
-    weights: Floats
     exponents: Ints
+    weights: Floats
 
 
 @record
@@ -425,7 +443,7 @@ class Run(Record):
     flags: int  # the C library's bits for underflow, overflow and invalid
     overflow_flag: int
     invalid_flag: int
-    interruptible: int
+    main_thread: int  # the one thread that Python gives signals to
     python: int
     stop: Ints
     threads: int

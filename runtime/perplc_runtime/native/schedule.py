@@ -11,6 +11,7 @@ from perplc_runtime.native.heap import Heap, set_fields
 from perplc_runtime.native.layouts import Slopes, chain_slopes, level_bounds, nest_bounds
 from perplc_runtime.native.program import Program
 from perplc_runtime.native.records import (
+    CELL,
     EAGER_PITCH,
     POINTS,
     Cursor,
@@ -173,7 +174,7 @@ class Schedule:
         operand = Operand(
             store=view.store if view.tensor is None else ctypes.addressof(self.stores[view.tensor]),
             slot=view.slot,
-            mask=-1 if stored and view is not recipe.head else 0,
+            mask=CELL if stored and view is not recipe.head else 0,
             move=view.move,
             offset=view.offset,
             lookups=self._heap.records(lookups),

@@ -5,7 +5,6 @@ With r over a tile's rows, n over its lanes and k over its depth, and summing ov
     outer      head[r, n] += a[r, k] * b[k, n]
     lanewise   head[r, n] += a[r, k, n] * b[k, n]
     dot        head[r]    += a[r, k, n] * b[k, n]
-    weighted   head[n]    += a[n] * b[n] * the term's own weight
 """
 
 from __future__ import annotations
@@ -14,7 +13,7 @@ from typing import Literal, NamedTuple
 
 from perplc_runtime.native.code import Target
 
-Family = Literal["outer", "lanewise", "dot", "weighted"]
+Family = Literal["outer", "lanewise", "dot"]
 TALLEST = 6
 WIDEST = 8
 
@@ -40,7 +39,6 @@ def tile_heights(target: Target) -> dict[Shape, int]:
         fits = TALLEST * vectors + vectors + 1 <= target.registers
         heights[Shape("outer", target.lanes, vectors)] = TALLEST if fits else 1
         heights[Shape("lanewise", target.lanes, vectors)] = 1
-        heights[Shape("weighted", target.lanes, vectors)] = 1
     for lanes in (1, 2, 4, 8):
         if lanes <= target.lanes:
             heights[Shape("outer", lanes, 1)] = TALLEST

@@ -18,10 +18,9 @@ from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import SINGLE, Entries
 from perplc_runtime.native.heap import Heap
-from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO, Tile
-from perplc_runtime.native.shapes import WIDEST, Shape
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO
 from perplc_runtime.native.stores import Cells
-from perplc_runtime.native.tiling import Kernels, tile_step
+from perplc_runtime.native.tiling import Kernels, best_scheme, tile_step
 from perplc_runtime.native.views import (
     TooWide,
     View,
@@ -200,29 +199,29 @@ def _can_drive(parts: _Parts, view: View, entries: Entries) -> bool:
 
 def _scalars(context: Context, parts: _Parts) -> Recipe:
     def streams(view: View) -> bool:
-        stored = view.tensor is not None and parts.lookups.keys().isdisjoint(view.sizes)
-        return (
-            stored
-            and view.tensor is not None
-            and context.cells[view.tensor].pitch == 1
-            and view.move == int(parts.has_run)
-        )
+        scalar = view.tensor is not None and context.cells[view.tensor].pitch == 1
+        return scalar and view.move == int(parts.has_run) and parts.lookups.keys().isdisjoint(view.sizes)
 
-    views = sorted(parts.views, key=lambda view: (not streams(view), view.tensor is None))
+    views = parts.views
     factors, scalars = _padded(views[:2], FACTORS), views[2:]
     operands = [pack(context.heap, view, [], wide=False) for view in factors + scalars]
-    kernels = context.kernels
-    tables = [kernels.tables.get(Shape("weighted", kernels.lanes, vectors), 0) for vectors in range(WIDEST + 1)]
     fields = {
-        "streams": not parts.has_run or all(map(streams, factors[:2])),
-        "tiles": context.heap.columns(Tile, len(tables), kernels=tables, tail=kernels.lanes),
+        "streams": 0 < len(views) <= 2 and all(map(streams, views)) and (len(views) == 2 or not parts.has_run),
         "operand_count": len(operands) if scalars else 2,
         "work": 4 if parts.has_run else LEAST_WORK,
     }
     return Recipe("scalars", parts.head, operands, View({}), parts.lookups, fields)
 
 
-def _dense(context: Context, parts: _Parts) -> Recipe:
+def dense_cycles(context: Context, step: Step, described: Mapping[str, Any]) -> float:
+    """About how long a point of a dense step takes in the fast tier."""
+    parts = _take_apart(context, step, described, skip=False)
+    factors, fixed, _ = _dense_factors(parts)
+    return best_scheme(context.kernels, parts.sizes, parts.head, factors, fixed, parts.has_sums)[0]
+
+
+def _dense_factors(parts: _Parts) -> tuple[list[View], list[bool], list[View]]:
+    """The two factors, whether each is the same along a run, and the scalars that are left."""
     factors = [view for view in parts.views if not parts.is_scalar(view)]
     scalars = sorted((view for view in parts.views if parts.is_scalar(view)), key=lambda view: view.tensor is not None)
     summed = {name: size for name, size in parts.sizes.items() if name not in parts.head.sizes}
@@ -231,8 +230,12 @@ def _dense(context: Context, parts: _Parts) -> Recipe:
     while len(factors) < 2 and scalars:
         factors.append(scalars.pop())
     factors = _padded(factors, 2)
+    return factors, [parts.has_run and parts.is_fixed(view) for view in factors], scalars
+
+
+def _dense(context: Context, parts: _Parts) -> Recipe:
+    factors, fixed, scalars = _dense_factors(parts)
     head = context.cells[parts.head.tensor or 0]
-    fixed = [parts.has_run and parts.is_fixed(view) for view in factors]
     factors, fields = tile_step(
         context.heap,
         context.kernels,
@@ -274,6 +277,7 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
         "plain": len(used) == 2 and not any(looks_up),
         "sorts": len(used) == 2 and not looks_up[0],
         "steady": not crossing and not gathering and not any(view.move for view in used[2:]),
+        "streams": fields.get("streams", False) and not looks_up[0],
         "overwrites": fields.get("overwrites", False) and weight == 1 and not looks_up[0],
         "splits": recipe.consumer != "list_monomials",
     }

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perplc_ir.affine import Loop
 from perplc_runtime.bound import BoundPlan
@@ -15,6 +16,8 @@ from perplc_runtime.native.layouts import loop_names
 from perplc_runtime.native.records import INFINITE
 from perplc_runtime.native.views import row_major
 from perplc_runtime.table import Floats, Integers, Table
+
+Scalar = TypeVar("Scalar", bound=np.generic)
 
 
 class Cells(NamedTuple):
@@ -31,15 +34,21 @@ class Cells(NamedTuple):
     depth: int
     entries: Integers | None = None
 
-    def table(self, weights: Floats, exponents: Integers | int) -> Table:
+    def reordered(self, order: tuple[int, ...]) -> Cells:
+        strides = dict(zip(order, row_major([self.shape[axis] for axis in order])))
+        return self._replace(order=order, strides=tuple(strides[axis] for axis in range(len(order))))
+
+    def table(self, weights: Floats, exponent: int) -> Table:
         """One cell as a table."""
-        if not isinstance(exponents, int):
-            weights, exponents = from_wide(weights, exponents)
+        if self.entries is not None:
+            return Table(self.shape, weights, exponent, self.entries)
+        return Table(self.shape, self._by_axes(weights) if self.shape[1:] else weights.reshape(self.shape), exponent)
+
+    def wide_table(self, weights: Floats, exponents: Integers) -> Table:
+        weights, exponents = from_wide(weights, exponents)
         if self.entries is not None:
             return Table(self.shape, weights, exponents, self.entries)
-        if not isinstance(exponents, int):
-            exponents = self._by_axes(exponents)
-        return Table(self.shape, self._by_axes(weights), exponents)
+        return Table(self.shape, self._by_axes(weights), self._by_axes(exponents))
 
     def coordinates(self, places: Integers) -> Integers:
         """The symbols at these places in a cell, a row each."""
@@ -47,10 +56,8 @@ class Cells(NamedTuple):
             return self.entries[places]
         return places[:, None] // np.array(self.strides, np.int64) % np.array(self.shape, np.int64)
 
-    def _by_axes(self, values: np.typing.NDArray[np.generic]) -> np.typing.NDArray[np.generic]:
-        if len(self.shape) < 2:
-            return values.reshape(self.shape)
-        return values.reshape([self.shape[number] for number in self.order]).transpose(np.argsort(self.order))
+    def _by_axes(self, values: NDArray[Scalar]) -> NDArray[Scalar]:
+        return values.reshape([self.shape[number] for number in self.order]).transpose(np.argsort(self.order).tolist())
 
 
 def from_wide(weights: Floats, exponents: Integers) -> tuple[Floats, Integers]:
@@ -79,17 +86,15 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
         assert tensor.layout is not None
         shape = tuple(map(bound.size, tensor.sizes))
         order = tuple(sorted(range(len(shape)), key=lambda axis: axis not in outermost))
-        strides = dict(zip(order, row_major([shape[axis] for axis in order])))
         depth = len(loop_names(tensor.layout))
         entries = None
         if tensor.mask is not None and number not in dense_heads:
-            entries, strides = mask_coordinates(bound.tables[tensor.mask]), dict.fromkeys(order, 0)
+            entries = mask_coordinates(bound.tables[tensor.mask])
         size = math.prod(shape) if entries is None else len(entries)
         check_memory(8 * size, f"one cell of `{tensor.name}`")
         # A level that is one cell gets whole vectors, so that it can be part of a chain.
         lone = not depth and bool(tensor.positions) and (size > 1 or (tensor.layout.window and number not in summing))
         pitch = -(-max(1, size) // 8) * 8 if size > 4 or lone else 1 << max(0, size - 1).bit_length()
-        found[number] = Cells(
-            shape, order, tuple(strides[axis] for axis in range(len(shape))), size, pitch, depth, entries
-        )
+        cells = Cells(shape, order, (0,) * len(shape), size, pitch, depth, entries)
+        found[number] = cells.reordered(order) if entries is None else cells
     return found

@@ -64,6 +64,18 @@ class Scheme:
     stacks: bool
 
 
+def best_scheme(
+    kernels: Kernels, sizes: Mapping[str, int], head: View, factors: Sequence[View], fixed: Sequence[bool], many: bool
+) -> tuple[float, Scheme]:
+    """With the cycles that it takes for each term."""
+    costed = (
+        (_cycles(kernels, sizes, scheme, TERMS if many else 1), scheme)
+        for a, b in ((0, 1), (1, 0))
+        for scheme in _schemes(kernels, sizes, head, factors[a], factors[b], fixed[b])
+    )
+    return min(costed, key=lambda pair: pair[0])
+
+
 def tile_step(
     heap: Heap,
     kernels: Kernels,
@@ -81,12 +93,7 @@ def tile_step(
     `fixed` factors are the same along a run. With `many`, a cell has a list of terms.
     `size` and `pitch` are those of the head's cells.
     """
-    schemes = [
-        scheme
-        for a, b in ((0, 1), (1, 0))
-        for scheme in _schemes(kernels, sizes, head, factors[a], factors[b], fixed[b])
-    ]
-    scheme = min(schemes, key=lambda scheme: _cycles(kernels, sizes, scheme, TERMS if many else 1))
+    _, scheme = best_scheme(kernels, sizes, head, factors, fixed, many)
     a = pack(heap, scheme.a, scheme.rows + scheme.depth + scheme.vector, wide=False)
     in_panels = (
         scheme.family == "outer" and scheme.b.table is not None and set(scheme.b.sizes) <= _symbols(scheme.b, sizes)

@@ -14,7 +14,7 @@ import numpy as np
 
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Index
-from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.heap import Heap, set_fields
 from perplc_runtime.native.records import INFINITE, QUANTUM, ZERO, Store
 from perplc_runtime.table import Floats, Integers, Table
 
@@ -131,6 +131,7 @@ def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
     store = Store(weights=heap.copy(weights), exponents=heap.copy(np.asarray(exponents, np.int64)), wide=wide)
     store.size = store.pitch = weights.size
     store.cell_count, store.unknown = 1, -1
+    set_fields(store, summaries=heap.words([1]))
     heap.record(store)
     return ctypes.addressof(store)
 

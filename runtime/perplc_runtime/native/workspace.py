@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import threading
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from perplc_runtime.errors import LimitError
 from perplc_runtime.limits import check_memory, show_bytes
 from perplc_runtime.native.heap import HUGE_PAGE, Heap, address_of, aligned, huge_pages, set_fields
 from perplc_runtime.native.program import FLAGS, Flags, Program
-from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, Knot, Row, Run, Term, Tile, Worker
+from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, STRANDS, Knot, Row, Run, Strand, Term, Worker
 from perplc_runtime.native.schedule import Schedule
 
 SOLVER_SCRATCH = 24
@@ -35,6 +36,7 @@ class Workspace:
             flags=0 if program.wide else sum(flags),
             overflow_flag=flags.overflow,
             invalid_flag=flags.invalid,
+            main_thread=threading.main_thread().ident,
             serve=program.addresses["perplc_serve"],
             tickets=heap.copy(np.zeros(24, np.int64)),
             weights_per_call=sum(program.cells[number].size for number in program.outputs),
@@ -82,7 +84,7 @@ class Workspace:
             run=self.address,
             terms=heap.columns(Term, POINTS),
             rows=heap.empty(STACK, Row),
-            tile=heap.columns(Tile, 1, depth=1, whole=1, rows=heap.columns(Row, 1, scale=1.0)),
+            strands=heap.columns(Strand, POINTS + STRANDS),
             mantissas=heap.copy(np.zeros(2 * SPAN)),
             exponents=heap.empty(2 * SPAN),
             gathered=heap.empty(SPAN),
