@@ -76,11 +76,14 @@ class Datatype:
 
     `untagged` is the type as the user would write it (`List Word`). Two instances have the same `untagged` exactly when
     they differ only in their tags. A type that nothing determines is a datatype with no constructors.
+
+    Linearizing may find that a recursive type is `rereadable`: it is then copyable, and must be defunctionalized.
     """
 
     untagged: str
     constructors: tuple[Constructor, ...]
     span: Span = NOWHERE
+    rereadable: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -320,6 +323,7 @@ class Definition:
 
     `parameters` are all its leading lambdas. `source` is the name that the user gave it, and is empty for generated
     code (a lifted `fix`, a discard). A `hidden` definition (one of the prelude's) is left out of derivations.
+    `purpose` tells the user what generated code is for, as in "the `==`", and its span is then that of what it serves.
     """
 
     source: str
@@ -327,6 +331,7 @@ class Definition:
     body: Term
     span: Span = NOWHERE
     hidden: bool = False
+    purpose: str = ""
 
 
 @dataclass(frozen=True, slots=True)

@@ -8,7 +8,7 @@ name and the path written, so the same program can be parsed again from stored t
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from perplc.diagnostics import CompileError, Sources, beyond, error
 from perplc.syntax.parser import File, parse_file
@@ -23,14 +23,38 @@ def parse(text: str, file: str = "<string>", sources: Sources | None = None) -> 
     """Imports are read from `sources` if that is given (an earlier parse's), and otherwise from the disk."""
     texts = {file: text}
     try:
-        root = _parse_text(text, file)
-        declarations = tuple(_declarations(root, file, texts, sources))
+        files = _parse_files(file, texts, sources)
+        root = files[file]
         if root.main is None:
             raise _no_final_term(root, file)
     except CompileError as fault:
         fault.with_sources(texts)
         raise
-    return ast.Program(declarations, root.main, texts)
+    return ast.Program(tuple(_declarations(file, files, texts)), root.main, texts)
+
+
+def _parse_files(root: str, texts: dict[str, str], stored: Sources | None) -> dict[str, File]:
+    """Each file that is reached. `texts` has the root's, and gains the others'."""
+    files = {root: _parse_text(texts[root], root)}
+    unfinished = {root: _imports(files[root])}
+    while unfinished:
+        importer = next(reversed(unfinished))
+        item = next(unfinished[importer], None)
+        if item is None:
+            del unfinished[importer]
+            words = {word for each in _imports(files[importer]) for word in files[_name(each, importer)].words}
+            if not words <= files[importer].words:
+                files[importer] = parse_file(texts[importer], importer, words)
+            continue
+        name, chain = _name(item, importer), [os.path.normpath(each) for each in unfinished]
+        if name in chain:
+            cycle = " imports ".join([*chain[chain.index(name) :], name])
+            raise error("these imports form a cycle", item.span, notes=[cycle], help=_CYCLE_HELP)
+        if name not in files:
+            texts[name] = _read(name, item, stored)
+            files[name] = _parse_text(texts[name], name)
+            unfinished[name] = _imports(files[name])
+    return files
 
 
 def _parse_text(text: str, file: str) -> File:
@@ -39,28 +63,28 @@ def _parse_text(text: str, file: str) -> File:
     return parse_file(text, file)
 
 
-def _declarations(root: File, file: str, texts: dict[str, str], stored: Sources | None) -> Iterator[ast.Declaration]:
-    unfinished = {file: iter(root.declarations)}
+def _imports(file: File) -> Iterator[ast.Import]:
+    return (item for item in file.declarations if isinstance(item, ast.Import))
+
+
+def _name(item: ast.Import, importer: str) -> str:
+    return os.path.normpath(os.path.join(os.path.dirname(importer), item.path))
+
+
+def _declarations(root: str, files: Mapping[str, File], texts: Sources) -> Iterator[ast.Declaration]:
+    # Two paths can lead to one file; its text says so without asking the disk.
+    owners = set({text: name for name, text in reversed(list(texts.items()))}.values())
+    reached, unfinished = {root}, [(root, iter(files[root].declarations))]
     while unfinished:
-        importer = next(reversed(unfinished))
-        item = next(unfinished[importer], None)
+        file, items = unfinished[-1]
+        item = next(items, None)
         if item is None:
-            del unfinished[importer]
+            unfinished.pop()
         elif not isinstance(item, ast.Import):
-            yield item
-        else:
-            name = os.path.normpath(os.path.join(os.path.dirname(importer), item.path))
-            chain = [os.path.normpath(each) for each in unfinished]
-            if name in chain:
-                cycle = " imports ".join([*chain[chain.index(name) :], name])
-                raise error("these imports form a cycle", item.span, notes=[cycle], help=_CYCLE_HELP)
-            if name not in texts:
-                text = _read(name, item, stored)
-                # Two paths can lead to one file; its text says so without asking the disk.
-                is_repeat = text in texts.values()
-                texts[name] = text
-                items = _parse_text(text, name).declarations
-                unfinished[name] = iter([each for each in items if not is_repeat or isinstance(each, ast.Import)])
+            yield from [item] * (file in owners)
+        elif (name := _name(item, file)) not in reached:
+            reached.add(name)
+            unfinished.append((name, iter(files[name].declarations)))
 
 
 _CYCLE_HELP = "move what the files share into a file of its own"

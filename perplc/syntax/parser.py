@@ -5,7 +5,7 @@ The parser is a loop over the LALR table with a stack of its own, so nesting cos
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from perplc.diagnostics import CompileError, Diagnostic, Label
@@ -17,13 +17,16 @@ from perplc_ir.source import Span
 
 
 class File(NamedTuple):
+    """`words` are the contextual words that are not keywords here, because a declaration has taken them."""
+
     declarations: tuple[ast.Declaration | ast.Import, ...]
     main: ast.Term | None
+    words: set[str]
 
 
-def parse_file(text: str, file: str) -> File:
+def parse_file(text: str, file: str, imported_words: Collection[str] = ()) -> File:
     items = list(layout.split_items(tokenize(text, file)))
-    names = layout.declared_words(items)
+    names = layout.declared_words(items).union(imported_words)
     declarations: list[ast.Declaration | ast.Import] = []
     main: ast.Term | None = None
     faults: list[Diagnostic] = []
@@ -41,7 +44,7 @@ def parse_file(text: str, file: str) -> File:
             main = item
     if faults:
         raise CompileError(*faults)
-    return File(tuple(declarations), main)
+    return File(tuple(declarations), main, names)
 
 
 def _after_the_end(span: Span, main: ast.Term) -> Diagnostic:
@@ -61,7 +64,7 @@ def _parse_item(tokens: list[Token], names: set[str]) -> ast.Declaration | ast.I
         if not isinstance(outcome, Stuck):
             return outcome
         setbacks.append(outcome)
-        # An imported file may have bound a word that this one only uses, so the last resort is to have no keywords.
+        # An import that is not read yet may bind a word that this file uses, so the last resort is to have no keywords.
         words = {token.text for token in tokens if token.text in layout.CONTEXTUAL} - names
         if not words:
             raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))

@@ -156,6 +156,12 @@ class _Checker:
             case tree.Typed():
                 self.check(term.term, term.annotation)
                 self.expect(expected, term.annotation, span)
+            case tree.Chain():
+                self.check(term.pieces[0], expected)
+                for hole, piece in zip(term.holes, term.pieces[1:]):
+                    self.check(piece, hole.type)
+            case tree.Hole():
+                pass
             case _:
                 assert_never(term)
 

@@ -1,7 +1,8 @@
 """Write out, as core, one copy of each definition for each type and tags at which the final term reaches it.
 
 A group of mutually recursive definitions is copied as a whole, since inside it each has one type. A `fix` becomes a
-definition whose first parameters are what it captures; so does a large branch that its `case` reaches in several ways.
+definition whose first parameters are what it captures; so do a large branch that its `case` reaches in several ways,
+and each piece of a long list.
 """
 
 from __future__ import annotations
@@ -184,6 +185,12 @@ class _Writer:
                 return self.program.addition.add(operands, type, span)
             case tree.Typed():
                 return self.term(term.term)
+            case tree.Chain():
+                for hole, piece in reversed(list(zip(term.holes, term.pieces[1:]))):
+                    self._lift(hole, piece, term.first_inner)
+                return self.term(term.pieces[0])
+            case tree.Hole():
+                return self._lifted(term, term, 0, (), span)
             case _:
                 assert_never(term)
 
@@ -230,19 +237,25 @@ class _Writer:
     def _lifted(
         self, owner: tree.Term, body: tree.Term, first_inner: int, arguments: Sequence[core.Term], span: Span
     ) -> core.Term:
-        """A call of the definition that `body` becomes. Locals numbered below `first_inner` are passed to it."""
-        program, lifted = self.program, self.copy.lifted
-        if owner not in lifted:
-            name = program.new_name(self.name, "fix" if owner is not body else "branch")
-            lifted[owner] = _Lifted(name, self._captured(body, first_inner), len(tree.leading_lambdas(body)[0]))
-            parameters, term = _Writer(program, self.copy, self.name, {}).function(lifted[owner].captured, body)
-            program.definitions[name] = core.Definition("", parameters, term, owner.span)
-        name, captured, arity = lifted[owner]
+        """A call of the definition that `body` becomes."""
+        name, captured, arity = self._lift(owner, body, first_inner)
         passed = tuple([core.Use(self.locals[local], span) for local in captured])
         type = self.ground(body.type)
         return building.call(
             lambda given, result: core.Call(name, passed + given, result.core, span), arity, type, arguments, span
         )
+
+    def _lift(self, owner: tree.Term, body: tree.Term, first_inner: int) -> _Lifted:
+        """Make `body` a definition, unless that has been done. Locals numbered below `first_inner` are passed to it."""
+        program, lifted = self.program, self.copy.lifted
+        if owner not in lifted:
+            kind = "fix" if isinstance(owner, tree.Fix) else "list" if isinstance(owner, tree.Hole) else "branch"
+            name = program.new_name(self.name, kind)
+            lifted[owner] = _Lifted(name, self._captured(body, first_inner), len(tree.leading_lambdas(body)[0]))
+            parameters, term = _Writer(program, self.copy, self.name, {}).function(lifted[owner].captured, body)
+            purpose = "the `fix`" if kind == "fix" else f"the {kind}"
+            program.definitions[name] = core.Definition("", parameters, term, owner.span, purpose=purpose)
+        return lifted[owner]
 
     def _captured(self, body: tree.Term, first_inner: int) -> list[tree.Local]:
         used: set[tree.Local] = set()
@@ -250,8 +263,8 @@ class _Writer:
             self.program.spend(1, term.span)
             if isinstance(term, tree.Use):
                 used.add(term.local)
-            elif isinstance(term, tree.Recur) and term.fix in self.copy.lifted:
-                used.update(self.copy.lifted[term.fix].captured)
+            elif called := self.copy.lifted.get(term.fix if isinstance(term, tree.Recur) else term):
+                used.update(called.captured)
         return sorted([local for local in used if local.number < first_inner], key=lambda local: local.number)
 
     def _case(self, case: tree.Case, type: Ground, span: Span) -> core.Term:

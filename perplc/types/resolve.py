@@ -22,6 +22,9 @@ from perplc.types.tree import Term
 from perplc_ir import ast
 from perplc_ir.source import Span
 
+LIST_PIECE = 32
+"""A list that is not constant is cut into pieces of this many elements."""
+
 
 def resolve_definition(definition: tree.Definition, scope: Scope) -> None:
     names, syntax = Names(scope, definition), definition.syntax
@@ -151,17 +154,19 @@ class _Resolver:
         return tree.Amb(span, [tree.Factor(span, p, _bool(True, span)), tree.Factor(span, 1 - p, _bool(False, span))])
 
     def _list(self, syntax: ast.List) -> Term:
-        elements, rest, span = syntax.elements, syntax.rest, syntax.span
-        heads = []
-        for element in elements:
-            self.names.descend(element.span)
-            heads.append(self.term(element))
-        term = self.term(rest or ast.Name("Nil", span))
-        self.names.levels_left += len(elements)
-        for head in reversed(heads):
-            place = span if head is heads[0] else span._replace(line=head.span.line, column=head.span.column)
+        elements, span, first_inner = syntax.elements, syntax.span, self.names.next_local
+        levels = min(len(elements), LIST_PIECE)
+        self.names.descend(span, levels)
+        heads, term = self.terms(elements), self.term(syntax.rest or ast.Name("Nil", span))
+        self.names.levels_left += levels
+        pieces, holes = [], []
+        for index, head in reversed(list(enumerate(heads))):
+            place = span._replace(line=head.span.line, column=head.span.column) if index else span
             term = tree.Apply(place, self._name(ast.Name("Cons", place)), [head, term])
-        return term
+            if index and index % LIST_PIECE == 0:
+                pieces.append(term)
+                holes.append(term := tree.Hole(place))
+        return tree.Chain(span, [term, *reversed(pieces)], holes[::-1], first_inner) if pieces else term
 
     def _operation(self, syntax: ast.Operation) -> Term:
         operator, left, right, span = syntax.operator, syntax.left, syntax.right, syntax.span

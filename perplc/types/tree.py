@@ -4,7 +4,7 @@
             | Apply(term, term...) | Lambda(local, term) | Fix(term) | Recur(fix) | Let(binding..., term)
             | If(term, term, term) | Case(term, branch...) | Amb(term...) | Factor(weight, term)
             | Tuple(term...) | Menu(term...) | Project(term, index) | Equal(term...) | Plus(term, term)
-            | Typed(term, type)
+            | Typed(term, type) | Chain(term...) | Hole
 
 Resolution builds it. Inference fills in each `type` and `instance`, and matching each `decision`.
 """
@@ -230,6 +230,20 @@ class Typed(Node):
     annotation: Type
 
 
+@dataclass(eq=False, repr=False)
+class Hole(Node):
+    """The rest of a list, which is the next piece of its `Chain`."""
+
+
+@dataclass(eq=False, repr=False)
+class Chain(Node):
+    """A long list, cut up so that no pass recurses along it. Each piece but the last ends in one of the `holes`."""
+
+    pieces: Sequence[Term]
+    holes: Sequence[Hole]
+    first_inner: int
+
+
 Term = (
     Use
     | Global
@@ -251,12 +265,14 @@ Term = (
     | Equal
     | Plus
     | Typed
+    | Hole
+    | Chain
 )
 
 
 def children(term: Term) -> Sequence[Term]:
     match term:
-        case Use() | Constant() | Global() | Construct() | External() | Recur():
+        case Use() | Constant() | Global() | Construct() | External() | Recur() | Hole():
             return ()
         case Apply():
             return (term.function, *term.arguments)
@@ -282,6 +298,8 @@ def children(term: Term) -> Sequence[Term]:
             return (term.left, term.right)
         case Typed():
             return (term.term,)
+        case Chain():
+            return term.pieces
         case _:
             assert_never(term)
 

@@ -5,8 +5,8 @@ import sys
 import pytest
 
 from perplc_ir import core
-from perplc_runtime.errors import LimitError
-from source_programs import elaborated
+from perplc_runtime.errors import LimitError, PerplError
+from source_programs import elaborated, weights
 
 
 def chain(template, count):
@@ -89,3 +89,17 @@ def test_a_default_is_not_multiplied():
     deep = elaborated(data + "case m of Just True => () | _ => " * 40 + "()")
     assert not wide.definitions
     assert len(deep.definitions) < 40
+
+
+def test_a_list_of_choices_is_not_nesting(monkeypatch):
+    monkeypatch.setenv("PERPLC_LIMIT_NESTING", "100")
+    assert elaborated("define c = amb True False\n[" + "c, " * 30_000 + "c] == []").definitions
+
+
+def test_the_pieces_of_a_list_capture_what_they_use():
+    elements = ", ".join(["a", "not a", "True"] * 30 + ["(fix c. b)", "head [" + "b, " * 40 + "a]", "f a"] + ["a"] * 40)
+    text = rf"let a = True in let b = False in let f = \x. factor 2 in x in let rest = [b] in count a ([{elements}])"
+    assert weights(text) == {101: 2}
+    assert weights("let rest = amb [] [True] in length (" + "not True :: " * 70 + "rest)") == {70: 1, 71: 1}
+    with pytest.raises(PerplError, match="`f` is used twice"):
+        elaborated(r"let f = \x. x in [f True, " + "not True, " * 100 + "f True]")

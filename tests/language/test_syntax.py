@@ -174,3 +174,16 @@ def test_imports_are_relative_and_can_be_replayed(tmp_path):
 def test_faults_in_imports(tmp_path, library, message):
     text = 'import "lib.ppl"\n()'
     assert re.search(message, str(rejection(text, write(tmp_path, {"main.ppl": text, "lib.ppl": library}))))
+
+
+def test_a_word_that_an_import_binds_is_a_name_only_where_it_is_imported(tmp_path):
+    files = {
+        "logic.ppl": "define and a b = if a then b else False",
+        "folds.ppl": 'import "logic.ppl"\ndefine apply f a b = f a b',
+        "other.ppl": "define both a b = a and b",
+    }
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    main = 'import "folds.ppl"\nimport "other.ppl"\n(apply and True False, both True True)'
+    assert ast.show_node(parse(main, str(tmp_path / "main.ppl")).main).startswith("(apply and True False")
+    assert elaborated(main, file=str(tmp_path / "main.ppl"))
