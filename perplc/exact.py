@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from perplc import diagnostics
+from perplc.candidates import make_encoder
 from perplc.program import Program
 from perplc.runner import given_tables
 from perplc_ir import fgg, plan_check
@@ -20,7 +21,6 @@ from perplc_runtime.errors import LimitError
 from perplc_runtime.exact.linear import Nonlinear
 from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table
 from perplc_runtime.exact.results import ExactResult
-from perplc_runtime.inputs import Encoder
 from perplc_runtime.limits import EXACT_DIGITS
 from perplc_runtime.numpy_executor import NumpyExecutor
 from perplc_runtime.outputs import Outputs
@@ -33,7 +33,7 @@ class ExactRunner:
         resolved.require_all()
         self.program = program
         self.plan = plan = program.plan("exact", _unfolded_plan)
-        self.encode = Encoder(plan, resolved.types)
+        self.encode = make_encoder(program, plan, resolved)
         sizes, rationals = resolved.types.sizes, Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
         with self._explaining():
             given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}

@@ -24,6 +24,7 @@ from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.files import seal, write_atomically
 from perplc_runtime.names import quote
 from perplc_runtime.results import ALL, Result, Results
+from perplc_runtime.stacks import lengths_of, stack_calls
 from perplc_runtime.text import FilePath
 
 if TYPE_CHECKING:
@@ -58,7 +59,7 @@ class Kernel:
         A parameter is an array, a mapping, a file's path, or the text of a value that has weight 1. An open type is a
         list of names or a size. All are copied.
         """
-        declared = [*self.interface.open_types, *self.parameters]
+        declared = [*self.interface.open_types, *(parameter.name for parameter in self.interface.parameters)]
         backend = self.backend if "backend" in declared else externs.pop("backend", self.backend)
         return Kernel(self.program, extend(self.resolved, self.view.externs(externs)), backend)
 
@@ -68,7 +69,7 @@ class Kernel:
             return soft[0](**soft[1])
         runner = self._weigher or self.runner()
         threads, backend = None, self.backend
-        if len(inputs) > len(runner.encode.names):
+        if len(inputs) > len(runner.encode.needed):
             threads = None if "threads" in runner.encode.names else inputs.pop("threads", None)
             backend = backend if "backend" in runner.encode.names else inputs.pop("backend", backend)
         call = runner.encode(inputs)
@@ -134,7 +135,7 @@ class Kernel:
 
     def _results(self, calls: Sequence[Encoded], tables: Sequence[Any]) -> Results:
         try:
-            return Results(self.runner().outputs, tables, [call.lengths for call in calls])
+            return Results(self.runner().outputs, tables, lengths_of(calls))
         except PerplError as error:
             raise self._located(error) from None
 
@@ -231,8 +232,9 @@ class Kernel:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the tables that `bind` takes."""
-        return tuple(parameter.name for parameter in self.interface.parameters)
+        """The names of the tables that the program uses, and of any others that have been bound."""
+        bound = self.resolved.bindings.tables
+        return tuple(each.name for each in self.interface.parameters if each.is_used or each.name in bound)
 
     @property
     def warnings(self) -> str:
@@ -313,8 +315,10 @@ def batch_columns(inputs: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     return dict(zip(inputs, columns))
 
 
-def encode_batch(runner: Runner, columns: Mapping[str, Sequence[Any]]) -> list[Encoded]:
+def encode_batch(runner: Runner, columns: Mapping[str, Sequence[Any]]) -> Sequence[Encoded]:
     """The calls that the columns of a batch stand for. An error says which row is at fault."""
+    if (stack := stack_calls(runner.encode, columns)) is not None:
+        return stack
     calls: list[Encoded] = []
     try:
         for row in zip(*columns.values()):

@@ -129,7 +129,7 @@ def make_kernel(loaded: Loaded, backend: str | None = None, plan_only: bool = Fa
         from perplc.stored import checked_program
 
         program, bindings = checked_program(loaded.contents, plan_only), loaded.contents.bindings
-    has_inputs = any(declared.known is None for declared in program.plan().interface.inputs)
+    has_inputs = any(declared.is_given for declared in program.plan().interface.inputs)
     kernel = Kernel(program, bindings, backend or ("native" if has_inputs else "auto"))
     if loaded.bindings:
         kernel = kernel.bind(**loaded.bindings)

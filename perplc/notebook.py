@@ -73,7 +73,7 @@ class Report(str):
 
 def kernel_html(kernel: Kernel) -> str:
     interface, sizes, bound = kernel.interface, kernel.resolved.types.sizes, kernel.resolved.bindings.tables
-    rows = [("input", each.name, show_domain(each.type), "") for each in interface.inputs if each.known is None]
+    rows = [("input", each.name, show_domain(each.type), "") for each in interface.inputs if each.is_given]
     for name in interface.open_types:
         rows.append(("open type", name, "", f"{sizes[name]:,} values" if name in sizes else "not given"))
     for each in interface.parameters:

@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,6 +24,8 @@ from perplc_runtime.errors import DataError, LimitError
 ORDERS_COSTED = 5
 LONG_SOURCE = 50_000
 TYPICAL_SIZE = 50
+FIRST_EFFORT, LATER_EFFORT = 30, 8
+"""Terms for each rule, past which an order is not worth costing. A bad order can make thousands."""
 
 IR = TypeVar("IR")
 
@@ -37,10 +39,11 @@ class Sources(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    """`forced` maps a recursive type's name to "D" or "R"."""
+    """`forced` maps a recursive type's name to "D" or "R". `read_once` is as for `Compilation.reading_once`."""
 
     optimize: bool = True
     forced: Mapping[str, str] = field(default_factory=dict)
+    read_once: frozenset[str] = frozenset()
 
 
 class Compilation:
@@ -57,6 +60,7 @@ class Compilation:
         self.is_source = True
         self._texts = {file: text}
         self._warnings: list[Diagnostic] = []
+        self._reading_once: dict[frozenset[str], Compilation] = {}
 
     @classmethod
     def from_fgg(cls, grammar: fgg.FGG, options: Options | None = None) -> Compilation:
@@ -79,7 +83,8 @@ class Compilation:
 
     @cached_property
     def linear(self) -> core.Program:
-        return self.run("linearize", core_verify.verify_linear, lambda: lower.linearize(self.affine))
+        forced, read_once = self.options.forced, self.options.read_once
+        return self.run("linearize", core_verify.verify_linear, lambda: lower.linearize(self.affine, forced, read_once))
 
     @cached_property
     def order(self) -> lower.Order:
@@ -90,8 +95,8 @@ class Compilation:
         if self.linear.interface.inputs and self.options.optimize:
             least = None
             for other in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
-                least = least or self._cost(best)
-                if (found := self._cost(other)) < (least[0], least[1] / 2):
+                least = least or self._cost(best, FIRST_EFFORT)
+                if (found := self._cost(other, LATER_EFFORT)) < (least[0], least[1] * 0.75):
                     best, least = other, found
         return best
 
@@ -107,6 +112,17 @@ class Compilation:
     def plan(self) -> Plan:
         return self.run("plan", plan_check.verify, lambda: planner.make_plan(self.fgg, optimize=self.options.optimize))
 
+    def reading_once(self, inputs: Iterable[str]) -> Compilation:
+        """The program, compiled so that a mention of one of these inputs reads each node once, as soft inputs need."""
+        names = frozenset(inputs)
+        if not self.is_source or not (rereadable := lower.rereadable_types(self.linear)):
+            return self
+        if names not in self._reading_once:
+            other = Compilation(self.text, self.file, replace(self.options, read_once=names), self._texts)
+            other.run("order", None, lambda: lower.require_order(other.linear, names))
+            self._reading_once[names] = self if lower.rereadable_types(other.linear) == rereadable else other
+        return self._reading_once[names]
+
     @property
     def sources(self) -> Sources:
         return Sources(self.file, self._texts)
@@ -117,10 +133,10 @@ class Compilation:
 
     def show(self, stage: str) -> str:
         """The text of "ast", "affine", "linear", "mufree", "fgg" or "plan"."""
-        printers = {"ast": ast.show, "fgg": fgg.show, "plan": plan_text.show}
+        printers: dict[str, Callable[[Any], str]] = {"ast": ast.show, "fgg": fgg.show, "plan": plan_text.show}
         if not self.is_source and stage not in ("fgg", "plan"):
             raise DataError(f"this program is a factor graph grammar, so it has no stage `{stage}`")
-        show: Callable[[Any], str] = printers.get(stage, core_show.show)
+        show = printers.get(stage, core_show.show)
         return self.run("print", None, lambda: show(getattr(self, stage)))
 
     def run(self, name: str, verify: Callable[[IR], None] | None, make: Callable[[], IR]) -> IR:
@@ -141,12 +157,11 @@ class Compilation:
             error.with_sources({prelude.FILE: prelude.TEXT, **self._texts})
             raise
 
-    def _cost(self, order: lower.Order) -> tuple[float, float]:
+    def _cost(self, order: lower.Order, effort: float) -> tuple[float, float]:
         """The degree of an order's plan, and its work at a typical size."""
         try:
-            plan = self.run(
-                "cost", None, lambda: planner.make_plan(lower.to_fgg(lower.eliminate(self.linear, order)), fold=False)
-            )
+            grammar = self.run("cost", None, lambda: lower.to_fgg(lower.eliminate(self.linear, order)))
+            plan = self.run("cost", None, lambda: planner.make_plan(grammar, fold=False, effort=effort))
         except LimitError:
             return math.inf, math.inf
         return cost.degree(plan.time), cost.evaluate(plan.time, lambda quantity: TYPICAL_SIZE)

@@ -65,7 +65,7 @@ class Runner:
 
     def run(
         self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"
-    ) -> list[dict[int, Table]]:
+    ) -> Sequence[dict[int, Table]]:
         """For each call, the returned tensors of the input stage. The static ones are in `bound.tables`."""
         if type(threads) is not int or threads < 1:
             threads = _thread_count(threads)

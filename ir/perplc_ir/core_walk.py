@@ -202,9 +202,11 @@ class TypeFacts:
     def copyable(self, type: Type) -> bool:
         known = self._copyable.get(type)
         if known is None:
-            known = self._copyable[type] = not isinstance(type, Function | Additive | Recursive) and all(
-                map(self.copyable, type_parts(type, self.datatypes))
-            )
+            if isinstance(type, Function | Additive | Recursive):
+                known = isinstance(type, Recursive) and self.datatypes[type.name].rereadable
+            else:
+                known = all(map(self.copyable, type_parts(type, self.datatypes)))
+            self._copyable[type] = known
         return known
 
     def recursives(self, type: Type) -> tuple[str, ...]:

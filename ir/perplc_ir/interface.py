@@ -23,17 +23,22 @@ from perplc_ir.source import NOWHERE, Span
 
 VARIANT, PARENT, FIRST_LEAF = 0, 1, 2
 
+CANDIDATES = "#candidates"
+"""An input that lists the values which the result can take. It is worked out from the others at each call."""
+
 
 @dataclass(frozen=True, slots=True)
 class Parameter:
     """A table with one domain for each curried argument, then one for the result.
 
-    The plan sees it as one block for each of `variants(Product(domains))`.
+    The plan sees it as one block for each of `variants(Product(domains))`. One that the final term does not reach is
+    not `is_used`, and need not be given; the same goes for an input.
     """
 
     name: str
     domains: tuple[Domain, ...]
     span: Span = NOWHERE
+    is_used: bool = True
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,6 +52,12 @@ class Input:
     type: Domain
     known: tuple[tuple[int, ...], ...] | None = None
     span: Span = NOWHERE
+    is_used: bool = True
+
+    @property
+    def is_given(self) -> bool:
+        """Whether a call gives it."""
+        return self.known is None and self.name != CANDIDATES
 
 
 @dataclass(frozen=True, slots=True)

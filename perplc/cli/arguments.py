@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from perplc.cli import terminal
 from perplc.cli.main import UsageError
+from perplc.diagnostics import render, wants_colour
 from perplc.kernel import Kernel
 from perplc.loading import Loaded, make_kernel, read_program
 from perplc.program import start_compilation
@@ -145,7 +146,7 @@ def load_model(options: argparse.Namespace, complete: bool = True) -> Kernel:
     loaded = load_program(options)
     kernel = make_kernel(loaded, "auto", options.plan_only)
     if kernel.program.warnings and loaded.contents is None:
-        print(kernel.program.warnings, file=sys.stderr)
+        print(_coloured_warnings(kernel) if wants_colour(sys.stderr) else kernel.program.warnings, file=sys.stderr)
     _check_kinds(kernel, tables, open_types)
     model = kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel
     if complete and model.resolved.missing:
@@ -165,8 +166,16 @@ def load_model(options: argparse.Namespace, complete: bool = True) -> Kernel:
     )
 
 
+def _coloured_warnings(kernel: Kernel) -> str:
+    """The cache has only their plain text, so they are found again."""
+    compilation = kernel.program.compilation
+    compilation.affine  # noqa: B018
+    return render(compilation.warnings, compilation.sources.texts, colour=True)
+
+
 def _check_kinds(kernel: Kernel, tables: Iterable[str], open_types: Iterable[str]) -> None:
-    kinds = {"--param": kernel.parameters, "--type": kernel.interface.open_types, "--input": kernel.inputs}
+    parameters = tuple(parameter.name for parameter in kernel.interface.parameters)
+    kinds = {"--param": parameters, "--type": kernel.interface.open_types, "--input": kernel.inputs}
     for flag, noun, names in (("--param", "parameter", tables), ("--type", "open type", open_types)):
         for name in names:
             if name not in kinds[flag]:

@@ -16,6 +16,7 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from perplc.candidates import make_encoder
 from perplc.cli import terminal
 from perplc.cli.arguments import add_assignment, argument_text, once_each
 from perplc.cli.main import UsageError
@@ -53,16 +54,16 @@ def add_inputs(parser: argparse.ArgumentParser) -> None:
 
 def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | None = None) -> Iterator[Case]:
     """The calls, encoded for the model's own plan unless the encoder of another is given."""
-    encoder = encoder or Encoder(model.plan, model.resolved.types)
+    encoder = encoder or make_encoder(model.program, model.plan, model.resolved)
     once_each(options.input + options.corpus)
     texts, paths = dict(options.input), dict(options.corpus)
-    if missing := sorted(encoder.names - texts.keys() - paths.keys()):
+    if missing := sorted(encoder.needed - texts.keys() - paths.keys()):
         try:
             encoder.check_names([*texts, *paths])
         except DataError as error:
             raise DataError(f"{error}; add --input {missing[0]}=TEXT or --corpus {missing[0]}=FILE") from None
     encoder.check_names([*texts, *paths])
-    inputs = {each.name: each for each in encoder.inputs if each.known is None}
+    inputs = {each.name: each for each in encoder.inputs if each.name in encoder.names}
     reading = Reading(options.corpus_format, options.chars, options.unknown)
     _check_reading(reading, list(inputs.values()))
     fixed = {name: _fixed_value(compose(text), inputs[name], reading) for name, text in texts.items()}

@@ -14,7 +14,7 @@ from perplc.kernel import Kernel
 from perplc.loading import Loaded, make_kernel
 from perplc.program import start_compilation
 from perplc_ir.domains import domain_size, domain_values
-from perplc_ir.interface import Interface
+from perplc_ir.interface import CANDIDATES, Interface
 from perplc_runtime.bindings import Bindings, Resolved, extend, resolve
 from perplc_runtime.errors import DataError
 from perplc_runtime.files import write_atomically
@@ -107,6 +107,10 @@ def _fgg(options: argparse.Namespace) -> str:
     if grammar.interface.unfolded:
         model = Kernel(make_kernel(loaded, "auto").program, resolved.bindings)
         values = {text: code for text, code, _ in _occurring(model, options)}
+        for declared in grammar.interface.inputs:
+            if declared.name == CANDIDATES:
+                found = [resolved.types.from_code(code, grammar.interface.result_type) for code in values.values()]
+                inputs[CANDIDATES] = InputEncoder(declared, (), resolved.types).rows(found)
 
     def write() -> str:
         whole = grammar if values is None else with_listed_result(grammar, values)
@@ -127,11 +131,11 @@ def _resolved(interface: Interface, loaded: Loaded, options: argparse.Namespace)
 
 
 def _inputs(resolved: Resolved, texts: dict[str, str]) -> dict[str, InputRows]:
-    wanted = {declared.name: declared for declared in resolved.interface.inputs if declared.known is None}
-    _require([f"--input {name}=TEXT" for name in wanted if name not in texts])
+    wanted = {declared.name: declared for declared in resolved.interface.inputs if declared.is_given}
+    _require([f"--input {name}=TEXT" for name, declared in wanted.items() if declared.is_used and name not in texts])
     for name in texts.keys() - wanted.keys():
         raise DataError(f"the program has no input `{name}`")
-    encoders = {name: InputEncoder(declared, (), resolved.types) for name, declared in wanted.items()}
+    encoders = {name: InputEncoder(wanted[name], (), resolved.types) for name in texts}
     return {name: encoder.rows(encoder.from_text(compose(texts[name]))) for name, encoder in encoders.items()}
 
 

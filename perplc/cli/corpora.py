@@ -29,7 +29,7 @@ class Corpus(NamedTuple):
 
 def read_whole(options: argparse.Namespace, model: Kernel) -> Corpus:
     """A line that cannot be read is reported at once, and left out."""
-    columns: dict[str, list[Any]] = {name: [] for name in model.inputs}
+    columns: dict[str, list[Any]] = {each.name: [] for each in model.interface.inputs if each.is_given and each.is_used}
     places, status = [], 0
     for case in cases.read_cases(options, model):
         if isinstance(case.call, PerplError):
@@ -37,6 +37,6 @@ def read_whole(options: argparse.Namespace, model: Kernel) -> Corpus:
             status = 1
             continue
         places.append(case.place)
-        for name, column in columns.items():
-            column.append(case.values[name])
+        for name, value in case.values.items():
+            columns.setdefault(name, []).append(value)
     return Corpus(columns, places, status)

@@ -53,7 +53,7 @@ class Extents:
     def __init__(self, mufree: Program) -> None:
         assert mufree.interface is not None
         self.program, self.facts = mufree, TypeFacts(mufree.datatypes)
-        self.inputs = {each.name for each in mufree.interface.inputs if each.known is None}
+        self.inputs = {each.name for each in mufree.interface.inputs if each.is_given}
         self.lookahead = _lookahead(mufree)
         self._has_positions: dict[Type, bool] = {}
 

@@ -16,6 +16,7 @@ from perplc_ir import core
 from perplc_ir.core import UNIT, Local, Program, Term, Type, fails
 from perplc_ir.core_show import show_type
 from perplc_ir.core_walk import Retyping, TypeFacts, rebuild, subterms, targets, with_subterms
+from perplc_ir.domains import Data
 from perplc_ir.source import Span
 
 Used = tuple[Local, ...]
@@ -55,7 +56,9 @@ class _Discarder:
                 continue
             value = Local("", type, span)
             body = take_apart(core.Use(value, span), _constantly(unit(span)), UNIT, self.facts.datatypes)
-            definitions[self.names[type]] = self.definition(core.Definition("", (value,), body, span))
+            named = isinstance(type, Data | core.Recursive) and self.facts.datatypes[type.name].untagged
+            purpose = f"dropping `{named}`" if named else "dropping a tuple"
+            definitions[self.names[type]] = self.definition(core.Definition("", (value,), body, span, purpose=purpose))
         return definitions
 
     def term(self, term: Term) -> tuple[Term, Used]:

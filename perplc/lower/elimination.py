@@ -148,7 +148,8 @@ class _Eliminator:
         ]
         branches = [core.Branch(self.captured(site), self.term(site.term.body)) for site in sites]
         body = core.Case(core.Use(value, span), tuple(branches), Data(name), span)
-        return tuple(constructors), core.Definition("", (value,), body, span)
+        purpose = f"building `{self.datatypes[name].untagged}`"
+        return tuple(constructors), core.Definition("", (value,), body, span, purpose=purpose)
 
     def folder(self, name: str) -> tuple[tuple[core.Constructor, ...], core.Definition]:
         """The constructor of a refunctionalized type, and the definition that holds the bodies of its unfolds."""
@@ -165,4 +166,5 @@ class _Eliminator:
             )
             functions.append(core.Lambda(argument, core.Let(bindings, body, body.type, here), type, here))
         body = core.Construct(0, (core.Menu(tuple(functions), methods, span),), _folded(name), span)
-        return (core.Constructor("Methods", (methods,)),), core.Definition("", (value,), body, span)
+        purpose = f"taking apart `{self.datatypes[name].untagged}`"
+        return (core.Constructor("Methods", (methods,)),), core.Definition("", (value,), body, span, purpose=purpose)

@@ -65,10 +65,10 @@ class _Comparer:
         match term:
             case core.Case(core.Equal(operands, _, span), ((_, unequal), (_, equal))) if fails(
                 unequal
-            ) and not self.facts.copyable(operands[0].type):
+            ) and self.facts.recursives(operands[0].type):
                 matched = self.call(_Test.MATCH, [self.expand(operand) for operand in operands], span)
                 return _Test.MATCH.then(matched, self.expand(equal))
-            case core.Equal(operands, _, span) if not self.facts.copyable(operands[0].type):
+            case core.Equal(operands, _, span) if self.facts.recursives(operands[0].type):
                 return self.call(_Test.EQUAL, [self.expand(operand) for operand in operands], span)
             case core.Equal(operands, _, span) if len(operands) > 2:
                 locals = fresh_locals([operand.type for operand in operands], span)
@@ -79,7 +79,7 @@ class _Comparer:
 
     def all_equal(self, test: _Test, groups: Sequence[Sequence[Local]], span: Span) -> Term:
         """Whether the locals within each group are equal."""
-        simple = [group for group in groups if self.facts.copyable(group[0].type)]
+        simple = [group for group in groups if not self.facts.recursives(group[0].type)]
         steps: list[Term] = [
             core.Equal(uses(pair, span), BOOL, span) for group in simple for pair in itertools.pairwise(group)
         ]
@@ -95,7 +95,8 @@ class _Comparer:
             name = unused_name(f"{test.name.lower()}[{', '.join(map(show_type, types))}]", self.names.values())
             self.names[test, types] = name
             parameters = fresh_locals(types, span)
-            self.definitions[name] = core.Definition("", parameters, self.compare(test, parameters, span), span)
+            body = self.compare(test, parameters, span)
+            self.definitions[name] = core.Definition("", parameters, body, span, purpose="the `==`")
         return core.Call(self.names[test, types], tuple(operands), test.value, span)
 
     def compare(self, test: _Test, operands: Sequence[Local], span: Span) -> Term:

@@ -119,7 +119,7 @@ class _Reader:
             name = self.readers[input, type] = f"read[{input}, {type.name}]"
             position = Local("", Position(input), span)
             body = core.Fold(self.node(input, core.Use(position, span), type), type, span)
-            self.definitions[name] = core.Definition("", (position,), body, span)
+            self.definitions[name] = core.Definition("", (position,), body, span, purpose="the input")
         return self.readers[input, type]
 
     def domain(self, type: Type) -> Domain:

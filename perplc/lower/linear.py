@@ -6,32 +6,44 @@ one more method of a refunctionalized type, and more blocks in the plan.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
+from perplc.diagnostics import error
 from perplc.lower.discards import insert_discards
 from perplc.lower.equality import expand_equality
 from perplc.lower.failure import simplify_failure
 from perplc.lower.inputs import expand_inputs
 from perplc.lower.listing import match_against_candidates
 from perplc.lower.obstacles import eliminate_greedily, find_obstacles
+from perplc.lower.order import instances_named
 from perplc.lower.possible_values import possible_results
-from perplc.lower.user_types import user_interface
+from perplc.lower.rereading import reread
+from perplc.lower.user_types import used_externs, user_interface
 from perplc_ir.core import Program
 from perplc_ir.core_walk import TypeFacts
 
 
-def linearize(affine: Program) -> Program:
-    linear = _linearize(affine)
-    if _result_stands_in_the_way(linear) and (candidates := possible_results(affine)) is not None:
-        return _linearize(match_against_candidates(affine, candidates))
-    return linear
+def linearize(affine: Program, forced: Mapping[str, str] | None = None, soft_inputs: Collection[str] = ()) -> Program:
+    """`forced` is as for `orders`. Each mention of one of the `soft_inputs` reads each of its nodes exactly once."""
+    names = [name for name, method in (forced or {}).items() if method == "R"]
+    refunctionalized = [each for name in names for each in instances_named(name, affine.datatypes, affine)]
 
+    def passes(program: Program) -> Program:
+        program = expand_inputs(simplify_failure(replace(program, interface=user_interface(program))))
+        return insert_discards(expand_equality(reread(program, soft_inputs, refunctionalized)))
 
-def _linearize(affine: Program) -> Program:
-    program = replace(affine, interface=user_interface(affine))
-    for step in (simplify_failure, expand_inputs, expand_equality, insert_discards):
-        program = step(program)
-    return program
+    linear = passes(affine)
+    if not _result_stands_in_the_way(linear):
+        return linear
+    candidates = possible_results(affine)
+    if candidates is None:
+        if not used_externs(affine):
+            return linear
+        if soft_inputs:
+            message = "the values of this result are found from the inputs themselves, so no input can be scores"
+            raise error(message, affine.main.span, help="return something finite about the value")
+    return passes(match_against_candidates(affine, candidates))
 
 
 def _result_stands_in_the_way(linear: Program) -> bool:

@@ -1,8 +1,8 @@
 """Restate a program whose recursive result cannot be defunctionalized, given all the values that it can take.
 
-    let i = amb I1 ... In in if result == candidate i then candidate i else fail
+    let c = one of the candidates in if result == c then c else fail
 
-Each value matches exactly one candidate, so the weights are the same. The candidates are literals with tags of their
+Each value matches exactly one candidate, so the weights are the same. The candidates are plain data with tags of their
 own, which can be defunctionalized; the original result is now only taken apart, so it can be refunctionalized.
 """
 
@@ -11,18 +11,52 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from perplc.lower.builders import failure
+from perplc.lower.builders import failure, take_apart
 from perplc_ir import core
-from perplc_ir.core import Local, Program, Type
+from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import Retyping, TypeFacts
 from perplc_ir.domains import BOOL, Data
+from perplc_ir.interface import CANDIDATES
 
-CANDIDATE = "candidate[result]"
-INDEX = Data("index[result]")
+CHOOSE = "choose[result]"
+LIST = core.Recursive("candidates[result]")
+END, LINK = 0, 1
 
 
-def match_against_candidates(affine: Program, candidates: Sequence[tuple[int, ...]]) -> Program:
-    facts, span = TypeFacts(affine.datatypes), affine.main.span
+def match_against_candidates(affine: Program, candidates: Sequence[tuple[int, ...]] | None) -> Program:
+    """With no `candidates`, they are the input `CANDIDATES`, to be found for each call."""
+    span = affine.main.span
+    listed, datatypes = _retagged_result(affine)
+    cases = core.Constructor("End"), core.Constructor("Candidate", (listed, LIST))
+    datatypes[LIST.name] = core.Datatype(LIST.name, cases, span, rereadable=True)
+
+    def choose(case: int, fields: tuple[Local, ...]) -> Term:
+        if case == END:
+            return failure(listed, span)
+        first, rest = [core.Use(field, span) for field in fields]
+        return core.Amb((first, core.Call(CHOOSE, (rest,), listed, span)), listed, span)
+
+    remaining = Local("", LIST, span)
+    body = take_apart(core.Use(remaining, span), choose, listed, datatypes)
+    chooser = core.Definition("", (remaining,), body, span, purpose="listing the result")
+    source: Term
+    if candidates is None:
+        source, inputs = core.Read(CANDIDATES, LIST, span), (*affine.inputs, core.Extern(CANDIDATES, (LIST,), span))
+    else:
+        spelled = [case for candidate in candidates for case in (LINK, *candidate)]
+        source, inputs = core.Literal((*spelled, END), LIST, span), affine.inputs
+
+    candidate = core.Use(Local("", listed, span), span)
+    outcomes = core.Branch((), failure(listed, span)), core.Branch((), candidate)
+    test = core.Case(core.Equal((affine.main, candidate), BOOL, span), outcomes, listed, span)
+    main = core.Let((core.Binding(candidate.local, core.Call(CHOOSE, (source,), listed, span)),), test, listed, span)
+    definitions = {**affine.definitions, CHOOSE: chooser}
+    return replace(affine, datatypes=datatypes, definitions=definitions, main=main, inputs=inputs)
+
+
+def _retagged_result(affine: Program) -> tuple[Type, dict[str, core.Datatype]]:
+    """The result's type with new tags, and the datatypes with those added."""
+    facts = TypeFacts(affine.datatypes)
     copied: list[str] = []
 
     def retagged(old: Type, new: Type) -> Type:
@@ -35,16 +69,5 @@ def match_against_candidates(affine: Program, candidates: Sequence[tuple[int, ..
     listed = retyping.type(affine.main.type)
     datatypes = dict(affine.datatypes)
     for name in copied:
-        datatypes[f"{name}/listed"] = retyping.datatype(affine.datatypes[name])
-    numbers = range(len(candidates))
-    datatypes[INDEX.name] = core.Datatype(INDEX.name, tuple(core.Constructor(f"Index{k + 1}") for k in numbers), span)
-
-    index = Local("", INDEX, span)
-    branches = tuple(core.Branch((), core.Literal(cases, listed, span)) for cases in candidates)
-    definition = core.Definition("", (index,), core.Case(core.Use(index, span), branches, listed, span), span)
-    candidate = core.Call(CANDIDATE, (core.Use(index, span),), listed, span)
-    outcomes = core.Branch((), failure(listed, span)), core.Branch((), candidate)
-    test = core.Case(core.Equal((affine.main, candidate), BOOL, span), outcomes, listed, span)
-    choice = core.Amb(tuple(core.Construct(k, (), INDEX, span) for k in numbers), INDEX, span)
-    main = core.Let((core.Binding(index, choice),), test, listed, span)
-    return replace(affine, datatypes=datatypes, definitions={**affine.definitions, CANDIDATE: definition}, main=main)
+        datatypes[f"{name}/listed"] = replace(retyping.datatype(affine.datatypes[name]), rereadable=True)
+    return listed, datatypes

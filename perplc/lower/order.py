@@ -7,14 +7,15 @@ order again, with one more type's method changed and the methods of the types be
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from perplc.diagnostics import error
+from perplc.diagnostics import CompileError, error
 from perplc.lower.obstacles import Method, Obstacles, eliminate_greedily, find_obstacles
 from perplc.lower.rejection import rejection
 from perplc.lower.sites import Site, Sites, whereabouts
+from perplc.wording import alternatives
 from perplc_ir.core import Program
 from perplc_ir.domains import Position
 from perplc_ir.source import NOWHERE
@@ -63,7 +64,8 @@ def orders(linear: Program, forced: Mapping[str, str] | None = None) -> Iterator
     """
     obstacles = find_obstacles(linear)
     demanded = _demanded(linear, obstacles, forced or {})
-    fixed: dict[str, Method] = {**demanded, **dict.fromkeys(obstacles.listed, "D")}
+    rereadable = [name for name in obstacles.types if linear.datatypes[name].rereadable]
+    fixed: dict[str, Method] = {**demanded, **dict.fromkeys([*obstacles.listed, *rereadable], "D")}
     if len(eliminate_greedily(obstacles, fixed)) < len(obstacles.types):
         raise rejection(linear, obstacles, demanded)
 
@@ -81,6 +83,18 @@ def orders(linear: Program, forced: Mapping[str, str] | None = None) -> Iterator
                 waiting.append(_departures(chosen, constraints, by_promise))
 
 
+def require_order(linear: Program, soft_inputs: Collection[str]) -> None:
+    """Reject a program that has an order only as long as these inputs can be read again."""
+    try:
+        next(orders(linear))
+    except CompileError as rejected:
+        (cause,) = rejected.diagnostics
+        names = alternatives([f"`{name}`" for name in sorted(soft_inputs)], "and")
+        message = f"this program puts back what it has read, so it cannot take scores for {names}"
+        advice = "give the elements themselves, or pass the element that was read as a separate argument"
+        raise CompileError(replace(cause, message=message, notes=(), help=advice)) from None
+
+
 def _departures(
     chosen: Mapping[str, Method], fixed: Mapping[str, Method], types: list[str]
 ) -> Iterator[dict[str, Method]]:
@@ -94,7 +108,7 @@ def _departures(
 
 def _step(name: str, program: Program, sites: Sites) -> Step:
     assert program.interface is not None
-    given = {input.name for input in program.interface.inputs if input.known is None}
+    given = {input.name for input in program.interface.inputs if input.is_given}
 
     def input_of(site: Site) -> str | None:
         types = [local.type for local in site.captured]
@@ -106,12 +120,18 @@ def _step(name: str, program: Program, sites: Sites) -> Step:
     return Step(name, program.datatypes[name].untagged, "D", inputs, built)
 
 
+def instances_named(name: str, instances: Collection[str], program: Program) -> list[str]:
+    """The instance of this name, or else all those of the datatype of this name."""
+    if name in instances:
+        return [name]
+    return [each for each in instances if name in (each.partition("/")[0], program.datatypes[each].untagged)]
+
+
 def _demanded(program: Program, obstacles: Obstacles, forced: Mapping[str, str]) -> dict[str, Method]:
     demanded: dict[str, Method] = {}
     for name, method in forced.items():
         assert method in ("D", "R")
-        alike = [each for each in obstacles.types if name in (each.partition("/")[0], program.datatypes[each].untagged)]
-        instances = [name] if name in obstacles.types else alike
+        instances = instances_named(name, obstacles.types, program)
         if not instances:
             known = f"its recursive types are {', '.join(obstacles.types)}" if obstacles.types else "it has none"
             raise error(f"the program has no recursive type `{name}` to eliminate", NOWHERE, notes=[known])

@@ -1,20 +1,21 @@
 """Find the values that an affine program's result can take, by running it on sets of values, without weights.
 
 Each call is tabled by its arguments, and is run again whenever a call that it made gains a value. So loops end, as long
-as the program meets only finitely many values; the search gives up when it has taken too many steps to believe that. A
-table may hold any entry, so the answer can have values of weight 0, but it misses none.
+as the program meets only finitely many values; the search gives up when it has taken too many steps to believe that.
+The answer can have values of weight 0, as when a table that is not given yet may hold any entry, but it misses none.
 """
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any, assert_never
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, assert_never
 
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import FreeLocals, TypeFacts, subterms, targets
-from perplc_ir.domains import Data
+from perplc_ir.domains import Data, Node, Pattern
+from perplc_ir.interface import NodeVariant
 from perplc_runtime.limits import LISTING_STEPS
 
 Value = int
@@ -26,9 +27,19 @@ class _GiveUp(Exception):
     pass
 
 
-def possible_results(program: Program) -> list[tuple[int, ...]] | None:
-    """The cases of each value, as in a `Literal`. None if they depend on an input or an open type, or seem endless."""
-    search = _Search(program)
+class Externs(NamedTuple):
+    """What a call is given: each input's variants and rows, and the results that a table allows for some arguments."""
+
+    inputs: Mapping[str, tuple[Sequence[NodeVariant], Sequence[Sequence[int]]]]
+    draws: Callable[[str, tuple[Node, ...]], Iterable[Node]]
+
+
+def possible_results(program: Program, externs: Externs | None = None) -> list[tuple[int, ...]] | None:
+    """The cases of each value, as in a `Literal`.
+
+    None if they seem endless, or if they depend on an input or an open type and there are no `externs`.
+    """
+    search = _Search(program, externs)
     try:
         return [search.cases(value) for value in search.results()]
     except _GiveUp:
@@ -36,7 +47,9 @@ def possible_results(program: Program) -> list[tuple[int, ...]] | None:
 
 
 class _Search:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, externs: Externs | None) -> None:
+        self.externs = externs
+        self.given: dict[_Call, list[Value]] = {}
         self.program, self.facts, self.free = program, TypeFacts(program.datatypes), FreeLocals()
         self.steps_left = LISTING_STEPS.value
         self.parts: list[tuple[Any, ...]] = []
@@ -95,10 +108,14 @@ class _Search:
                 return [value for body, inner in self.continuations(term, scope) for value in self.run(body, inner)]
             case core.Literal():
                 return [self.literal(term)]
-            case core.Lookup():
+            case core.Lookup() if self.externs is None:
                 return self.every(term.type) if list(self.rows(term.arguments, scope)) else []
-            case core.Read() | core.InputRoot() | core.InputNode():
-                raise _GiveUp
+            case core.Lookup():
+                return [value for row in self.rows(term.arguments, scope) for value in self.extern(term.parameter, row)]
+            case core.Read():
+                return self.extern(term.input, ())
+            case core.InputRoot() | core.InputNode():
+                raise AssertionError("the program is not affine")
             case _:
                 assert_never(term)
 
@@ -138,6 +155,34 @@ class _Search:
             self.found[call], self.callers[call], self.waiting[call] = {}, {}, None
         self.callers[call][self.running] = None
         return self.found[call]
+
+    def extern(self, name: str, arguments: tuple[Value, ...]) -> list[Value]:
+        if self.externs is None:
+            raise _GiveUp
+        if (name, arguments) not in self.given:
+            if name in self.externs.inputs:
+                values = [self.input(*self.externs.inputs[name])]
+            else:
+                values = [self.fill(node, ()) for node in self.externs.draws(name, tuple(map(self.node, arguments)))]
+            self.given[name, arguments] = values
+        return self.given[name, arguments]
+
+    def input(self, variants: Sequence[NodeVariant], rows: Sequence[Sequence[int]]) -> Value:
+        values = [0] * len(rows)
+        for position in reversed(range(len(rows))):
+            variant, leaves = variants[rows[position][0]], rows[position][1:]
+            parts = [values[leaf] if k in variant.children else self.make(leaf) for k, leaf in enumerate(leaves)]
+            values[position] = self.fill(variant.pattern, parts)
+        return values[0]
+
+    def fill(self, pattern: Pattern, leaves: Sequence[Value]) -> Value:
+        if isinstance(pattern, int):
+            return leaves[pattern]
+        return self.make(pattern.case, *[self.fill(field, leaves) for field in pattern.fields])
+
+    def node(self, value: Value) -> Node:
+        case, *fields = self.parts[value]
+        return Node(case, tuple(map(self.node, fields)))
 
     def literal(self, literal: core.Literal) -> Value:
         made: list[Value] = []

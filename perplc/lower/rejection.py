@@ -52,7 +52,7 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
         message = f"the values of the result cannot be listed: there may be infinitely many of {shown}"
         labels.insert(0, Label(program.main.span, "this is the result"))
         notes.append(
-            "such a result is listed only if its values depend on no input or open type, and a search finds them all\n"
+            "such a result is listed only if a search, which runs the program without its weights, ends\n"
             f"within {LISTING_STEPS.show(LISTING_STEPS.value)} (the limit `{LISTING_STEPS.name}`)"
         )
         help = "return something finite about the value, such as whether it is `==` to another"

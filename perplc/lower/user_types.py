@@ -7,6 +7,7 @@ from typing import assert_never
 
 from perplc_ir import core
 from perplc_ir.core import Program, Type
+from perplc_ir.core_walk import all_terms, bodies
 from perplc_ir.domains import Constructor, Data, Domain, Open, Position, Product, show_domain
 from perplc_ir.interface import Input, Interface, Parameter
 
@@ -25,10 +26,24 @@ def user_interface(program: Program) -> Interface:
             table[datatype.untagged] = tuple(
                 [Constructor(name, erased(*fields)) for name, fields in datatype.constructors]
             )
-    parameters = tuple(Parameter(each.name, erased(*each.types), each.span) for each in program.parameters)
-    inputs = tuple(Input(each.name, erased(*each.types)[0], span=each.span) for each in program.inputs)
+    used = used_externs(program)
+    parameters = tuple(
+        Parameter(each.name, erased(*each.types), each.span, each.name in used) for each in program.parameters
+    )
+    inputs = tuple(
+        Input(each.name, erased(*each.types)[0], None, each.span, each.name in used) for each in program.inputs
+    )
     (result,) = erased(program.main.type)
     return Interface(table, program.open_types, parameters, inputs, result, result, span=program.main.span)
+
+
+def used_externs(affine: Program) -> set[str]:
+    terms = all_terms(bodies(affine)) if affine.parameters or affine.inputs else ()
+    return {
+        term.input if isinstance(term, core.Read) else term.parameter
+        for term in terms
+        if isinstance(term, core.Read | core.Lookup)
+    }
 
 
 def untagged(type: Type, program: Program, table: DomainTable) -> Domain:

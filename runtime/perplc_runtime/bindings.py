@@ -12,8 +12,8 @@ from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import field
 from typing import Any, NamedTuple
 
-from perplc_ir.domains import Datatypes, Domain, domain_size
-from perplc_ir.interface import Interface, Parameter
+from perplc_ir.domains import Datatypes, Domain, Open, domain_size
+from perplc_ir.interface import Interface, Parameter, node_variants
 from perplc_ir.nodes import dataclass
 from perplc_runtime.errors import DataError
 from perplc_runtime.names import Names, checked_names, natural, quote, suggestion
@@ -105,8 +105,9 @@ def resolve(interface: Interface, bindings: Bindings) -> Resolved:
     """Check and split every table whose open types are settled."""
     datatypes = interface.datatypes
     bound = [parameter for parameter in interface.parameters if parameter.name in bindings.tables]
-    unbound = [parameter for parameter in interface.parameters if parameter.name not in bindings.tables]
+    unbound = [parameter for parameter in interface.parameters if parameter.is_used and parameter not in bound]
     known = _open_types(interface, bindings, bound)
+    known |= dict.fromkeys(_unused_types(interface, bound).difference(known), ())
     types = Types(datatypes, {name: Names(name, known[name]) for name in interface.open_types if name in known})
     # A table that is still to come may mention more names.
     unsettled = {name for parameter in unbound for name in open_types_of(parameter, datatypes)}
@@ -119,6 +120,15 @@ def resolve(interface: Interface, bindings: Bindings) -> Resolved:
     missing = [f"the parameter {signature(parameter)}" for parameter in unbound]
     missing += [f"the open type `{name}`" for name in interface.open_types if name not in known.keys() | unsettled]
     return Resolved(interface, bindings, types, blocks, tuple(missing), {})
+
+
+def _unused_types(interface: Interface, bound: list[Parameter]) -> set[str]:
+    """The open types of which the program can come by no value, so that it may as well have none."""
+    domains = [domain for each in interface.parameters if each.is_used or each in bound for domain in each.domains]
+    for declared in interface.inputs:
+        for variant in node_variants(declared.type, interface.datatypes) if declared.is_used else ():
+            domains += [leaf for leaf in variant.leaves if isinstance(leaf, Open)]
+    return set(interface.open_types).difference(open_types_of(Parameter("", tuple(domains)), interface.datatypes))
 
 
 def _open_types(interface: Interface, bindings: Bindings, bound: list[Parameter]) -> dict[str, OpenType]:

@@ -41,14 +41,26 @@ class Encoder:
             InputEncoder(declared, [column for of, column in wanted if of == number], types)
             for number, declared in enumerate(plan.interface.inputs)
         ]
-        self.names = {encoder.name for encoder in self.inputs if encoder.known is None}
+        self.names = {declared.name for declared in plan.interface.inputs if declared.is_given}
+        self._unused = {declared.name for declared in plan.interface.inputs if not declared.is_used}
+        self.needed = self.names - self._unused
 
     def __call__(self, values: Mapping[str, Any]) -> Encoded:
+        return self.encoded(self.completed(values))
+
+    def completed(self, values: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The value of each input that is not known, from those that a call gives."""
         if values.keys() != self.names:
             self.check_names(list(values))
+        return values
+
+    def encoded(self, values: Mapping[str, Any]) -> Encoded:
         lengths: tuple[int, ...] = ()
         columns: tuple[Column, ...] = ()
         for encoder in self.inputs:
+            if encoder.name in self._unused and encoder.name not in values:
+                lengths += (0,)
+                continue
             try:
                 length, more = encoder.known or encoder.encode(values[encoder.name])
             except DataError as error:
@@ -62,7 +74,7 @@ class Encoder:
             if name not in self.names:
                 raise DataError(f"the program has no input {quote(name)}{suggestion(name, sorted(self.names))}")
         for encoder in self.inputs:
-            if encoder.known is None and encoder.name not in given:
+            if encoder.name in self.needed and encoder.name not in given:
                 raise DataError(f"the input `{encoder.name}` : {show_domain(encoder.type)} is not given")
 
 
@@ -201,7 +213,7 @@ class InputEncoder:
 
     def _whole(self, value: Any) -> Any:
         if isinstance(value, str):
-            return self.from_text(value)
+            return self.from_text(value) if self.symbols is None else self._as_sequence(value, self.symbols)
         element = self.chain.element if self.chain else None
         is_indices = isinstance(value, np.ndarray) and value.ndim == 1 and value.dtype.kind in "iu"
         if element is None or not is_indices or not _is_finite(element, self.types):

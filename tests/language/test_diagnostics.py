@@ -4,6 +4,7 @@ import io
 
 import pytest
 
+from api_programs import command
 from perplc.diagnostics import render, wants_colour
 from source_programs import elaborated, rejection
 
@@ -95,3 +96,12 @@ def test_colour_is_for_terminals_that_want_it(monkeypatch):
 
 def test_control_characters_in_the_source_are_not_echoed():
     assert "\x1b" not in str(rejection("ture -- \x1b[2J"))
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_run_shows_warnings_in_colour_on_a_terminal(is_terminal, monkeypatch):
+    monkeypatch.setattr("perplc.cli.arguments.wants_colour", lambda stream: is_terminal)
+    for _ in ("compiled", "cached"):
+        said = command("run", "-", stdin=b"case True of _ => () | True => ()").err
+        assert "this branch is never taken" in said
+        assert ("\x1b[1;33m" in said) == is_terminal

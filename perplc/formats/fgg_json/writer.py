@@ -83,7 +83,9 @@ class _Writer:
         self, grammar: FGG, types: Types, tables: Mapping[str, Sequence[Table]], inputs: Mapping[str, InputRows]
     ) -> None:
         self.grammar, self.datatypes, self.tables = grammar, grammar.interface.datatypes, tables
-        self.inputs = {given.name: given.known or inputs[given.name] for given in grammar.interface.inputs}
+        self.inputs = {
+            given.name: given.known or inputs[given.name] for given in grammar.interface.inputs if given.is_used
+        }
         self.sizes = {**types.sizes, **{name: len(rows) for name, rows in self.inputs.items()}}
         self.terminals: dict[str, Any] = {}
         self.nonterminals: dict[str, Any] = {}
