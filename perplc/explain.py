@@ -6,8 +6,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from perplc.origins import describe_block
 from perplc_ir import cost
 from perplc_ir.affine import Affine, axis, length
+from perplc_ir.interface import Input
 from perplc_ir.plan import Closure, Plan, Tensor
 from perplc_ir.plan_text import length_name, show_monomial, show_polynomial
 
@@ -24,15 +26,12 @@ def explain(program: Compilation | Plan) -> str:
     if not isinstance(program, Plan) and program.is_source:
         sections.append(("recursive types", program.order.describe() or ["none"]))
     inputs = [
-        f"{length_name(plan, number)} is the length of "
-        + (
-            f"`{given.name}`"
-            if given.known is None
-            else f"the literal on line {given.span.line}, {len(given.known) - 1}"
-        )
+        f"{length_name(plan, number)} is {_length(given)}"
         for number, given in enumerate(plan.interface.inputs)
+        if given.is_used
     ]
-    sections += [("inputs", inputs), ("recursion over the inputs", list(_recursion(plan)))]
+    recursion = _recursion(plan, None if isinstance(program, Plan) else program)
+    sections += [("inputs", inputs), ("recursion over the inputs", list(recursion))]
     lines = [line for title, rows in sections if rows for line in (f"{title}:", *(f"  {row}" for row in rows))]
     return "\n".join([*lines, *_costs(plan)]) + "\n"
 
@@ -42,6 +41,14 @@ def growth(plan: Plan, polynomial: cost.Polynomial) -> str:
     shapes = [Counter(q for q in monomial.factors if q.kind == "length") for monomial in polynomial] or [Counter()]
     leading = [shape for shape in shapes if not any(shape < other for other in shapes)]
     return " + ".join(dict.fromkeys(show_monomial(plan, cost.Monomial(1, tuple(s.elements()))) for s in leading))
+
+
+def _length(input: Input) -> str:
+    if input.known is not None:
+        return f"the length of the literal on line {input.span.line}, {len(input.known) - 1}"
+    return (
+        f"the length of `{input.name}`" if input.is_given else "the total size of the values that the result can take"
+    )
 
 
 def _costs(plan: Plan) -> Iterator[str]:
@@ -54,30 +61,27 @@ def _costs(plan: Plan) -> Iterator[str]:
         yield "a sparse table costs its number of entries in place of its symbols' sizes; bind picks the cheaper"
 
 
-def _recursion(plan: Plan) -> Iterator[str]:
+def _recursion(plan: Plan, compilation: Compilation | None) -> Iterator[str]:
     blocks = {term.head.tensor for term in plan.equations}
     ranked = [
-        tensor
+        number
         for number, tensor in enumerate(plan.tensors)
         if number in blocks and tensor.layout is not None and tensor.layout.level.terms
     ]
-    yield from (_block(plan, tensor) for tensor in ranked[:MOST_BLOCKS_SHOWN])
+    for number in ranked[:MOST_BLOCKS_SHOWN]:
+        yield f"{describe_block(plan, number, compilation)} {_chart(plan, plan.tensors[number])}"
     yield from [f"and {len(ranked) - MOST_BLOCKS_SHOWN} more blocks"] * (len(ranked) > MOST_BLOCKS_SHOWN)
     if any(isinstance(group, Closure) for group in plan.groups):
         yield "cycles within a cell are solved once, at bind"
     for stage in (stage for sweep in plan.sweeps for stage in sweep.stages if stage.knot):
-        yield f"{_owner(plan.tensors[stage.tensors[0]])} needs the solver at every level"
+        yield f"{describe_block(plan, stage.tensors[0], compilation)} needs the solver at every level"
 
 
-def _owner(tensor: Tensor) -> str:
-    return f"`{tensor.definition or tensor.name}`" + f" (line {tensor.span.line})" * bool(tensor.span.line)
-
-
-def _block(plan: Plan, tensor: Tensor) -> str:
+def _chart(plan: Plan, tensor: Tensor) -> str:
     assert tensor.layout is not None
     letters = "ijkl" if len(tensor.positions) <= 4 else [f"i{k + 1}" for k in range(len(tensor.positions))]
     names = {axis(k): Affine.of(letter) for k, letter in enumerate(letters)}
     names |= {length(k): Affine.of(length_name(plan, k)) for k in range(len(plan.interface.inputs))}
     axes = ", ".join([*letters[: len(tensor.positions)], *map(str, tensor.sizes)])
     window = f", keeping {tensor.layout.window} levels" if tensor.layout.window else ""
-    return f"{_owner(tensor)} over [{axes}], in order of {tensor.layout.level.substitute(names)}{window}"
+    return f"over [{axes}], in order of {tensor.layout.level.substitute(names)}{window}"
