@@ -65,7 +65,7 @@ def _access(plan: Plan, access: Access) -> str:
 
 def _term(plan: Plan, term: Term) -> str:
     factors = [str(term.weight)] * (term.weight != 1 or not term.operands) + [_access(plan, o) for o in term.operands]
-    conditions = "".join(f"; {show_item(item)}" for item in (*term.reads, *term.tests))
+    conditions = "".join(f"; {show_item(item)}" for item in term.reads + term.tests)
     return f"{_access(plan, term.head)} += {' * '.join(factors)}{conditions}"
 
 

@@ -4,21 +4,18 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from perplc_ir.plan import Closure, Entries, Plan, Solve, returned_tensors
+from perplc_ir.plan import Entries, Plan, returned_tensors
 from perplc_runtime.exact.constants import evaluate_constants
+from perplc_runtime.static import tensors_of
 
 
 def fold_constants(plan: Plan) -> Plan:
-    def results(group: Solve | Closure) -> tuple[int, ...]:
-        return group.tensors if isinstance(group, Solve) else tuple(number for _, _, number in group.results)
-
     constant = {number for number, tensor in enumerate(plan.tensors) if tensor.stage == "constant"}
-    early = tuple(group for group in plan.groups if results(group)[0] in constant)
-    later = tuple(group for group in plan.groups if results(group)[0] not in constant)
+    early = tuple(group for group in plan.groups if tensors_of(group)[0] <= constant)
+    later = tuple(group for group in plan.groups if not tensors_of(group)[0] <= constant)
     equations = tuple(term for term in plan.equations if term.head.tensor not in constant)
-    read = {operand.tensor for term in (*equations, *plan.steps) for operand in term.operands}
-    read |= {o.tensor for group in later if isinstance(group, Solve) for term in group.terms for o in term.operands}
-    read |= set(returned_tensors(plan))
+    read = {operand.tensor for term in equations + plan.steps for operand in term.operands}
+    read = read.union(returned_tensors(plan), *(tensors_of(group)[1] for group in later))
     tables = evaluate_constants(plan, early, constant & read)
 
     tensors = list(plan.tensors)

@@ -34,7 +34,7 @@ def level_order(
     terms: Sequence[Term], ranks: Mapping[int, Affine], tensors: Sequence[Tensor]
 ) -> list[tuple[list[int], bool]]:
     """The order in which one level's tensors become final, and whether each set of them is a knot."""
-    reads = defaultdict(list)
+    reads: dict[int, list[int]] = defaultdict(list)
     for term in terms:
         reads[term.head.tensor] += [operand.tensor for operand in same_level_operands(term, ranks, tensors)]
     return [(part, len(part) > 1 or part[0] in reads[part[0]]) for part in components(ranks, reads.__getitem__)]

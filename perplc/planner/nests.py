@@ -111,7 +111,7 @@ def _by_differences(order: list[str], inputs: dict[str, int], level: Affine, let
     """Loop over distances from the first position, and over that last: then a row of cells only shifts along."""
     if len(order) < 3 or len({inputs[name] for name in order}) > 1 or sum(map(level.coefficient, order)):
         return order
-    if not any(map(level.coefficient, order)) or any(name in inputs and name not in order for name in level.names):
+    if set(level.names).isdisjoint(order) or any(name in inputs and name not in order for name in level.names):
         return order
     distances = [f"d{k}" for k in range(1, len(order))]
     lets |= {name: Affine.of(order[0]) + Affine.of(distance) for name, distance in zip(order[1:], distances)}

@@ -15,7 +15,7 @@ from perplc.planner.costs import free_positions
 from perplc.planner.scopes import Scope, Variables
 from perplc.planner.zones import Zone, at_access
 from perplc_ir.affine import Affine
-from perplc_ir.plan import Tensor
+from perplc_ir.plan import ROWS, Tensor
 
 LENGTH = 10**15
 DENSE_SIZE, SPARSE_SIZE, ENTRIES_PER_SYMBOL = 30, 1000, 4
@@ -37,6 +37,9 @@ class Tree(NamedTuple):
 
 
 def is_large_table(tensor: Tensor) -> bool:
+    """Whether it may be too sparse to lay out. Scores never are, and leave the choice to the table that they meet."""
+    if any(isinstance(size, str) and size.startswith(ROWS) for size in tensor.sizes):
+        return False
     sizes = [SMALL_TABLE if isinstance(size, str) else size for size in tensor.sizes]
     return tensor.stage != "input" and len(sizes) > 1 and math.prod(sizes) > SMALL_TABLE
 

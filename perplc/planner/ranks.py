@@ -104,7 +104,7 @@ class _Search:
         choices = self.choices | {self.order[0]: [start]}
         ranks: dict[int, Affine] = {}
         for number in self.order:
-            scored = []
+            scored: list[tuple[int, int, Affine]] = []
             for rank in choices[number]:
                 ranks[number] = rank
                 scored.append((self._ties(ranks, number), len(scored), rank))

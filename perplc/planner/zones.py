@@ -37,9 +37,9 @@ class Zone:
             rows[self._number[u]][self._number[v]] = min(bound, self.bound(u, v))
         for k in range(len(rows)):
             through = rows[k]
-            for u, row in enumerate(rows):
+            for place, row in enumerate(rows):
                 if (first := row[k]) < math.inf:
-                    rows[u] = [old if old <= first + rest else first + rest for old, rest in zip(row, through)]
+                    rows[place] = [old if old <= first + rest else first + rest for old, rest in zip(row, through)]
         self.is_empty = any(row[u] < 0 for u, row in enumerate(rows))
 
     def bound(self, u: str, v: str) -> float:

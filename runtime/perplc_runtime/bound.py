@@ -45,7 +45,7 @@ class Encoded(NamedTuple):
 class Executor(Protocol):
     """Runs the input stage of one bound plan. It may be called from several threads at once."""
 
-    def run(self, calls: Sequence[Encoded], threads: int) -> list[dict[int, Table]]:
+    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
         """For each call, the input-stage tensors among `plan.returned_tensors`; one that is zero may be left out.
 
         A table's position axes come first. One with position axes, or written by sampled steps, may be sparse.

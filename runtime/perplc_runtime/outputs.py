@@ -33,6 +33,8 @@ class Outputs:
         self.static = {output.tensor: static[output.tensor] for output in plan.outputs if output.tensor in static}
         self.position_axes = {output.tensor: len(plan.tensors[output.tensor].positions) for output in plan.outputs}
         self.must_list = bool(self.interface.unfolded) or any(self.position_axes.values())
+        is_single = len(plan.outputs) == 1 and not plan.tensors[plan.outputs[0].tensor].sizes
+        self.only_place: Place | None = (plan.outputs[0].tensor, ()) if is_single else None
 
     def total(self, tables: Tables) -> Wide:
         found = None

@@ -12,6 +12,7 @@ import numpy as np
 from perplc_runtime import wide
 from perplc_runtime.errors import DataError, QueryError
 from perplc_runtime.outputs import Outputs, Tables
+from perplc_runtime.stacks import TableStack
 from perplc_runtime.table import Floats
 from perplc_runtime.value_text import parse_value, show_value
 from perplc_runtime.values import Code
@@ -163,10 +164,11 @@ class Results(Sequence[Result]):
     def _wide_weights(self, value: Any) -> list[Wide]:
         if self._made is not None:
             return [result.wide_weight(value) for result in self._made]
-        if value is ALL:
-            return [*map(self._outputs.total, self._tables)]
-        place = read_value(value, self._outputs, self._outputs.place)
-        return [self._outputs.weight_at(tables, place) for tables in self._tables]
+        outputs, stack = self._outputs, self._tables
+        place = outputs.only_place if value is ALL else read_value(value, outputs, outputs.place)
+        if place and isinstance(stack, TableStack) and place[0] in stack.vectors:
+            return stack.entries(*place)
+        return [*map(outputs.total, stack)] if value is ALL else [outputs.weight_at(tables, place) for tables in stack]
 
     @overload
     def __getitem__(self, index: int) -> Result: ...

@@ -19,7 +19,8 @@ from perplc_runtime.native.heap import set_fields
 from perplc_runtime.native.program import Program
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.table import Table
+from perplc_runtime.stacks import CallStack, TableStack
+from perplc_runtime.table import Integers, Table
 
 NOT_RUN = -1
 LONGEST_INPUT = (1 << 31) - 2
@@ -63,19 +64,7 @@ class Batch:
     def __init__(self, program: Program, packing: Packing, calls: Sequence[Encoded]) -> None:
         self.program, self.packing, self.calls = program, packing, calls
         self.count = count = len(calls)
-        # With the longest first, the arena grows once and threads end together.
-        given = sorted(range(count), key=lambda number: -sum(calls[number].lengths)) if count > 1 else [0]
-        for lengths, columns in calls:
-            if len(lengths) != packing.inputs or len(columns) != packing.columns:
-                raise DataError("a call does not have the inputs that its kernel reads")
-            for length in lengths:
-                if not 0 <= length <= LONGEST_INPUT:
-                    raise LimitError(f"native code takes inputs of at most {LONGEST_INPUT:,} nodes")
-            given += lengths
-            for column, which in zip(columns, packing.column_inputs):
-                if column.dtype != INT32 or column.shape != (lengths[which] + 1,) or not column.flags.c_contiguous:
-                    raise DataError("an input's column must be contiguous, with a 32-bit integer for each node")
-                given += column.__array_interface__["data"][:1]
+        given = _stacked_words(calls, packing) if type(calls) is CallStack else _listed_words(calls, packing)
         order = STATUSES + count
         self._exponents = exponents = order + count * (1 + packing.inputs + packing.columns)
         weights = exponents + count * packing.exponents
@@ -85,7 +74,9 @@ class Batch:
         self.words = words = np.empty(size, np.int64)
         self.address = at = words.__array_interface__["data"][0]
         starts = at + 8 * TAKEN, at + 8 * STOP, at + 8 * STATUSES, at + 8 * order, at + 8 * (order + count)
-        words[:exponents] = [count, *starts, at + 8 * exponents, at + 8 * weights, 0, 0, *[NOT_RUN] * count, *given]
+        words[:STATUSES] = count, *starts, at + 8 * exponents, at + 8 * weights, 0, 0
+        words[STATUSES:order] = NOT_RUN
+        words[order:exponents] = given
         self.statuses = words[STATUSES:order]
         self._weights = words[weights:].view(np.float64)
 
@@ -128,6 +119,46 @@ class Batch:
                 found[number] = cells.table(weights, exponent)
             at += 1
         return found
+
+    def stack(self) -> TableStack:
+        """Every call's tables, once all are done in the fast tier."""
+        packing, count = self.packing, self.count
+        weights = self._weights.reshape(count, packing.weights)
+        exponents = self.words[self._exponents :][: count * packing.exponents].reshape(count, packing.exponents)
+        vectors = {
+            number: (weights[:, start:end], exponents[:, which])
+            for which, (number, cells, start, end) in enumerate(packing.outputs)
+            if len(cells.shape) < 2 and cells.entries is None
+        }
+        return TableStack(count, self.tables, vectors)
+
+
+def _listed_words(calls: Sequence[Encoded], packing: Packing) -> list[int]:
+    """The order of the calls, then each one's lengths and columns."""
+    # With the longest first, the arena grows once and threads end together.
+    given = sorted(range(len(calls)), key=lambda number: -sum(calls[number].lengths)) if calls[1:] else [0]
+    for lengths, columns in calls:
+        if len(lengths) != packing.inputs or len(columns) != packing.columns:
+            raise DataError("a call does not have the inputs that its kernel reads")
+        for length in lengths:
+            if not 0 <= length <= LONGEST_INPUT:
+                raise LimitError(f"native code takes inputs of at most {LONGEST_INPUT:,} nodes")
+        given += lengths
+        for column, which in zip(columns, packing.column_inputs):
+            if column.dtype != INT32 or column.shape != (lengths[which] + 1,) or not column.flags.c_contiguous:
+                raise DataError("an input's column must be contiguous, with a 32-bit integer for each node")
+            given += column.__array_interface__["data"][:1]
+    return given
+
+
+def _stacked_words(calls: CallStack, packing: Packing) -> Integers:
+    if calls.lengths.shape[1] != packing.inputs or [of for of, _ in calls.columns] != packing.column_inputs:
+        raise DataError("a call does not have the inputs that its kernel reads")
+    addresses = [
+        whole.__array_interface__["data"][0] + INT32.itemsize * calls.starts[:, of] for of, whole in calls.columns
+    ]
+    order = np.argsort(-calls.lengths.sum(axis=1), kind="stable")
+    return np.concatenate([order, np.column_stack([calls.lengths, *addresses]).reshape(-1)])
 
 
 def _extrapolate(workspace: Workspace, lengths: Sequence[int]) -> float:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import threading
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from perplc_ir.source import require
 from perplc_runtime.bound import BoundPlan, Encoded
@@ -16,6 +15,7 @@ from perplc_runtime.native.program import Program, make_program
 from perplc_runtime.native.records import DONE, TOO_LARGE
 from perplc_runtime.native.views import TooWide
 from perplc_runtime.native.workspace import Workspace
+from perplc_runtime.stacks import FEWEST_CALLS, TableStack, lengths_of
 from perplc_runtime.table import Table
 
 KEPT_BYTES = 256 << 20
@@ -53,21 +53,27 @@ class Tier:
         batch.drive(workspace)
         return batch
 
-    def run(self, calls: Sequence[Encoded], threads: int) -> list[Tables | None]:
+    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables | None]:
         """None for a call that is lost to this tier. A workspace in which a call raised is not used again."""
         if self.program.charts and len(calls) > 1:
             return [self.run([call], threads)[0] for call in calls]
-        if 1 < threads <= len(calls) and sum(sum(call.lengths) for call in calls) >= WORTH_THREADS:
+        if 1 < threads <= len(calls) and sum(map(sum, lengths_of(calls))) >= WORTH_THREADS:
             return self._run_side_by_side(calls, threads)
         workspace = self.take()
         batch = self.run_in(workspace, calls, threads)
+        if self._is_stacked(batch):
+            self.give_back(workspace)
+            return batch.stack()
         found = [None if batch.statuses[call] else batch.tables(call) for call in range(batch.count)]
         if self.program.charts and found[0] is not None:
             found[0] |= {number: read_chart(workspace, number, calls[0].lengths) for number in self.program.charts}
         self.give_back(workspace)
         return found
 
-    def _run_side_by_side(self, calls: Sequence[Encoded], threads: int) -> list[Tables | None]:
+    def _is_stacked(self, batch: Batch) -> bool:
+        return batch.count >= FEWEST_CALLS and not self.program.wide and not batch.statuses.any()
+
+    def _run_side_by_side(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables | None]:
         batch = Batch(self.program, self._packing, calls)
         errors: list[BaseException] = []
 
@@ -94,6 +100,8 @@ class Tier:
             batch.cancel()
         if errors:
             raise errors[0]
+        if self._is_stacked(batch):
+            return batch.stack()
         return [
             batch.tables(call)
             if status == DONE
@@ -118,16 +126,19 @@ class NativeExecutor:
             with contextlib.suppress(TooWide):
                 self._fast = Tier(make_program(code, bound, wide=False))
 
-    def run(self, calls: Sequence[Encoded], threads: int) -> list[Tables]:
+    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables]:
         if not self._bound.live or not calls:
             return [{} for _ in calls]
-        found: list[Any] = self._fast.run(calls, threads) if self._fast else [None] * len(calls)
+        first = self._fast.run(calls, threads) if self._fast else [None] * len(calls)
+        if isinstance(first, TableStack):
+            return first
+        found = list(first)
         if None in found:
             lost = [number for number, tables in enumerate(found) if tables is None]
             self.reruns += len(lost) * (self._fast is not None)
             for number, tables in zip(lost, self._wide_tier().run([calls[number] for number in lost], threads)):
                 found[number] = tables
-        return found
+        return found  # type: ignore[return-value]
 
     @contextlib.contextmanager
     def finished(self, call: Encoded, threads: int = 1) -> Iterator[tuple[Workspace, Tables]]:
