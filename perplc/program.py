@@ -11,7 +11,7 @@ import json
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -28,6 +28,7 @@ from perplc_runtime.text import read_text
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
     from perplc_runtime.native import NativeCode
+    from perplc_runtime.table import Table
 
 T = TypeVar("T")
 
@@ -140,6 +141,14 @@ class Program:
     def _code_key(self, name: str, semiring: str, host: str) -> str:
         """With no host, the key of an empty entry that says some host's code exists, which spares asking LLVM."""
         return cache.key("code", host, semiring, self._texts[name])
+
+    def static_tables(
+        self, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table], semiring: Semiring = "sum"
+    ) -> dict[int, Table]:
+        """Every static tensor of one of the program's plans."""
+        from perplc_runtime import static
+
+        return static.evaluate(plan, sizes, given, semiring)
 
     def contents(self) -> Contents:
         """Everything made so far."""

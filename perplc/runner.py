@@ -15,7 +15,6 @@ from perplc.candidates import make_encoder
 from perplc.program import WEIGHT, PlanMaker, Program, compiling
 from perplc_ir import affine, cost
 from perplc_ir.plan import Given, Plan, Semiring
-from perplc_runtime import static
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import BoundPlan, Encoded, Executor
 from perplc_runtime.choose import live_steps
@@ -61,7 +60,7 @@ class Runner:
         self._executors: dict[str, Executor] = {}
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
-        return static.evaluate(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
+        return self.program.static_tables(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
 
     def run(
         self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"

@@ -8,8 +8,8 @@ from typing import Any
 class Scores:
     """In place of a list: `matrix[i, k]` weighs the k-th value, in canonical order, as the list's element i.
 
-    The program then sums over every list of that length, each weighted by the product of its elements' scores. The
-    matrix is checked, and copied, by the call that it is given to.
+    Each mention of the input then draws a list of its own, of that length, weighted by the product of its elements'
+    scores. A run that never mentions it has no score. The matrix is checked and copied by the call that it is given to.
     """
 
     __slots__ = ("matrix",)

@@ -83,7 +83,10 @@ class _Executor(Workers):
 
         def submit(number: int, with_model: bool) -> None:
             call = (function, model) if is_here else (_run, digest, packed if with_model else None, function)
-            running[self.executor.submit(*call, items[number], *arguments)] = number
+            try:
+                running[self.executor.submit(*call, items[number], *arguments)] = number
+            except RuntimeError as error:  # It has been shut down.
+                raise futures.BrokenExecutor(error) from None
 
         sent = 0
         try:
@@ -110,6 +113,8 @@ class _Cluster(Workers):
     """The model is the result of a task, so Dask copies it to each worker once, and makes it again if they all die."""
 
     def __init__(self, client: Any) -> None:
+        if client.asynchronous or client.status != "running":
+            raise DataError("the Dask client must be connected, and not asynchronous")
         self.client = client
         self.count = max(1, sum(client.nthreads().values()))
         self._shared: tuple[str, Any] = ("", None)

@@ -91,7 +91,7 @@ class Differentiator(Runner):
             elif source.parameter != MASK:
                 # A seed for all values, or a probe.
                 given[number] = Table(shape, np.broadcast_to(1.0, shape))
-        tables = patterns = static.evaluate(plan, sizes, given)
+        tables = patterns = self.program.static_tables(plan, sizes, given)
         masks = {number: source.variant for number, source in sources.items() if source.parameter == MASK}
         if self.at_zeros and masks and not all(table.mantissas.all() for table in given.values()):
             stored = {n: Table(t.shape, np.ones(t.mantissas.shape), 0, t.coordinates) for n, t in given.items()}

@@ -18,6 +18,7 @@ from perplc.derivations.tree import RuleUse
 from perplc_ir.domains import Constructor, Data, Domain, Node, Open, Position, show_domain
 from perplc_ir.fgg import FGG, Edge, Factor, Rule, Unfold
 from perplc_ir.interface import Interface, Parameter, node_variants
+from perplc_ir.plan import ROWS
 from perplc_runtime.errors import DataError
 from perplc_runtime.values import Chain, Types
 
@@ -25,7 +26,7 @@ END, ROW = 0, 1
 
 
 def row_type(name: str) -> Open:
-    return Open(f"#row {name}")
+    return Open(ROWS + name)
 
 
 def list_shape(interface: Interface, name: str) -> tuple[Chain, Domain]:

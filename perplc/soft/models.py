@@ -10,7 +10,7 @@ import copy
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -20,18 +20,25 @@ from perplc.scores import Scores
 from perplc.soft.grammar import row_type, soft_interface, soften
 from perplc_ir import fgg
 from perplc_ir.domains import domain_size, show_domain
-from perplc_ir.plan import Plan, Semiring
+from perplc_ir.plan import Plan, Semiring, Solve
+from perplc_runtime import static
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.errors import DataError
 from perplc_runtime.kernel_file import Contents
 from perplc_runtime.names import Names, quote
-from perplc_runtime.table import Floats
+from perplc_runtime.table import Floats, Table
 from perplc_runtime.tables import dense_table, joiner, split_table
 from perplc_runtime.values import Types
 
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
     from perplc_runtime.native import NativeCode
+
+
+class _Evaluation(NamedTuple):
+    sizes: Mapping[str, int]
+    given: Mapping[int, Table]
+    tables: Mapping[int, Table]
 
 
 class SoftProgram(Program):
@@ -41,6 +48,7 @@ class SoftProgram(Program):
         super().__init__(Contents(original.origin, original.compiler, {}))
         self.original, self.soft = original, soft
         self.interface = soft_interface(original.plan().interface, soft)
+        self._latest: dict[tuple[int, str], _Evaluation] = {}
 
     @property
     def compilation(self) -> Compilation:
@@ -59,6 +67,29 @@ class SoftProgram(Program):
 
     def code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode:
         return self.original.code(self._stored(name), semiring)
+
+    def static_tables(
+        self, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table], semiring: Semiring = "sum"
+    ) -> dict[int, Table]:
+        """Usually only the scores have changed since the last call, and what they do not reach is as it was then."""
+        last = self._latest.get((id(plan), semiring), _Evaluation({}, {}, {}))
+        resized = {name for name, size in sizes.items() if last.sizes.get(name) != size}
+        kept = {
+            number: table
+            for number, table in last.tables.items()
+            if given.get(number) is last.given.get(number) and resized.isdisjoint(plan.tensors[number].sizes)
+        }
+        stale = []
+        for group in plan.groups:
+            written, read = static.tensors_of(group)
+            terms = group.terms if isinstance(group, Solve) else ()
+            if not kept.keys() >= written | read or any(size in resized for term in terms for _, size in term.symbols):
+                stale.append(group)
+                for number in written:
+                    kept.pop(number, None)
+        tables = static.evaluate(replace(plan, groups=tuple(stale)), sizes, {**kept, **given}, semiring)
+        self._latest[id(plan), semiring] = _Evaluation(sizes, given, tables)
+        return dict(tables)
 
     def _stored(self, name: str) -> str:
         return f"{name}, with scores for {' '.join(self.soft)}"

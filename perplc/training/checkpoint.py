@@ -41,8 +41,8 @@ def run_digest(model: Kernel, pieces: Sequence[Piece], settings: Any) -> str:
         digest.update(block.mantissas.tobytes() + (b"" if block.coordinates is None else block.coordinates.tobytes()))
     for piece in pieces:
         digest.update(repr((piece.places, piece.value, [call.lengths for call in piece.calls])).encode())
-        for array in (*piece.scores.values(), *(column for call in piece.calls for column in call.columns)):
-            digest.update(array.tobytes())
+        digest.update(b"".join(matrix.tobytes() for matrix in piece.scores.values()))
+        digest.update(b"".join(column.tobytes() for call in piece.calls for column in call.columns))
     return digest.hexdigest()
 
 

@@ -135,6 +135,27 @@ def test_a_batch_mixes_scores_and_lists():
     assert results[3:5].weight(()).tolist() == [results[3].weight(), results[4].weight()]
 
 
+def test_models_of_one_program_take_turns():
+    """What is kept from the last call must not outlive the tables, the sizes or the value that it was for."""
+    first = SMALL["next_word"].model()
+    second = first.bind(rule={key: weight / 2 for key, weight in first.tables["rule"].items()})
+    for model, length in [(first, 2), (first, 2), (second, 2), (second, 1), (first, 1), (first.bind(start="T"), 1)]:
+        soft = Scores(MATRIX[:length])
+        assert dict(model(w=soft).items()) == pytest.approx(summed(model, "w", MATRIX[:length]))
+        for value, weight in model(w=soft).items():
+            share = sum(score * model(w=w).weight(value) for w, score in lists(MATRIX[:length]) if w[0] == 0) / weight
+            assert model.counts(value, w=soft)["w"][0, 0] == pytest.approx(share)
+
+
+def test_a_sparse_table_stays_sparse():
+    size = 100_000
+    rule = {(0, ("Binary", 1, size - 1)): 1.0, (1, ("Lexical", 5)): 0.5, (size - 1, ("Lexical", size - 1)): 0.25}
+    model = SMALL["cfg"].model().bind(Symbol=size, Word=size, start={0: 1.0}, rule=rule)
+    soft = Scores(np.full((2, size), 2.0))
+    assert model(w=soft).weight() == pytest.approx(0.5)
+    assert np.argwhere(model.grad(w=soft)["w"]).tolist() == [[0, 5], [1, size - 1]]
+
+
 def test_one_hot_scores_train_like_their_lists():
     model, corpus = random_hmm(), [[0, 1, 3], [2], [3, 3]]
     soft = perplc.fit(model, {"w": [Scores(np.eye(4)[corpus[0]]), corpus[1], Scores(np.eye(4)[corpus[2]])]}, 2)

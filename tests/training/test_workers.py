@@ -60,6 +60,8 @@ def check_against_this_process(model, executor):
 def test_threads(model):
     with ThreadPoolExecutor(3) as pool:
         check_against_this_process(model, pool)
+    with pytest.raises(perplc.PerplError, match="cannot go on"):
+        model.batch(CORPUS, executor=pool)
 
 
 def test_processes_are_sent_a_model_once(model):
@@ -89,6 +91,7 @@ def test_a_worker_with_another_processor_compiles_the_plan(model, monkeypatch):
 
 def test_dask(model, client):
     check_against_this_process(model, client)
+    assert_identical(perplc.fit(model, CORPUS, 2, executor=client.get_executor()), perplc.fit(model, CORPUS, 2))
 
 
 def test_the_command_line_takes_a_scheduler(model, client, tmp_path):
