@@ -69,10 +69,18 @@ def solver(target: Target) -> Module:
     return Module(module, ["perplc_solve"])
 
 
+def _jit_once(function: Any) -> Any:
+    """numba would compile another copy for each constant that the function is called with."""
+    jitted = numba.njit(function, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    resolve = jitted.get_call_template
+    jitted.get_call_template = lambda kinds, named: resolve([*map(numba.types.unliteral, kinds)], named)
+    return jitted
+
+
 @functools.cache
 def _solver_text() -> str:
     """The solver works on arrays, so it takes numba's usual road. Its parameters are those of `Knot.solve`."""
-    solve = compiled(scalar.solve, numba.njit(error_model="numpy", _nrt=False, no_cpython_wrapper=True))
+    solve = compiled(scalar.solve, _jit_once)
 
     def entry(
         unknowns: int,

@@ -162,6 +162,17 @@ def test_a_grid_whose_cells_differ_by_thousands_of_orders_of_magnitude_stays_in_
     assert compare(runner, [call]).reruns == 0
 
 
+@pytest.mark.parametrize("states", [1, 3, 20])
+@pytest.mark.parametrize("semiring", ["sum", "max"])
+def test_true_may_be_far_fainter_than_false_in_the_fast_tier(states, semiring):
+    rng = np.random.default_rng(states)
+    source = HEADER + PROGRAMS["grammar"].replace("if gen start Nil == w then () else fail", "gen start Nil == w")
+    rule = rng.random((states, 1 + WORDS + states + states**2)) * 0.1 / states**2
+    rule[:, 1 : 1 + WORDS] = [1e-40, 1e-40, 0.5]
+    runner = perplc.compile(source).bind(S=states, W=WORDS, start=np.ones(states), rule=rule).runner(semiring=semiring)
+    assert compare(runner, [runner.encode({"w": rng.integers(2, size=20)})]).reruns == 0
+
+
 @pytest.mark.parametrize("weight", [2.0, np.inf])
 def test_a_knot_that_diverges_is_infinite_unless_it_is_multiplied_by_zero(weight):
     emit = np.array([[weight, 0, 1]])

@@ -49,7 +49,7 @@ def random_tables(rng, plan, sizes, weights):
             mantissas = rng.random(shape) * (rng.random(shape) < rng.choice((0.3, 2)))
             exponents = int(rng.integers(-3000, 3000))
             if weights != "plain" and tensor.sizes[:1] == ("w",):
-                exponents += rng.integers(-200, 200, shape[:1] + (1,) * (len(shape) - 1))
+                exponents += rng.integers(*rng.choice([(-200, 200), (-700, 700)]), shape[:1] + (1,) * (len(shape) - 1))
                 mantissas *= np.reshape([1, 1, 0], exponents.shape)
             if weights == "wide":
                 exponents = rng.integers(-3000, 3000, shape)

@@ -67,6 +67,7 @@ def find_levels(run: Run, store: Store) -> None:
     store.cell_count = store.slots
     store.row_count = 0
     store.unknown = -1
+    store.doubt = 0
     store.level = store.first - 1
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.arena import clip_levels
 from perplc.codegen.library.dense import add_product_to
+from perplc.codegen.library.faint import settle_doubt
 from perplc.codegen.library.levels import finish_lone_cell, open_lone_cell
 from perplc.codegen.library.team import poll
 from perplc.codegen.primitives import clear_block, int32s_at, least, least_unsigned
@@ -188,3 +189,6 @@ def add_to_link(run: Run, link: Link, cell: int, exponent: int, a: Floats, b: Fl
         open_lone_cell(link.step.head.store, run.level)
     if exponent > NOTHING:
         add_product_to(link.step, cell, exponent, a, b, head)
+        if link.step.head.store.doubt and not link.step.head.store.pushed:
+            settle_doubt(link.step.head.store, cell, cell + 1)
+            link.step.head.store.doubt = 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.faint import FAINT
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.team import submit
@@ -47,6 +48,8 @@ def submit_product(step: Step, count: int) -> int:
     if exponent < NOTHING:
         return 0
     store = step.head.store
+    if exponent - store.exponents[step.first_cell] < FAINT:
+        return submit(step, count)
     a_base = a.store.weights + (a_cell * a.store.pitch + a.offset)
     b_base = b.store.weights + (b_cell * b.store.pitch + b.offset)
     base = store.weights + (step.first_cell * store.pitch + step.head.offset)

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.faint import settle_doubt
 from perplc.codegen.library.levels import finish_level, make_room, open_level
 from perplc.codegen.library.numbers import add_one, coarse, fraction_of, height_of, shrink
 from perplc.codegen.library.sparse import find_row
@@ -111,6 +112,8 @@ def end_monomial(knot: Knot, head: int, weight: float, exponent: int) -> None:
 @routine
 def list_pushed(knot: Knot, store: Store) -> None:
     """What earlier steps have pushed into the level becomes constant terms, and the cells become zero."""
+    if store.doubt:
+        settle_doubt(store, store.begin, store.end)
     for cell in range(store.begin, store.end):
         for offset in range(store.size):
             at = cell * store.pitch + offset

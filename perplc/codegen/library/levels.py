@@ -8,6 +8,7 @@ need no scaling.
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.faint import DROPPED, FAINT, height_of_cell, settle_doubt
 from perplc.codegen.library.numbers import BIAS, NEGLIGIBLE, coarse, normalize, power, shrink
 from perplc.codegen.primitives import bits, clear_block, from_bits, greatest, least, lowest_bit, nonzero_bits, peak_bits
 from perplc_runtime.native.records import EAGER_PITCH, INFINITE, LARGEST_EXPONENT, NOTHING, OUT_OF_RANGE, ZERO, Store
@@ -93,6 +94,15 @@ def clear_cell(store: Store, cell: int) -> None:
         weights[at] = 0.0
 
 
+@routine
+def lower_cell(store: Store, cell: int, shift: int) -> None:
+    if shift < FAINT and shift + height_of_cell(store, cell * store.pitch) < DROPPED:
+        store.doubt = 1
+        clear_cell(store, cell)
+    else:
+        rescale(store, cell, shrink(store.run, shift))
+
+
 @inlined
 def make_room(store: Store, cell: int, top: int) -> int:
     """Raise a cell's exponent to at least `top`, and give it."""
@@ -100,7 +110,7 @@ def make_room(store: Store, cell: int, top: int) -> int:
     if exponent >= top:
         return exponent
     if exponent > NOTHING:
-        rescale(store, cell, shrink(store.run, exponent - top))
+        lower_cell(store, cell, exponent - top)
     elif not store.eager:
         clear_cell(store, cell)
     store.exponents[cell] = top
@@ -110,6 +120,8 @@ def make_room(store: Store, cell: int, top: int) -> int:
 @routine
 def settle_scalars(store: Store, begin: int, end: int) -> None:
     """Scalar cells that are not final are kept as `numbers.accumulate` wants them."""
+    if store.doubt:
+        settle_doubt(store, begin, end)
     for cell in range(begin, end):
         normalize(store.weights, store.exponents, cell)
 
@@ -121,7 +133,10 @@ def finish_level(store: Store) -> None:
     elif store.pitch == 1:
         finish_scalars(store)
     else:
+        if store.doubt:
+            settle_doubt(store, store.begin, store.end)
         finish_cells(store)
+    store.doubt &= store.pushed
     if store.summary_mask and store.begin < store.end:
         store.summaries[(store.level - store.first) & store.mask] = store.exponents[store.begin]
 
@@ -235,6 +250,9 @@ def open_lone_cell(store: Store, level: int) -> int:
 
 @inlined
 def finish_lone_cell(store: Store, cell: int) -> None:
+    if store.doubt:
+        settle_doubt(store, cell, cell + 1)
+        store.doubt = store.pushed
     if store.scans and store.exponents[cell] > NOTHING:
         peak = peak_bits(store.weights + cell * store.pitch, store.pitch >> 3)
         height = (peak >> 52) - BIAS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.faint import FAINT, drop_faint
 from perplc.codegen.primitives import greatest, int32s_at, least, least_unsigned
 from perplc_runtime.native.records import (
     BAD_INDEX,
@@ -79,7 +80,10 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
     worker.top = top
     worker.low = low
     worker.shared = step.steady & ~own
-    return kept if step.plain else resolve_rest(step, worker, kept, t)
+    if not step.plain:
+        kept = resolve_rest(step, worker, kept, t)
+    top = greatest(worker.top, step.head.store.exponents[step.first_cell + t] - step.exponent)
+    return drop_faint(step, worker, kept, top) if kept and worker.low - top < FAINT else kept
 
 
 @routine

@@ -117,6 +117,7 @@ class Store(Record):
     size: int
     pitch: int
     wide: int
+    static: int
     rows: Ints
     summaries: Ints  # by slot, the exponent of a final level whose cells all have the same; or else something odd
     summary_mask: int  # 0 if there are no summaries but one odd number
@@ -127,6 +128,7 @@ class Store(Record):
     end: int
     level: int
     fresh: int  # whether nothing has been added to the level being computed
+    doubt: int  # whether a term has been dropped as too faint, so that finishing must see that it was
     pushed: int  # whether a step pushes into it
     eager: int  # whether cells that are zero are written all the same
     scans: int  # whether finishing a level looks at its weights

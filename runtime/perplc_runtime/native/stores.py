@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc_ir.affine import Loop
+from perplc_ir.affine import Loop, Test
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.limits import check_memory
 from perplc_runtime.native.entries import mask_coordinates
@@ -69,15 +69,19 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
     """For each input-stage tensor that a live step names. Axes that steps pick one value of go outermost."""
     plan = bound.plan
     picked: dict[int, set[int]] = {}
-    dense_heads, summing = set(), set()
+    dense_heads, moving, summing = set(), set(), set()
     for step in map(plan.steps.__getitem__, sorted(bound.live)):
         symbols = {name for name, _ in step.symbols}
         for access in (step.head, *step.operands):
             if plan.tensors[access.tensor].stage == "input":
                 axes = (number for number, index in enumerate(access.symbols) if index not in symbols)
                 picked.setdefault(access.tensor, set()).update(axes)
-        if any(isinstance(item, Loop) for item in step.cells + step.sums):
+        names = {item.name for item in step.cells if not isinstance(item, Test)}
+        moves = any(names.intersection(position.names) for position in step.head.positions)
+        if (moves and step.head.tensor in moving) or any(isinstance(item, Loop) for item in step.cells + step.sums):
             summing.add(step.head.tensor)
+        if moves:
+            moving.add(step.head.tensor)
         if step.form != "sampled":
             dense_heads.add(step.head.tensor)
     found = {}
@@ -92,7 +96,8 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
             entries = mask_coordinates(bound.tables[tensor.mask])
         size = math.prod(shape) if entries is None else len(entries)
         check_memory(8 * size, f"one cell of `{tensor.name}`")
-        # A level that is one cell gets whole vectors, so that it can be part of a chain.
+        # A level that is one cell gets whole vectors, so that it can be part of a chain. But a scalar that
+        # is a sum of several terms stays one, since then they may be any distance apart.
         lone = not depth and bool(tensor.positions) and (size > 1 or (tensor.layout.window and number not in summing))
         pitch = -(-max(1, size) // 8) * 8 if size > 4 or lone else 1 << max(0, size - 1).bit_length()
         cells = Cells(shape, order, (0,) * len(shape), size, pitch, depth, entries)

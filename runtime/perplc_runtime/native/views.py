@@ -128,7 +128,7 @@ def arranged(view: View, last: Sequence[str]) -> tuple[View, Table]:
 
 def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
     wide = not isinstance(exponents, int)
-    store = Store(weights=heap.copy(weights), exponents=heap.copy(np.asarray(exponents, np.int64)), wide=wide)
+    store = Store(weights=heap.copy(weights), exponents=heap.copy(np.asarray(exponents, np.int64)), wide=wide, static=1)
     store.size = store.pitch = weights.size
     store.cell_count, store.unknown = 1, -1
     set_fields(store, summaries=heap.words([1]))

@@ -1,0 +1,74 @@
+"""Drop terms that are too far below a cell's exponent to be added to it, where that can be shown to change nothing.
+
+A term is dropped only if all that it could add is below 2 ** DROPPED, which is found from its operands' largest
+mantissas. The tensor is then in *doubt*: unless every entry of the finished cells is above 2 ** TRUSTED, the call is
+lost to the wide tier.
+"""
+
+from __future__ import annotations
+
+from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.numbers import BIAS, height_of
+from perplc.codegen.primitives import bits, greatest
+from perplc_runtime.native.records import FACTORS, LOST, NOTHING, Step, Store, Term, Worker
+
+FAINT = -640
+"""Terms nearer than this are simply added."""
+DROPPED = -520
+TRUSTED = -440
+TABLE = 65
+"""The most that a packed table's or a step's own weight is above 1, in bits."""
+SUMMANDS = 40
+
+
+@routine
+def height_of_cell(store: Store, at: int) -> int:
+    """An upper bound on the mantissas of the cell that has entry `at`, in bits."""
+    if store.static:
+        return TABLE
+    weights = store.weights + at // store.pitch * store.pitch
+    peak = 0
+    for place in range(store.size):
+        peak = greatest(peak, bits(weights[place]))
+    return (peak >> 52) - BIAS + 1
+
+
+@inlined
+def height_of_term(step: Step, term: Term) -> int:
+    height = 2 * TABLE + SUMMANDS + height_of_cell(step.operands[0].store, term.a)
+    height += height_of_cell(step.operands[1].store, term.b)
+    if step.operand_count >= FACTORS:
+        height += height_of_cell(step.operands[2].store, term.c) + height_of(term.weight) + 1
+    return height
+
+
+@routine
+def drop_faint(step: Step, worker: Worker, count: int, top: int) -> int:
+    """Gives how many terms are left. `top` is the exponent that their cell will have, without the step's own."""
+    kept = 0
+    worker.shared = 0
+    for number in range(count):
+        term = worker.terms[number]
+        if term.exponent - top < FAINT and term.exponent - top + height_of_term(step, term) < DROPPED:
+            step.head.store.doubt = 1
+            continue
+        place = worker.terms[kept]
+        place.a = term.a
+        place.b = term.b
+        place.c = term.c
+        place.head = term.head
+        place.key = term.key
+        place.point = term.point
+        place.weight = term.weight
+        place.exponent = term.exponent
+        kept += 1
+    return kept
+
+
+@routine
+def settle_doubt(store: Store, begin: int, end: int) -> None:
+    for cell in range(begin, end):
+        if store.exponents[cell] > NOTHING:
+            for at in range(cell * store.pitch, cell * store.pitch + store.size):
+                if bits(store.weights[at]) >> 52 < BIAS + TRUSTED:
+                    store.run.status = LOST
