@@ -13,6 +13,7 @@ from perplc.planner.equations import assign_stages, prune
 from perplc.planner.families import merge_families
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
+from perplc.planner.results import split_results
 from perplc.planner.reversal import reverse_tail_calls
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import drop_pinned_axes, find_supports, sort_axes
@@ -49,7 +50,7 @@ def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True, ef
         if not trace and (turned := reverse_tail_calls(plan)).equations != plan.equations:
             plan = _simplify(prune(turned))
     plan = sort_axes(prune(find_supports(split_long_terms(plan))))
-    return prune(hoist_static_work(assign_stages(plan)))
+    return prune(hoist_static_work(split_results(assign_stages(plan))))
 
 
 def _simplify(plan: Plan) -> Plan:
