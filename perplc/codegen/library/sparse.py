@@ -18,20 +18,34 @@ from perplc_runtime.native.records import BY_NONZERO, BY_READ, Floats, Int32s, S
 def sparse(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
     store = step.head.store
     for t in range(begin, end):
-        for number in range(resolve(step, worker, count, t)):
-            term = worker.terms[number]
-            exponent = make_room(store, head + t, worker.top + step.exponent)
-            scale = step.weight * weight_of(step, term) * shrink(step.run, term.exponent + step.exponent - exponent)
-            base = store.weights + ((head + t) * store.pitch + head_offset(step, term))
-            if step.visits == BY_NONZERO:
-                driver = step.operands[0]
-                cell = cell_of(driver, step.points + term.point * step.width, t)
-                add_rows(step, term, base, driver.store.nonzero + cell * (driver.store.size + 1), scale)
-            else:
-                row = find_row(step, term.key)
-                add_entries(step, term, base, step.starts[row], step.starts[row + 1], scale)
+        kept = resolve(step, worker, count, t)
+        if kept:
+            add_terms(step, worker, head + t, kept, t)
     if store.pitch == 1:
         settle_scalars(store, head + begin, head + end)
+
+
+@routine
+def add_terms(step: Step, worker: Worker, head: int, count: int, t: int) -> None:
+    store = step.head.store
+    exponent = make_room(store, head, worker.top + step.exponent) - step.exponent
+    for number in range(count):
+        term = worker.terms[number]
+        scale = step.weight * weight_of(step, term) * shrink(step.run, term.exponent - exponent)
+        base = store.weights + (head * store.pitch + head_offset(step, term))
+        if step.visits == BY_NONZERO:
+            driver = step.operands[0]
+            cell = cell_of(driver, step.points + term.point * step.width, t)
+            nonzero = driver.store.nonzero + cell * (driver.store.size + 1)
+            if step.plain and step.inner_count == 1:
+                add_rows(
+                    step, driver.store.weights + term.a, step.operands[1].store.weights + term.b, base, nonzero, scale
+                )
+            else:
+                for place in range(nonzero[0]):
+                    add_row_entries(step, term, base, nonzero[place + 1], scale)
+        else:
+            add_row_entries(step, term, base, find_row(step, term.key), scale)
 
 
 @routine
@@ -51,19 +65,21 @@ def find_row(step: Step, key: int) -> int:
 
 
 @inlined
-def add_rows(step: Step, term: Term, head: Floats, nonzero: Int32s, scale: float) -> None:
-    a = step.operands[0].store.weights + term.a
-    b = step.operands[1].store.weights + term.b
-    simple = step.plain and step.inner_count == 1
+def add_rows(step: Step, a: Floats, b: Floats, head: Floats, nonzero: Int32s, scale: float) -> None:
+    starts = step.starts
+    entries = step.entries
     for number in range(nonzero[0]):
         key = nonzero[number + 1]
-        if simple:
-            weight = scale * a[key]
-            for place in range(step.starts[key], step.starts[key + 1]):
-                entry = step.entries[place]
-                head[entry.head] = add_product(head[entry.head], weight, entry.weight * b[entry.b])
-        elif step.starts[key] < step.starts[key + 1]:
-            add_entries(step, term, head, step.starts[key], step.starts[key + 1], scale)
+        weight = scale * a[key]
+        for place in range(starts[key], starts[key + 1]):
+            entry = entries[place]
+            head[entry.head] = add_product(head[entry.head], weight, entry.weight * b[entry.b])
+
+
+@inlined
+def add_row_entries(step: Step, term: Term, base: Floats, row: int, scale: float) -> None:
+    if step.starts[row] < step.starts[row + 1]:
+        add_entries(step, term, base, step.starts[row], step.starts[row + 1], scale)
 
 
 @routine

@@ -58,6 +58,12 @@ def free_symbols(sizes: Mapping[str, int], head: View, entries: Entries) -> list
     return sorted(free, key=lambda name: (head.stride(name) == 1 and sizes[name] >= 8, sizes[name]))
 
 
+def row_length(entries: Entries, view: View) -> float:
+    """How many entries share the place in this view of one picked at random. Short rows waste few products."""
+    places = sum(column * view.stride(name) for name, column in entries.columns.items())
+    return float(np.square(np.unique(places, return_counts=True)[1].astype(float)).sum() / len(entries.weights))
+
+
 def list_entries(
     heap: Heap, sizes: Mapping[str, int], views: Sequence[View], entries: Entries, driver_size: int
 ) -> tuple[View, dict[str, Any]]:

@@ -171,6 +171,7 @@ def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str
     scalars = [view for view in parts.views if parts.is_scalar(view)]
     free = entry_lists.free_symbols(parts.sizes, parts.head, entries)
     drivers = [view for view in factors if not general and _can_drive(parts, view, entries)]
+    drivers.sort(key=lambda view: entry_lists.row_length(entries, view))
     if drivers:
         factors.sort(key=lambda view: view is not drivers[0])
     while len(factors) < 2 and scalars:
