@@ -87,7 +87,7 @@ class SoftProgram(Program):
                 stale.append(group)
                 for number in written:
                     kept.pop(number, None)
-        tables = static.evaluate(replace(plan, groups=tuple(stale)), sizes, {**kept, **given}, semiring)
+        tables = super().static_tables(replace(plan, groups=tuple(stale)), sizes, {**kept, **given}, semiring)
         self._latest[id(plan), semiring] = _Evaluation(sizes, given, tables)
         return dict(tables)
 
