@@ -213,9 +213,16 @@ class Kernel:
         if (name, semiring) not in self._runners:
             with compiling:
                 if (name, semiring) not in self._runners:
-                    self._runners[name, semiring] = Runner(self.program, self.resolved, name, make, semiring)
+                    self._runners[name, semiring] = self._new_runner(name, make, semiring)
                     self._weigher = self._runners.get((WEIGHT, "sum"))
         return self._runners[name, semiring]
+
+    def _new_runner(self, name: str, make: PlanMaker | None, semiring: Semiring) -> Runner:
+        if (name, semiring) != (WEIGHT, "sum") or not self.interface.unfolded:
+            return Runner(self.program, self.resolved, name, make, semiring)
+        from perplc.candidates.runner import ListingRunner
+
+        return ListingRunner(self.program, self.resolved)
 
     @property
     def plan(self) -> Plan:

@@ -123,6 +123,12 @@ class Compilation:
             self._reading_once[names] = self if lower.rereadable_types(other.linear) == rereadable else other
         return self._reading_once[names]
 
+    def comparing_result(self) -> Compilation:
+        """The program that takes a value of this one's result as one more input, and gives its weight."""
+        other = Compilation(self.text, self.file, self.options, self._texts)
+        other.affine = self.run("compare", core_verify.verify_affine, lambda: lower.compare_with_input(self.affine))
+        return other
+
     @property
     def sources(self) -> Sources:
         return Sources(self.file, self._texts)

@@ -11,13 +11,14 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from perplc.lower.builders import failure, take_apart
+from perplc.lower.builders import failure, take_apart, unit
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import Retyping, TypeFacts
 from perplc_ir.domains import BOOL, Data
 from perplc_ir.interface import CANDIDATES
 
+CANDIDATE = "#candidate"
 CHOOSE = "choose[result]"
 LIST = core.Recursive("candidates[result]")
 END, LINK = 0, 1
@@ -52,6 +53,16 @@ def match_against_candidates(affine: Program, candidates: Sequence[tuple[int, ..
     main = core.Let((core.Binding(candidate.local, core.Call(CHOOSE, (source,), listed, span)),), test, listed, span)
     definitions = {**affine.definitions, CHOOSE: chooser}
     return replace(affine, datatypes=datatypes, definitions=definitions, main=main, inputs=inputs)
+
+
+def compare_with_input(affine: Program) -> Program:
+    """The program whose one value, `()`, has the weight that the result gives to a new input, `CANDIDATE`."""
+    span = affine.main.span
+    listed, datatypes = _retagged_result(affine)
+    test = core.Equal((affine.main, core.Read(CANDIDATE, listed, span)), BOOL, span)
+    main = core.Case(test, (core.Branch((), failure(core.UNIT, span)), core.Branch((), unit(span))), core.UNIT, span)
+    inputs = (*affine.inputs, core.Extern(CANDIDATE, (listed,), span))
+    return replace(affine, datatypes=datatypes, main=main, inputs=inputs)
 
 
 def _retagged_result(affine: Program) -> tuple[Type, dict[str, core.Datatype]]:

@@ -100,5 +100,7 @@ def _label(program: Program, obstacle: Obstacle, name: str, held: str) -> str:
             subject = f"this takes apart {name} and"
     if local is None:
         return f"{subject} returns {held}"
-    variable = f"`{local.name}`" if local.name.isidentifier() and local.name != "_" else "a value"
+    # All of the prelude's code has the span of the user's call, and its names would mean nothing there.
+    is_named = local.name.isidentifier() and local.name != "_" and local.span != term.span
+    variable = f"`{local.name}`" if is_named else "a value"
     return f"{subject} captures {variable}, which {'is' if isinstance(local.type, core.Recursive) else 'holds'} {held}"

@@ -23,6 +23,13 @@ Place = tuple[int, tuple[int, ...]]
 """A tensor and an index into it."""
 
 
+class Listed(dict[int, Table]):
+    """Stands for the tables of a call whose values have been weighed one by one."""
+
+    def __init__(self, weights: Mapping[Code, Wide]) -> None:
+        self.weights = weights
+
+
 class Outputs:
     """The outputs of one bound plan. `static` has those of their tensors that depend on no input."""
 
@@ -61,6 +68,8 @@ class Outputs:
         """The values of nonzero weight, in canonical order."""
         from perplc_runtime.listing import list_values
 
+        if isinstance(tables, Listed):
+            return dict(sorted(tables.weights.items()))
         unfoldings = {name: self.entries(tables, lengths, name) for name in self.interface.unfolded}
         return dict(sorted(list_values(self.interface, self.entries(tables, lengths), unfoldings).items()))
 

@@ -1,6 +1,8 @@
-"""A result that is built with an accumulator is listed, whatever inputs and tables it depends on."""
+"""A result of recursive type is listed, however it is built and whatever inputs and tables it depends on."""
 
 import json
+import pickle
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import numpy as np
@@ -15,6 +17,7 @@ extern noise : Word -> Word
 extern w : List Word
 define onto done xs = case xs of [] => done | x :: more => onto (noise x :: done) more
 onto [] w"""
+TRANSLATE = NOISY.partition("define")[0] + "define go xs = case xs of [] => [] | x :: more => noise x :: go more\ngo w"
 NOISE = {("a", "a"): 0.5, ("a", "b"): 0.25, ("b", "b"): 2.0}
 GRAMMAR = """extern data Symbol
 data Rhs = Word Symbol | Pair Symbol Symbol
@@ -65,3 +68,46 @@ def test_command_line(tmp_path):
     assert [(row["value"], row["weight"]) for row in rows] == [("([B, B, A], 1)", 1), ("([B, B, A], 2)", 1)]
     grammar.write_text(command(source, "--input", "w=A B").out)
     assert [weight for _, weight in perplc.load_kernel(grammar)().items()] == [1, 1]
+
+
+MIRROR = """extern data Label
+data Tree = Leaf Label | Node Label Tree Tree
+extern relabel : Label -> Label
+extern t : Tree
+define mirror t = case t of Leaf a => Leaf (relabel a) | Node a l r => Node a (mirror r) (mirror l)
+mirror t"""
+
+
+def comb(depth, leaf, flipped=False):
+    tree = leaf
+    for label in range(depth):
+        tree = ("Node", label, ("Leaf", 0), tree) if flipped else ("Node", label, tree, ("Leaf", 0))
+    return tree
+
+
+def test_a_large_result_needs_no_table_of_unfoldings():
+    model = perplc.compile(MIRROR, backend="numpy").bind(Label=1000, relabel={(0, 0): 1, (1, 2): 3, (1, 4): 5})
+    expected = [(comb(40, ("Leaf", label), flipped=True), weight) for label, weight in ((2, 3), (4, 5))]
+    assert model(t=comb(40, ("Leaf", 1))).items() == expected
+    assert model(t=comb(40, ("Leaf", 7))).items() == []
+    call = pickle.loads(pickle.dumps(model.runner().encode({"t": comb(40, ("Leaf", 1))})))
+    assert model.run_encoded([call])[0].items() == expected
+
+
+@pytest.mark.parametrize("text", [NOISY, TRANSLATE], ids=["accumulator", "front to back"])
+def test_weighing_values_one_by_one_changes_nothing(text, monkeypatch):
+    model, words = perplc.compile(text, backend="numpy").bind(noise=NOISE), {"w": ["a b a", "", "a", "b a a b"]}
+    expected = [result.items() for result in model.batch(words)]
+    monkeypatch.setattr("perplc.candidates.encoders.LARGEST_UNFOLDINGS", 30)
+    kinds = {type(model.runner().encode({"w": each})) for each in words["w"]}
+    assert len(kinds) == 2
+    with ThreadPoolExecutor(2) as pool:
+        for results in (model.batch(words), model.batch(words, executor=pool)):
+            assert [result.items() for result in results] == expected
+
+
+def test_the_table_is_used_if_the_search_does_not_end(monkeypatch):
+    monkeypatch.setattr("perplc.candidates.encoders.LARGEST_UNFOLDINGS", 0)
+    monkeypatch.setenv("PERPLC_LIMIT_LISTING_STEPS", "1000")
+    text = "extern w : List Bool\ndefine gen = amb [] (factor 2 in True :: gen)\nobserve gen == w in tail w"
+    assert perplc.compile(text, backend="numpy")(w=[True, True]).items() == [((True,), 4)]
