@@ -83,5 +83,5 @@ def _chart(plan: Plan, tensor: Tensor) -> str:
     names = {axis(k): Affine.of(letter) for k, letter in enumerate(letters)}
     names |= {length(k): Affine.of(length_name(plan, k)) for k in range(len(plan.interface.inputs))}
     axes = ", ".join([*letters[: len(tensor.positions)], *map(str, tensor.sizes)])
-    window = f", keeping {tensor.layout.window} levels" if tensor.layout.window else ""
+    window = f", keeping {levels} level{'s' * (levels > 1)}" if (levels := tensor.layout.window) else ""
     return f"over [{axes}], in order of {tensor.layout.level.substitute(names)}{window}"

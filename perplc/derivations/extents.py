@@ -43,9 +43,12 @@ class _Role(Enum):
     PASSED_ON = auto()
     PRODUCED_FROM = auto()
     PRODUCED_UP_TO = auto()
+    TURNED_INTO = auto()
+    """Where what an argument is turned into, by a transducer say, is compared with an input."""
 
 
 _OF_ARGUMENT = {_Role.GIVEN: _Role.PASSED_ON, _Role.LEFT: _Role.GIVEN}
+_ENDS_OF_PRODUCT = (_Role.PRODUCED_UP_TO, _Role.TURNED_INTO)
 _OF_METHOD_ARGUMENT = {_Role.GIVEN: _Role.PRODUCED_UP_TO, _Role.LEFT: _Role.PRODUCED_FROM}
 
 
@@ -79,10 +82,13 @@ class Extents:
         """`values` and `types` are those of a call's arguments and then of its result."""
         found: list[tuple[_Role, Place]] = []
         for index, (value, type) in enumerate(zip(values, types), 1):
-            self._gather(value, type, _Role.LEFT if index == len(types) else _Role.GIVEN, 0, found)
+            inside: list[tuple[_Role, Place]] = []
+            self._gather(value, type, _Role.LEFT if index == len(types) else _Role.GIVEN, 0, inside)
+            # Only an accumulator, which has the type of the result, ends where what it is turned into starts.
+            found += [each for each in inside if each[0] is not _Role.TURNED_INTO or type == types[-1]]
         for opening, closings in (
             (_Role.GIVEN, (_Role.LEFT, _Role.PASSED_ON)),
-            (_Role.PRODUCED_FROM, (_Role.PRODUCED_UP_TO, _Role.LEFT)),
+            (_Role.PRODUCED_FROM, (*_ENDS_OF_PRODUCT, _Role.LEFT)),
         ):
             for role, start in found:
                 if role is opening:
@@ -126,8 +132,12 @@ class Extents:
         argument, result = self.field_types(signature, 0)
         back = int((type, methods.case) in self.lookahead)
         self._gather(function.fields[0], argument, _OF_METHOD_ARGUMENT[role], back, found)
+        returned: list[tuple[_Role, Place]] = []
+        self._gather(function.fields[1], result, role, 0, returned)
         if role is _Role.LEFT:
-            self._gather(function.fields[1], result, role, 0, found)
+            found += returned
+        else:
+            found += [(_Role.TURNED_INTO, place) for inner, place in returned if inner in _ENDS_OF_PRODUCT]
 
     def field_types(self, type: Type, case: int) -> tuple[Type, ...]:
         if isinstance(type, core.Function):

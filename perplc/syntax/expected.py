@@ -83,6 +83,8 @@ def _advice(stuck: Stuck, kinds: list[str]) -> str:
         return "each branch of a `case` starts with `|`, or on a line of its own under the first"
     if token.kind == "=" and "ARROW" in kinds:
         return "a branch is written `pattern -> result`"
+    if token.kind == "|" and "ARROW" in kinds:
+        return "patterns cannot share a branch; give each its own, and put what they share in a `define`"
     if "else" in kinds:
         return "every `if` has an `else`; to reject the other runs, write `else fail`"
     if token.kind in (")", ">", "]") and not kinds:

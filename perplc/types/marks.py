@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import Literal, NamedTuple
 
 from perplc.diagnostics import Label, error
-from perplc.types.model import FUNCTION, MENU, Applied, Datatype, Type, Variable, contents, resolve
+from perplc.types.model import FUNCTION, MENU, NAT, Applied, Datatype, Type, Variable, contents, resolve
 from perplc.types.spelling import Speller
 from perplc_ir.source import Span
 
@@ -72,8 +72,9 @@ def _remedy(obstacle: Applied | Datatype, need: Need) -> str:
     if need == "compare":
         return ""
     if isinstance(obstacle, Datatype):
+        bounded = "for a number that has a bound, use an enumeration or an open type, which can be copied;\nor "
         return (
-            "compute all that you need in one pass over it;\n"
+            f"{bounded * (obstacle is NAT)}compute all that you need in one pass over it;\n"
             "or mention a global or an input twice, since a global is run afresh at each mention"
         )
     return "make it a global with `define`: a global is run afresh at each mention, so it can be mentioned many times"

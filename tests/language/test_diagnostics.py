@@ -18,6 +18,8 @@ ERRORS = {
     "syntax_no_semicolon": "define a = () define b = ();\nb\n",
     "syntax_lambda": "\\x -> x\n",
     "syntax_branch": "case True of True -> () False -> ()\n",
+    "syntax_shared_branch": "case (True, True) of (True, _) | (_, True) => () | _ => fail\n",
+    "used_twice_number": "define square n = (n == 3, n + 1)\nsquare 2\n",
     "syntax_character": "# a comment\n()\n",
     "syntax_comment": "() {- one {- two -}\n",
     "syntax_negative": "factor -1 in ()\n",
