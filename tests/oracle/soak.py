@@ -11,6 +11,7 @@ import argparse
 import collections
 import contextlib
 import gc
+import itertools
 import multiprocessing
 import multiprocessing.connection
 import os
@@ -38,6 +39,7 @@ def main():
     parser.add_argument("--programs", type=int, default=10_000)
     parser.add_argument("--native", type=int, default=500, help="how many of them also run as native code")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--longest", type=int, default=10**6, help="pass over programs with more characters")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--patience", type=float, default=60, help="processor seconds for one program")
     parser.add_argument("--minutes", type=float, default=float("inf"), help="start no program after this long")
@@ -108,7 +110,8 @@ def soak(options):
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
     counts, faults = collections.Counter(), collections.defaultdict(list)
-    seeds, start = iter(range(options.first, options.first + options.programs)), time.monotonic()
+    short = (seed for seed in itertools.count(options.first) if len(programs.from_seed(seed).source) <= options.longest)
+    seeds, start = itertools.islice(short, options.programs), time.monotonic()
     idle, busy = [Worker(options) for _ in range(options.jobs)], {}
     while True:
         while idle and time.monotonic() - start < options.minutes * 60 and (seed := next(seeds, None)) is not None:
