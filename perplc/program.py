@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import perplc_ir
 import perplc_runtime
+from perplc import large_systems
 from perplc_ir import plan_json
 from perplc_ir.plan import Plan, Semiring
 from perplc_ir.source import InvalidIR
@@ -146,9 +147,10 @@ class Program:
         self, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table], semiring: Semiring = "sum"
     ) -> dict[int, Table]:
         """Every static tensor of one of the program's plans."""
-        from perplc_runtime import static
+        from perplc_runtime import solver, static
 
-        return static.evaluate(plan, sizes, given, semiring)
+        with solver.using(large_systems.solve):
+            return static.evaluate(plan, sizes, given, semiring)
 
     def contents(self) -> Contents:
         """Everything made so far."""

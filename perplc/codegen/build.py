@@ -18,7 +18,7 @@ import perplc_runtime.solver
 from perplc.codegen.nests import Nests, generate
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import cache
-from perplc_runtime.native.code import NativeCode, Target, checked_mode, host_target, layout_version
+from perplc_runtime.native.code import NativeCode, Target, checked_mode, host_target, layout_version, load_object
 
 
 class Object(NamedTuple):
@@ -62,6 +62,11 @@ def emit(plan: Plan, stage: Literal["numba", "llvm", "asm"], semiring: Semiring 
     parts = modules.nests(nests.source(), target, checked_mode()), modules.library(target, semiring)
     show = str if stage == "llvm" else objects.target_machine(target).emit_assembly
     return "\n".join(show(part.module) for part in parts)
+
+
+def solver_address() -> int:
+    """The compiled solver, loaded into this process."""
+    return load_object(*_solver(host_target()))["perplc_solve"]
 
 
 @functools.cache

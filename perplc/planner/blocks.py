@@ -17,6 +17,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from perplc.planner.clauses import Clause, Goal, Relation, Relations, Signature
+from perplc.planner.elimination import OPEN_SIZE
 from perplc.planner.joins import Block, Match, matches, may_match
 from perplc.planner.primitives import input_number, primitives
 from perplc.planner.splitting import split_clause
@@ -40,7 +41,8 @@ from perplc_runtime import limits
 from perplc_runtime.errors import LimitError
 
 SHAPES_BEFORE_FLAT = 24
-SHAPES_BEFORE_FLAT_WITH_POSITIONS = 400
+MOST_SHAPES = 400
+LARGEST_FLAT_BLOCK = 1 << 20
 SMALL_ENOUGH_FOR_FLAT = 4096
 TERMS_BEFORE_SPLIT = 128
 RECURSIVE_GOALS_BEFORE_SPLIT = 16
@@ -240,13 +242,21 @@ class _Splitter:
         blocks, key = self.blocks[relation], (shape, frozenset(free))
         if key in blocks:
             return blocks[key], indices, False
-        has_positions = any(isinstance(domain, Position) for domain in domains)
-        if not is_flat and len(blocks) >= (SHAPES_BEFORE_FLAT_WITH_POSITIONS if has_positions else SHAPES_BEFORE_FLAT):
+        if not is_flat and len(blocks) >= SHAPES_BEFORE_FLAT and self._should_flatten(domains, len(blocks)):
             self.flat.add(relation)
             raise _StartAgain
         limits.BLOCKS.check(len(blocks), f"the values of `{signature.definition or signature.name}` need")
         blocks[key] = self._new_block(signature, shape, tuple(domains), free)
         return blocks[key], indices, True
+
+    def _should_flatten(self, domains: Sequence[Domain], shapes: int) -> bool:
+        """Sharing is worth many more shapes where it spares positions, or an axis for each of many values."""
+        if shapes >= MOST_SHAPES:
+            return True
+        if any(isinstance(domain, Position) for domain in domains):
+            return False
+        sizes = [leaf_size(domain, self.datatypes) for domain in domains if self.relations.is_leaf(domain)]
+        return math.prod(OPEN_SIZE if isinstance(size, str) else size for size in sizes) <= LARGEST_FLAT_BLOCK
 
     def _term(
         self, clause: Clause, head: tuple[int, tuple[Pattern, ...]], found: Match, ranging: dict[int, Domain]

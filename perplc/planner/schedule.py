@@ -14,6 +14,7 @@ from dataclasses import replace
 from perplc.planner.contraction import Draft, Piece, Workshop, contract
 from perplc.planner.costs import step_cost, storage_cost
 from perplc.planner.equations import Group, groups
+from perplc.planner.factoring import factor_out
 from perplc.planner.knots import hoist_knot, level_order
 from perplc.planner.nests import write_nests
 from perplc.planner.ranks import find_ranks, upper_bound
@@ -71,6 +72,8 @@ def _draft(group: Group, shop: Workshop) -> list[Solve | Closure]:
     draft = Draft(ranks)
     for term in terms:
         contract(term, draft, shop, may_push=term.head.tensor not in knotted)
+    if not knotted:
+        factor_out(draft, shop.tensors)
     shop.drafts.append(draft)
     return static
 

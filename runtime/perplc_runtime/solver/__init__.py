@@ -61,12 +61,13 @@ def check(status: int) -> None:
         raise NumericError("a weight is out of range: its binary exponent is beyond 2^48")
 
 
-def _interpret(*arguments: Any) -> int:
+def interpret(*arguments: Any) -> int:
+    """`scalar.solve` as plain Python."""
     views: list[Any] = [argument.data if isinstance(argument, np.ndarray) else argument for argument in arguments]
     return scalar.solve(*views)
 
 
-_solve: contextvars.ContextVar[Callable[..., int]] = contextvars.ContextVar("solve", default=_interpret)
+_solve: contextvars.ContextVar[Callable[..., int]] = contextvars.ContextVar("solve", default=interpret)
 
 
 @contextlib.contextmanager
