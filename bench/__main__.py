@@ -22,7 +22,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def main() -> int:
     options = _parse_arguments()
-    settings = Settings(options.data.resolve(), options.quick, options.cpu_time, options.only)
+    limit = 0 if options.warm else options.limit
+    settings = Settings(options.data.resolve(), options.quick, options.cpu_time, options.only, limit)
     # A trial must not replace the published figures.
     output = options.output or (SCRATCH if options.quick or options.cpu_time or options.only else None)
     folder = output / "results" if output else ROOT / "bench" / "results"
@@ -59,6 +60,7 @@ def _parse_arguments() -> argparse.Namespace:
     data = ROOT.parent / "shared" / "data"
     parser.add_argument("--data", type=Path, default=data, metavar="DIR", help="default: ../shared/data")
     parser.add_argument("--output", type=Path, metavar="DIR", help="a folder for the results and the page")
+    parser.add_argument("--limit", type=float, default=60, metavar="SECONDS", help="for one row; default 60, none if 0")
     trial = parser.add_argument_group("trials, whose default output is build/bench")
     trial.add_argument("--quick", action="store_true", help="small sizes and few runs")
     trial.add_argument("--cpu-time", action="store_true", help="time by the CPU's clock, for a busy machine")
@@ -66,6 +68,8 @@ def _parse_arguments() -> argparse.Namespace:
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in results.SECTIONS]:
         parser.error(f"there is no section {unknown[0]}; choose from {', '.join(results.SECTIONS)}")
+    if not 0 <= options.limit <= 1e6:
+        parser.error("--limit is from 0 to 1000000 seconds")
     try:
         re.compile(options.only)
     except re.error as error:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bench.rows import Row
 
 MET, MISSED = "met", "**MISSED**"
-PROBLEMS = {"skipped": "skipped", "wrong": "**WRONG ANSWER**", "failed": "**FAILED**"}
+PROBLEMS = {"skipped": "skipped", "wrong": "**WRONG ANSWER**", "failed": "**FAILED**", "slow": "**TOO SLOW**"}
 
 
 class Table(NamedTuple):
@@ -41,7 +41,7 @@ def problem(row: Row) -> str:
 def render(block: Block) -> str:
     if isinstance(block, str):
         return block.strip()
-    lines = [block.headings, ["---", *["--:"] * (len(block.headings) - 1)], *block.lines]
+    lines = [block.headings, ["---"] * len(block.headings), *block.lines]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines) if block.lines else ""
 
 

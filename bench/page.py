@@ -33,7 +33,8 @@ python -m bench --quick       # small sizes and few runs, written to build/bench
 python -m bench sweep --only 'symbols hmm' --cpu-time   # some rows, on a busy machine, written to build/bench
 ```
 
-The exit status is 1 if an answer is wrong or a measurement fails. A missed target is marked, and is no failure.
+The exit status is 1 if an answer is wrong, a measurement fails, or a row takes longer than `--limit` (60 seconds). A
+missed target is marked, and is no failure.
 
 The public data sets are not in the repository. `--data DIR` names their folder, and rows that need a missing one are
 skipped.

@@ -10,7 +10,7 @@ from typing import Any
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#8c6d31", "#555555")
 MARKERS = "osD^vPX"
 ALARM = "#d52b00"
-STYLE = {
+STYLE: Any = {
     "svg.hashsalt": "perplc",
     "svg.fonttype": "none",
     "font.size": 9,

@@ -5,8 +5,10 @@ A row that cannot be measured, or whose answer is wrong, says so and has no figu
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import re
+import signal
 import subprocess
 import traceback
 from collections.abc import Callable, Iterable, Iterator
@@ -28,6 +30,10 @@ class WrongAnswer(Exception):
     """The two sides disagree, so their times mean nothing."""
 
 
+class TooSlow(Exception):
+    """The row was stopped at the time limit."""
+
+
 class Case(NamedTuple):
     group: str
     name: str
@@ -37,12 +43,15 @@ class Case(NamedTuple):
 def measure_cases(cases: Iterable[Case], settings: Settings) -> Iterator[Row]:
     for group, name, measure in cases:
         if re.search(settings.only, f"{group} {name}"):
-            yield {"group": group, "name": name, **_attempt(measure)}
+            yield {"group": group, "name": name, **_attempt(measure, settings.limit)}
 
 
-def _attempt(measure: Callable[[], Row]) -> Row:
+def _attempt(measure: Callable[[], Row], limit: float) -> Row:
     try:
-        return measure()
+        with _time_limit(limit):
+            return measure()
+    except TooSlow:
+        return {"problem": "slow", "reason": f"stopped after {limit:g} s"}
     except Skipped as reason:
         return {"problem": "skipped", "reason": str(reason)}
     except WrongAnswer as reason:
@@ -52,6 +61,19 @@ def _attempt(measure: Callable[[], Row]) -> Row:
         if isinstance(error, subprocess.CalledProcessError):
             print(error.stderr)
         return {"problem": "failed", "reason": type(error).__name__}
+
+
+@contextlib.contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise TooSlow
+
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def require_peer(module: str) -> None:

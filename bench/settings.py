@@ -20,6 +20,8 @@ class Settings:
     cpu_time: bool = False
     only: str = ""
     """A regular expression for the names of the rows to measure."""
+    limit: float = 0
+    """The seconds after which a row is given up, or 0 for never."""
 
     def pick(self, full: T, quick: T) -> T:
         return quick if self.quick else full

@@ -61,4 +61,10 @@ def run_python(*arguments: str | Path, cache: str | Path | None = None) -> str:
 def in_new_process(action: Callable[[], T]) -> T:
     """Its memory is its own, and a crash is an exception here."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(action).result()
+        try:
+            return pool.submit(action).result()
+        except BaseException:
+            # Leaving the pool would wait for work that is no longer wanted.
+            for child in multiprocessing.active_children():
+                child.kill()
+            raise

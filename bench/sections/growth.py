@@ -155,7 +155,7 @@ def write(rows: list[Row], pictures: Path) -> Iterator[Block]:
 
     yield METHOD
     yield table(["work", "time", "peak of the whole process", "target", ""], in_group(rows, "peak"), peak)
-    headings = ["work", "time", "growth", "expected", "", "memory", "expected growth", "target", ""]
+    headings = ["work", "time", "growth", "expected", "target", "", "memory", "expected growth", "target", ""]
     yield table(headings, in_group(rows, "growth"), _growth_cells)
 
 
@@ -163,10 +163,12 @@ def _growth_cells(row: Row) -> list[str]:
     small, large = row["small"], row["large"]
     slower, expected = large["seconds"] / small["seconds"], large["expected_time"] / small["expected_time"]
     bigger = large["expected_bytes"] / small["expected_bytes"] if "expected_bytes" in small else expected
-    most = SLACK * bigger * small["bytes"] + ALLOWANCE
+    # A small call can fit in pages that the process already has, and so seem to need nothing.
+    most = SLACK * bigger * max(small["bytes"], small.get("expected_bytes", 0)) + ALLOWANCE
     return [
         f"{duration(small['seconds'])} → {duration(large['seconds'])}",
-        *(f"× {number(slower)}", f"× {number(expected)}", verdict(slower <= SLACK * expected)),
+        *(f"× {number(slower)}", f"× {number(expected)}"),
+        *(f"≤ × {number(SLACK * expected)}", verdict(slower <= SLACK * expected)),
         f"{amount(small['bytes'])} → {amount(large['bytes'])}",
         *(f"× {number(bigger)}", f"≤ {amount(most)}", verdict(large["bytes"] <= most)),
     ]

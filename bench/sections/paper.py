@@ -42,8 +42,9 @@ def _parse(n: int, settings: Settings) -> Row:
     result, seconds = timed(settings, call)
     found, expected = result.log_weight(True), workloads.paper_log_weight(n)
     require_close(found, expected)
-    (again,) = best_times(settings, call, seconds=0.2, rounds=1)
-    return {"length": n, "seconds": min(seconds, again), "log_weight": found, "error": abs(found - expected)}
+    if seconds < 2:
+        (seconds,) = best_times(settings, call, seconds=0.2)
+    return {"length": n, "seconds": seconds, "log_weight": found, "error": abs(found - expected)}
 
 
 def write(rows: list[Row], pictures: Path) -> Iterator[Block]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib.metadata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -38,7 +38,7 @@ def cases(settings: Settings) -> Iterator[Case]:
     yield Case("peers", f"`counts` on `dense`, {words} words", partial(_torch_struct_counts, words, settings))
     words = settings.pick(100_000, 10_000)
     yield Case("peers", f"`hmm`, {words:,} words", partial(_hmmlearn, words, settings))
-    stride = settings.pick(1, 20)
+    stride = settings.pick(2, 20)
     name = "`commandtalk`" + f", one sentence in {stride}" * (stride > 1)
     yield Case("peers", name, partial(_nltk, stride, settings))
 
@@ -63,7 +63,7 @@ def _torch_struct_weight(words: int, settings: Settings) -> Row:
         (second,) = best_times(settings, lambda: parser.sum(scores), seconds=0, rounds=1)
     in_perplc = work.in_perplc()
     require_close(in_perplc(), found, rtol=1e-4)
-    return _row("torch-struct", *best_times(settings, in_perplc, seconds=0.5), min(first, second), 100)
+    return _row("torch-struct", _best(settings, in_perplc), min(first, second), 100)
 
 
 def _torch_struct_counts(words: int, settings: Settings) -> Row:
@@ -74,7 +74,7 @@ def _torch_struct_counts(words: int, settings: Settings) -> Row:
     counts = partial(work.model().counts, **work.inputs[0], threads=1)
     _, binary = workloads.lexical_and_binary(counts()["rule"])
     require_close(binary, scores[1].grad.view(m, 2, m, 2, m).sum((1, 3)).numpy(), rtol=1e-3, atol=0)
-    return _row("torch-struct", *best_times(settings, counts, seconds=0.5), theirs, 50)
+    return _row("torch-struct", _best(settings, counts), theirs, 50)
 
 
 def _torch_struct(work: Workload) -> tuple[Any, tuple[Any, ...]]:
@@ -121,7 +121,11 @@ def _nltk(stride: int, settings: Settings) -> Row:
     # Both sides are given words as text.
     in_perplc = replace(work, inputs=[{"w": sentence} for sentence in sentences]).in_perplc()
     require_close(np.exp(in_perplc()), trees)
-    return _row("nltk", *best_times(settings, in_perplc, seconds=0.5), theirs, 60)
+    return _row("nltk", _best(settings, in_perplc), theirs, 60)
+
+
+def _best(settings: Settings, action: Callable[[], object]) -> float:
+    return best_times(settings, action, seconds=0.5)[0]
 
 
 def _row(peer: str, ours: float, theirs: float, target: float) -> Row:

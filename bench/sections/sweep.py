@@ -98,7 +98,7 @@ def _workloads(settings: Settings) -> Iterator[tuple[str, str, Callable[[], Work
     for name, (make, sizes) in LENGTHS.items():
         yield from ((f"length {name}", str(n), partial(make, n=n)) for n in sizes[some])
     yield "sparse", "ATIS, 40 sentences", partial(workloads.atis, settings.data)
-    for m, rules, tags in RANDOM_GRAMMARS[some]:
+    for m, rules, tags in list(RANDOM_GRAMMARS)[some]:
         name = f"{m:,} symbols, {rules} rules each, {tags} symbols a word"
         yield "sparse", name, partial(workloads.random_sparse, m, rules, tags)
     yield from (("rewritten", name, make) for name, make in list(_rewritten(settings))[some])

@@ -24,7 +24,7 @@ def test_sections_are_stored_one_at_a_time_and_share_a_page(tmp_path):
     page = bench(tmp_path, "throughput", "--quick", "--only", "commandtalk")
     rows = json.loads((tmp_path / "results" / "paper.json").read_text(encoding="utf-8"))["rows"]
     assert [row["length"] for row in rows] == [5, 20]
-    assert "-7.098085" in page  # The log of 14 * 0.1^4 * 0.9^5.
+    assert "-7.098086" in page  # The log of 14 * 0.1^4 * 0.9^5.
     assert "skipped: the data set commandtalk is absent" in page
     assert (tmp_path / "performance" / "paper.svg").exists()
 
