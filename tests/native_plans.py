@@ -92,10 +92,11 @@ def encode(words):
     return Encoded((len(words),), (np.array([*words, 0], np.int32),))
 
 
-def one_step(head, left, right, table, form="dense", *, splits=True, scalar=False, total=False):
+def one_step(head, left, right, table, form="dense", *, splits=True, scalar=False, total=False, test=None):
     """Fill two charts from the words, then `H[head] += table[...] * A[left] * B[right]`, leaving out each None.
 
     With `splits` A and B are the two parts of H's span. A `total` head has no positions, and the step pushes into it.
+    `test` is a relation that the word must have to 1.
     """
 
     def shape(letters):
@@ -123,6 +124,7 @@ def one_step(head, left, right, table, form="dense", *, splits=True, scalar=Fals
     operands += [Access(1, (j if splits else i + 1, k), indices(right))] if right is not None else []
     operands += [Access(6, (), ("w",))] * scalar
     sums = (*SPLITS, Read("w", 0, FIRST_LEAF, j)) if splits else WORD
+    sums += (Test(Affine.of("w", -1), test),) if test else ()
     cells, sums = (each_span(2) + sums, ()) if "w" in head else (each_span(2), sums)
     target = Access(2, () if total else (i, k), indices(head))
     step = Step(target, tuple(operands), symbols(left or "", right or "", table or ""), cells, sums, form, total)

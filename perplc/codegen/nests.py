@@ -1,7 +1,7 @@
 """Plan -> loop IR: a function for each step, which lists its points, and one for each layout, which numbers its cells.
 
 Functions get their tensors and sizes through records, so those of the same shape are shared. A point is the cell of
-each input-stage operand, then the address of each symbol index that is read from an input.
+each input-stage operand, then the address of each entry of an input that is a symbol index or is in a guard.
 """
 
 from __future__ import annotations
@@ -14,7 +14,20 @@ from typing import Any, NamedTuple, assert_never
 from perplc.codegen import loops
 from perplc.codegen.loops import Assign, Block, Compare, Do, Expression, For, Function, If, Return, call, extreme
 from perplc.codegen.runs import Run, find_run, place
-from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, item_expressions, length
+from perplc_ir.affine import (
+    LEVEL,
+    Affine,
+    Bound,
+    Item,
+    Let,
+    Loop,
+    Nest,
+    Read,
+    Test,
+    item_expressions,
+    length,
+    show_item,
+)
 from perplc_ir.plan import Access, Plan, Step, Tensor, read_columns
 
 STEP_PARAMETERS = (("run", "Run"), ("step", "Step"), (LEVEL, "int"))
@@ -59,16 +72,27 @@ def generate(plan: Plan) -> Nests:
         names = _plain_names(original.cells + original.sums)
         step = _defer_items(_rename_step(original, names))
         run = find_run(plan, step)
-        indices = [name for name in _read_names(original) if any(name in a.symbols for a in _accesses(original))]
+        guards = run.guards if run else ()
+        listed = {index for access in _accesses(step) for index in access.symbols}
+        listed |= {name for guard in guards for name in guard.value.names}
+        indices = {names[name]: name for name in _read_names(original) if names[name] in listed}
         steps.append(
             {
-                "nest": share(_step_function(plan, number, step, run, [names[name] for name in indices], columns)),
+                "nest": share(_step_function(plan, number, step, run, list(indices), columns)),
                 "moves": list(run.moves) if run else None,
                 "sums": any(isinstance(item, Loop) for item in step.sums),
-                "lookups": [[name, run.reads.get(names[name], 0) if run else 0] for name in indices],
+                "lookups": [[given, run.reads.get(name, 0) if run else 0] for name, given in indices.items()],
+                "guards": [_describe_guard(guard, indices) for guard in guards],
             }
         )
     return Nests(tuple(functions.values()), steps, layouts)
+
+
+def _describe_guard(guard: Test, given: Mapping[str, str]) -> list[Any]:
+    """As `[a, b or None, constant, whether a - b must differ from it]`."""
+    value = guard.value * guard.value.terms[0][1]
+    a, *b = (given[name] for name in value.names)
+    return [a, b[0] if b else None, -value.constant, guard.relation == "!="]
 
 
 def _accesses(step: Step) -> tuple[Access, ...]:
@@ -156,7 +180,8 @@ def _lengths(plan: Plan, nest: Nest, more: list[Affine]) -> Block:
 def _step_function(
     plan: Plan, number: int, step: Step, run: Run | None, indices: list[str], columns: Mapping[tuple[int, int], int]
 ) -> Function:
-    nest = step.cells + step.sums
+    guards = run.guards if run else ()
+    nest = tuple(item for item in step.cells + step.sums if item not in guards)
     stored = [access for access in _accesses(step) if plan.tensors[access.tensor].stage == "input"]
     places = [list(place(plan, access)) for access in stored]
     if not step.pushes:
@@ -178,7 +203,7 @@ def _step_function(
                 body = _whole_loop(item, run.direction, body)
             elif isinstance(item, Read):
                 body = (Assign(item.name, from_input("read", item)), *body) if item.name in used else body
-            else:
+            elif item not in guards:
                 body = _wrap_item(item, body)
         return body
 
@@ -190,7 +215,9 @@ def _step_function(
     )
     names = tuple(Assign(store, f"step.stores[{which}]") for which, store in enumerate(stores))
     body = _lengths(plan, nest, coordinates) + names + wrap(step.cells, each_run)
-    return Function(f"step_{number}", STEP_PARAMETERS, (_describe(plan, step),), body)
+    return Function(
+        f"step_{number}", STEP_PARAMETERS, (_describe(plan, step) + "".join(f", {show_item(g)}" for g in guards),), body
+    )
 
 
 def _wrap_item(item: Loop | Let | Test, body: Block) -> Block:

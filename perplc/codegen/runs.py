@@ -7,7 +7,7 @@ from the first cell's points: as vectors along the run, as the rows of a matrix 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple, assert_never
 
 from perplc_ir.affine import Affine, Let, Loop, Nest, Read, Test, axis, item_expressions
@@ -18,13 +18,16 @@ from perplc_runtime.native.layouts import loop_variables
 class Run(NamedTuple):
     """Loop number `item` of `Step.cells`, taken in a `direction` of 1 or -1, which moves the head's cell by 1.
 
-    `moves` has how far each operand's cell moves, and `reads` how far the position of each read does.
+    `moves` has how far each operand's cell moves, and `reads` how far the position of each read does. The
+    `guards` are tests of what moving reads find, which the library makes for each cell. Only the loops'
+    bounds keep a point within its tensors, so it is safe to list one that fails them.
     """
 
     item: int
     direction: int
     moves: tuple[int, ...]
     reads: Mapping[str, int]
+    guards: tuple[Test, ...]
 
 
 def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
@@ -37,14 +40,15 @@ def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
 
 def find_run(plan: Plan, step: Step) -> Run | None:
     """The innermost loop that will do."""
+    reads = {item.name for item in step.cells + step.sums if isinstance(item, Read)}
     for item in reversed(range(len(step.cells))):
         for direction in (1, -1):
             if (loop := step.cells[item]) and isinstance(loop, Loop):
-                found = _shifts((step.cells + step.sums)[item + 1 :], {loop.name: direction})
+                found = _shifts((step.cells + step.sums)[item + 1 :], {loop.name: direction}, reads)
                 if found is not None:
                     head, *moves = (_move(plan, access, found[0]) for access in (step.head, *step.operands))
                     if head == 1 and None not in moves:
-                        return Run(item, direction, tuple(move or 0 for move in moves), found[1])
+                        return Run(item, direction, tuple(move or 0 for move in moves), *found[1:])
     return None
 
 
@@ -61,12 +65,18 @@ def _shift(value: Affine, shifts: Shifts) -> int | None:
     return total
 
 
-def _shifts(nest: Nest, shifts: Shifts) -> tuple[Shifts, dict[str, int]] | None:
+def _shifts(
+    nest: Nest, shifts: Shifts, read_names: Collection[str]
+) -> tuple[Shifts, dict[str, int], tuple[Test, ...]] | None:
     reads: dict[str, int] = {}
+    guards = []
     for item in nest:
         moved = [shift for value in item_expressions(item) if (shift := _shift(value, shifts)) is not None]
         if len(moved) < len(item_expressions(item)):
-            return None
+            if not (isinstance(item, Test) and _is_guard(item, read_names)):
+                return None
+            guards.append(item)
+            continue
         match item:
             case Loop(name, lower, upper):
                 steps = {divmod(shift, bound.divisor) for shift, bound in zip(moved, lower + upper)}
@@ -83,7 +93,13 @@ def _shifts(nest: Nest, shifts: Shifts) -> tuple[Shifts, dict[str, int]] | None:
                     return None
             case _:
                 assert_never(item)
-    return shifts, reads
+    return shifts, reads, tuple(guards)
+
+
+def _is_guard(test: Test, reads: Collection[str]) -> bool:
+    """Whether it compares a read with a constant or with another read."""
+    is_comparison = sorted(coefficient for _, coefficient in test.value.terms) in ([1], [-1], [-1, 1])
+    return test.relation != ">=" and is_comparison and all(name in reads for name in test.value.names)
 
 
 def _move(plan: Plan, access: Access, shifts: Shifts) -> int | None:

@@ -43,6 +43,18 @@ PROGRAMS = {
                 (go (drop s b) xs rest)
                 (case xs of Nil -> fail | Cons a more -> go (swap s a b) more rest));
         go start w v""",
+    "grid that compares": """
+        data Item = Gap | Pair Bool W | Single W;
+        extern start : S; extern step : S -> S; extern emit : S -> W; extern x : List Item; extern y : List W;
+        define go s xs ys = amb (factor 0.5 in ()) (case xs of
+          | Nil -> fail
+          | Cons item more -> (case ys of
+            | Nil -> fail
+            | Cons b rest -> amb (factor 0.25 in go s more (Cons b rest)) (case item of
+              | Gap -> go (step s) more rest
+              | Pair flag a -> if flag then (if a == b then go s more rest else fail) else go (step s) more rest
+              | Single a -> if a == b then fail else if emit s == a then go s more rest else fail)));
+        go start x y""",
     "grammar": """
         data Rhs = Empty | Lexical W | Unary S | Binary S S;
         extern start : S; extern rule : S -> Rhs; extern w : List W;
@@ -62,7 +74,7 @@ PROGRAMS = {
         go start w""",
 }
 LENGTHS = {"chain": 150, "chain that skips": 150, "tree": 9, "grid": 21, "grammar": 12, "knot": 3}
-LENGTHS["chain that waits"] = 30
+LENGTHS |= {"chain that waits": 30, "grid that compares": 25}
 WORDS = 3
 
 
@@ -94,6 +106,9 @@ def inputs(name, length, rng):
         left = int(rng.integers(1, leaves)) if leaves > 1 else 0
         return ("Fork", tree(left), tree(leaves - left)) if left else ("Leaf", int(rng.integers(WORDS)))
 
+    if name == "grid that compares":
+        items = ["Gap", *(("Single", a) for a in range(WORDS)), *(("Pair", a > 0, a) for a in range(WORDS))]
+        return {"x": [items[at] for at in rng.integers(len(items), size=length)], "y": rng.integers(WORDS, size=length)}
     if name == "tree":
         return {"t": tree(length + 1)}
     return {key: rng.integers(WORDS, size=length // (1 + which)) for which, key in enumerate(kernel(name).inputs)}

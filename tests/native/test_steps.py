@@ -38,7 +38,8 @@ def random_plan(rng):
     present = sorted({*(left or ""), *(right or ""), *(table or ""), *pool[3:].replace("u", "")})
     head = table if form == "sampled" else choose(present) if present else ""
     total = form == "sampled" or rng.random() < 0.15
-    return one_step(head, left, right, table, form, splits=rng.random() < 0.6, scalar=rng.random() < 0.2, total=total)
+    splits, scalar, test = rng.random() < 0.6, rng.random() < 0.2, rng.choice([None] * 6 + ["==", "!=", ">="])
+    return one_step(head, left, right, table, form, splits=splits, scalar=scalar, total=total, test=test)
 
 
 def random_tables(rng, plan, sizes, weights):

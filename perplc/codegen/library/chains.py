@@ -92,6 +92,10 @@ def trace(run: Run, step: Step, link: Link, level: int) -> int:
         return 0
     run.status = DONE
     link.step = step
+    link.exponent = step.exponent
+    link.tiles = step.tiles
+    link.tile_count = step.tile_count
+    link.turn = step.turn
     link.opens = link.overwrites = link.finishes = 0
     for which in range(2):
         operand = step.operands[which]
@@ -139,46 +143,49 @@ def run_chain(run: Run, sweep: Sweep, count: int, first: int, end: int) -> None:
     work = 0
     for number in range(count):
         work += sweep.links[number].step.work
+    links = sweep.links
+    fuel = run.fuel
     unwatched = WATCH - 1 if sweep.gentle else 0
     for t in range(end - first):
-        run.fuel -= work
-        if run.fuel < 0:
+        fuel -= work
+        if fuel < 0:
             poll(run)
-        if run.status:
-            return
-        run.level = first + t
+            fuel = run.fuel
+            if run.status:
+                return
         for number in range(count):
-            link = sweep.links[number]
-            cell = follow(run, link, t)
+            link = links[number]
+            cell = follow(run, link, first + t, t)
             if link.finishes and not t & unwatched:
                 finish_lone_cell(link.step.head.store, cell)
+    run.fuel = fuel
     for number in range(count):
         if sweep.links[number].opens:
             sweep.links[number].step.head.store.level = end - 1
 
 
 @inlined
-def follow(run: Run, link: Link, t: int) -> int:
+def follow(run: Run, link: Link, level: int, t: int) -> int:
     """Gives the head's cell."""
     a = link.cursors[0]
     b = link.cursors[1]
     head = link.cursors[2]
-    step = link.step
     a_cell = cell_at(a, t)
     b_cell = cell_at(b, t)
     cell = cell_at(head, t)
-    exponent = (a.exponents[a_cell] & -2) + (b.exponents[b_cell] & -2) + step.exponent
+    exponent = (a.exponents[a_cell] & -2) + (b.exponents[b_cell] & -2) + link.exponent
     a_base = weights_at(run, a, a_cell, t)
     b_base = weights_at(run, b, b_cell, t)
     if link.overwrites and exponent > NOTHING:
         head.exponents[cell] = exponent
         base = head.weights + cell * head.pitch
         clear_block(base + (head.pitch - 8))
-        tiles = step.tiles + (step.turn & -(run.level & 1))
-        for number in range(step.tile_count):
+        tiles = link.tiles + (link.turn & -(level & 1))
+        for number in range(link.tile_count):
             tile = tiles[number]
             tile.setter(tile, a_base + tile.a, b_base + tile.b, base + tile.head)
     else:
+        run.level = level
         add_to_link(run, link, cell, exponent, a_base, b_base, weights_at(run, head, cell, t))
     return cell
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.faint import FAINT
+from perplc.codegen.library.faint import FAINT, is_dropped
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.team import submit
-from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, resolve, weight_of
+from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, passes, resolve, weight_of
 from perplc.codegen.primitives import least
-from perplc_runtime.native.records import NOTHING, STACK, Floats, Step, Worker
+from perplc_runtime.native.records import NOTHING, STACK, Floats, Ints, Step, Worker
 
 
 @routine
@@ -18,6 +18,8 @@ def dense(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
     if step.stacked_count and count == 1 and step.cells > 1:
         for start in range(begin, end, STACK):
             multiply_stacked(step, worker, head, start, least(end, start + STACK))
+    elif step.operand_count == 2 and (not step.sorts or (count == 1 and not step.steady)):
+        add_products(step, head, count, begin, end)
     else:
         t = begin
         while t < end:
@@ -40,25 +42,40 @@ def submit_product(step: Step, count: int) -> int:
     run.fuel -= step.work
     if run.fuel < 0:
         return submit(step, count)
+    add_lone_product(step, step.first_cell, step.points, 0)
+    return 0
+
+
+@routine
+def add_products(step: Step, head: int, count: int, begin: int, end: int) -> None:
+    for t in range(begin, end):
+        for number in range(count):
+            point = step.points + number * step.width
+            if passes(step, point, t):
+                add_lone_product(step, head + t, point, t)
+
+
+@inlined
+def add_lone_product(step: Step, cell: int, point: Ints, t: int) -> None:
+    """One point of a step that has just two factors, with no list of terms."""
     a = step.operands[0]
     b = step.operands[1]
-    a_cell = cell_of(a, step.points, 0)
-    b_cell = cell_of(b, step.points, 0)
+    a_cell = cell_of(a, point, t)
+    b_cell = cell_of(b, point, t)
     exponent = (a.store.exponents[a_cell] & -2) + (b.store.exponents[b_cell] & -2) + step.exponent
     if exponent < NOTHING:
-        return 0
+        return
     store = step.head.store
-    if exponent - store.exponents[step.first_cell] < FAINT:
-        return submit(step, count)
-    a_base = a.store.weights + (a_cell * a.store.pitch + a.offset)
-    b_base = b.store.weights + (b_cell * b.store.pitch + b.offset)
-    base = store.weights + (step.first_cell * store.pitch + step.head.offset)
+    a_at = a_cell * a.store.pitch + a.offset
+    b_at = b_cell * b.store.pitch + b.offset
+    at = cell * store.pitch + step.head.offset
+    if exponent - store.exponents[cell] < FAINT and is_dropped(step, a_at, b_at, exponent - store.exponents[cell]):
+        return
     if not step.plain:
-        a_base = a_base + looked_up(run, a, step.points, 0)
-        b_base = b_base + looked_up(run, b, step.points, 0)
-        base = base + looked_up(run, step.head, step.points, 0)
-    add_product_to(step, step.first_cell, exponent, a_base, b_base, base)
-    return 0
+        a_at += looked_up(step.run, a, point, t)
+        b_at += looked_up(step.run, b, point, t)
+        at += looked_up(step.run, step.head, point, t)
+    add_product_to(step, cell, exponent, a.store.weights + a_at, b.store.weights + b_at, store.weights + at)
 
 
 @inlined

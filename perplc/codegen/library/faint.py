@@ -7,10 +7,10 @@ lost to the wide tier.
 
 from __future__ import annotations
 
-from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.dialect import routine
 from perplc.codegen.library.numbers import BIAS, height_of
 from perplc.codegen.primitives import bits, greatest
-from perplc_runtime.native.records import FACTORS, LOST, NOTHING, Step, Store, Term, Worker
+from perplc_runtime.native.records import FACTORS, LOST, NOTHING, Step, Store, Worker
 
 FAINT = -640
 """Terms nearer than this are simply added."""
@@ -26,20 +26,22 @@ def height_of_cell(store: Store, at: int) -> int:
     """An upper bound on the mantissas of the cell that has entry `at`, in bits."""
     if store.static:
         return TABLE
-    weights = store.weights + at // store.pitch * store.pitch
+    weights = store.weights + (at if store.pitch == 1 else at // store.pitch * store.pitch)
     peak = 0
     for place in range(store.size):
         peak = greatest(peak, bits(weights[place]))
     return (peak >> 52) - BIAS + 1
 
 
-@inlined
-def height_of_term(step: Step, term: Term) -> int:
-    height = 2 * TABLE + SUMMANDS + height_of_cell(step.operands[0].store, term.a)
-    height += height_of_cell(step.operands[1].store, term.b)
-    if step.operand_count >= FACTORS:
-        height += height_of_cell(step.operands[2].store, term.c) + height_of(term.weight) + 1
-    return height
+@routine
+def is_dropped(step: Step, a: int, b: int, distance: int) -> int:
+    """Of the product of the factors at `a` and `b`, times 2 ** distance."""
+    height = distance + 2 * TABLE + SUMMANDS
+    if height + 2 * (BIAS + 1) >= DROPPED:
+        height += height_of_cell(step.operands[0].store, a) + height_of_cell(step.operands[1].store, b)
+    if height < DROPPED:
+        step.head.store.doubt = 1
+    return 1 if height < DROPPED else 0
 
 
 @routine
@@ -49,9 +51,12 @@ def drop_faint(step: Step, worker: Worker, count: int, top: int) -> int:
     worker.shared = 0
     for number in range(count):
         term = worker.terms[number]
-        if term.exponent - top < FAINT and term.exponent - top + height_of_term(step, term) < DROPPED:
-            step.head.store.doubt = 1
-            continue
+        distance = term.exponent - top
+        if distance < FAINT:
+            if step.operand_count >= FACTORS:
+                distance += height_of_cell(step.operands[2].store, term.c) + height_of(term.weight) + 1
+            if is_dropped(step, term.a, term.b, distance):
+                continue
         place = worker.terms[kept]
         place.a = term.a
         place.b = term.b

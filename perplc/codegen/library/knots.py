@@ -12,7 +12,7 @@ from perplc.codegen.library.faint import settle_doubt
 from perplc.codegen.library.levels import finish_level, make_room, open_level
 from perplc.codegen.library.numbers import add_one, coarse, fraction_of, height_of, shrink
 from perplc.codegen.library.sparse import find_row
-from perplc.codegen.library.terms import cell_of, looked_up
+from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.library.wide import place_of
 from perplc.codegen.primitives import feclearexcept, fetestexcept, greatest, least
 from perplc_runtime.native.records import (
@@ -136,6 +136,8 @@ def list_monomials(step: Step, worker: Worker, head: int, count: int, begin: int
     for t in range(begin, end):
         for number in range(count):
             point = step.points + number * step.width
+            if not passes(step, point, t):
+                continue
             base = store.unknown + (head + t - store.begin) * store.size
             base += step.head.offset + looked_up(run, step.head, point, t)
             for which in range(FACTORS):

@@ -16,14 +16,26 @@ from perplc.codegen.library.numbers import (
     power,
     set_product_row,
 )
-from perplc.codegen.library.terms import cell_of, exponent_of, looked_up
-from perplc.codegen.primitives import add_product, add_strands, address, as_words, greatest, least, least_unsigned
+from perplc.codegen.library.terms import cell_of, exponent_of, holds, looked_up, passes
+from perplc.codegen.primitives import (
+    add_product,
+    add_strands,
+    address,
+    as_words,
+    bits,
+    from_bits,
+    greatest,
+    int32s_at,
+    least,
+    least_unsigned,
+)
 from perplc_runtime.native.records import (
     NOTHING,
     SPAN,
     STRANDS,
     ZERO,
     Floats,
+    Guard,
     Ints,
     Lookup,
     Memo,
@@ -51,9 +63,10 @@ def scalars(step: Step, worker: Worker, head: int, count: int, begin: int, end: 
     fresh = step.head.store.fresh
     for number in range(count):
         point = step.points + number * step.width
-        if step.cells < SHORT:
+        if step.cells < SHORT or (step.guard_count and not can_mask(step)):
             for t in range(begin, end):
-                add_point(step, head + t, point, t)
+                if passes(step, point, t):
+                    add_point(step, head + t, point, t)
         else:
             for start in range(begin, end, SPAN):
                 add_points(step, worker, head + start, point, start, least(end - start, SPAN), fresh)
@@ -168,6 +181,9 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
             spare = SPAN - spare
             row_is_free = False
     store = step.head.store
+    for number in range(step.guard_count):
+        mask_row(step.guards[number], point, begin, cells, gathered, worker.gathered)
+        gathered = worker.gathered
     if weight != 0.0:
         shift += height_of(weight)
         weights = store.weights + head
@@ -179,6 +195,26 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
             add_product_row(
                 weights, store.exponents + head, cells, row, gathered, exponents, fraction_of(weight), shift
             )
+
+
+@routine
+def can_mask(step: Step) -> int:
+    """Whether every lookup is in range even at cells that fail a guard, whose node may be of another kind."""
+    for which in range(step.operand_count):
+        operand = step.operands[which]
+        if operand.lookup_count and not (
+            operand.memoized and has_memos(operand) and operand.gathers == operand.lookup_count
+        ):
+            return 0
+    return 1
+
+
+@routine
+def mask_row(guard: Guard, point: Ints, begin: int, cells: int, row: Floats, masked: Floats) -> None:
+    a = int32s_at(point[guard.a_slot]) + begin * guard.a_move
+    b = int32s_at(point[guard.b_slot]) + begin * guard.b_move
+    for t in range(cells):
+        masked[t] = from_bits(bits(row[t]) & -holds(guard, a, b, t))
 
 
 @routine

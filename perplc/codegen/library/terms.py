@@ -10,6 +10,8 @@ from perplc_runtime.native.records import (
     CELL_BITS,
     NOTHING,
     ZERO,
+    Guard,
+    Int32s,
     Ints,
     Operand,
     Pointer,
@@ -45,6 +47,25 @@ def looked_up(run: Run, operand: Operand, point: Ints, t: int) -> int:
             index = 0
         offset += index * lookup.stride
     return offset
+
+
+@inlined
+def passes(step: Step, point: Ints, t: int) -> int:
+    return passes_guards(step, point, t) if step.guard_count else 1
+
+
+@routine
+def passes_guards(step: Step, point: Ints, t: int) -> int:
+    for number in range(step.guard_count):
+        guard = step.guards[number]
+        if not holds(guard, int32s_at(point[guard.a_slot]), int32s_at(point[guard.b_slot]), t):
+            return 0
+    return 1
+
+
+@inlined
+def holds(guard: Guard, a: Int32s, b: Int32s, t: int) -> int:
+    return guard.unequal ^ (1 if a[t * guard.a_move] - (b[t * guard.b_move] & guard.b_mask) == guard.constant else 0)
 
 
 @inlined
@@ -96,6 +117,8 @@ def resolve_rest(step: Step, worker: Worker, count: int, t: int) -> int:
     for number in range(count):
         source = worker.terms[number]
         point = step.points + source.point * step.width
+        if not passes(step, point, t):
+            continue
         exponent = source.exponent
         weight = 1.0
         third = 0

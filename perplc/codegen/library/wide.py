@@ -8,7 +8,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.numbers import add_one, add_row
 from perplc.codegen.library.sparse import find_row
-from perplc.codegen.library.terms import cell_of, looked_up
+from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, Ints, Operand, Run, Step, Worker
 
 
@@ -21,7 +21,8 @@ def place_of(run: Run, operand: Operand, point: Ints, t: int) -> int:
 def wide(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
     for t in range(begin, end):
         for number in range(count):
-            add_wide_point(step, head, step.points + number * step.width, t)
+            if passes(step, step.points + number * step.width, t):
+                add_wide_point(step, head, step.points + number * step.width, t)
 
 
 @inlined

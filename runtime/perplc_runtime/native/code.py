@@ -97,7 +97,8 @@ def load(code: NativeCode) -> dict[str, int]:
 
 _loaded: dict[bytes, tuple[dict[str, int], Any]] = {}
 _loading = threading.RLock()
-os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
 
 
 def load_object(image: bytes, symbols: list[str]) -> dict[str, int]:

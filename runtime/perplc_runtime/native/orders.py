@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from perplc_ir.affine import Loop
-from perplc_runtime.native.steps import Context, dense_cycles
+from perplc_runtime.native.steps import Context, dense_cycles, is_driven
 from perplc_runtime.native.stores import Cells
 
 POINTS_PER_LOOP = 8
@@ -23,7 +23,7 @@ def choose_orders(context: Context, described: Sequence[Mapping[str, Any]]) -> d
     steps = context.bound.plan.steps
     users: dict[int, list[int]] = {}
     for number in sorted(context.bound.live):
-        if steps[number].form == "dense":
+        if not is_driven(context.bound, steps[number]):
             for tensor in {access.tensor for access in (steps[number].head, *steps[number].operands)} & cells.keys():
                 users.setdefault(tensor, []).append(number)
 

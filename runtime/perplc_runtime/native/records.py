@@ -183,6 +183,22 @@ class Lookup(Record):
 
 
 @record
+class Guard(Record):
+    """A test that changes along a run: whether `a - b - constant` is 0 or not, for entries of the inputs.
+
+    A point has their addresses at the slots, and `b` is masked so that it can be left out.
+    """
+
+    a_slot: int
+    a_move: int
+    b_slot: int
+    b_move: int
+    b_mask: int
+    constant: int
+    unequal: int
+
+
+@record
 class Operand(Record):
     """At place t of a run, the cell is `(point[slot] & mask) + t * move`, and the entries start at `offset` in it."""
 
@@ -278,9 +294,11 @@ class Step(Record):
     head: Operand
     operands: Pointer[Operand]
     operand_count: int
+    guards: Pointer[Guard]
+    guard_count: int
     weight: float
     exponent: int
-    plain: int  # whether there are only two factors, and no lookups
+    plain: int  # whether there are only two factors, and no lookups or guards
     steady: int  # whether all that changes along a run is the cells of the first two factors, each within a level
     streams: int  # whether the operands are just two stored scalars, which move with the head
     sorts: int  # whether terms differ only in their exponents, so that gathering equal ones is cheap
@@ -341,6 +359,10 @@ class Link(Record):
 
     cursors: Pointer[Cursor]  # the factors', then the head's
     step: Step
+    exponent: int  # copies of the step's, so that a level touches few cache lines
+    tiles: Pointer[Tile]
+    tile_count: int
+    turn: int
     overwrites: int
     opens: int
     finishes: int

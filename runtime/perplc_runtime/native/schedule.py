@@ -88,7 +88,7 @@ class Schedule:
             levels=levels,
             stages=heap.records(stages),
             stage_count=len(stages),
-            links=heap.records([Link(heap.records([Cursor()] * 3)) for _ in chained]),
+            links=heap.columns(Link, len(chained), cursors=[heap.columns(Cursor, 3) for _ in chained]),
             chains=bool(chained),
             gentle=all(slopes.gentle for slopes in chained.values()),
         )

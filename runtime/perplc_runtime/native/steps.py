@@ -10,15 +10,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Access, Step
 from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import SINGLE, Entries
 from perplc_runtime.native.heap import Heap
-from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO, Guard
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.tiling import Kernels, best_scheme, tile_step
 from perplc_runtime.native.views import (
@@ -34,6 +32,7 @@ from perplc_runtime.native.views import (
 
 LEAST_WORK, MOST_WORK = 32, 1 << 28
 WIDE_SLOWDOWN = 8
+SMALL_TABLE, SMALL_STEP, FULL_ENOUGH = 1 << 20, 256, 6
 
 
 class Context(NamedTuple):
@@ -93,7 +92,7 @@ def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, i
     general = context.wide or in_knot
     unit = all(bound.size(size) == 1 for _, size in step.symbols)
     single = unit and head.pitch == 1 and head.entries is None
-    driven = step.form == "sampled" or (step.form == "sparse" and not (unit and _is_small(bound, step.operands[0])))
+    driven = is_driven(bound, step)
     parts = _take_apart(context, step, described, skip=driven)
     entries, shift = _entries(context, step, general) if driven else (SINGLE, 0)
     accessed = [
@@ -107,13 +106,25 @@ def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, i
         recipe = _by_entries(context, parts, entries, "sparse")
     else:
         recipe = _scalars(context, parts) if single else _dense(context, parts)
+    guards = [
+        Guard(*parts.lookups[a], *parts.lookups[b or a], -1 if b else 0, constant, unequal)
+        for a, b, constant, unequal in described["guards"]
+    ]
+    recipe.fields.update(guards=context.heap.records(guards), guard_count=len(guards))
     return _completed(context, recipe, parts, shift, general)
 
 
-def _is_small(bound: BoundPlan, access: Access) -> bool:
-    """Whether a sparse table may as well be dense."""
-    table = bound.tables[access.tensor]
-    return math.prod(table.shape) <= max(1 << 16, 4 * np.size(table.mantissas))
+def is_driven(bound: BoundPlan, step: Step) -> bool:
+    """Whether a table's entries drive the step. Tiles do a sparse one if it has their form and they are faster."""
+    if step.form != "sparse":
+        return step.form == "sampled"
+    sizes = {name: size for name, kind in step.symbols if (size := bound.size(kind)) != 1}
+    if sum(not sizes.keys().isdisjoint(operand.symbols) for operand in step.operands) > 2:
+        return True
+    table = bound.tables[step.operands[0].tensor]
+    size = math.prod(table.shape)
+    small = size <= SMALL_TABLE and math.prod(sizes.values()) <= SMALL_STEP
+    return not (small or size <= FULL_ENOUGH * table.count_nonzero())
 
 
 def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, skip: bool) -> _Parts:
@@ -269,16 +280,17 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
     used = recipe.operands[: fields["operand_count"]]
     looks_up = [not parts.lookups.keys().isdisjoint(view.sizes) for view in (recipe.head, recipe.table, *used)]
     crossing = any(view.move and view.tensor is not None and not context.cells[view.tensor].depth for view in used)
-    gathering = any(map(parts.gathers, (recipe.head, recipe.table, *used)))
+    guarded = fields["guard_count"] > 0
+    gathering = guarded or any(map(parts.gathers, (recipe.head, recipe.table, *used)))
     fields |= {
         "weight": weight,
         "exponent": exponent,
         "work": min(fields["work"], MOST_WORK),
         "width": len(parts.lookups) + sum(view.tensor is not None for view in parts.views),
-        "plain": len(used) == 2 and not any(looks_up),
+        "plain": len(used) == 2 and not any(looks_up) and not guarded,
         "sorts": len(used) == 2 and not looks_up[0],
         "steady": not crossing and not gathering and not any(view.move for view in used[2:]),
-        "streams": fields.get("streams", False) and not looks_up[0],
+        "streams": fields.get("streams", False) and not looks_up[0] and not guarded,
         "overwrites": fields.get("overwrites", False) and weight == 1 and not looks_up[0],
         "splits": recipe.consumer != "list_monomials",
     }
