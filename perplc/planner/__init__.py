@@ -13,6 +13,7 @@ from perplc.planner.equations import assign_stages, prune
 from perplc.planner.families import merge_families
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
+from perplc.planner.read_axes import drop_read_axes
 from perplc.planner.results import split_results
 from perplc.planner.reversal import reverse_tail_calls
 from perplc.planner.schedule import schedule
@@ -62,7 +63,7 @@ def _simplify(plan: Plan) -> Plan:
 
     for _ in range(MOST_ROUNDS):
         before = size(plan)
-        plan = prune(drop_symbol_axes(prune(inline_blocks(plan))))
+        plan = prune(drop_read_axes(prune(drop_symbol_axes(prune(inline_blocks(plan))))))
         plan = prune(drop_pinned_axes(prune(find_supports(plan))))
         if size(plan) == before:
             break

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from perplc.planner.costs import layout_cost, step_cost
+from perplc.planner.costs import layout_cost, search_cost, step_cost
 from perplc.planner.order import Form, Orders, Tree
 from perplc.planner.scopes import Scope
 from perplc.planner.terms import tidy
@@ -73,7 +73,7 @@ def contract(term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
             shop.masked[head] = shop.new_choice()
             shop.choices[-1][0].append(layout_cost(shop.tensors[head]))
         choice, sparse = shop.masked[head], orders.best_sampled()
-    elif orders.tables and any(map(job.is_fused, _steps(sparse := orders.best(is_sparse=True)))):
+    elif orders.tables and job.needs_two_orders(dense, sparse := orders.best(is_sparse=True)):
         choice = shop.new_choice()
     else:
         job.emit(dense, None)
@@ -106,7 +106,17 @@ class _Contraction:
         self.orders = Orders(self.scope, self.zone, shop.tensors, draft.ranks, self.level)
         self.when: When = None
 
-    def is_fused(self, tree: Tree) -> bool:
+    def needs_two_orders(self, dense: Tree, sparse: Tree) -> bool:
+        """Otherwise it is enough for each step of the dense order to have a sparse form."""
+        return any(len(self._tables(step)) > 1 for step in _steps(dense)) or any(map(self._is_fused, _steps(sparse)))
+
+    def _tables(self, tree: Tree) -> list[int]:
+        """Which of a step's operands are large tables."""
+        return [
+            k for k, child in enumerate(tree.children) if not child.children and self.orders.is_table(child.members)
+        ]
+
+    def _is_fused(self, tree: Tree) -> bool:
         """Whether a sparse step spares the outer product of its other operands, which no dense order can."""
         symbols = [self.orders.variables(child).intersection(self.scope.sizes) for child in tree.children[1:]]
         return tree.form == "sparse" and bool(symbols) and frozenset().union(*symbols) not in symbols
@@ -206,9 +216,7 @@ class _Contraction:
 
     def _add(self, draft: Draft, piece: Piece, tree: Tree) -> None:
         """Add a piece and its cost. Outside any choice, a step with one large table gets a choice of its own."""
-        tables = [
-            k for k, child in enumerate(tree.children) if not child.children and self.orders.is_table(child.members)
-        ]
+        tables = self._tables(tree)
         when, pieces = self.when, [(piece, self.when)]
         if when is None and len(tables) == 1:
             choice, operands = self.shop.new_choice(), list(piece.term.operands)
@@ -221,5 +229,7 @@ class _Contraction:
             if side is not None:
                 costs = self.shop.choices[side[0]][side[1] == "sparse"]
                 costs.append(step_cost(each.term, self.shop.tensors, each.form != "dense"))
-                if each.form == "dense":
+                if each.form != "dense":
+                    costs.append(search_cost(each.term, self.shop.tensors))
+                else:
                     costs += [layout_cost(self.shop.tensors[each.term.operands[k].tensor]) for k in tables]

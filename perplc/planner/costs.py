@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
 from perplc.planner.zones import ZERO, Zone, tensor_zone, term_zone
 from perplc_ir.cost import Monomial, Quantity
@@ -57,6 +58,12 @@ def step_cost(term: Term, tensors: Sequence[Tensor], is_driven: bool) -> Monomia
         return Monomial(coefficient, factors)
     share = ROW_SHARE if any(read.name in driven for read in term.reads) else 1.0
     return Monomial(coefficient * SPARSE_ENTRY * share, (*factors, Quantity("entries", term.operands[0].tensor)))
+
+
+def search_cost(term: Term, tensors: Sequence[Tensor]) -> Monomial:
+    """What a sparse step spends at each point before it reaches any entry."""
+    coefficient, factors = step_cost(replace(term, symbols=()), tensors, is_driven=False)
+    return Monomial(coefficient * SPARSE_ENTRY, factors)
 
 
 def layout_cost(tensor: Tensor) -> Monomial:

@@ -56,11 +56,7 @@ class Orders:
         self.needs = [scope.variables(operand) for operand in operands]
         self.levels = {k: at_access(ranks[o.tensor], o) for k, o in enumerate(operands) if o.tensor in ranks}
         self.static = sum(1 << k for k, operand in enumerate(operands) if tensors[operand.tensor].stage != "input")
-        self.tables = sum(
-            1 << k
-            for k, operand in enumerate(operands)
-            if is_large_table(tensors[operand.tensor]) and not self.needs[k].isdisjoint(scope.sizes)
-        )
+        self.tables = sum(1 << k for k, operand in enumerate(operands) if is_large_table(tensors[operand.tensor]))
         self.kept = functools.cache(self._kept)
         self.degree = functools.cache(self._degree)
         self._best = functools.cache(self._search)
@@ -73,7 +69,9 @@ class Orders:
         driven = self.scope.variables(self.scope.term.head)
         if self.everything < 2:
             return Tree(self.everything, (Tree(1),) * self.everything, "sampled")
-        options = [parts for parts in _partitions(self.everything, 3) if len(parts) > 1]
+        is_closed = all(self.scope.variables(guard) <= self.mentioned(self.everything) for guard in self.scope.guards)
+        is_closed &= driven <= self.mentioned(self.everything)
+        options = [parts for parts in _partitions(self.everything, 3) if is_closed or len(parts) > 1]
         found = [self._step(self.everything, parts, True, "sampled", driven) for parts in options]
         return min(found, key=lambda option: option[0])[1]
 
@@ -161,7 +159,7 @@ class Orders:
     def _storage(self, members: int, is_sparse: bool) -> int:
         kept = self.kept(members)
         volume = self._volume(kept, is_sparse)
-        if members & ~self.static == 0 and not self.degree(kept):
+        if members & ~self.static == 0 and members.bit_count() > 1 and not self.degree(kept):
             # Hoisting left these tables apart because their product is larger than they are.
             return volume * LENGTH**3
         needed = self.scope.variables(self.level)

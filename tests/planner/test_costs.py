@@ -118,3 +118,12 @@ def test_long_rules_in_the_source_are_indexed_by_rule():
     text += f"define gen x rest = case x of {' | '.join(map(branch, range(5)))}; observe gen S0 Nil == w in ()"
     # The full trees of degree 4 with three inner nodes.
     assert perplc.compile(text, backend="numpy")(w=[()] * 10).weight() == 22
+
+
+def test_words_that_are_passed_along_are_looked_up_again():
+    table = np.random.default_rng(0).random((3, 3, 3))
+    model = perplc.load_kernel(REWRITTEN[0].with_name("trigrams.ppl"), backend="numpy").bind(Word=3, follows=table)
+    assert model.plan.time[0].factors == (cost.Quantity("length", 0),)
+    words = [2, 0, 1, 1, 2, 0]
+    for w in (words[:end] for end in range(7)):
+        assert model(w=w).weight() == pytest.approx(table[w[:-2], w[1:-1], w[2:]].prod())
