@@ -89,8 +89,11 @@ def require_same(way, case, expected, found):
             raise Fault(f"{way} disagrees", f"on {arguments(call)}: {other}, where the first answer was {one}")
 
 
-def check(case, native=False, queries=()):
-    """What was checked, as a set of labels. `queries` are some of `oracle.queries.QUERIES`."""
+def check(case, native=False, queries=(), variants=True):
+    """What was checked, as a set of labels. `queries` are some of `oracle.queries.QUERIES`.
+
+    The `variants` are the other ways to compile the program, which take most of the time.
+    """
     seen = set()
     try:
         with attempt("-O1"):
@@ -103,7 +106,8 @@ def check(case, native=False, queries=()):
     program = syntax.parse(case.source, "case")
     for call, found in zip(case.calls[: case.short], expected):
         seen.add(f"interpreter: {run_deep(against_interpreter, program, case, call, found)}")
-    ways = [way(case, model, expected) for way in (_audit, _unoptimized, _other_orders, _as_literals)]
+    ways = [_audit(case, model, expected)]
+    ways += [way(case, model, expected) for way in (_unoptimized, _other_orders, _as_literals) if variants]
     ways += [_natively(case, model, expected)] if native else []
     for backend in ("numpy", "native") if native and model.plan.sweeps else ("numpy",):
         ways += [query(case, model, expected, backend) for query in queries]
