@@ -49,8 +49,9 @@ def main():
         action="store_const",
         const=(),
         default=QUERIES,
-        help="leave out gradients and `best`",
+        help="leave out the queries",
     )
+    parser.add_argument("--no-variants", dest="variants", action="store_false", help="compile each in one way only")
     parser.add_argument("--out", type=Path, default=Path("build/soak"), help="the folder for failing cases")
     parser.add_argument("--shrink", type=Path, nargs="+", metavar="FILE", help="shrink these failing cases in place")
     options = parser.parse_args()
@@ -99,7 +100,7 @@ class Worker:
                 case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
-                    pipe.send((compare.check(case, native, queries), None, ""))
+                    pipe.send((compare.check(case, native, queries, self.options.variants), None, ""))
                 except compare.Fault as fault:
                     pipe.send(((), fault.kind, fault.report(case)))
 
