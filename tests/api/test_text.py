@@ -21,7 +21,7 @@ FORMS = {
     "cr": TEXT.replace("\n", "\r").encode(),
     "decomposed": unicodedata.normalize("NFD", TEXT).encode(),
     "no last newline": TEXT[:-1].encode(),
-    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "gzip": gzip.compress(TEXT.encode("utf-16"), mtime=0),
 }
 
 
@@ -36,7 +36,7 @@ def test_every_form_reads_the_same(tmp_path, form):
         (b"\x7fELF\x02\x01\x01\x00\x00\x00" * 9, "f:1: this is not a text file"),
         ("é\n".encode() + "x\né\n".encode("latin-1"), "f:3: the file mixes encodings"),
         (TEXT.encode("utf-16")[:-1], "not a text file"),
-        (gzip.compress(b"a\n" * 999)[:-9], "damaged gzip"),
+        (gzip.compress(b"a\n" * 999, mtime=0)[:-9], "damaged gzip"),
     ],
 )
 def test_what_is_not_text_is_refused(tmp_path, content, complaint):
