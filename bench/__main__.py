@@ -22,7 +22,7 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_
 
 def main() -> int:
     options = _parse_arguments()
-    limit = 0 if options.warm else options.limit
+    limit = 0 if options.warm or options.cpu_time else options.limit
     settings = Settings(options.data.resolve(), options.quick, options.cpu_time, options.only, limit)
     # A trial must not replace the published figures.
     output = options.output or (SCRATCH if options.quick or options.cpu_time or options.only else None)
@@ -63,7 +63,7 @@ def _parse_arguments() -> argparse.Namespace:
     parser.add_argument("--limit", type=float, default=60, metavar="SECONDS", help="for one row; default 60, none if 0")
     trial = parser.add_argument_group("trials, whose default output is build/bench")
     trial.add_argument("--quick", action="store_true", help="small sizes and few runs")
-    trial.add_argument("--cpu-time", action="store_true", help="time by the CPU's clock, for a busy machine")
+    trial.add_argument("--cpu-time", action="store_true", help="for a busy machine: CPU time, and no limit")
     trial.add_argument("--only", default="", metavar="REGEX", help="the rows whose group and name match")
     options = parser.parse_args()
     if unknown := [name for name in options.sections if name not in results.SECTIONS]:

@@ -54,11 +54,16 @@ def verdict(is_met: bool) -> str:
 
 
 def at_most(value: float, target: float) -> list[str]:
-    return [number(value), f"≤ {number(target)}", verdict(value <= target)]
+    return [_unlike(value, target), f"≤ {number(target)}", verdict(value <= target)]
 
 
 def at_least(value: float, target: float) -> list[str]:
-    return [number(value), f"≥ {number(target)}", verdict(value >= target)]
+    return [_unlike(value, target), f"≥ {number(target)}", verdict(value >= target)]
+
+
+def _unlike(value: float, target: float) -> str:
+    """A near miss gets more digits, so that it does not read as the target itself."""
+    return f"{value:.4g}" if number(value) == number(target) else number(value)
 
 
 def number(value: float) -> str:

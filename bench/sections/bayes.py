@@ -19,14 +19,16 @@ TITLE = "Bayesian networks"
 NETWORKS = ("cancer", "insurance", "alarm", "hepar2")
 METHOD = """
 The peer is pgmpy's variable elimination, and the target is to be ahead of it. A process loads the network and answers
-one query. The other rows are for a network that is already loaded, and are means over three sets of evidence. Every
-posterior is checked to 1e-7. These are always wall-clock times.
+one query; most of pgmpy's time there is its import. The other rows are for a network that is already loaded, and are
+means over three sets of evidence. Each query's posterior is checked to 1e-7. All times are by the wall clock.
 """
 
 
 def cases(settings: Settings) -> Iterator[Case]:
     for name in settings.pick(NETWORKS, NETWORKS[:1]):
-        yield Case("networks", name, partial(_beside_pgmpy, f"{name}.bif", settings))
+        # pgmpy takes seconds to import. Its first process may also have to read it from disk, so that one is repeated.
+        runs = 2 if name == NETWORKS[0] and not settings.quick else 1
+        yield Case("networks", name, partial(_beside_pgmpy, f"{name}.bif", runs, settings))
 
 
 def warm(settings: Settings) -> Iterator[Case]:
@@ -34,12 +36,12 @@ def warm(settings: Settings) -> Iterator[Case]:
     return iter(())
 
 
-def _beside_pgmpy(file: str, settings: Settings) -> Row:
+def _beside_pgmpy(file: str, runs: int, settings: Settings) -> Row:
     folder = data_set(settings.data, "bayes")
     questions = json.loads((folder / "expected.json").read_text(encoding="utf-8"))[file]
     has_peer = importlib.util.find_spec("pgmpy") is not None
     try:
-        found = list(networks.measurements(folder / file, questions, settings.pick(2, 1), has_peer))
+        found = list(networks.measurements(folder / file, questions, runs, has_peer))
     except SystemExit as complaint:
         raise WrongAnswer(str(complaint)) from None
     return {"peer": has_peer and f"pgmpy {importlib.metadata.version('pgmpy')}", "times": found}

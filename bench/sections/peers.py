@@ -23,9 +23,9 @@ TITLE = "Beside other libraries"
 METHOD = """
 Each side has one thread, and loading the model is not timed.
 
-- torch-struct works in single precision, PyTorch's default, so its answers are checked to four digits. It keeps
-  preterminals apart from nonterminals, so it is given each symbol as both. Its marginals are taken as the gradient of
-  `CKY().sum`, which spares it the second-order graph that its `marginals` builds.
+- torch-struct works in single precision, PyTorch's default, so its log weight is checked to 1e-4 and its counts to
+  1e-3. It keeps preterminals apart from nonterminals, so it is given each symbol as both. Its marginals are taken as
+  the gradient of `CKY().sum`, which spares it the second-order graph that its `marginals` builds.
 - hmmlearn is `CategoricalHMM(implementation="scaling").score`.
 - NLTK is `LeftCornerChartParser.chart_parse` on the original grammar. It fills a chart from which trees can be listed,
   where perplc counts them. Listing them, to check the counts, is not timed.
@@ -38,7 +38,7 @@ def cases(settings: Settings) -> Iterator[Case]:
     yield Case("peers", f"`counts` on `dense`, {words} words", partial(_torch_struct_counts, words, settings))
     words = settings.pick(100_000, 10_000)
     yield Case("peers", f"`hmm`, {words:,} words", partial(_hmmlearn, words, settings))
-    stride = settings.pick(2, 20)
+    stride = settings.pick(1, 20)
     name = "`commandtalk`" + f", one sentence in {stride}" * (stride > 1)
     yield Case("peers", name, partial(_nltk, stride, settings))
 

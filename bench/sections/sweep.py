@@ -10,6 +10,7 @@ from pathlib import Path
 
 from bench import plots, workloads
 from bench.markup import (
+    MET,
     MISSED,
     PROBLEMS,
     Block,
@@ -23,17 +24,15 @@ from bench.markup import (
     table,
     verdict,
 )
-from bench.rows import Case, Row, Skipped, require_close
+from bench.rows import Case, Row, require_close
 from bench.settings import PROGRAMS, ROOT, Settings
-from bench.timing import best_times
+from bench.timing import best_times, timed
 from bench.workloads import Workload
 
 TITLE = "Other sizes and other programs"
 TARGET = 1.5
 BATCH_SECONDS = 1e-3
 LARGEST_BATCH = 200
-C_RANGE = 690
-"""Past this size of a log weight, a loop that does no scaling has lost digits or given 0."""
 
 Maker = Callable[..., Workload]
 
@@ -137,10 +136,9 @@ def _align_three_tables() -> Workload:
 def _beside_c(make: Callable[[], Workload], settings: Settings) -> Row:
     work = make()
     in_c = work.in_c()
-    expected = in_c()
-    if "State" not in work.bindings and len(expected) == 1 and not abs(expected[0]) < C_RANGE:
-        raise Skipped("the weight is beyond the C loop's range")
-    (once,) = best_times(settings, in_c, seconds=0.002, rounds=1)
+    expected, once = timed(settings, in_c)
+    if once < 0.1:
+        (once,) = best_times(settings, in_c, seconds=0.002, rounds=1)
     count = min(LARGEST_BATCH, math.ceil(BATCH_SECONDS / once))
     work = work.repeated(count)
     in_perplc = work.in_perplc()
@@ -176,7 +174,8 @@ def _series(rows: list[Row], varied: str, names: list[str]) -> Table:
     for name in names:
         if series := in_group(rows, f"{varied} {name}"):
             found = [*map(judge, series)]
-            summary = f"{MISSED} at {found.count(MISSED)}" if MISSED in found else ", ".join(sorted(set(found)))
+            others = [f"{each} at {found.count(each)} of {len(found)}" for each in sorted(set(found) - {MET})]
+            summary = ", ".join(others) or MET
             lines.append([name, " · ".join(map(point, series)), f"≤ {TARGET}", summary])
             verdicts += found
     return Table(["workload", f"{varied}: perplc / C (misses in bold)", "target", ""], lines, verdicts)
