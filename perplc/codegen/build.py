@@ -108,6 +108,6 @@ def _cached(kind: str, target: Target, parts: list[str], make: Callable[[Any], A
 
 @functools.cache
 def _compiler_version() -> str:
-    shapes = os.path.join(os.path.dirname(perplc_runtime.native.__file__), "shapes.py")
-    ours = cache.code_version(os.path.dirname(__file__), shapes)
+    shared = (os.path.join(os.path.dirname(perplc_runtime.native.__file__), name) for name in ("shapes.py", "views.py"))
+    ours = cache.code_version(os.path.dirname(__file__), *shared)
     return " ".join([ours, layout_version(), *map(importlib.metadata.version, ("numba", "llvmlite"))])

@@ -7,7 +7,7 @@ from perplc.codegen.library.arena import divide_arena, measure, open_stores
 from perplc.codegen.library.chains import end_of_stretch, link_up, run_chain
 from perplc.codegen.library.knots import solve_knot
 from perplc.codegen.library.levels import finish_level, finish_lone_cell, open_level, open_lone_cell
-from perplc.codegen.library.scalars import fill_memo
+from perplc.codegen.library.memos import fill_memo
 from perplc.codegen.library.team import OVERHEAD, check_flags, dismiss, poll
 from perplc.codegen.primitives import (
     PyEval_RestoreThread,
@@ -64,6 +64,7 @@ def run_batch(run: Run, batch: Batch) -> int:
 @inlined
 def run_call(run: Run) -> int:
     run.status = DONE
+    run.shareable = 0
     run.needed = measure(run)
     if run.needed > run.limit:
         return TOO_LARGE

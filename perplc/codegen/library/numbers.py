@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.primitives import add_product, bits, from_bits, greatest
-from perplc_runtime.native.records import LOST, QUANTUM, ZERO, Floats, Ints, Run
+from perplc_runtime.native import views
+from perplc_runtime.native.records import LOST, ZERO, Floats, Ints, Run
 
 BIAS = 1023
 FRACTION = (1 << 52) - 1
@@ -20,10 +21,7 @@ def power(exponent: int) -> float:
     return from_bits((exponent + BIAS) << 52)
 
 
-@inlined
-def coarse(exponent: int) -> int:
-    """The nearest multiple of `QUANTUM`."""
-    return (exponent + QUANTUM // 2) & -QUANTUM
+coarse = inlined(views.coarse)
 
 
 @inlined

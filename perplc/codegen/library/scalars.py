@@ -1,55 +1,42 @@
 """Steps whose head and operands are single numbers. The vectors run along the cells of a level.
 
-Where each level has one exponent, a product of two rows is summed in registers with no exponent at all. Otherwise each
-point is a few passes over the row, with an exponent for each cell.
+A sum that `strands` cannot do takes a few passes over the row for each point, with an exponent for each cell.
 """
 
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
+from perplc.codegen.library.memos import has_memos, recall
 from perplc.codegen.library.numbers import (
     add_one,
     add_product_row,
-    add_row,
     fraction_of,
     height_of,
-    power,
     set_product_row,
 )
-from perplc.codegen.library.terms import cell_of, exponent_of, holds, looked_up, passes
+from perplc.codegen.library.strands import UNEVEN, list_strands, stream
+from perplc.codegen.library.terms import cell_of, holds, looked_up, passes
 from perplc.codegen.primitives import (
-    add_product,
-    add_strands,
-    address,
-    as_words,
     bits,
     from_bits,
     greatest,
     int32s_at,
     least,
-    least_unsigned,
 )
 from perplc_runtime.native.records import (
     NOTHING,
     SPAN,
-    STRANDS,
     ZERO,
     Floats,
     Guard,
     Ints,
-    Lookup,
-    Memo,
     Operand,
-    Run,
     Step,
     Worker,
 )
 
 SHORT = 4
 """A run shorter than this is not worth setting up vectors for."""
-UNEVEN = -ZERO
-CLOSE = 256
-"""How far apart the exponents of terms that are summed in registers may be."""
 
 
 @routine
@@ -71,64 +58,6 @@ def scalars(step: Step, worker: Worker, head: int, count: int, begin: int, end: 
             for start in range(begin, end, SPAN):
                 add_points(step, worker, head + start, point, start, least(end - start, SPAN), fresh)
         fresh = 0
-
-
-@routine
-def list_strands(step: Step, worker: Worker, count: int) -> int:
-    """Weigh the points against one exponent and give that; or `UNEVEN`, if they cannot be summed under one.
-
-    Points as far from opposite ends of a sum tend to read the same two levels, so they go side by side.
-    """
-    a = step.operands[0]
-    b = step.operands[1]
-    reference = ZERO
-    own = 0
-    far = 0
-    for place in range(count):
-        point = step.points + (count - 1 - (place >> 1) if place & 1 else place >> 1) * step.width
-        strand = worker.strands[place]
-        strand.a = cell_of(a, point, 0)
-        strand.b = cell_of(b, point, 0)
-        a_exponent = exponent_of(a, point, 0)
-        b_exponent = exponent_of(b, point, 0)
-        own |= a_exponent | b_exponent
-        exponent = (a_exponent & -2) + (b_exponent & -2)
-        strand.weight = 0.0
-        if exponent > NOTHING:
-            reference = exponent if reference == ZERO else reference
-            far |= exponent - reference + CLOSE | reference + CLOSE - exponent
-            strand.weight = power(exponent - reference)
-    for place in range(count, count + STRANDS):
-        strand = worker.strands[place]
-        strand.a = worker.strands[0].a
-        strand.b = worker.strands[0].b
-        strand.weight = 0.0
-    return reference if far >= 0 and (step.steady & ~own or step.cells == 1) else UNEVEN
-
-
-@routine
-def stream(step: Step, worker: Worker, head: int, count: int, start: int, cells: int, exponent: int) -> None:
-    """Levels take their strands in opposite orders, so that each begins with what the last left in the cache."""
-    sums = worker.mantissas
-    for t in range(cells):
-        sums[t] = 0.0
-    a = step.operands[0].store.weights + start
-    b = step.operands[1].store.weights + start
-    if step.cells == 1:
-        for number in range(count):
-            strand = worker.strands[number]
-            sums[0] = add_product(sums[0], a[strand.a] * strand.weight, b[strand.b])
-    else:
-        bundles = (count + STRANDS - 1) // STRANDS
-        for bundle in range(bundles):
-            add_strands(
-                worker.strands + STRANDS * (bundles - 1 - bundle if step.run.level & 1 else bundle), a, b, sums, cells
-            )
-    store = step.head.store
-    head += start
-    add_row(
-        store.weights + head, store.exponents + head, cells, sums, worker.zeros, step.weight, exponent + step.exponent
-    )
 
 
 @inlined
@@ -215,61 +144,6 @@ def mask_row(guard: Guard, point: Ints, begin: int, cells: int, row: Floats, mas
     b = int32s_at(point[guard.b_slot]) + begin * guard.b_move
     for t in range(cells):
         masked[t] = from_bits(bits(row[t]) & -holds(guard, a, b, t))
-
-
-@routine
-def fill_memo(run: Run, memo: Memo) -> None:
-    column = run.columns[memo.column]
-    table = memo.table.weights
-    last = memo.store.last
-    memo.valid = 1
-    for at in range(last + 1):
-        index = column[at if memo.move > 0 else last - at]
-        if least_unsigned(index, memo.size - 1) != index:
-            memo.valid = 0
-            return
-        memo.store.exponents[at] = index * memo.stride
-        memo.store.weights[at] = table[index * memo.stride]
-
-
-@inlined
-def has_memos(operand: Operand) -> int:
-    return operand.lookups[0].memo.valid & operand.lookups[operand.gathers - 1].memo.valid
-
-
-@inlined
-def memo_place(run: Run, lookup: Lookup, point: Ints, t: int) -> int:
-    position = (point[lookup.slot] - address(run.columns[lookup.memo.column])) >> 2
-    return t + (position if lookup.move > 0 else lookup.memo.store.last - position)
-
-
-@routine
-def recall(run: Run, worker: Worker, operand: Operand, point: Ints, begin: int, cells: int) -> Floats:
-    """A row of a static table's weights. The lookups that move come first, and there are one or two."""
-    first = operand.lookups[0]
-    place = memo_place(run, first, point, begin)
-    if operand.lookup_count == 1:
-        return first.memo.store.weights + place
-    offsets = first.memo.store.exponents + place
-    others = worker.zeros
-    if operand.gathers == 2:
-        others = operand.lookups[1].memo.store.exponents + memo_place(run, operand.lookups[1], point, begin)
-    table = operand.store.weights + (looked_up(run, operand, point, begin) - offsets[0] - others[0])
-    gather(as_words(worker.gathered), as_words(table), offsets, others, cells)
-    return worker.gathered
-
-
-@routine
-def gather(found: Ints, table: Ints, offsets: Ints, others: Ints, cells: int) -> None:
-    """Moving words one by one is quicker than the gather instructions of many processors."""
-    for four in range(cells >> 2):
-        t = 4 * four
-        found[t] = table[offsets[t] + others[t]]
-        found[t + 1] = table[offsets[t + 1] + others[t + 1]]
-        found[t + 2] = table[offsets[t + 2] + others[t + 2]]
-        found[t + 3] = table[offsets[t + 3] + others[t + 3]]
-    for t in range(cells & -4, cells):
-        found[t] = table[offsets[t] + others[t]]
 
 
 @routine

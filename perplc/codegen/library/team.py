@@ -30,7 +30,7 @@ from perplc_runtime.native.records import FAULT, LOST, STOPPED, Run, Step, Worke
 FUEL = 1 << 28
 OVERHEAD = 512
 WORTH_SHARING = 1 << 18
-WORTH_A_THREAD = 1 << 21
+WORTH_A_THREAD = 1 << 24
 PATIENCE = 2000
 UNTAKEN, FINISHED, LEAVE = 0, 8, 16
 
@@ -69,8 +69,10 @@ def checked_submit(step: Step, count: int) -> int:
 @routine
 def submit_large(run: Run, step: Step, head: int, cells: int, count: int) -> None:
     work = count * step.work
-    if step.splits and cells > 1 and cells * work >= WORTH_A_THREAD:
-        hire(run)
+    if step.splits and cells > 1:
+        run.shareable += cells * work
+        if run.shareable >= WORTH_A_THREAD:
+            hire(run)
     at_once = greatest(12, 8 * FUEL // work) * (run.helpers + 1)
     for begin in range(0, cells, at_once):
         if run.fuel < 0 or begin:
@@ -78,7 +80,7 @@ def submit_large(run: Run, step: Step, head: int, cells: int, count: int) -> Non
         if run.status:
             return
         end = least(cells, begin + at_once)
-        if run.helpers and step.splits and end - begin > 1:
+        if run.helpers and step.splits and end - begin > 1 and cells * work >= WORTH_SHARING:
             share(run, step, head, count, begin, end)
         else:
             step.consume(step, run.workers[0], head, count, begin, end)

@@ -20,6 +20,8 @@ from perplc_runtime.native.tiling import offsets
 from perplc_runtime.native.views import View, matching, row_major
 from perplc_runtime.table import Floats, Integers, Table
 
+USUALLY_ZERO = 8
+"""A guess at how many entries of a cell there are for each that is not zero."""
 ROLES = ("head", "a", "b", "c")
 
 
@@ -107,6 +109,6 @@ def list_entries(
     fields["outer"] = heap.columns(Entry, fields["outer_count"], **outer)
     fields["inner_count"] = sizes[free[-1]] if free else 1
     fields["inner"] = heap.record(Entry(**{role: view.stride(free[-1]) for role, view in zip(ROLES, views) if free}))
-    visited = count // max(1, fields.get("key_count", 1))
+    visited = count // (USUALLY_ZERO if driver_size else max(1, fields.get("key_count", 1)))
     fields["work"] = 8 * (1 + visited) * fields["outer_count"] * fields["inner_count"]
     return keyed, fields

@@ -472,6 +472,7 @@ class Run(Record):
     stop: Ints
     threads: int
     helpers: int
+    shareable: int  # the work so far in this call that helpers could have shared
     serve: int
     job: Step
     job_head: int

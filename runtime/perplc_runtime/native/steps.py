@@ -16,12 +16,13 @@ from perplc_runtime.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import SINGLE, Entries
 from perplc_runtime.native.heap import Heap
-from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, QUANTUM, ZERO, Guard
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Guard
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.tiling import Kernels, best_scheme, tile_step
 from perplc_runtime.native.views import (
     TooWide,
     View,
+    coarse,
     narrow_weights,
     ones,
     pack,
@@ -275,8 +276,7 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
     if not general:
         if exponent >= INFINITE // 2:
             raise TooWide
-        coarse = (exponent + QUANTUM // 2) & -QUANTUM
-        weight, exponent = math.ldexp(weight, exponent - coarse), coarse + shift
+        weight, exponent = math.ldexp(weight, exponent - coarse(exponent)), coarse(exponent) + shift
     used = recipe.operands[: fields["operand_count"]]
     looks_up = [not parts.lookups.keys().isdisjoint(view.sizes) for view in (recipe.head, recipe.table, *used)]
     crossing = any(view.move and view.tensor is not None and not context.cells[view.tensor].depth for view in used)

@@ -93,8 +93,18 @@ def ones(sizes: Mapping[str, int]) -> View:
     return View(sizes, table=Table(tuple(sizes.values()), np.ones(tuple(sizes.values()))))
 
 
+def coarse(exponent: int) -> int:
+    """The nearest multiple of `QUANTUM`."""
+    return (exponent + QUANTUM // 2) & -QUANTUM
+
+
 def narrow_weights(table: Table) -> tuple[Floats, int]:
-    """The mantissas for one exponent, which is a multiple of `QUANTUM`."""
+    """The mantissas for one coarse exponent. Most tables need only one multiplication for that."""
+    if isinstance(table.exponents, int) and 2.0**-400 < (largest := np.max(table.mantissas, initial=0)) < 2.0**400:
+        least = np.min(table.mantissas, where=table.mantissas > 0, initial=largest)
+        if least > 2.0**-400:
+            shared = coarse(table.exponents + math.frexp(largest)[1])
+            return np.asarray(table.mantissas * 2.0 ** (table.exponents - shared)), shared
     mantissas, exponents = table.normalized()
     present = exponents[mantissas != 0]
     if not present.size:
@@ -102,7 +112,7 @@ def narrow_weights(table: Table) -> tuple[Floats, int]:
     top = int(present.max())
     if top - present.min() > WIDEST_TABLE or np.isinf(mantissas).any():
         raise TooWide
-    shared = (top + QUANTUM // 2) & -QUANTUM
+    shared = coarse(top)
     return np.asarray(np.ldexp(mantissas, np.clip(exponents - shared, -1000, 1000).astype(np.int32))), shared
 
 
