@@ -21,6 +21,7 @@ from perplc_ir.interface import CANDIDATES
 CANDIDATE = "#candidate"
 CHOOSE = "choose[result]"
 LIST = core.Recursive("candidates[result]")
+RETAGGED = "/listed"
 END, LINK = 0, 1
 
 
@@ -65,6 +66,11 @@ def compare_with_input(affine: Program) -> Program:
     return replace(affine, datatypes=datatypes, main=main, inputs=inputs)
 
 
+def holds_candidates(instance: str) -> bool:
+    """Whether a datatype is one that was added here."""
+    return instance == LIST.name or instance.endswith(RETAGGED)
+
+
 def _retagged_result(affine: Program) -> tuple[Type, dict[str, core.Datatype]]:
     """The result's type with new tags, and the datatypes with those added."""
     facts = TypeFacts(affine.datatypes)
@@ -74,11 +80,11 @@ def _retagged_result(affine: Program) -> tuple[Type, dict[str, core.Datatype]]:
         if not isinstance(old, Data | core.Recursive) or not facts.recursives(old):
             return new
         copied.append(old.name)
-        return replace(old, name=f"{old.name}/listed")
+        return replace(old, name=old.name + RETAGGED)
 
     retyping = Retyping(retagged)
     listed = retyping.type(affine.main.type)
     datatypes = dict(affine.datatypes)
     for name in copied:
-        datatypes[f"{name}/listed"] = replace(retyping.datatype(affine.datatypes[name]), rereadable=True)
+        datatypes[name + RETAGGED] = replace(retyping.datatype(affine.datatypes[name]), rereadable=True)
     return listed, datatypes

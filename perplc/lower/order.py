@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from perplc.diagnostics import CompileError, error
+from perplc.lower.listing import holds_candidates
 from perplc.lower.obstacles import Method, Obstacles, eliminate_greedily, find_obstacles
 from perplc.lower.rejection import rejection
 from perplc.lower.sites import Site, Sites, whereabouts
@@ -54,7 +55,9 @@ class Order:
 
     def describe(self) -> list[str]:
         """A line for each recursive type, in the user's words."""
-        return [step.describe() for step in self.steps]
+        lines = [step.describe() for step in self.steps if not holds_candidates(step.instance)]
+        searched = "the result is compared with each value that a search finds it can take"
+        return lines + [searched] * (len(lines) < len(self.steps))
 
 
 def orders(linear: Program, forced: Mapping[str, str] | None = None) -> Iterator[Order]:

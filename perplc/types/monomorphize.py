@@ -269,9 +269,10 @@ class _Writer:
 
     def _case(self, case: tree.Case, type: Ground, span: Span) -> core.Term:
         def body(index: int, locals: Mapping[tree.Local, core.Local]) -> core.Term:
-            _, term, first_inner = case.branches[index]
+            pattern, term, first_inner = case.branches[index]
             self.locals.update(locals)
-            if index in case.repeated and not isinstance(term, tree.Fix) and _is_large(term):
+            is_shared = index in case.repeated and not isinstance(term, tree.Fix) and _is_large(term)
+            if is_shared and not _puts_back(pattern, term):
                 return self._lifted(term, term, first_inner, (), term.span)
             return self.term(term)
 
@@ -291,3 +292,23 @@ def _is_idle(definition: tree.Definition, type: Ground) -> bool:
 def _is_large(term: tree.Term) -> bool:
     nodes = list(itertools.islice(tree.descendants(term), MOST_REPEATED_NODES + 1))
     return len(nodes) > MOST_REPEATED_NODES or any(isinstance(node, tree.Case) and node.repeated for node in nodes)
+
+
+def _puts_back(pattern: tree.Pattern, body: tree.Term) -> bool:
+    """Whether a branch may rebuild what it matched. Lowering can see that only if the branch stays in its `case`."""
+    patterns = [pattern]
+    for each in patterns:
+        patterns += each.fields
+    fields = {
+        (each.head, field.local)
+        for each in patterns
+        if isinstance(each.head, model.Constructor) and each.head.datatype.recursive
+        for field in each.fields
+    }
+    return any(
+        (term.function.constructor, argument.local) in fields
+        for term in (tree.descendants(body) if fields else ())
+        if isinstance(term, tree.Apply) and isinstance(term.function, tree.Construct)
+        for argument in term.arguments
+        if isinstance(argument, tree.Use)
+    )

@@ -32,6 +32,7 @@ RULES = {("S", ("Pair", "T", "T")): 2.0, ("T", ("Word", "a")): 3.0, ("T", ("Word
 def test_reversal(words):
     model = perplc.compile(REVERSE, backend="numpy").bind(Word=["a", "b"])
     assert model.inputs == ("w",)
+    assert "candidates" not in model.explain()
     assert list(model(w=words).items()) == [(tuple(reversed(words.split())), 1.0)]
 
 

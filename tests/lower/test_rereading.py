@@ -47,6 +47,13 @@ REREAD = {
     "two cells": W + "define f xs = case xs of a :: b :: r => amb (a :: b :: r) (factor 2 in f (b :: r)) | r => r\nf w",
     "a constructor that was matched": W
     + "define f xs = case xs of A :: B :: r => factor 2 in f (B :: r) | B :: r => factor 3 in f r | r => r\nf w",
+    "a large branch that is reached in several ways": TWO
+    + """define f xs ys = case (xs, ys) of
+  (A :: B :: _, B :: _) => True
+  (xs, y :: ys) => amb (factor 2 in f (tail xs) (y :: ys)) (factor 3 in f xs ys) (factor 5 in not (f (tail xs) ys))
+                       (factor 7 in y == A && null ys)
+  _ => False
+f v w""",
     "the last cell": W + REST + "define f xs = case xs of [a] => rest [a] | xs => f (tail xs)\nf w",
     "through a let": W + "case w of [] => [] | a :: more => let b = a in let others = more in b :: others",
     "under a function": W + r"case w of [] => [] | a :: more => let f = \u. factor 2 in a :: more in amb [] (f ())",
@@ -80,7 +87,9 @@ def check(text, externs):
 
 @pytest.mark.parametrize("name", REREAD)
 def test_what_is_put_back_is_read_again(name):
-    assert lower.rereadable_types(linear(LIST + REREAD[name]))
+    program = linear(LIST + REREAD[name])
+    assert lower.rereadable_types(program)
+    assert all(step.method == "D" for step in next(lower.orders(program)).steps if step.inputs)
     check(LIST + REREAD[name], WORDS)
 
 
