@@ -45,6 +45,7 @@ MOST_SHAPES = 400
 LARGEST_FLAT_BLOCK = 1 << 20
 SMALL_ENOUGH_FOR_FLAT = 4096
 TERMS_BEFORE_SPLIT = 128
+LOOKS_PER_MATCH = 16
 RECURSIVE_GOALS_BEFORE_SPLIT = 16
 
 
@@ -106,9 +107,7 @@ class _Splitter:
             clause = self.relations.clauses[relation][k]
             for found in matches(clause, choices):
                 made[relation, k] += 1
-                self.matches_left -= 1
-                if self.matches_left < 0:
-                    raise LimitError("the program has too many terms")
+                self._spend(1)
                 if made[relation, k] > TERMS_BEFORE_SPLIT and len(clause.goals) > 2:
                     self._split(relation, k, [(len(clause.goals) + 1) // 2])
                     raise _StartAgain
@@ -132,8 +131,14 @@ class _Splitter:
                 choices[place] = [newest]
                 apply(relation, k, choices)
 
+    def _spend(self, matches: float) -> None:
+        self.matches_left -= matches
+        if self.matches_left < 0:
+            raise LimitError("the program has too many terms")
+
     def _candidates(self, goal: Goal) -> list[Block]:
         blocks = self.blocks[goal.relation].values()
+        self._spend(len(blocks) / LOOKS_PER_MATCH)
         return [block for block in blocks if all(map(may_match, goal.arguments, block.arguments))]
 
     def _split_if_long(self, relation: Relation, k: int, members: set[Relation]) -> bool:

@@ -109,7 +109,7 @@ def _order(
 
 def _by_differences(order: list[str], inputs: dict[str, int], level: Affine, lets: dict[str, Affine]) -> list[str]:
     """Loop over distances from the first position, and over that last: then a row of cells only shifts along."""
-    if len(order) < 3 or len({inputs[name] for name in order}) > 1 or sum(map(level.coefficient, order)):
+    if len(order) < 3 or len({inputs[name] for name in order}) > 1 or sum(map(level.coefficient, order)) != 0:
         return order
     if set(level.names).isdisjoint(order) or any(name in inputs and name not in order for name in level.names):
         return order
