@@ -14,7 +14,7 @@ from typing import Any
 from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, field_address, item_address
-from perplc.codegen.primitives import Values, call_intrinsic, repeat
+from perplc.codegen.primitives import BLOCK, Values, call_intrinsic, repeat
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
 from perplc_runtime.native.records import STRANDS, Record, Row, Strand, Term, Tile
@@ -24,7 +24,7 @@ POINTER = I8.as_pointer()
 
 
 def inner_module(target: Target, semiring: Semiring) -> str:
-    """Defines `primitives.add_product` and `primitives.add_strands`."""
+    """Defines `add_product`, `add_strands` and `permute` of `primitives`."""
     module = ir.Module("semiring")
     function = ir.Function(module, ir.FunctionType(DOUBLE, [DOUBLE] * 3), "perplc_add_product")
     function.attributes.add("alwaysinline")
@@ -34,6 +34,12 @@ def inner_module(target: Target, semiring: Semiring) -> str:
     builder = ir.IRBuilder(ir.Function(module, kind, "perplc_add_strands").append_basic_block())
     builder.function.attributes.add("noinline")
     _define_strands(_Vectors(builder, target.lanes, semiring))
+    kind = ir.FunctionType(I64, [POINTER] * 4 + [I64] * 2)
+    builder = ir.IRBuilder(ir.Function(module, kind, "perplc_permute").append_basic_block())
+    if target.has("avx512f"):
+        _define_permute(_Vectors(builder, target.lanes, semiring))
+    else:
+        builder.ret(I64(0))
     return str(module)
 
 
@@ -178,6 +184,26 @@ def _define_strands(vectors: _Vectors) -> None:
     with builder.if_then(builder.icmp_signed("!=", tail, I64(0))):
         add_vector([builder.sub(count, tail)], vectors.mask(tail))
     builder.ret(sums)
+
+
+def _define_permute(vectors: _Vectors) -> None:
+    builder = vectors.builder
+    found, table, offsets, others, size, count = builder.function.args
+    with builder.if_then(builder.icmp_signed(">", size, I64(16))):
+        builder.ret(I64(0))
+    low, high = (vectors.load(table, half, vectors.mask(builder.sub(size, I64(8 * half)))) for half in range(2))
+
+    def pick(carried: Values) -> Values:
+        (at,) = carried
+        places = builder.add(
+            *(builder.load(item_address(builder, row, at, BLOCK), align=8) for row in (offsets, others))
+        )
+        picked = call_intrinsic(builder, "llvm.x86.avx512.vpermi2var.pd.512", vectors.kind, low, places, high)
+        builder.store(picked, item_address(builder, found, at, vectors.kind), align=8)
+        return [builder.add(at, I64(1))]
+
+    repeat(builder, builder.lshr(builder.add(count, I64(7)), I64(3)), [I64(0)], pick)
+    builder.ret(I64(1))
 
 
 def _define_setter(vectors: _Vectors, shape: Shape) -> None:

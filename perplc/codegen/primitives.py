@@ -163,7 +163,12 @@ def perplc_add_strands(strands: Pointer[Strand], a: Floats, b: Floats, sums: Flo
     """Add the next `STRANDS` strands to `count` sums, which have room for a whole last vector."""
 
 
-add_product, add_strands = perplc_add_product, perplc_add_strands
+@foreign
+def perplc_permute(found: Floats, table: Floats, offsets: Ints, others: Ints, size: int, count: int) -> int:
+    """`found[t] = table[offsets[t] + others[t]]` in whole blocks of eight, if the table fits registers, or give 0."""
+
+
+add_product, add_strands, permute = perplc_add_product, perplc_add_strands, perplc_permute
 
 
 @foreign

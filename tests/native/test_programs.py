@@ -169,6 +169,14 @@ def test_a_state_that_fades_beyond_the_range_of_a_double_still_counts():
     assert compare(runner, [runner.encode({"w": [1] + [0] * 100})]).reruns == 1
 
 
+@pytest.mark.parametrize("words", [1, 2, 4, 5, 17])
+def test_a_grid_with_alphabets_around_what_registers_hold(words):
+    rng = np.random.default_rng(words)
+    tables = {"start": np.ones(1), "drop": rng.random((1, words, 1)), "swap": rng.random((1, words, words, 1))}
+    runner = kernel("grid").bind(S=1, W=words, **tables).runner()
+    compare(runner, [runner.encode({"w": rng.integers(words, size=37), "v": rng.integers(words, size=20)})])
+
+
 def test_a_grid_whose_cells_differ_by_thousands_of_orders_of_magnitude_stays_in_the_fast_tier():
     rng = np.random.default_rng(0)
     tables = {"drop": np.full((1, WORDS, 1), 1e-30), "swap": rng.random((1, WORDS, WORDS, 1))}

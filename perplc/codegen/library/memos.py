@@ -8,6 +8,7 @@ from perplc.codegen.primitives import (
     address,
     as_words,
     least_unsigned,
+    permute,
 )
 from perplc_runtime.native.records import (
     Floats,
@@ -57,7 +58,12 @@ def recall(run: Run, worker: Worker, operand: Operand, point: Ints, begin: int, 
     others = worker.zeros
     if operand.gathers == 2:
         others = operand.lookups[1].memo.store.exponents + memo_place(run, operand.lookups[1], point, begin)
-    table = operand.store.weights + (looked_up(run, operand, point, begin) - offsets[0] - others[0])
+    store = operand.store
+    if operand.gathers == operand.lookup_count and permute(
+        worker.gathered, store.weights, offsets, others, store.size, cells
+    ):
+        return worker.gathered
+    table = store.weights + (looked_up(run, operand, point, begin) - offsets[0] - others[0])
     gather(as_words(worker.gathered), as_words(table), offsets, others, cells)
     return worker.gathered
 
