@@ -39,3 +39,12 @@ def test_a_batch_runs_on_an_executors_workers():
     model = perplc.compile(BAG, backend="numpy").bind(emit=[2, 3])
     with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         assert model.batch({"w": [[0], [1], [0, 1], [], [1, 1]]}, executor=pool).weight().tolist() == [2, 3, 6, 1, 9]
+
+
+@pytest.mark.parametrize("plan_only", [False, True])
+def test_a_fitted_kernel_and_table_of_format_1_still_open(plan_only):
+    """Two states take turns, and the table was fitted to `café 'd café` and `"a b" 'd café "a b"`."""
+    model = perplc.load_kernel(HERE / "format1_fitted.kernel", "numpy", plan_only=plan_only)
+    emptied = model.bind(emit={(False, "café"): 0})
+    for each in (model, emptied.bind(emit=HERE / "format1_fitted.tsv")):
+        assert each(w=["café", "'d", "a b", "a b"]).weight() == pytest.approx(3 / 4 * 2 / 3 * 1 / 4 * 1 / 3)

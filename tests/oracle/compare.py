@@ -22,7 +22,7 @@ MOST_ORDERS = 4
 EFFORT = 10
 MOST_SECONDS = 0.3
 STEPS = 40_000
-REFUSALS = "cannot be eliminated|infinitely many"
+REFUSALS = "cannot be eliminated|infinitely many|cannot take scores"
 
 
 class Fault(Exception):

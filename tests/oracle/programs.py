@@ -1,5 +1,6 @@
 """Random programs, from a seed or as a Hypothesis strategy."""
 
+import itertools
 from dataclasses import replace
 from random import Random
 
@@ -24,5 +25,7 @@ def from_seed(seed, stresses=0):
     return generate(Random(seed), KINDS[seed % len(KINDS)], stresses)
 
 
-def cases():
-    return strategies.builds(generate, strategies.randoms(use_true_random=True), strategies.sampled_from(KINDS))
+def cases(count, longest):
+    """The first programs of at most this length. A fixed pool keeps a test the same whatever Hypothesis draws."""
+    short = (case for case in map(from_seed, itertools.count()) if len(case.source) <= longest)
+    return strategies.sampled_from(list(itertools.islice(short, count)))

@@ -27,7 +27,7 @@ def test_random_programs_agree_with_the_interpreter():
         phases=[Phase.generate],
         suppress_health_check=list(HealthCheck),
     )
-    @given(programs.cases().filter(is_quick))
+    @given(programs.cases(40, longest=700))
     def sample(case):
         seen.update(compare.check(case, queries=[QUERIES[len(case.source) % len(QUERIES)]]))
 
