@@ -18,7 +18,7 @@ from dataclasses import replace
 
 from perplc.planner.clauses import Clause, Goal, Relation, Relations, Signature
 from perplc.planner.elimination import OPEN_SIZE
-from perplc.planner.joins import Block, Match, matches, may_match
+from perplc.planner.joins import Block, Match, matches, may_match, narrowed_goals
 from perplc.planner.primitives import input_number, primitives
 from perplc.planner.splitting import split_clause
 from perplc.planner.terms import tidy
@@ -69,6 +69,7 @@ class _Splitter:
         self.tensors: list[Tensor] = []
         self.terms: list[Term] = []
         self.blocks: dict[Relation, dict[object, Block]] = defaultdict(dict)
+        self.fitting: dict[tuple[Relation, tuple[Pattern, ...]], list[Block]] = {}
         self.flat: set[Relation] = set()
         self.done: set[Relation] = set()
 
@@ -123,13 +124,16 @@ class _Splitter:
         # Each choice of blocks is tried once: when the newest of them comes up, at its first place.
         for source, newest in fresh:
             for relation, k, place in readers[source]:
-                goals = self.relations.clauses[relation][k].goals
-                choices = [
-                    [block for block in self._candidates(goal) if block.tensor < newest.tensor + (other > place)]
-                    for other, goal in enumerate(goals)
-                ]
-                choices[place] = [newest]
-                apply(relation, k, choices)
+                if goals := narrowed_goals(self.relations.clauses[relation][k], place, newest):
+                    choices = [
+                        [newest]
+                        if other == place
+                        else [
+                            block for block in self._candidates(goal) if block.tensor < newest.tensor + (other > place)
+                        ]
+                        for other, goal in enumerate(goals)
+                    ]
+                    apply(relation, k, choices)
 
     def _spend(self, matches: float) -> None:
         self.matches_left -= matches
@@ -137,9 +141,13 @@ class _Splitter:
             raise LimitError("the program has too many terms")
 
     def _candidates(self, goal: Goal) -> list[Block]:
-        blocks = self.blocks[goal.relation].values()
-        self._spend(len(blocks) / LOOKS_PER_MATCH)
-        return [block for block in blocks if all(map(may_match, goal.arguments, block.arguments))]
+        if (found := self.fitting.get(key := (goal.relation, goal.arguments))) is None:
+            blocks = self.blocks[goal.relation].values()
+            self._spend(len(blocks) / LOOKS_PER_MATCH)
+            found = [block for block in blocks if all(map(may_match, goal.arguments, block.arguments))]
+            if goal.relation in self.done:
+                self.fitting[key] = found
+        return found
 
     def _split_if_long(self, relation: Relation, k: int, members: set[Relation]) -> bool:
         goals = self.relations.clauses[relation][k].goals

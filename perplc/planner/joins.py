@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from perplc.planner.clauses import Clause
+from perplc.planner.clauses import Clause, Goal
 from perplc_ir.domains import Domain, Node, Pattern, substitute
 
 
@@ -67,6 +67,15 @@ def may_match(ours: Pattern, theirs: Pattern) -> bool:
     if isinstance(ours, int) or isinstance(theirs, int):
         return True
     return ours.case == theirs.case and all(map(may_match, ours.fields, theirs.fields))
+
+
+def narrowed_goals(clause: Clause, place: int, block: Block) -> list[Goal]:
+    """The clause's goals as they are once one of them has matched a block; none if it cannot."""
+    bindings, first = _Bindings(), len(clause.variables)
+    renamed = (substitute(pattern, range(first, first + len(block.variables))) for pattern in block.arguments)
+    if not all(map(bindings.unify, clause.goals[place].arguments, renamed)):
+        return []
+    return [goal._replace(arguments=tuple(map(bindings.resolve, goal.arguments))) for goal in clause.goals]
 
 
 def matches(clause: Clause, choices: Sequence[Sequence[Block]]) -> Iterator[Match]:

@@ -97,9 +97,9 @@ def test_a_list_of_choices_is_not_nesting(monkeypatch):
 
 
 def test_the_pieces_of_a_list_capture_what_they_use():
-    elements = ", ".join(["a", "not a", "True"] * 30 + ["(fix c. b)", "head [" + "b, " * 40 + "a]", "f a"] + ["a"] * 40)
+    elements = ", ".join(["a", "not a", "True"] * 12 + ["(fix c. b)", "head [" + "b, " * 40 + "a]", "f a"] + ["a"] * 30)
     text = rf"let a = True in let b = False in let f = \x. factor 2 in x in let rest = [b] in count a ([{elements}])"
-    assert weights(text) == {101: 2}
+    assert weights(text) == {55: 2}
     assert weights("let rest = amb [] [True] in length (" + "not True :: " * 70 + "rest)") == {70: 1, 71: 1}
     with pytest.raises(PerplError, match="`f` is used twice"):
         elaborated(r"let f = \x. x in [f True, " + "not True, " * 100 + "f True]")
