@@ -124,14 +124,14 @@ class _Splitter:
         # Each choice of blocks is tried once: when the newest of them comes up, at its first place.
         for source, newest in fresh:
             for relation, k, place in readers[source]:
-                if goals := narrowed_goals(self.relations.clauses[relation][k], place, newest):
+                if narrowed := narrowed_goals(self.relations.clauses[relation][k], place, newest):
                     choices = [
                         [newest]
                         if other == place
                         else [
                             block for block in self._candidates(goal) if block.tensor < newest.tensor + (other > place)
                         ]
-                        for other, goal in enumerate(goals)
+                        for other, goal in enumerate(narrowed)
                     ]
                     apply(relation, k, choices)
 
