@@ -41,8 +41,10 @@ def find_ranks(group: Group, tensors: Sequence[Tensor]) -> dict[int, Affine]:
 def upper_bound(value: Affine, zone: Zone) -> Affine:
     """The least multiples of the lengths, and then the least constant, that a form never exceeds in a zone."""
     most = sum(abs(c) for _, c in value.terms)
+    # A temporary's rank may count from the end of an input about which its support says nothing.
+    lengths = [*zone.lengths, *(name for name in value.names if name not in zone.names)]
     for total in range(most + 1):
-        for names in itertools.combinations_with_replacement(zone.lengths, total):
+        for names in itertools.combinations_with_replacement(lengths, total):
             bound = Affine.sum((name, 1) for name in names)
             if (slack := zone.maximum(value - bound)) < math.inf:
                 return bound + int(slack)
