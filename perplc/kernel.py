@@ -8,10 +8,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from perplc.formats.view import view_of
-from perplc.program import WEIGHT, PlanMaker, Program, compiling, restore
+from perplc.program import WEIGHT, PlanMaker, Program, compiling, made_once, restore
 from perplc.runner import Runner, check_backend
 from perplc.scores import Scores
 from perplc_ir.domains import show_domain
@@ -202,11 +202,7 @@ class Kernel:
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a query has prepared for these tables, made on first use."""
-        if key not in self._prepared:
-            with compiling:
-                if key not in self._prepared:
-                    self._prepared[key] = make()
-        return cast("T", self._prepared[key])
+        return made_once(self._prepared, key, make)
 
     def runner(self, name: str = WEIGHT, make: PlanMaker | None = None, semiring: Semiring = "sum") -> Runner:
         """A plan of this program (see `Program.plan`), bound to this kernel's tables."""

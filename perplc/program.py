@@ -44,6 +44,15 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release)
 
 
+def made_once(made: dict[Hashable, Any], key: Hashable, make: Callable[[], T]) -> T:
+    """`made[key]`, which the first caller makes under the lock and later ones read without it."""
+    if key not in made:
+        with compiling:
+            if key not in made:
+                made[key] = make()
+    return cast("T", made[key])
+
+
 class Program:
     """Shared by a kernel and all the models bound from it.
 
@@ -66,11 +75,7 @@ class Program:
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a query has prepared for this program, made on first use."""
-        if key not in self._prepared:
-            with compiling:
-                if key not in self._prepared:
-                    self._prepared[key] = make()
-        return cast("T", self._prepared[key])
+        return made_once(self._prepared, key, make)
 
     @property
     def compilation(self) -> Compilation:

@@ -8,6 +8,7 @@ that it binds it may use `LEVEL` and the inputs' lengths, `length(k)`. No name c
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple, assert_never
 
@@ -132,6 +133,9 @@ class Test:
 
     __test__ = False  # pytest would collect the class by its name
 
+
+HOLDS = {">=": operator.ge, "==": operator.eq, "!=": operator.ne}
+"""What each relation of a `Test` means."""
 
 Item = Loop | Let | Read | Test
 Nest = tuple[Item, ...]

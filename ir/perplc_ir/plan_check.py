@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import assert_never
 
-from perplc_ir.affine import LEVEL, Let, Loop, Nest, Read, Test, axis, item_expressions, length
+from perplc_ir.affine import HOLDS, LEVEL, Let, Loop, Nest, Read, Test, axis, item_expressions, length
 from perplc_ir.domains import Size
 from perplc_ir.plan import Access, Closure, Entries, Plan, Step, Term, returned_tensors
 from perplc_ir.source import require
 
 _MOST_OPERANDS = {"dense": 2, "sparse": 2, "sampled": 3}
-_HOLDS = {">=": operator.ge, "==": operator.eq, "!=": operator.ne}
 
 
 def verify(plan: Plan) -> None:
@@ -165,7 +163,7 @@ def points(
             require(0 <= at.evaluate(values) <= values[length(number)], f"{item} is outside its input")
             extended = [values | {name: int(columns[number, column][at.evaluate(values)])}]
         case Test(value, relation):
-            extended = [values] * _HOLDS[relation](value.evaluate(values), 0)
+            extended = [values] * HOLDS[relation](value.evaluate(values), 0)
         case _:
             assert_never(item)
     for more in extended:

@@ -6,14 +6,11 @@ and the variables are i0, ... (positions), s0, ... (symbols) and a0, ... (symbol
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from perplc_ir.affine import Affine, Read, Test, length
+from perplc_ir.affine import HOLDS, Affine, Read, Test, length
 from perplc_ir.plan import Access, Index, Term
-
-_HOLDS = {">=": operator.ge, "==": operator.eq, "!=": operator.ne}
 
 
 class Equalities:
@@ -160,7 +157,7 @@ def _essential_tests(term: Term) -> tuple[Test, ...] | None:
     for test in term.tests:
         value = test.value
         if not value.terms:
-            if not _HOLDS[test.relation](value.constant, 0):
+            if not HOLDS[test.relation](value.constant, 0):
                 return None
         elif test.relation == ">=":
             if value.constant < 0 or not (value.terms in ranges or all(c > 0 for _, c in value.terms)):
