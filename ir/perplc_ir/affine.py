@@ -43,15 +43,17 @@ class Affine:
         total: dict[str, int] = {}
         for name, coefficient in terms:
             total[name] = total.get(name, 0) + coefficient
-        return Affine(tuple(sorted(term for term in total.items() if term[1])), constant)
+        return Affine(tuple(sorted([term for term in total.items() if term[1]])), constant)
 
     def __add__(self, other: Affine | int) -> Affine:
         if isinstance(other, int):
             return Affine(self.terms, self.constant + other)
+        if not self.terms or not other.terms:
+            return Affine(self.terms or other.terms, self.constant + other.constant)
         return Affine.sum(self.terms + other.terms, self.constant + other.constant)
 
     def __mul__(self, factor: int) -> Affine:
-        return Affine(tuple((name, c * factor) for name, c in self.terms if factor), self.constant * factor)
+        return Affine(tuple([(name, c * factor) for name, c in self.terms if factor]), self.constant * factor)
 
     def __neg__(self) -> Affine:
         return self * -1
@@ -61,12 +63,15 @@ class Affine:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return tuple(name for name, _ in self.terms)
+        return tuple([name for name, _ in self.terms])
 
     def coefficient(self, name: str) -> int:
-        return next((c for other, c in self.terms if other == name), 0)
+        return dict(self.terms).get(name, 0)
 
     def substitute(self, values: Mapping[str, Affine]) -> Affine:
+        if len(self.terms) == 1 and self.terms[0][1] == 1:  # Nearly every position is one name and an offset.
+            value = values.get(self.terms[0][0])
+            return self if value is None else value + self.constant if self.constant else value
         terms: list[tuple[str, int]] = []
         constant = self.constant
         for name, c in self.terms:

@@ -8,6 +8,7 @@ longer than compiling and running a small program, which calls few of them. The 
 from __future__ import annotations
 
 import dataclasses
+import types
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -74,11 +75,19 @@ def _compile(kind: type, name: str) -> Callable[..., Any]:
         source = (
             f"def {name}(self, other): return {comparison} if other.__class__ is self.__class__ else NotImplemented"
         )
-    scope: dict[str, Any] = {"_fields": fields, "_set": object.__setattr__, "_MISSING": dataclasses.MISSING}
+    scope: dict[str, Any] = {"_fields": fields, "_MISSING": dataclasses.MISSING}
+    scope |= {f"_set_{each.name}": _setter(kind, each.name) for each in fields}
     exec(source, scope)
     method: Callable[..., Any] = scope[name]
     method.__qualname__ = f"{kind.__qualname__}.{name}"
     return method
+
+
+def _setter(kind: type, name: str) -> Callable[[Any, Any], None]:
+    """Sets a field of a frozen instance. A slot's own way is much the faster."""
+    if isinstance(slot := getattr(kind, name, None), types.MemberDescriptorType):
+        return slot.__set__
+    return lambda self, value: object.__setattr__(self, name, value)
 
 
 def _initializer(kind: type) -> str:
@@ -92,7 +101,7 @@ def _initializer(kind: type) -> str:
             parameters.append(each.name + f"=_fields[{number}].default" * (has_default or has_factory))
             value = f"{default} if {each.name} is _MISSING else {each.name}" if has_factory else each.name
         if each.init or has_default or has_factory:
-            body.append(f"_set(self, {each.name!r}, {value})" if is_frozen else f"self.{each.name} = {value}")
+            body.append(f"_set_{each.name}(self, {value})" if is_frozen else f"self.{each.name} = {value}")
     body += ["self.__post_init__()"] * hasattr(kind, "__post_init__")
     return f"def __init__(self, {', '.join(parameters)}): {'; '.join(body)}"
 

@@ -185,7 +185,7 @@ class _Contraction:
         tensor, access = scope.temporary(tensors[scope.term.head.tensor], len(tensors), axes)
         bounds = as_constraints(self.zone.project(access.positions, [*tensor.positions, *self.zone.measured(level)]))
         zone = tensor_zone(tensor, bounds)
-        tensors.append(replace(tensor, name=f"{tensor.name}.t", support=zone.constraints()))
+        tensors.append(replace(tensor, name=f"{tensor.name}.t", support=zone.constraints))
         rank = level.substitute({position.names[0]: Affine.of(axis(k)) for k, position in enumerate(access.positions)})
         present = orders.step_variables(tree)
         guards = [guard for guard in scope.guards if scope.variables(guard) <= present]

@@ -73,6 +73,8 @@ def redirect(term: Term, numbers: Mapping[int, int]) -> Term:
     def access(old: Access) -> Access:
         return Access(numbers[old.tensor], old.positions, old.symbols, old.path)
 
+    if all(numbers[old.tensor] == old.tensor for old in (term.head, *term.operands)):
+        return term
     return replace(term, head=access(term.head), operands=tuple(map(access, term.operands)))
 
 

@@ -6,10 +6,11 @@ that a tree determines (a child or a parent) is read instead of searched for.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable, Sequence
 
-from perplc.planner.zones import Zone
+from perplc.planner.zones import REMEMBERED, Zone, zone_of
 from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, item_expressions, length
 from perplc_ir.interface import PARENT
 
@@ -26,12 +27,27 @@ def write_nests(
 
     Unless they are wanted `as_given`, three or more outer loops are over differences.
     """
-    inner = [name for name in zone.inputs if name not in outer]
-    inputs = zone.inputs
+    return _nests(
+        tuple(zone.inputs.items()), zone.constraints, level, tuple(outer), tuple(reads), tuple(tests), as_given
+    )
+
+
+@functools.lru_cache(REMEMBERED)
+def _nests(
+    positions: tuple[tuple[str, int], ...],
+    region: tuple[Affine, ...],
+    level: Affine,
+    outer: tuple[str, ...],
+    reads: tuple[Read, ...],
+    tests: tuple[Test, ...],
+    as_given: bool,
+) -> tuple[Nest, Nest]:
+    inputs = dict(positions)
+    inner = [name for name in inputs if name not in outer]
     # The test that kept a read inside its input may have gone to another piece of the term.
     inside = [side for read in reads for side in (read.at, Affine.of(length(read.input)) - read.at)]
-    zone = Zone([(name, inputs[name]) for name in (*outer, *inner)], (), [*zone.constraints(), *inside])
-    lets = {name: value for name, value in zone.pinned().items() if name in inputs}
+    zone = zone_of([(name, inputs[name]) for name in (*outer, *inner)], (), [*region, *inside])
+    lets = {name: value for name, value in zone.pinned.items() if name in inputs}
     children = [read for read in reads if read.name in inputs]
     sources: dict[str, list[Item]] = {}
     order = _order([name for name in outer if name not in lets], [], children, lets, sources)
@@ -41,7 +57,7 @@ def write_nests(
     order += _order([name for name in inner if name not in lets], order, children, lets, sources)
 
     equation = level.substitute(lets).substitute(lets) - Affine.of(LEVEL)
-    constraints = [value.substitute(lets).substitute(lets) for value in zone.constraints()]
+    constraints = [value.substitute(lets).substitute(lets) for value in zone.constraints]
     solved = next((name for name in reversed(order) if equation.coefficient(name)), None)
     if solved is not None and abs(sign := equation.coefficient(solved)) == 1:
         lets[solved] = Affine.of(solved) - equation * sign

@@ -42,7 +42,7 @@ class _Hulls:
                 grown = {pair: max(bound, -1) if bound <= 0 else math.inf for pair, bound in grown.items()}
             new = old | grown
         self.bounds[number] = new
-        self.constraints[number] = list(tensor_zone(tensor, as_constraints(new)).constraints())
+        self.constraints[number] = list(tensor_zone(tensor, as_constraints(new)).constraints)
         return True
 
 
@@ -77,7 +77,7 @@ def find_supports(plan: Plan) -> Plan:
     for number in demanded.constraints.keys() & nonzero.constraints.keys():
         zone = tensor_zone(tensors[number], nonzero.constraints[number] + demanded.constraints[number])
         if not zone.is_empty:
-            tensors[number] = replace(tensors[number], support=zone.constraints())
+            tensors[number] = replace(tensors[number], support=zone.constraints)
             live.add(number)
     terms = [
         term
@@ -97,9 +97,7 @@ def drop_pinned_axes(plan: Plan) -> Plan:
     outputs = list(plan.outputs)
     for number, tensor in enumerate(plan.tensors):
         zone = tensor_zone(tensor, tensor.support)
-        pins[number] = {
-            name: value for name, value in zone.pinned().items() if name in zone.inputs and not tensor.source
-        }
+        pins[number] = {name: value for name, value in zone.pinned.items() if name in zone.inputs and not tensor.source}
         inputs = tuple(given for name, given in zone.inputs.items() if name not in pins[number])
         tensors[number] = replace(tensor, positions=inputs, support=())
     for k, output in enumerate(outputs):
@@ -114,7 +112,7 @@ def drop_pinned_axes(plan: Plan) -> Plan:
 
 
 def _pin(term: Term, zone: Zone, pins: Mapping[int, Mapping[str, Affine]]) -> Term | None:
-    tests = [Test(Affine.of(name) - value, "==") for name, value in zone.pinned().items() if name in zone.inputs]
+    tests = [Test(Affine.of(name) - value, "==") for name, value in zone.pinned.items() if name in zone.inputs]
     if not tests and not any(pins[access.tensor] for access in (term.head, *term.operands)):
         return term
 

@@ -91,7 +91,7 @@ def tidy(term: Term, equal: Iterable[tuple[Index, Index]] = ()) -> Term | None:
         if count == len(term.positions) + len(term.reads):
             break
     tests = _essential_tests(term)
-    return None if tests is None else _renumber(replace(term, tests=tests))
+    return None if tests is None else _renumber(term, tests)
 
 
 def _identify_symbols(term: Term, equalities: Equalities) -> Term:
@@ -170,12 +170,12 @@ def _essential_tests(term: Term) -> tuple[Test, ...] | None:
     return (*(Test(Affine(terms, constant)) for terms, constant in strongest.items()), *others)
 
 
-def _renumber(term: Term) -> Term:
+def _renumber(term: Term, tests: tuple[Test, ...]) -> Term:
     used: list[Index] = []
     for access in (term.head, *term.operands):
         used += [name for position in access.positions for name in position.names]
         used += access.symbols
-    used += sorted(name for test in term.tests for name in test.value.names)
+    used += sorted(name for test in tests for name in test.value.names)
     inputs, sizes = dict(term.positions), dict(term.symbols)
     order = {name: rank for rank, name in enumerate(dict.fromkeys([*used, *inputs, *sizes]))}
     positions = sorted(term.positions, key=lambda position: order[position[0]])
@@ -184,5 +184,9 @@ def _renumber(term: Term) -> Term:
     names = {name: f"i{k}" for k, (name, _) in enumerate(positions)}
     names |= {name: f"s{k}" for k, (name, _) in enumerate(symbols)}
     names |= {read.name: f"a{k}" for k, read in enumerate(reads) if read.name not in inputs}
-    term = rename(replace(term, positions=tuple(positions), symbols=tuple(symbols), reads=tuple(reads)), names)
+    term = replace(term, positions=tuple(positions), symbols=tuple(symbols), reads=tuple(reads), tests=tests)
+    if any(old != new for old, new in names.items()):
+        term = rename(term, names)
+    if len(tests) < 2:
+        return term
     return replace(term, tests=tuple(sorted(term.tests, key=lambda test: (test.relation, test.value))))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,13 +11,18 @@ from perplc_ir.affine import Affine, axis, length
 from perplc_ir.plan import Access, Tensor, Term
 
 ZERO = ""
+REMEMBERED = 4096
+"""How many answers to keep. The terms of a program differ in their symbols far more than in their positions."""
 
 Bounds = dict[tuple[str, str], float]
 """An upper bound on u - v for each pair of names (u, v). The name `ZERO` stands for 0."""
 
 
 class Zone:
-    """The tightest bounds that some difference constraints imply. Every position lies between 0 and its length."""
+    """The tightest bounds that some difference constraints imply. Every position lies between 0 and its length.
+
+    A zone never changes, and `zone_of` shares it among all who ask for the same one.
+    """
 
     def __init__(self, positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]):
         self.inputs = dict(positions)
@@ -88,7 +94,8 @@ class Zone:
             if u != v
         }
 
-    def pinned(self) -> dict[str, Affine]:
+    @functools.cached_property
+    def pinned(self) -> Mapping[str, Affine]:
         """The names that are at a fixed distance from 0, a length or an earlier position."""
         found: dict[str, Affine] = {}
         for number, name in enumerate(self.names):
@@ -98,9 +105,10 @@ class Zone:
                     break
         return found
 
+    @functools.cached_property
     def constraints(self) -> tuple[Affine, ...]:
         """The fewest constraints (each `>= 0`) that describe the zone, given that no length is negative."""
-        pinned = self.pinned()
+        pinned = self.pinned
         found = [side for name, value in pinned.items() for side in (_named(name) - value, value - _named(name))]
         free = [name for name in self.names if name not in pinned]
         for u, v in itertools.permutations(free, 2):
@@ -109,6 +117,13 @@ class Zone:
             if not is_given and all(self.bound(u, w) + self.bound(w, v) > bound for w in free if w not in (u, v)):
                 found.append(_named(v) - _named(u) + int(bound))
         return tuple(sorted(found))
+
+
+def zone_of(positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]) -> Zone:
+    return _shared_zone(tuple(positions), frozenset(inputs), frozenset(constraints))
+
+
+_shared_zone = functools.lru_cache(REMEMBERED)(Zone)
 
 
 def _named(name: str) -> Affine:
@@ -124,8 +139,13 @@ def at_access(value: Affine, access: Access) -> Affine:
     return value.substitute({axis(k): position for k, position in enumerate(access.positions)})
 
 
+@functools.lru_cache(REMEMBERED)
+def _at_positions(support: tuple[Affine, ...], positions: tuple[Affine, ...]) -> tuple[Affine, ...]:
+    return tuple(at_access(value, Access(0, positions)) for value in support)
+
+
 def tensor_zone(tensor: Tensor, constraints: Iterable[Affine]) -> Zone:
-    return Zone(((axis(k), number) for k, number in enumerate(tensor.positions)), (), constraints)
+    return zone_of(((axis(k), number) for k, number in enumerate(tensor.positions)), (), constraints)
 
 
 def position_constraints(term: Term) -> list[Affine]:
@@ -144,10 +164,10 @@ def term_zone(
     """Where a term's tests hold and its accesses are in their supports: the tensors' own, unless others are given."""
     head = tensors[term.head.tensor]
     constraints = position_constraints(term)
-    constraints += [at_access(value, term.head) for value in (head.support if head_support is None else head_support)]
+    constraints += _at_positions(tuple(head.support if head_support is None else head_support), term.head.positions)
     inputs = list(head.positions)
     for operand in term.operands:
         inputs += tensors[operand.tensor].positions
         support = tensors[operand.tensor].support if supports is None else supports[operand.tensor]
-        constraints += [at_access(value, operand) for value in support]
-    return Zone(term.positions, inputs, constraints)
+        constraints += _at_positions(tuple(support), operand.positions)
+    return zone_of(term.positions, inputs, constraints)
