@@ -6,6 +6,7 @@ import math
 import operator
 import re
 import traceback
+from dataclasses import replace
 
 import perplc
 from oracle.interpreter import Interpreter, OutOfSteps, size
@@ -76,6 +77,11 @@ def answers(model, case, **how):
     return [dict(model(**arguments(call), **how).items()) for call in case.calls]
 
 
+def is_affordable(model, call, seconds=MOST_SECONDS * 3):
+    runner = model.runner()
+    return numpy_seconds(runner.bound, runner.encode(arguments(call)).lengths) <= seconds
+
+
 def agree(one, other, tolerance=TOLERANCE, slack=0):
     return all(
         math.isclose(one.get(key, 0), other.get(key, 0), rel_tol=tolerance, abs_tol=slack)
@@ -98,6 +104,9 @@ def check(case, native=False, queries=(), variants=True):
     try:
         with attempt("-O1"):
             model = build(case)
+            if not all(is_affordable(model, call) for call in case.calls[case.short or 1 :]):
+                case = replace(case, calls=case.calls[: case.short or 1])
+                seen.add("long input left out for its cost")
             expected = answers(model, case)
     except Refused as reason:
         return {f"refused: {reason}"}
@@ -210,9 +219,8 @@ def _natively(case, model, expected):
 def _in_logarithms(case):
     """The executors agree even on weights outside the range of doubles."""
     model = build(case)
-    runner = model.runner()
     for index, call in enumerate(map(arguments, case.calls)):
-        if numpy_seconds(runner.bound, runner.encode(call).lengths) > MOST_SECONDS:
+        if not is_affordable(model, case.calls[index], MOST_SECONDS):
             continue
         try:
             with attempt("native under stress"):

@@ -4,7 +4,7 @@
     PYTHONPATH=tests python -m oracle.soak --shrink FILE
 
 Programs run in worker processes, so a crash or a hang is a finding like any other. A failing case is written
-to a file in `--out`, which `--shrink` makes smaller.
+to a file in `--out`, which `--shrink` makes smaller. One that outlasts `--patience` is listed, and is not counted.
 """
 
 import argparse
@@ -31,6 +31,7 @@ from oracle.shrink import shrink
 WARM_UP = Case("extern n : Nat;\neven n\n", calls=({"n": ("Zero",)},))
 ADDRESS_SPACE = 6 << 30
 STRESSES = 4
+COLLECT_EVERY = 16
 TOO_SLOW = "too slow"
 
 
@@ -41,7 +42,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--longest", type=int, default=10**6, help="pass over programs with more characters")
     parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--patience", type=float, default=60, help="processor seconds for one program")
+    parser.add_argument("--patience", type=float, default=30, help="processor seconds for one program")
     parser.add_argument("--minutes", type=float, default=float("inf"), help="start no program after this long")
     parser.add_argument(
         "--no-queries",
@@ -96,7 +97,9 @@ class Worker:
         self.pipe.close()
         resource.setrlimit(resource.RLIMIT_AS, (ADDRESS_SPACE, ADDRESS_SPACE))
         with contextlib.suppress(EOFError):
-            while True:
+            for count in itertools.count(1):
+                if count % COLLECT_EVERY == 0:
+                    gc.collect()
                 case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
@@ -109,29 +112,30 @@ def soak(options):
     # Workers inherit the imports and the native library.
     compare.check(WARM_UP, native=options.native > 0, queries=options.queries)
     gc.freeze()
-    gc.set_threshold(50_000, 10, 10)
+    gc.set_threshold(0)
     counts, faults = collections.Counter(), collections.defaultdict(list)
-    short = (seed for seed in itertools.count(options.first) if len(programs.from_seed(seed).source) <= options.longest)
-    seeds, start = itertools.islice(short, options.programs), time.monotonic()
+    seeds = (seed for seed in itertools.count(options.first) if len(programs.from_seed(seed).source) <= options.longest)
+    deadline = (start := time.monotonic()) + options.minutes * 60
     idle, busy = [Worker(options) for _ in range(options.jobs)], {}
     while True:
-        while idle and time.monotonic() - start < options.minutes * 60 and (seed := next(seeds, None)) is not None:
+        while idle and time.monotonic() < deadline and counts["programs"] + len(busy) < options.programs:
             # Native runs are spread evenly, a little ahead of need, since not every program has native code.
             due = min(1, (counts["programs"] + 1) * 1.1 / options.programs) * options.native
-            (worker := idle.pop()).begin(seed, counts["native"] < due)
+            (worker := idle.pop()).begin(next(seeds), counts["native"] < due)
             busy[worker.pipe] = worker
         if not busy:
             return report(counts, faults, time.monotonic() - start)
         for pipe in multiprocessing.connection.wait(busy):
             idle.append(worker := busy.pop(pipe))
             labels, kind, detail = worker.outcome()
-            counts.update({"programs", *labels, *(worker.case.features if "answered" in labels else ())})
+            counts.update({*labels, *(worker.case.features if "answered" in labels else ())})
+            counts["programs"] += kind != TOO_SLOW
             if kind:
                 faults[kind].append(worker.seed)
                 options.out.mkdir(parents=True, exist_ok=True)
                 (options.out / f"{worker.seed}.ppl").write_text(detail)
                 print(f"seed {worker.seed}: {kind}", flush=True)
-            if counts["programs"] % 100 == 0:
+            elif counts["programs"] % 100 == 0:
                 print(f"{counts['programs']:,} programs, {counts['native']:,} natively", flush=True)
 
 
