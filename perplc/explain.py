@@ -19,18 +19,16 @@ if TYPE_CHECKING:
 MOST_BLOCKS_SHOWN = 12
 
 
-def explain(program: Compilation | Plan) -> str:
-    """A plan alone does not know its recursive types."""
-    plan = program if isinstance(program, Plan) else program.plan
-    sections = []
-    if not isinstance(program, Plan) and program.is_source:
+def explain(program: Compilation) -> str:
+    plan, sections = program.plan, []
+    if program.is_source:
         sections.append(("recursive types", program.order.describe() or ["none"]))
     inputs = [
         f"{length_name(plan, number)} is {_length(given)}"
         for number, given in enumerate(plan.interface.inputs)
         if given.is_used
     ]
-    recursion = _recursion(plan, None if isinstance(program, Plan) else program)
+    recursion = _recursion(plan, program)
     sections += [("inputs", inputs), ("recursion over the inputs", list(recursion))]
     lines = [line for title, rows in sections if rows for line in (f"{title}:", *(f"  {row}" for row in rows))]
     return "\n".join([*lines, *_costs(plan)]) + "\n"
@@ -61,7 +59,7 @@ def _costs(plan: Plan) -> Iterator[str]:
         yield "a sparse table costs its number of entries in place of its symbols' sizes; bind picks the cheaper"
 
 
-def _recursion(plan: Plan, compilation: Compilation | None) -> Iterator[str]:
+def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
     blocks = {term.head.tensor for term in plan.equations}
     ranked = [
         number

@@ -70,8 +70,7 @@ class Kernel:
         runner = self._weigher or self.runner()
         threads, backend = None, self.backend
         if len(inputs) > len(runner.encode.needed):
-            threads = None if "threads" in runner.encode.names else inputs.pop("threads", None)
-            backend = backend if "backend" in runner.encode.names else inputs.pop("backend", backend)
+            threads, backend = runner.take_options(inputs, backend)
         call = runner.encode(inputs)
         (tables,) = runner.run([call], threads, backend)
         try:

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from perplc.pipeline import Compilation
 
 
-def describe_block(plan: Plan, number: int, compilation: Compilation | None) -> str:
+def describe_block(plan: Plan, number: int, compilation: Compilation) -> str:
     """Without the program's source, a block of generated code has only the name of its nonterminal."""
     tensor = plan.tensors[number]
-    if tensor.definition or compilation is None or not compilation.is_source:
+    if tensor.definition or not compilation.is_source:
         return f"`{tensor.definition or tensor.name}`" + _line(tensor.span, plan)
     name = tensor.name.removeprefix(START).partition("#")[0]
     mufree = compilation.mufree
@@ -34,17 +34,13 @@ def describe_block(plan: Plan, number: int, compilation: Compilation | None) -> 
             sites = compilation.order.sites.folds if folded.defunctionalized else compilation.order.sites.unfolds
             terms = [term.span for term in plan.equations if term.head.tensor == number]
             span = _busiest([site.term.span for site in sites.get(folded.unfolded, ())], terms) or span
-    owners = [each for each in compilation.ast.declarations if isinstance(each, ast.Define) and _holds(each.span, span)]
+    owners = [each for each in compilation.ast.declarations if isinstance(each, ast.Define) and each.span.holds(span)]
     return purpose + "".join(f" in `{each.name.text}`" for each in owners) + _line(span, plan)
 
 
 def _busiest(sites: Sequence[Span], terms: Sequence[Span]) -> Span | None:
     """The site in which most of the terms were written; of nested ones, the innermost."""
-    return max(sites, key=lambda site: (sum(_holds(site, term) for term in terms), site), default=None)
-
-
-def _holds(outer: Span, inner: Span) -> bool:
-    return outer.file == inner.file and outer[1:3] <= inner[1:3] and inner[3:] <= outer[3:]
+    return max(sites, key=lambda site: (sum(map(site.holds, terms)), site), default=None)
 
 
 def _line(span: Span, plan: Plan) -> str:

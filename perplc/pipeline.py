@@ -46,6 +46,16 @@ class Options:
     read_once: frozenset[str] = frozenset()
 
 
+class _Trial(NamedTuple):
+    """The degree of an order's plan, and its work at a typical size. An order that was given up on has no plan."""
+
+    order: lower.Order
+    degree: float = math.inf
+    work: float = math.inf
+    grammar: fgg.FGG | None = None
+    plan: Plan | None = None
+
+
 class Compilation:
     """`imports` has the texts of imported files; without it they are read from the disk."""
 
@@ -60,6 +70,7 @@ class Compilation:
         self.is_source = True
         self._texts = {file: text}
         self._warnings: list[Diagnostic] = []
+        self._chosen: _Trial | None = None
         self._reading_once: dict[frozenset[str], Compilation] = {}
 
     @classmethod
@@ -90,15 +101,18 @@ class Compilation:
     def order(self) -> lower.Order:
         """The first legal order, unless there are inputs and one of the next few orders is much cheaper."""
         candidates = lower.orders(self.linear, self.options.forced)
-        best = self.run("order", None, lambda: next(candidates))
+        first = self.run("order", None, lambda: next(candidates))
         assert self.linear.interface is not None
-        if self.linear.interface.inputs and self.options.optimize:
-            least = None
-            for other in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
-                least = least or self._cost(best, FIRST_EFFORT)
-                if (found := self._cost(other, LATER_EFFORT)) < (least[0], least[1] * 0.75):
-                    best, least = other, found
-        return best
+        if not (self.linear.interface.inputs and self.options.optimize):
+            return first
+        best = None
+        for order in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
+            best = best or self._try(first, FIRST_EFFORT)
+            trial = self._try(order, LATER_EFFORT)
+            if (trial.degree, trial.work) < (best.degree, best.work * 0.75):
+                best = trial
+        self._chosen = best
+        return best.order if best else first
 
     @cached_property
     def mufree(self) -> core.Program:
@@ -110,7 +124,13 @@ class Compilation:
 
     @cached_property
     def plan(self) -> Plan:
-        return self.run("plan", plan_check.verify, lambda: planner.make_plan(self.fgg, optimize=self.options.optimize))
+        def make() -> Plan:
+            grammar, chosen = self.fgg, self._chosen
+            if chosen and chosen.plan and chosen.grammar == grammar:
+                return planner.fold_constants(chosen.plan)
+            return planner.make_plan(grammar, optimize=self.options.optimize)
+
+        return self.run("plan", plan_check.verify, make)
 
     def reading_once(self, inputs: Iterable[str]) -> Compilation:
         """The program, compiled so that a mention of one of these inputs reads each node once, as soft inputs need."""
@@ -163,11 +183,10 @@ class Compilation:
             error.with_sources({prelude.FILE: prelude.TEXT, **self._texts})
             raise
 
-    def _cost(self, order: lower.Order, effort: float) -> tuple[float, float]:
-        """The degree of an order's plan, and its work at a typical size."""
+    def _try(self, order: lower.Order, effort: float) -> _Trial:
         try:
             grammar = self.run("cost", None, lambda: lower.to_fgg(lower.eliminate(self.linear, order)))
             plan = self.run("cost", None, lambda: planner.make_plan(grammar, fold=False, effort=effort))
         except LimitError:
-            return math.inf, math.inf
-        return cost.degree(plan.time), cost.evaluate(plan.time, lambda quantity: TYPICAL_SIZE)
+            return _Trial(order)
+        return _Trial(order, cost.degree(plan.time), cost.evaluate(plan.time, lambda _: TYPICAL_SIZE), grammar, plan)

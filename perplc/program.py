@@ -6,7 +6,6 @@ then compiled. So this module imports the compiler only on a miss, and llvmlite 
 
 from __future__ import annotations
 
-import functools
 import json
 import os
 import threading
@@ -15,9 +14,8 @@ from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import perplc_ir
-import perplc_runtime
 from perplc import large_systems
+from perplc.versions import compiler_version, generator_version, host_version
 from perplc_ir import plan_json
 from perplc_ir.plan import Plan, Semiring
 from perplc_ir.source import InvalidIR
@@ -123,7 +121,7 @@ class Program:
         with compiling:
             library = self._libraries.get((name, semiring))
             if library is None or (library.version, library.target) != (version, target):
-                if (content := cache.get(self._code_key(name, semiring, _host()))) is None:
+                if (content := cache.get(self._code_key(name, semiring, host_version()))) is None:
                     return None
                 (library,) = kernel_file.unpack(content, "a cache entry").libraries
                 library = self._libraries[name, semiring] = library._replace(plan=name)
@@ -139,7 +137,8 @@ class Program:
             library = Library(name, semiring, generator_version(), tuple(code.target), code.metadata, code.image)
             self._libraries[name, semiring] = library
             cache.put(
-                self._code_key(name, semiring, _host()), kernel_file.pack(Contents(Origin("", {}), "", {}, (library,)))
+                self._code_key(name, semiring, host_version()),
+                kernel_file.pack(Contents(Origin("", {}), "", {}, (library,))),
             )
             cache.put(self._code_key(name, semiring, ""), b"")
             return code
@@ -226,31 +225,3 @@ def _imports_unchanged(origin: Origin) -> bool:
         return all(read_text(name) == origin.texts[name] for name in imports)
     except PerplError:
         return False
-
-
-def compiler_version() -> str:
-    """Covers all the code that a plan can depend on. An importer's output is part of a key, so its code need not be."""
-    packages = (os.path.dirname(file or "") for file in (__file__, perplc_ir.__file__, perplc_runtime.__file__))
-    return cache.code_version(*packages, without=("cli", "draw", "formats", "codegen", "native"))
-
-
-@functools.cache
-def _generator_source() -> str:
-    runtime = os.path.dirname(perplc_runtime.__file__)
-    folders = [os.path.join(os.path.dirname(__file__), "codegen"), os.path.dirname(perplc_ir.__file__)]
-    return cache.code_version(*folders, os.path.join(runtime, "native"), os.path.join(runtime, "solver"))
-
-
-def generator_version() -> str:
-    """Object code is loaded only by the code that generated it, with the same llvmlite and in the same mode."""
-    import llvmlite
-
-    from perplc_runtime.native import checked_mode
-
-    return f"{_generator_source()} llvmlite {llvmlite.__version__}{' checked' * checked_mode()}"
-
-
-def _host() -> str:
-    from perplc_runtime.native import host_target
-
-    return " ".join([generator_version(), *host_target()])

@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal, cast, get_args
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from perplc.candidates import make_encoder
 from perplc.program import WEIGHT, PlanMaker, Program, compiling
@@ -82,6 +82,12 @@ class Runner:
         found = self.executor("numpy").run(calls, threads)
         self.program.numpy_seconds[self.name, self.bound.semiring] += time.perf_counter() - start
         return found
+
+    def take_options(self, inputs: dict[str, Any], backend: str) -> tuple[int | None, str]:
+        """Take `threads` and `backend` out of a call's keywords, unless the program has inputs of those names."""
+        names = self.encode.names
+        threads = None if "threads" in names else inputs.pop("threads", None)
+        return threads, backend if "backend" in names else inputs.pop("backend", backend)
 
     def is_native(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> bool:
         """Whether these calls are for native code, if they are to be run so many times."""

@@ -88,6 +88,17 @@ def leaf_size(leaf: Domain, datatypes: Datatypes) -> Size:
     return leaf.name if isinstance(leaf, Open) else len(datatypes[leaf.name])
 
 
+def axis_length(size: Size, sizes: Mapping[str, int]) -> int:
+    """`sizes` has each open type's size."""
+    return size if isinstance(size, int) else sizes[size]
+
+
+def case_fields(domain: Domain, datatypes: Datatypes) -> list[tuple[Domain, ...]]:
+    """The domains of the fields of each constructor. Any domain but a datatype counts as having one."""
+    count = len(datatypes[domain.name]) if isinstance(domain, Data) else 1
+    return [field_domains(domain, case, datatypes) for case in range(count)]
+
+
 def field_domains(domain: Domain, case: int, datatypes: Datatypes) -> tuple[Domain, ...]:
     """The domains of the fields of `Node(case, ...)`."""
     match domain:
@@ -110,9 +121,9 @@ def variants(
         if isinstance(part, Open | Position) or (isinstance(part, Data) and is_enumeration(datatypes[part.name])):
             yield Variant(first, (part,))
             return
-        for case in range(len(datatypes[part.name]) if isinstance(part, Data) else 1):
+        for case, domains in enumerate(case_fields(part, datatypes)):
             rows: list[tuple[tuple[Pattern, ...], tuple[Domain, ...]]] = [((), ())]
-            for field in field_domains(part, case, datatypes):
+            for field in domains:
                 rows = [
                     ((*patterns, more.pattern), leaves + more.leaves)
                     for patterns, leaves in rows
@@ -142,8 +153,8 @@ def domain_values(domain: Domain, datatypes: Datatypes, sizes: Mapping[str, int]
     if isinstance(domain, Open | Position):
         yield from map(Node, range(domain_size(domain, datatypes, sizes)))
         return
-    for case in range(len(datatypes[domain.name]) if isinstance(domain, Data) else 1):
-        columns = [domain_values(field, datatypes, sizes) for field in field_domains(domain, case, datatypes)]
+    for case, domains in enumerate(case_fields(domain, datatypes)):
+        columns = [domain_values(field, datatypes, sizes) for field in domains]
         yield from (Node(case, fields) for fields in itertools.product(*columns))
 
 

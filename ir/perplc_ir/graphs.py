@@ -1,8 +1,9 @@
-"""Strongly connected components, which are the groups of anything that can be mutually recursive."""
+"""Two questions about anything that can be mutually recursive: which are its groups, and which rules can finish."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 T = TypeVar("T", bound=Hashable)
@@ -36,6 +37,23 @@ def components(roots: Iterable[T], successors: Callable[[T], Iterable[T]]) -> li
                 rank.update(dict.fromkeys(found[-1]))
                 del unplaced[own:]
     return found
+
+
+def productive(rules: Sequence[tuple[T, Iterable[T]]], given: Iterable[T] = ()) -> list[int]:
+    """A rule is a head and its parts. Gives the numbers of those each of whose parts is `given` or an earlier head."""
+    known = set(given)
+    missing = [set(parts) - known for _, parts in rules]
+    readers: dict[T, list[int]] = defaultdict(list)
+    for number, parts in enumerate(missing):
+        for part in parts:
+            readers[part].append(number)
+    ready = [number for number, parts in enumerate(missing) if not parts]
+    for number in ready:
+        for reader in readers.pop(head := rules[number][0], ()):
+            missing[reader].remove(head)
+            if not missing[reader]:
+                ready.append(reader)
+    return ready
 
 
 def is_cycle(component: list[T], successors: Callable[[T], Iterable[T]]) -> bool:

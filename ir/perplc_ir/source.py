@@ -14,6 +14,9 @@ class Span(NamedTuple):
     end_line: int
     end_column: int
 
+    def holds(self, inner: Span) -> bool:
+        return self.file == inner.file and self[1:3] <= inner[1:3] and inner[3:] <= self[3:]
+
 
 NOWHERE = Span("", 0, 0, 0, 0)
 

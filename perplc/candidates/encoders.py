@@ -9,6 +9,7 @@ from typing import Any
 
 from perplc.candidates.search import Search
 from perplc.program import Program
+from perplc_ir.domains import axis_length
 from perplc_ir.interface import CANDIDATES
 from perplc_ir.plan import Plan
 from perplc_runtime.bindings import Resolved
@@ -83,7 +84,7 @@ class ListingEncoder(SearchingEncoder):
         tensors = [self.plan.tensors[output.tensor] for output in self.plan.outputs]
         return sum(
             math.prod(call.lengths[number] + 1 for number in tensor.positions)
-            * math.prod(size if isinstance(size, int) else sizes[size] for size in tensor.sizes)
+            * math.prod(axis_length(size, sizes) for size in tensor.sizes)
             for tensor in tensors
             if tensor.stage == "input"
         )

@@ -23,7 +23,7 @@ from perplc.wording import suggestion
 from perplc_ir import fgg
 from perplc_ir.core import Program, Type
 from perplc_ir.core_walk import TypeFacts
-from perplc_ir.domains import Data, Domain, Node, Pattern, Position, field_domains
+from perplc_ir.domains import Domain, Node, Pattern, Position, case_fields
 from perplc_ir.fgg import FGG
 from perplc_ir.interface import Parameter
 from perplc_runtime.errors import PerplError, QueryError
@@ -121,8 +121,7 @@ class _Splitter:
         if isinstance(type, Position) or not self.extents.has_positions(type):
             yield self.path.fresh(domain)
             return
-        for case in range(len(self.table[domain.name]) if isinstance(domain, Data) else 1):
-            parts = field_domains(domain, case, self.table)
+        for case, parts in enumerate(case_fields(domain, self.table)):
             if self.extents.is_postponed(type, case):
                 yield Node(case, tuple(map(self.path.fresh, parts)))
             else:

@@ -97,10 +97,6 @@ class Replayer:
         self.variants = {each.name: node_variants(each.type, interface.datatypes) for each in interface.inputs}
         self.known = {each.name: each.known for each in interface.inputs if each.known is not None}
 
-    def calls(self, tree: RuleTree, types: Types, inputs: InputRows) -> tuple[Call, ...]:
-        """The outermost calls."""
-        return self.replay(tree, types, inputs).calls
-
     def replay(self, tree: RuleTree, types: Types, inputs: InputRows) -> Replay:
         run, outermost = _Run(self, tree, {**inputs, **self.known}), list[_Made]()
         result = run.spell(run.run(self.program.main, run.frame(0, {}), outermost))

@@ -13,16 +13,19 @@ from perplc.planner.equations import assign_stages, prune
 from perplc.planner.families import merge_families
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
+from perplc.planner.position_axes import drop_pinned_axes, sort_axes
 from perplc.planner.read_axes import drop_read_axes
 from perplc.planner.results import split_results
 from perplc.planner.reversal import reverse_tail_calls
 from perplc.planner.schedule import schedule
-from perplc.planner.supports import drop_pinned_axes, find_supports, sort_axes
+from perplc.planner.supports import find_supports
 from perplc.planner.symbol_axes import drop_symbol_axes
 from perplc.planner.tabulate import tabulate
 from perplc_ir.fgg import FGG, Call
 from perplc_ir.plan import Plan
 from perplc_runtime import limits
+
+__all__ = ["fold_constants", "make_plan", "to_equations"]
 
 MOST_ROUNDS = 8
 

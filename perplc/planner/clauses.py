@@ -25,6 +25,7 @@ from perplc_ir.domains import (
     Pattern,
     Position,
     Product,
+    case_fields,
     field_domains,
     is_enumeration,
     substitute,
@@ -92,9 +93,7 @@ class Relations:
 
     def cases(self, domain: Domain) -> list[tuple[Domain, ...]]:
         """The fields of each constructor of a domain that is no leaf."""
-        datatypes = self.interface.datatypes
-        count = len(datatypes[domain.name]) if isinstance(domain, Data) else 1
-        return [field_domains(domain, case, datatypes) for case in range(count)]
+        return case_fields(domain, self.interface.datatypes)
 
     def numbers(self, count: int) -> Data:
         """An enumeration with this many values, which must be at least two."""

@@ -20,8 +20,9 @@ from fractions import Fraction
 from perplc.planner.equations import assign_stages, groups, prune
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.order import is_large_table
+from perplc.planner.position_axes import drop_unused_positions
 from perplc.planner.schedule import schedule
-from perplc.planner.supports import drop_unused_positions, find_supports
+from perplc.planner.supports import find_supports
 from perplc.planner.terms import tidy
 from perplc_ir.plan import MASK, SEED, Access, Entries, Given, Plan, Solve, Tensor, Term, returned_tensors
 

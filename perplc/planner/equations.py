@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
-from perplc_ir.graphs import components
+from perplc_ir.graphs import components, productive
 from perplc_ir.plan import Access, Given, Plan, Tensor, Term, returned_tensors
 
 
@@ -49,14 +49,9 @@ def until_stable(order: Iterable[Group], visit: Callable[[Term], bool]) -> None:
 def prune(plan: Plan) -> Plan:
     """Keep the tensors that can be nonzero and that an output depends on."""
     nonzero = {number for number, tensor in enumerate(plan.tensors) if tensor.source is not None}
-
-    def visit(term: Term) -> bool:
-        is_new = term.head.tensor not in nonzero and all(operand.tensor in nonzero for operand in term.operands)
-        nonzero.update([term.head.tensor] * is_new)
-        return is_new
-
-    until_stable(groups(plan.equations, returned_tensors(plan)), visit)
-    terms = [term for term in plan.equations if all(operand.tensor in nonzero for operand in term.operands)]
+    rules = [(term.head.tensor, [operand.tensor for operand in term.operands]) for term in plan.equations]
+    terms = [plan.equations[number] for number in sorted(productive(rules, nonzero))]
+    nonzero.update(term.head.tensor for term in terms)
     plan = replace(plan, outputs=tuple(output for output in plan.outputs if output.tensor in nonzero))
     live = groups(terms, returned_tensors(plan))
     numbers = {old: new for new, old in enumerate(tensor for group in live for tensor in group.tensors)}

@@ -19,7 +19,7 @@ from perplc.planner.knots import hoist_knot, level_order
 from perplc.planner.nests import write_nests
 from perplc.planner.ranks import find_ranks, upper_bound
 from perplc.planner.scopes import Scope
-from perplc.planner.zones import at_access, position_constraints, tensor_zone, term_zone
+from perplc.planner.zones import at_access, symbol_tests, tensor_zone, term_zone
 from perplc_ir import cost
 from perplc_ir.affine import Affine, Bound
 from perplc_ir.plan import Closure, Layout, Plan, Solve, Stage, Step, Sweep, Tensor, returned_tensors
@@ -114,8 +114,7 @@ def _step(piece: Piece, draft: Draft, tensors: Sequence[Tensor]) -> Step:
         # The large temporary's cell stays in the cache while its row of heads goes by.
         driving = scope.in_order(scope.variables(term.operands[piece.driver]) & scope.inputs.keys())
         outer = list(dict.fromkeys(driving + outer))
-    tests = [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
-    pushes = piece.driver is not None
+    tests, pushes = symbol_tests(term), piece.driver is not None
     cells, sums = write_nests(term_zone(term, tensors), _level(piece, draft), outer, term.reads, tests, pushes)
     return Step(term.head, term.operands, term.symbols, cells, sums, piece.form, pushes, piece.when, term.span)
 

@@ -6,8 +6,9 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
-from perplc_ir.affine import Affine, axis, length
+from perplc_ir.affine import Affine, Test, axis, length
 from perplc_ir.plan import Access, Tensor, Term
 
 ZERO = ""
@@ -153,6 +154,11 @@ def position_constraints(term: Term) -> list[Affine]:
     others = ({name for name, _ in term.symbols} | {read.name for read in term.reads}) - dict(term.positions).keys()
     tests = [test for test in term.tests if others.isdisjoint(test.value.names)]
     return [test.value for test in tests] + [-test.value for test in tests if test.relation == "=="]
+
+
+def symbol_tests(term: Term) -> list[Test]:
+    """The term's other tests, which no zone can hold."""
+    return [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
 
 
 def term_zone(

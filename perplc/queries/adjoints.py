@@ -189,8 +189,7 @@ def single_gradient(
 ) -> tuple[Differentiator, Gradient]:
     """The gradient for one call, whose `inputs` may also have `threads` and `backend`."""
     runner = differentiator(model, derivative, value, at_zeros)
-    threads = None if "threads" in runner.encode.names else inputs.pop("threads", None)
-    backend = model.backend if "backend" in runner.encode.names else inputs.pop("backend", model.backend)
+    threads, backend = runner.take_options(inputs, model.backend)
     found = runner.gradient([encode(runner, value, inputs)], threads, backend)
     if not found.weights[0][0]:
         subject = "this input" if model.inputs else "this program"

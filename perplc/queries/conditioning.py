@@ -11,7 +11,19 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 
-from perplc_ir.domains import UNIT, Constructor, Data, Domain, Node, Pattern, Position, Product, field_domains, variants
+from perplc_ir.domains import (
+    UNIT,
+    Constructor,
+    Data,
+    Domain,
+    Node,
+    Pattern,
+    Position,
+    Product,
+    case_fields,
+    field_domains,
+    variants,
+)
 from perplc_ir.domains import substitute as fill
 from perplc_ir.fgg import FGG, Call, Edge, Nonterminal, Root, Rule, Unfold
 from perplc_ir.interface import Input
@@ -69,13 +81,11 @@ class _Extension:
     def is_folded(self, domain: Domain) -> bool:
         return isinstance(domain, Data) and domain.name in self.unfolded
 
-    def cases(self, domain: Domain) -> list[tuple[Domain, ...]]:
-        count = len(self.datatypes[domain.name]) if isinstance(domain, Data) else 1
-        return [field_domains(domain, case, self.datatypes) for case in range(count)]
-
     def holds_folded(self, domain: Domain) -> bool:
         if domain not in self.has_folds:
-            self.has_folds[domain] = any(self.holds_folded(part) for case in self.cases(domain) for part in case)
+            self.has_folds[domain] = any(
+                self.holds_folded(part) for case in case_fields(domain, self.datatypes) for part in case
+            )
         return self.has_folds[domain]
 
     def drop(self, variable: int, domain: Domain) -> list[Edge]:
@@ -88,7 +98,7 @@ class _Extension:
             unfold = Edge(Call(self.grammar.unfolds[domain.name]), (0, 1))
             self.add(name, (0,), (domain, layer), unfold, *self.drop(1, layer))
         elif is_new:
-            for case, fields in enumerate(self.cases(domain)):
+            for case, fields in enumerate(case_fields(domain, self.datatypes)):
                 edges = [edge for field in enumerate(fields) for edge in self.drop(*field)]
                 self.add(name, (Node(case, tuple(range(len(fields)))),), fields, *edges)
         return [Edge(Call(name), (variable,))]
@@ -128,7 +138,7 @@ class _Extension:
         if not self.holds_folded(domain):
             return domain
         if not isinstance(domain, Data):
-            return Product(tuple(map(self.with_positions, self.cases(domain)[0])))
+            return Product(tuple(map(self.with_positions, case_fields(domain, self.datatypes)[0])))
         name = f"{VALUE}[{domain.name}]"
         if name not in self.datatypes:
             self.datatypes[name] = tuple(

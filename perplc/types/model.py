@@ -8,7 +8,7 @@ except for their tags, as the operands of `==` are.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from perplc_ir.source import NOWHERE, Span
@@ -154,25 +154,19 @@ def check_size(size: int) -> None:
 
 def parts(type: Type) -> Iterator[Type]:
     """The type and all the types written in it, resolved."""
-    waiting, size = [type], 0
-    while waiting:
-        part = resolve(waiting.pop())
-        size += 1
-        check_size(size)
-        yield part
-        if isinstance(part, Applied):
-            waiting += part.arguments[::-1]
-
-
-def measured(type: Type) -> Type:
-    """The same type, known to be within the limit on size."""
-    for _ in parts(type):
-        pass
-    return type
+    return _walk(type, lambda part: part.arguments[::-1])
 
 
 def contents(type: Type) -> Iterator[Type]:
     """Like `parts`, without the arguments that a datatype does not use."""
+
+    def used(part: Applied) -> Sequence[Type]:
+        return part.arguments if isinstance(part.head, str) else [part.arguments[i] for i in sorted(part.head.used)]
+
+    return _walk(type, used)
+
+
+def _walk(type: Type, children: Callable[[Applied], Sequence[Type]]) -> Iterator[Type]:
     waiting, size = [type], 0
     while waiting:
         part = resolve(waiting.pop())
@@ -180,8 +174,14 @@ def contents(type: Type) -> Iterator[Type]:
         check_size(size)
         yield part
         if isinstance(part, Applied) and part.arguments:
-            head = part.head
-            waiting += part.arguments if isinstance(head, str) else [part.arguments[i] for i in sorted(head.used)]
+            waiting += children(part)
+
+
+def measured(type: Type) -> Type:
+    """The same type, known to be within the limit on size."""
+    for _ in parts(type):
+        pass
+    return type
 
 
 def substitute(type: Type, types: Mapping[Variable, Type], tags: Mapping[Tag, Tag], origin: Span | None = None) -> Type:

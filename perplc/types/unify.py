@@ -101,7 +101,7 @@ def mismatch(clash: Clash, expected: Type, found: Type, span: Span, help: str = 
     related, notes = [], []
     if (origin := _origin(clash.expected)).line and origin != span:
         related.append(Label(origin, f"{show(clash.expected)} is expected because of this"))
-    if (origin := _origin(clash.found)).line and not _is_within(origin, span):
+    if (origin := _origin(clash.found)).line and not span.holds(origin):
         related.append(Label(origin, f"{show(clash.found)} comes from this"))
     if (show(clash.expected), show(clash.found)) != (wanted, given):
         notes.append(f"they differ where one has {show(clash.expected)} and the other has {show(clash.found)}")
@@ -119,10 +119,6 @@ def _origin(type: Type) -> Span:
     if isinstance(type, Variable):
         return next(iter(type.shaped().rigid.values()))[1]
     return type.origin
-
-
-def _is_within(inner: Span, outer: Span) -> bool:
-    return inner.file == outer.file and outer[1:3] <= inner[1:3] and inner[3:] <= outer[3:]
 
 
 def _is_function(type: Type) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc_ir.domains import Size
+from perplc_ir.domains import Size, axis_length
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.table import Table
@@ -29,7 +29,7 @@ class BoundPlan:
     semiring: Semiring = "sum"
 
     def size(self, size: Size) -> int:
-        return size if isinstance(size, int) else self.sizes[size]
+        return axis_length(size, self.sizes)
 
 
 class Encoded(NamedTuple):

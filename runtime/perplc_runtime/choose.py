@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from perplc_ir import cost
+from perplc_ir.graphs import productive
 from perplc_ir.plan import Plan, returned_tensors
 from perplc_runtime.table import Table
 
@@ -36,24 +37,10 @@ def live_steps(plan: Plan, sizes: Mapping[str, int], tables: Mapping[int, Table]
         if (step.when is None or picked[step.when[0]] == step.when[1])
         and all(sizes[size] for _, size in step.symbols if isinstance(size, str))
     ]
-    return _needed(plan, _productive(plan, candidates, [number for number, count in entries.items() if count]))
-
-
-def _productive(plan: Plan, candidates: list[int], nonzero: list[int]) -> list[int]:
-    """The steps whose operands can all be nonzero."""
-    missing = {number: {operand.tensor for operand in plan.steps[number].operands} for number in candidates}
-    readers = defaultdict(list)
-    for number, tensors in missing.items():
-        for tensor in tensors:
-            readers[tensor].append(number)
-    waiting = nonzero + [plan.steps[number].head.tensor for number in candidates if not missing[number]]
-    while waiting:
-        tensor = waiting.pop()
-        for number in readers.pop(tensor, ()):
-            missing[number].remove(tensor)
-            if not missing[number]:
-                waiting.append(plan.steps[number].head.tensor)
-    return [number for number in candidates if not missing[number]]
+    steps = map(plan.steps.__getitem__, candidates)
+    rules = [(step.head.tensor, [operand.tensor for operand in step.operands]) for step in steps]
+    nonzero = productive(rules, [number for number, count in entries.items() if count])
+    return _needed(plan, [candidates[place] for place in nonzero])
 
 
 def _needed(plan: Plan, candidates: list[int]) -> frozenset[int]:

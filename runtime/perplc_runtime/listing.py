@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from perplc_ir.domains import Data, Domain, Node, field_domains
+from perplc_ir.graphs import productive
 from perplc_ir.interface import Interface
 from perplc_runtime import wide
 from perplc_runtime.errors import PerplError
@@ -86,20 +87,10 @@ def _way(value: Node, domain: Domain, weight: Wide, interface: Interface) -> Way
 def _finishing(ways: Mapping[Folded, list[Way]]) -> dict[Folded, list[Way]]:
     """The ways all of whose parts can finish. The others have weight 0, like a list that never ends."""
     listed = [(folded, way) for folded, its in ways.items() for way in its]
-    unfinished = [len(way.parts) for _, way in listed]
-    users = defaultdict(list)
-    for number, (_, way) in enumerate(listed):
-        for part in way.parts:
-            users[part].append(number)
     finishing: dict[Folded, list[Way]] = defaultdict(list)
-    ready = [number for number, count in enumerate(unfinished) if not count]
-    for number in ready:
+    for number in productive([(folded, way.parts) for folded, way in listed]):
         folded, way = listed[number]
         finishing[folded].append(way)
-        for user in users.pop(folded, ()):
-            unfinished[user] -= 1
-            if not unfinished[user]:
-                ready.append(user)
     return finishing
 
 

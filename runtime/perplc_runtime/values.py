@@ -24,6 +24,7 @@ from perplc_ir.domains import (
     Open,
     Pattern,
     Product,
+    case_fields,
     field_domains,
     is_enumeration,
     show_domain,
@@ -122,11 +123,8 @@ class Types:
             return split_leaf, 1
         opener, count = self.opener(domain), 0
         cases = []
-        for case in range(len(self.datatypes[domain.name]) if isinstance(domain, Data) else 1):
-            parts = [
-                (_keep, 1) if is_recursive(field, self.datatypes) else self._splitter(field)
-                for field in field_domains(domain, case, self.datatypes)
-            ]
+        for fields in case_fields(domain, self.datatypes):
+            parts = [(_keep, 1) if is_recursive(field, self.datatypes) else self._splitter(field) for field in fields]
             cases.append((count, parts))
             count += math.prod(variants for _, variants in parts)
 

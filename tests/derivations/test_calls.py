@@ -97,7 +97,7 @@ def replayed(mufree, **externs):
     replayer = Replayer(mufree)
     given = Given(replayer.grammar.interface, **externs)
     return [
-        (weight, replayer.calls(tree, given.types, given.rows))
+        (weight, replayer.replay(tree, given.types, given.rows).calls)
         for weight, tree in derivations(given.solve(replayer.grammar))
     ]
 
@@ -238,7 +238,7 @@ def test_a_deep_derivation_is_replayed_without_recursion():
     rules = replayer.grammar.rules
     start, stop, again = sorted(range(3), key=lambda k: (rules[k].lhs != replayer.grammar.start, len(rules[k].edges)))
     tree = [RuleUse(start, [1]), *(RuleUse(again, [k + 2]) for k in range(depth)), RuleUse(stop, [])]
-    calls = replayer.calls(tree, Given(replayer.grammar.interface).types, {})
+    calls = replayer.replay(tree, Given(replayer.grammar.interface).types, {}).calls
     assert [level for level, _ in walk(calls)] == list(range(depth + 1))
 
 

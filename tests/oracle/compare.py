@@ -15,7 +15,7 @@ from perplc import lower, planner, syntax
 from perplc.deep import run_deep
 from perplc.pipeline import Compilation, Options
 from perplc.runner import numpy_seconds
-from perplc_ir import plan_check
+from perplc_ir import plan_walk
 from perplc_ir.plan import read_columns
 
 TOLERANCE = 1e-9
@@ -163,7 +163,7 @@ def _audit(case, model, expected):
         for call in case.calls[:3] if plan.sweeps else ():
             encoded = model.runner().encode(arguments(call))
             if math.prod(length + 1 for length in encoded.lengths) < 30:
-                plan_check.check_cells(plan, encoded.lengths, dict(zip(read_columns(plan), encoded.columns)))
+                plan_walk.check_cells(plan, encoded.lengths, dict(zip(read_columns(plan), encoded.columns)))
                 yield "schedule audited"
     if any(stage.knot for sweep in plan.sweeps for stage in sweep.stages):
         yield "knot"

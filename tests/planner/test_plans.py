@@ -12,7 +12,7 @@ from perplc.planner.derivative import differentiate
 from perplc.planner.elimination import elimination_order
 from perplc.planner.nests import write_nests
 from perplc.planner.zones import Zone
-from perplc_ir import plan_check
+from perplc_ir import plan_check, plan_walk
 from perplc_ir.affine import LEVEL, Affine, Let
 from perplc_ir.plan import read_columns
 from perplc_ir.source import InvalidIR
@@ -35,7 +35,7 @@ def test_golden_explanation(golden):
 
 def audit(plan, model, given):
     call = Encoder(plan, model.resolved.types)(given)
-    return plan_check.check_cells(plan, call.lengths, dict(zip(read_columns(plan), call.columns)))
+    return plan_walk.check_cells(plan, call.lengths, dict(zip(read_columns(plan), call.columns)))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -93,7 +93,7 @@ def test_nests_visit_each_point_of_a_random_zone_once(seed):
     if inside:
         level = Affine.sum(zip(names[:3], rng.integers(-1, 2, size=3).tolist()), 3 * n)
         cells, sums = write_nests(zone, level, names[:3])
-        found = [p for k in range(6 * n + 1) for p in plan_check.points(cells + sums, {LEVEL: k, "n0": n}, {})]
+        found = [p for k in range(6 * n + 1) for p in plan_walk.points(cells + sums, {LEVEL: k, "n0": n}, {})]
         assert all(level.evaluate(point) == point[LEVEL] for point in found)
         assert sorted([point[name] for name in names] for point in found) == [list(point.values()) for point in inside]
 

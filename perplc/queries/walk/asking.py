@@ -134,8 +134,7 @@ class _Query:
         given: dict[str, Any] = {
             name: copy.copy(each) if isinstance(each, list | np.ndarray) else each for name, each in inputs.items()
         }
-        self.threads = None if "threads" in runner.encode.names else given.pop("threads", None)
-        backend = model.backend if "backend" in runner.encode.names else given.pop("backend", model.backend)
+        self.threads, backend = runner.take_options(given, model.backend)
         self.backend = check_backend(backend)
         if value is not ALL:
             outputs = model.cached("outputs", lambda: Outputs(model.plan, {}, types))

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import heapq
 import itertools
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, expand_trace, lost_weight, score_loss
 from perplc.queries.walk.traces import Trace
+from perplc_ir.graphs import productive
 
 TOLERANCES = (0.0, 1e-11, 1e-9)
 """How far below 0 the score of a way out of a cycle may be. Rounding alone can need more than the first."""
@@ -125,24 +125,18 @@ class _Ranks:
         """Gather the ties on this entry's level; then, from the bottom up, give each entry one with grounded parts."""
         level = self.forest.level(start)
         ties: list[tuple[Entry, Instance, set[Entry]]] = []
-        users: dict[Entry, list[int]] = defaultdict(list, {start: []})
-        reached = [start]
+        reached, seen = [start], {start}
         for entry in reached:
             for instance in self._ties(entry, tolerance):
                 open_ = (each for each in instance.children if each not in self._settled and each not in self._ways_out)
                 needs = {child for child in open_ if self.forest.level(child) == level}
-                for child in sorted(needs):
-                    reached += [child] * (child not in users)
-                    users[child].append(len(ties))
+                reached += sorted(needs - seen)
+                seen |= needs
                 ties.append((entry, instance, needs))
                 if not needs:
                     break
-        ready = [tie for tie in ties if not tie[2]]
-        for entry, instance, _ in ready:
-            self._ways_out.setdefault(entry, instance)
-            for number in users.pop(entry, ()):
-                ties[number][2].remove(entry)
-                ready += [ties[number]] * (not ties[number][2])
+        for number in productive([(entry, needs) for entry, _, needs in ties]):
+            self._ways_out.setdefault(*ties[number][:2])
 
     def _ties(self, entry: Entry, tolerance: float) -> Iterator[Instance]:
         for rank in itertools.count():

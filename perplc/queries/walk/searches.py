@@ -22,7 +22,7 @@ import numpy as np
 from perplc.planner.equations import groups
 from perplc.planner.nests import write_nests
 from perplc.planner.terms import as_affine
-from perplc.planner.zones import at_access, position_constraints, tensor_zone, term_zone
+from perplc.planner.zones import at_access, symbol_tests, tensor_zone, term_zone
 from perplc.queries.walk.weights import Lookup, Sorted
 from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, axis, length
 from perplc_ir.plan import Access, Entries, Given, Plan, Term, read_columns
@@ -170,9 +170,8 @@ class Searches:
                 items.append(Test(gap, "=="))
         if tensors[term.head.tensor].stage != "input":
             return values, tuple(items)
-        others = [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
         outer = [name for name, _ in term.positions if name in values]
-        cells, sums = write_nests(term_zone(term, tensors), Affine(), outer, term.reads, others)
+        cells, sums = write_nests(term_zone(term, tensors), Affine(), outer, term.reads, symbol_tests(term))
         for item in cells + sums:
             items += _given(item, values)
         items += self._symbol_ranges(term, values)

@@ -12,7 +12,7 @@ import numpy as np
 
 from perplc_ir.plan import read_columns
 from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import DataError, LimitError, NumericError
+from perplc_runtime.errors import OUT_OF_RANGE, UNSOLVED, DataError, LimitError, NumericError
 from perplc_runtime.limits import MEMORY, check_memory
 from perplc_runtime.native import records
 from perplc_runtime.native.heap import set_fields
@@ -179,9 +179,9 @@ def _extrapolate(workspace: Workspace, lengths: Sequence[int]) -> float:
 
 def _fail(status: int) -> NoReturn:
     if status == records.OUT_OF_RANGE:
-        raise NumericError("a weight is out of range: its binary exponent is beyond 2^48")
+        raise NumericError(OUT_OF_RANGE)
     if status == records.UNSOLVED:
-        raise NumericError("a recursion is too close to diverging for its weight to be found in double precision")
+        raise NumericError(UNSOLVED)
     if status == records.BAD_INDEX:
         raise DataError("an input has a symbol that is not in its type")
     raise CheckFailed(f"native code failed a check (status {status})")

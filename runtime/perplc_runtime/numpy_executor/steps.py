@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.affine import Let, Loop, Read
+from perplc_ir.domains import axis_length
 from perplc_ir.plan import Access, Index, Step
 from perplc_runtime.numpy_executor.chart import Chart
 from perplc_runtime.numpy_executor.points import Columns, Points, expand
@@ -57,7 +58,7 @@ class State:
 
 
 def prepare(step: Step, sizes: Mapping[str, int], tables: Mapping[int, Table], arithmetic: Arithmetic) -> Prepared:
-    symbols = {name: size if isinstance(size, int) else sizes[size] for name, size in step.symbols}
+    symbols = {name: axis_length(size, sizes) for name, size in step.symbols}
     operands, fixed, varying = list(step.operands), [], []
     if step.form == "sampled":
         mask = operands.pop(0)

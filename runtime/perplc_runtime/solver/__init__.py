@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_runtime.errors import NumericError
+from perplc_runtime import errors
 from perplc_runtime.limits import check_memory
 from perplc_runtime.solver import scalar
 from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
@@ -53,12 +53,9 @@ def least_solution(system: Monomials, maximize: bool = False) -> tuple[Floats, I
 def check(status: int) -> None:
     """Raise the error that a status of `scalar.solve` stands for, if any."""
     if status == INACCURATE:
-        raise NumericError(
-            "a recursion is too close to diverging for its weight to be found in double precision; "
-            "if it is linear, exact arithmetic (--exact) can solve it"
-        )
+        raise errors.NumericError(errors.UNSOLVED)
     if status == OUT_OF_RANGE:
-        raise NumericError("a weight is out of range: its binary exponent is beyond 2^48")
+        raise errors.NumericError(errors.OUT_OF_RANGE)
 
 
 def interpret(*arguments: Any) -> int:

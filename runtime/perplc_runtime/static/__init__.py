@@ -7,7 +7,7 @@ from typing import assert_never
 
 import numpy as np
 
-from perplc_ir.domains import Size
+from perplc_ir.domains import Size, axis_length
 from perplc_ir.plan import Closure, Entries, Given, Plan, Semiring, Solve, Term
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic
@@ -39,7 +39,7 @@ def evaluate_in(
 
 
 def shape_of(axes: tuple[Size, ...], sizes: Mapping[str, int]) -> tuple[int, ...]:
-    return tuple([size if isinstance(size, int) else sizes[size] for size in axes])
+    return tuple([axis_length(size, sizes) for size in axes])
 
 
 def source_table(source: Given | Entries | None, shape: tuple[int, ...], arithmetic: Arithmetic) -> Table:
@@ -92,6 +92,6 @@ def _product(
         Reference(term.head.tensor, term.head.symbols),
         tuple(factors),
         tuple(Reference(access.tensor, access.symbols) for access in term.operands if access.tensor in unknown),
-        {name: size if isinstance(size, int) else sizes[size] for name, size in term.symbols},
+        {name: axis_length(size, sizes) for name, size in term.symbols},
         term.tests,
     )

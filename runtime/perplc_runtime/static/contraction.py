@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_ir.affine import Test
+from perplc_ir.affine import HOLDS, Test
 from perplc_runtime.limits import check_memory
 from perplc_runtime.static import algebra
 from perplc_runtime.static.algebra import SMALL, entries, weights
@@ -47,8 +47,7 @@ def factor(names: tuple[str, ...], table: Table) -> Factor:
 
 
 def passes(test: Test, values: Mapping[str, Any]) -> Any:
-    value = test.value.evaluate(values)
-    return value >= 0 if test.relation == ">=" else value == 0 if test.relation == "==" else value != 0
+    return HOLDS[test.relation](test.value.evaluate(values), 0)
 
 
 def contract(

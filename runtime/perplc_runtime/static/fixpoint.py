@@ -11,13 +11,13 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from perplc_ir.affine import Test
+from perplc_ir.graphs import productive
 from perplc_ir.plan import Index
 from perplc_runtime.errors import NumericError
 from perplc_runtime.limits import check_memory
@@ -96,19 +96,8 @@ def least_tables(shapes: Shapes, products: Sequence[Product], arithmetic: Arithm
 def _productive(products: Sequence[Product]) -> list[Product]:
     """The products with no table that is sure to be all zero."""
     products = [product for product in products if all(part.filled for part in product.factors)]
-    missing = [{unknown.tensor for unknown in product.unknowns} for product in products]
-    readers = defaultdict(list)
-    for number, tensors in enumerate(missing):
-        for tensor in tensors:
-            readers[tensor].append(number)
-    ready = [number for number, tensors in enumerate(missing) if not tensors]
-    for number in ready:
-        tensor = products[number].head.tensor
-        for reader in readers.pop(tensor, ()):
-            missing[reader].remove(tensor)
-            if not missing[reader]:
-                ready.append(reader)
-    return [products[number] for number in sorted(ready)]
+    rules = [(product.head.tensor, [unknown.tensor for unknown in product.unknowns]) for product in products]
+    return [products[number] for number in sorted(productive(rules))]
 
 
 def _contracted(

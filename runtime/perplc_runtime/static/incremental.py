@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc_ir.domains import axis_length
 from perplc_ir.plan import Closure, Solve, Term
 from perplc_runtime.table import Floats, Table
 
@@ -129,7 +130,7 @@ def _plain(table: Table | None) -> Floats:
 
 
 def _product(term: Term, sizes: Mapping[str, int]) -> _Product:
-    lengths = {name: size if isinstance(size, int) else sizes[size] for name, size in term.symbols}
+    lengths = {name: axis_length(size, sizes) for name, size in term.symbols}
     accesses = (term.head, *term.operands)
     is_plain = all(len(lengths.keys() & access.symbols) == len(access.symbols) for access in accesses)
     if term.tests or not is_plain or math.prod(lengths.values()) > LARGEST_PRODUCT or term.weight < 2.0**-1000:

@@ -1,0 +1,177 @@
+"""Add each match of a clause, as terms, to the blocks that the shapes of its head name.
+
+A shape is a head up to renaming. Blocks may overlap, since a relation is their sum. No tensor is indexed by a
+structured domain, and sharing a value between two places costs no identity tensor. Where sharing would make too many
+shapes, a relation is *flat*: each symbol is an axis of its own.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+from perplc.planner.clauses import Clause, Relation, Relations, Signature
+from perplc.planner.elimination import OPEN_SIZE
+from perplc.planner.joins import Block, Match
+from perplc.planner.primitives import input_number, primitives
+from perplc.planner.terms import tidy
+from perplc_ir.affine import Affine
+from perplc_ir.domains import (
+    Domain,
+    Node,
+    Pattern,
+    Position,
+    field_domains,
+    leaf_size,
+    pattern_variables,
+    substitute,
+    variants,
+)
+from perplc_ir.plan import Access, Entries, Given, Tensor, Term
+from perplc_runtime import limits
+
+SHAPES_BEFORE_FLAT = 24
+MOST_SHAPES = 400
+LARGEST_FLAT_BLOCK = 1 << 20
+SMALL_ENOUGH_FOR_FLAT = 4096
+
+
+class StartAgain(Exception):
+    """A relation was made flat or a clause was split, so its group's blocks are out of date."""
+
+
+class Shapes:
+    """The blocks of each relation so far, with their tensors and terms."""
+
+    def __init__(self, relations: Relations) -> None:
+        self.relations, self.datatypes = relations, relations.interface.datatypes
+        self.tensors: list[Tensor] = []
+        self.terms: list[Term] = []
+        self.blocks: dict[Relation, dict[object, Block]] = defaultdict(dict)
+        self.flat: set[Relation] = set()
+
+    def is_small(self, relation: Relation) -> bool:
+        size = 1
+        for domain in self.relations.signatures[relation].domains:
+            if not self.relations.is_leaf(domain):
+                if self.relations.cases(domain) != [()]:
+                    return False
+            elif isinstance(domain, Position) or isinstance(count := leaf_size(domain, self.datatypes), str):
+                return False
+            else:
+                size *= count
+        return size <= SMALL_ENOUGH_FOR_FLAT
+
+    def add_primitives(self, relation: Relation) -> None:
+        for arguments, domains, meaning in primitives(self.relations, relation):
+            source = None if isinstance(meaning, Term) else meaning
+            block = self._new_block(self.relations.signatures[relation], arguments, domains, set(), source)
+            self.blocks[relation][arguments] = block
+            if isinstance(meaning, Term):
+                self.terms.append(replace(meaning, head=meaning.head._replace(tensor=block.tensor)))
+
+    def _new_block(
+        self,
+        signature: Signature,
+        arguments: tuple[Pattern, ...],
+        domains: tuple[Domain, ...],
+        free: set[int],
+        source: Given | Entries | None = None,
+    ) -> Block:
+        axes = [(variable, domain) for variable, domain in enumerate(domains) if variable not in free]
+        inputs = {v: input_number(self.relations, domain.input) for v, domain in axes if isinstance(domain, Position)}
+        sizes = {v: leaf_size(domain, self.datatypes) for v, domain in axes if v not in inputs}
+        name = source.parameter if isinstance(source, Given) else signature.name
+        tensor = Tensor(name, tuple(inputs.values()), tuple(sizes.values()), source=source)
+        self.tensors.append(replace(tensor, definition=signature.definition, span=signature.span))
+        return Block(len(self.tensors) - 1, arguments, domains, (*inputs, *sizes))
+
+    def add_terms(self, relation: Relation, clause: Clause, found: Match, is_output: bool = False) -> list[Block]:
+        """Add the terms for one match, and give the blocks that are new."""
+        indexed = {index for _, indices in found.operands for index in indices if isinstance(index, int)}
+        in_head = {variable for pattern in found.arguments for variable in pattern_variables(pattern)}
+        summed = [variable for variable in found.loose if variable not in indexed and variable not in in_head]
+        spread = summed + (sorted(in_head - indexed) if relation in self.flat else [])
+        new = []
+        for shapes in itertools.product(*(variants(found.variables[v], self.datatypes) for v in spread)):
+            domains = list(found.variables)
+            values: list[Pattern] = list(range(len(domains)))
+            for variable, (pattern, leaves) in zip(spread, shapes):
+                values[variable] = substitute(pattern, range(len(domains), len(domains) + len(leaves)))
+                domains += leaves
+            ranging = indexed | {v for variable in summed for v in pattern_variables(values[variable])}
+            arguments = tuple(substitute(pattern, values) for pattern in found.arguments)
+            block, indices, is_new = self._block_for(relation, arguments, ranging, is_output)
+            head = (block.tensor, tuple(indices[variable] for variable in block.axes))
+            ranging |= {index for index in head[1] if isinstance(index, int)}
+            if term := self._term(clause, head, found, {v: domains[v] for v in sorted(ranging)}):
+                self.terms.append(term)
+            new += [block] * is_new
+        return new
+
+    def _block_for(
+        self, relation: Relation, arguments: tuple[Pattern, ...], indexed: set[int], is_output: bool
+    ) -> tuple[Block, list[Pattern], bool]:
+        """The block with this head's shape, the head's index for each of its variables, and whether it is new."""
+        signature, is_flat = self.relations.signatures[relation], relation in self.flat
+        indices: list[Pattern] = []
+        domains: list[Domain] = []
+        shared: dict[int, int] = {}
+        free: set[int] = set()
+
+        def generalize(pattern: Pattern, domain: Domain) -> Pattern:
+            if isinstance(pattern, int):
+                if pattern in shared:
+                    return shared[pattern]
+                if not is_flat or (isinstance(domain, Position) and not is_output):
+                    shared[pattern] = len(indices)
+                    free.update([len(indices)] * (pattern not in indexed))
+            elif not self.relations.is_leaf(domain):
+                parts = field_domains(domain, pattern.case, self.datatypes)
+                return Node(pattern.case, tuple(map(generalize, pattern.fields, parts)))
+            indices.append(pattern)
+            domains.append(domain)
+            return len(indices) - 1
+
+        shape = tuple(map(generalize, arguments, signature.domains))
+        blocks, key = self.blocks[relation], (shape, frozenset(free))
+        if key in blocks:
+            return blocks[key], indices, False
+        if not is_flat and len(blocks) >= SHAPES_BEFORE_FLAT and self._should_flatten(domains, len(blocks)):
+            self.flat.add(relation)
+            raise StartAgain
+        limits.BLOCKS.check(len(blocks), f"the values of `{signature.definition or signature.name}` need")
+        blocks[key] = self._new_block(signature, shape, tuple(domains), free)
+        return blocks[key], indices, True
+
+    def _should_flatten(self, domains: Sequence[Domain], shapes: int) -> bool:
+        """Sharing is worth many more shapes where it spares positions, or an axis for each of many values."""
+        if shapes >= MOST_SHAPES:
+            return True
+        if any(isinstance(domain, Position) for domain in domains):
+            return False
+        sizes = [leaf_size(domain, self.datatypes) for domain in domains if self.relations.is_leaf(domain)]
+        return math.prod(OPEN_SIZE if isinstance(size, str) else size for size in sizes) <= LARGEST_FLAT_BLOCK
+
+    def _term(
+        self, clause: Clause, head: tuple[int, tuple[Pattern, ...]], found: Match, ranging: dict[int, Domain]
+    ) -> Term | None:
+        def access(tensor: int, indices: tuple[Pattern, ...]) -> Access:
+            count = len(self.tensors[tensor].positions)
+            symbols = tuple(f"v{index}" if isinstance(index, int) else index.case for index in indices[count:])
+            return Access(tensor, tuple(Affine.of(f"v{index}") for index in indices[:count]), symbols)
+
+        inputs = {v: input_number(self.relations, d.input) for v, d in ranging.items() if isinstance(d, Position)}
+        term = Term(
+            access(*head),
+            tuple(access(*operand)._replace(path=goal.path) for operand, goal in zip(found.operands, clause.goals)),
+            clause.weight,
+            symbols=tuple((f"v{v}", leaf_size(d, self.datatypes)) for v, d in ranging.items() if v not in inputs),
+            positions=tuple((f"v{v}", number) for v, number in inputs.items()),
+            span=clause.span,
+            uses=() if clause.rule is None else (((), clause.rule),),
+        )
+        return tidy(term)
