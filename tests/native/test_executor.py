@@ -15,9 +15,10 @@ import perplc
 from native_plans import SPLITS, assert_same, bind, encode, i, j, k, knotted_parser, loop, parser
 from perplc.codegen import compile_plan, emit
 from perplc_ir.plan import Access
+from perplc_ir.source import InvalidIR
 from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import DataError, LimitError, NumericError
-from perplc_runtime.native import NativeCode, NativeExecutor, Target, host_target
+from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, tiling
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.numpy_executor import NumpyExecutor
 
@@ -181,6 +182,17 @@ def test_checked_mode_catches_a_nest_that_leaves_the_support():
     plan = replace(plan, steps=(*plan.steps[:2], replace(plan.steps[2], sums=(loop("j", i, k - 1),))))
     with pytest.raises(CheckFailed):
         executor(3, plan).run([sentence(4)], 1)
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("error", [-1, 1])
+def test_checked_mode_catches_an_offset_that_leaves_its_cell(form, error, monkeypatch):
+    right = tiling.offsets
+    for module in (tiling, entries):
+        monkeypatch.setattr(module, "offsets", lambda *arguments: right(*arguments) + error)
+    monkeypatch.setattr("perplc_runtime.native.steps.is_driven", lambda bound, step: step.form == "sparse")
+    with pytest.raises(InvalidIR, match="a step reaches from"):
+        executor(9, parser(form))
 
 
 def test_code_survives_json_and_is_refused_by_another_cpu_or_runtime():

@@ -79,6 +79,11 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
         described = code.metadata["steps"][number]
         if recipe := make_recipe(context, plan.steps[number], described, in_knot=number in knotted):
             recipes[number] = recipe
+    if code.metadata["checked"]:
+        from perplc_runtime.native.audit import audit
+
+        for recipe in recipes.values():
+            audit(context, recipe)
     returned = [number for number in returned_tensors(plan) if number in cells and cells[number].size]
     outputs = tuple(number for number in returned if not plan.tensors[number].positions)
     charts = tuple(number for number in returned if plan.tensors[number].positions)
