@@ -82,7 +82,7 @@ def compile(
     source: str,
     backend: str | None = None,
     *,
-    file: str = "<string>",
+    file: FilePath = "<string>",
     optimize: bool = True,
     forced: Mapping[str, str] | None = None,
 ) -> Kernel:
@@ -90,7 +90,7 @@ def compile(
     if not isinstance(source, str):
         raise DataError(f"compile takes source text, not {quote(source)}; load_kernel takes a path")
     text = re.sub("\r\n?", "\n", compose(source).removeprefix("\ufeff"))
-    return make_kernel(from_imported(Imported(text), file, optimize, forced), backend)
+    return make_kernel(from_imported(Imported(text), str(file), optimize, forced), backend)
 
 
 def read_program(path: FilePath, optimize: bool = True, forced: Mapping[str, str] | None = None) -> Loaded:
@@ -114,11 +114,18 @@ def from_imported(
     imported: Imported, name: str, optimize: bool = True, forced: Mapping[str, str] | None = None
 ) -> Loaded:
     program, bindings, notes = imported
-    options = bool(optimize), tuple(sorted((forced or {}).items()))
+    options = bool(optimize), _checked_methods(forced)
     if not isinstance(program, str):
         return Loaded(Origin(name, {}, plan_json.dumps(program), *options, notes), bindings)
     SOURCE_SIZE.check(len(program), f"{name} has")
     return Loaded(Origin(name, {name: program}, "", *options, notes), bindings)
+
+
+def _checked_methods(forced: Any) -> tuple[tuple[str, str], ...]:
+    pairs = list(forced.items()) if isinstance(forced, Mapping) else [(forced, None)] if forced else []
+    if not all(isinstance(name, str) and isinstance(way, str) and way in ("D", "R") for name, way in pairs):
+        raise DataError(f'`forced` maps the names of recursive types to "D" or "R", but this is {quote(forced)}')
+    return tuple(sorted(pairs))
 
 
 def make_kernel(loaded: Loaded, backend: str | None = None, plan_only: bool = False) -> Kernel:

@@ -68,7 +68,7 @@ class Runner:
         """For each call, the returned tensors of the input stage. The static ones are in `bound.tables`."""
         if type(threads) is not int or threads < 1:
             threads = _thread_count(threads)
-        if executor := self._executors.get(backend):
+        if type(backend) is str and (executor := self._executors.get(backend)):
             return executor.run(calls, threads)
         check_backend(backend)
         if not calls or not self.bound.live:
@@ -155,7 +155,7 @@ def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
 
 
 def check_backend(backend: str) -> str:
-    if backend not in get_args(Backend):
+    if not isinstance(backend, str) or backend not in get_args(Backend):
         raise DataError(f"the backend must be auto, native or numpy, not {quote(backend)}")
     return backend
 

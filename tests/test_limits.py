@@ -3,6 +3,8 @@
 The time allowed is the processor's, so a busy machine does not matter.
 """
 
+import gzip
+import io
 import json
 import random
 import re
@@ -12,6 +14,9 @@ import sys
 from pathlib import Path
 
 import pytest
+
+from perplc import LimitError
+from perplc_runtime import limits, text
 
 ADDRESS_SPACE = 4 << 30
 SECONDS = 30
@@ -97,6 +102,44 @@ def test_a_chart_too_large_for_memory_is_refused_with_its_size(run, tmp_path, ba
 def test_absurd_input_is_answered_or_refused(run, content, name, answer):
     done = run(content, name=name)
     assert weights(done) == answer if done.returncode == 0 else "error" in done.stderr
+
+
+def test_a_file_larger_than_memory_is_refused_unread(run, tmp_path):
+    with open(tmp_path / "huge.tsv", "wb") as file:
+        file.truncate(2 * ADDRESS_SPACE)
+    assert "reading huge.tsv needs at least 8 GiB" in refusal(run("extern p : Bool; p", "--param", "p=huge.tsv"))
+
+
+def test_an_endless_binary_corpus_is_refused(run):
+    flags = "--corpus", "n=/dev/zero", "--backend", "numpy"
+    assert "not a text file" in refusal(run("extern n : Nat; even n", *flags))
+
+
+@pytest.mark.parametrize("name", ["words.txt.gz", "-"])
+def test_a_stream_is_refused_once_it_outgrows_memory(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(limits, "_machine_memory", lambda: 4 << 20)
+    monkeypatch.setenv("PERPLC_LIMIT_MEMORY", "4M")
+    content = b"word\n" * (1 << 20)
+    Path("words.txt.gz").write_bytes(gzip.compress(content))
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+    with pytest.raises(LimitError, match="needs at least"):
+        text.decode_text(text.read_bytes(name), name)
+
+
+@pytest.mark.parametrize(
+    ("listing", "folder", "name"),
+    [("0::/jobs/7\n", "", "memory.max"), ("5:cpu:/\n4:memory:/jobs/7\n0::/\n", "memory", "memory.limit_in_bytes")],
+)
+def test_a_batch_job_has_the_memory_of_its_control_groups(tmp_path, listing, folder, name):
+    files = {"proc/self/cgroup": listing}
+    files |= {
+        f"sys/fs/cgroup/{folder}/{group}/{name}": size for group, size in [("jobs", "900\n"), ("jobs/7", "max\n")]
+    }
+    for path, content in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(content)
+    assert limits.group_limits(str(tmp_path)) == [900]
 
 
 FLIP = "define flip b = amb (factor 0.999 in b) (factor 0.001 in not b);\n"

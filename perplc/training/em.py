@@ -82,7 +82,7 @@ def fit(
     includes those that it holds. `callback` is given the result so far after each iteration.
     """
     learned = learned_parameters(model, learn)
-    _check_settings(iterations, tolerance, smoothing, checkpoint)
+    _check_settings(iterations, tolerance, smoothing, checkpoint, callback)
     workers, pieces = workers_of(executor), cut(model, COUNTS, inputs, value, values)
     if not (size := sum(len(piece.places) for piece in pieces)):
         hint = "" if model.inputs else "; a program with no input is trained on the results in `values`"
@@ -131,7 +131,7 @@ def learned_parameters(model: Kernel, learn: Iterable[str] | None) -> tuple[str,
     return tuple(name for name in model.parameters if name in chosen)
 
 
-def _check_settings(iterations: Any, tolerance: Any, smoothing: Any, checkpoint: Any) -> None:
+def _check_settings(iterations: Any, tolerance: Any, smoothing: Any, checkpoint: Any, callback: Any) -> None:
     if not is_integer(iterations) or iterations < 0:
         raise DataError(f"the number of iterations must be a whole number, not {quote(iterations)}")
     for name, amount in (("tolerance", 0 if tolerance is None else tolerance), ("smoothing", smoothing)):
@@ -139,6 +139,8 @@ def _check_settings(iterations: Any, tolerance: Any, smoothing: Any, checkpoint:
             raise DataError(f"the {name} must be a finite number that is not negative, not {quote(amount)}")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise DataError(f"the checkpoint must be a file's path, not {quote(checkpoint)}")
+    if not (callback is None or callable(callback)):
+        raise DataError(f"the callback must be a function of the result so far, not {quote(callback)}")
 
 
 def _advancer(bar: Progress, state: State) -> Callable[[int], None]:

@@ -55,7 +55,7 @@ class Resolved(NamedTuple):
 
     def parameter(self, name: str) -> Parameter:
         parameters = {parameter.name: parameter for parameter in self.interface.parameters}
-        if name not in parameters:
+        if not isinstance(name, str) or name not in parameters:
             raise DataError(f"the program has no parameter {quote(name)}{suggestion(name, list(parameters))}")
         return parameters[name]
 

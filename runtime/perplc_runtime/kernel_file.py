@@ -139,7 +139,7 @@ def _contents(header: dict[str, Any], blobs: memoryview) -> Contents:
             {name: _text(text) for name, text in origin.texts.items()},
             _text(origin.fgg),
             bool(origin.optimize),
-            tuple((_text(name), _text(way)) for name, way in origin.forced),
+            tuple((_text(name), {"D": "D", "R": "R"}[way]) for name, way in origin.forced),
             origin.notes and dict(origin.notes),
         ),
         _text(header["compiler"]),

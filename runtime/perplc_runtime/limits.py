@@ -75,6 +75,12 @@ def check_memory(amount: float, subject: str) -> None:
         MEMORY.check(amount, f"{subject} needs")
 
 
+def check_file(size: int, name: str, copies: int = 2) -> None:
+    """Refuse to read what the machine cannot hold. A lower limit on `memory` is for calls, and does not count."""
+    if size > 1 << 20 and copies * size > _machine_memory():
+        MEMORY.check(copies * size, f"reading {name} needs at least")
+
+
 def parse_amount(text: str, owner: str) -> int:
     """A number such as `5000`, `1e9` or `64G`. The suffixes are powers of 1024."""
     found = re.fullmatch(r"(\d{1,30}(?:\.\d+)?(?:e\+?\d\d?)?) *(?:([kmgt])i?)?b?", re.sub("[_,]", "", text).lower())
@@ -105,9 +111,24 @@ def _machine_memory() -> int:
 
         amounts.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         amounts.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max", "rb") as file:
-            amounts.append(int(file.read()))
+        amounts += group_limits()
     return min(amount for amount in amounts if amount > 0) * 4 // 5
+
+
+def group_limits(root: str = "/") -> list[int]:
+    """The memory that Linux allows this process's control group and those above it: a container's, or a batch job's."""
+    places = []
+    with contextlib.suppress(OSError, ValueError), open(os.path.join(root, "proc/self/cgroup")) as listing:
+        for _, kinds, group in (line.strip().split(":", 2) for line in listing):
+            if not kinds or "memory" in kinds.split(","):
+                top, name = ("memory", "memory.limit_in_bytes") if kinds else ("", "memory.max")
+                steps = group.split("/")
+                places += [os.path.join(top, *steps[: end + 1], name) for end in range(len(steps))]
+    amounts = []
+    for place in places:
+        with contextlib.suppress(OSError, ValueError), open(os.path.join(root, "sys/fs/cgroup", place)) as file:
+            amounts.append(int(file.read()))
+    return amounts
 
 
 def _declare(name: str, default: int | Callable[[], int], unit: str, meaning: str) -> Limit:

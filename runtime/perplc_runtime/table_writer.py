@@ -27,7 +27,7 @@ from perplc_runtime.limits import MEMORY
 from perplc_runtime.placement import place
 from perplc_runtime.table import Floats
 from perplc_runtime.tables import Rows, table_shape
-from perplc_runtime.text import FilePath
+from perplc_runtime.text import FilePath, checked_path
 from perplc_runtime.value_text import show_value
 
 SUFFIXES = (".tsv", ".csv", ".json", ".npy")
@@ -39,7 +39,7 @@ def write_table(path: FilePath, resolved: Resolved, name: str) -> None:
     parameter = resolved.parameter(name)
     if name not in resolved.blocks:
         resolved.require_all()
-    suffix = os.path.splitext(path)[1].lower()
+    suffix = os.path.splitext(checked_path(path))[1].lower()
     if suffix == ".npy":
         array = _dense(parameter, resolved)
         with atomic_file(path) as file:

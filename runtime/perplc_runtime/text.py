@@ -11,18 +11,22 @@ from __future__ import annotations
 import codecs
 import contextlib
 import io
+import itertools
 import os
 import re
+import reprlib
 import sys
 import unicodedata
 from collections.abc import Iterator
 from typing import IO, Any, cast
 
 from perplc_runtime.errors import DataError
+from perplc_runtime.limits import check_file
 
 FilePath = str | os.PathLike[str]
 
 STDIN = "-"
+LINES_AT_ONCE, BYTES_AT_ONCE = 1 << 12, 1 << 20
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -33,9 +37,16 @@ CONTROL = "[\x00-\x08\x0e-\x19\x1b-\x1f]"
 """Control characters that no text has. Tab, the line and page breaks and DOS's end-of-file mark are not among them."""
 
 
+def checked_path(path: object) -> str:
+    with contextlib.suppress(TypeError, UnicodeError):
+        if b"\0" not in (encoded := os.fsencode(cast(FilePath, path))):
+            return os.fsdecode(encoded)
+    raise DataError(f"expected a file's path, but found {reprlib.repr(path)}")
+
+
 def file_name(path: FilePath) -> str:
     """What messages call a file."""
-    return "<stdin>" if os.fspath(path) == STDIN else os.fspath(path)
+    return "<stdin>" if (name := checked_path(path)) == STDIN else name
 
 
 def compose(text: str) -> str:
@@ -45,12 +56,20 @@ def compose(text: str) -> str:
 
 def read_text(path: FilePath) -> str:
     """A whole file, with LF after every line."""
-    return "".join([line + "\n" for line in read_lines(path)])
+    return _joined(read_lines(path), file_name(path))
 
 
 def decode_text(data: bytes, name: str) -> str:
     """`read_text` for a file that is already in memory."""
-    return "".join([line + "\n" for line in _lines(io.BufferedReader(io.BytesIO(data)), name)])
+    return _joined(_lines(io.BufferedReader(io.BytesIO(data)), name), name)
+
+
+def _joined(lines: Iterator[str], name: str) -> str:
+    parts, size = [], 0
+    while some := list(itertools.islice(lines, LINES_AT_ONCE)):
+        parts.append("\n".join([*some, ""]))
+        check_file(size := size + len(parts[-1]), name)
+    return "".join(parts)
 
 
 def read_lines(path: FilePath) -> Iterator[str]:
@@ -61,14 +80,21 @@ def read_lines(path: FilePath) -> Iterator[str]:
 
 def read_bytes(path: FilePath) -> bytes:
     with open_bytes(path) as stream:
-        return stream.read()
+        if os.path.isfile(path) and os.fspath(path) != STDIN:
+            check_file(os.path.getsize(path), file_name(path), copies=1)
+            return stream.read()
+        parts, size = [], 0
+        while part := stream.read(BYTES_AT_ONCE):
+            parts.append(part)
+            check_file(size := size + len(part), file_name(path))
+        return b"".join(parts)
 
 
 @contextlib.contextmanager
 def open_bytes(path: FilePath) -> Iterator[IO[bytes]]:
     """Open a file or standard input. A failure to open or read it is a `DataError`."""
     try:
-        if os.fspath(path) != STDIN:
+        if checked_path(path) != STDIN:
             with open(path, "rb") as stream:
                 yield stream
         elif sys.stdin is None:
@@ -106,9 +132,12 @@ def _lines(stream: IO[bytes], name: str) -> Iterator[str]:
     control = re.compile(CONTROL).search
     number = 0
     try:
+        # A binary file may have no end to its first line.
+        if not wide and (found := control(head.decode("latin-1").partition("\n")[0].partition("\r")[0])):
+            raise _not_text(name, 1, found[0])
         for number, line in enumerate(reader if wide else _narrow_lines(reader, name), 1):
             if found := control(line):
-                raise DataError(f"{name}:{number}: this is not a text file: it has the byte {ord(found[0]):#04x}")
+                raise _not_text(name, number, found[0])
             # Files that were joined with `cat` have a mark at the start of each part.
             yield compose(line.rstrip("\n\x1a").lstrip("\ufeff"))
     except UnicodeError:
@@ -116,6 +145,10 @@ def _lines(stream: IO[bytes], name: str) -> Iterator[str]:
     finally:
         if not reader.closed:
             reader.detach()
+
+
+def _not_text(name: str, line: int, control: str) -> DataError:
+    return DataError(f"{name}:{line}: this is not a text file: it has the byte {ord(control):#04x}")
 
 
 def _unzipped_lines(stream: IO[bytes], name: str) -> Iterator[str]:
