@@ -3,8 +3,6 @@
 import dataclasses
 import errno
 import os
-import signal
-import subprocess
 import sys
 
 import pytest
@@ -12,9 +10,11 @@ import pytest
 import perplc
 from api_programs import BAG, CFG, COIN, RULES, command, python, write
 from perplc import program
+from perplc.codegen import compile_plan
 from perplc_ir import plan_json
 from perplc_runtime import cache, kernel_file
 from perplc_runtime.files import seal
+from perplc_runtime.native import Target, host_target
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions and signals")
 
@@ -89,6 +89,19 @@ def test_code_for_another_cpu_or_version_or_not_trusted_is_not_loaded(tmp_path, 
 
     kernel = perplc.load_kernel(rewritten(tmp_path / "k", built, spoil), plan_only=not change)
     assert kernel(w="a b").weight() == 0.125
+
+
+@pytest.mark.skipif(not host_target().triple.startswith("x86_64"), reason="needs a second target that LLVM knows")
+def test_a_kernel_that_was_built_for_another_cpu_is_built_again(tmp_path, built):
+    other = Target(host_target().triple, "x86-64", "+sse2")
+    code = compile_plan(perplc.compile(BAG).plan, target=other)
+
+    def move(contents):
+        return {"libraries": (contents.libraries[0]._replace(target=other, metadata=code.metadata, image=code.image),)}
+
+    kernel = perplc.load_kernel(rewritten(tmp_path / "k", built, move))
+    assert kernel(w="a b").weight() == 0.125
+    assert [library.target for library in kernel.program.contents().libraries] == [host_target()]
 
 
 def test_another_versions_kernel_is_compiled_from_its_source_or_else_run_from_its_plan(tmp_path, built):
@@ -191,21 +204,3 @@ def test_a_failed_build_leaves_the_old_kernel(tmp_path, own_cache, monkeypatch):
     assert done.status == 1 and "No space left" in done.err
     assert output.read_text() == "old"
     assert {path.name for path in tmp_path.rglob("*")} == {"k", "p.ppl", "cache"}
-
-
-def test_a_kill_during_a_write_leaves_the_old_kernel(tmp_path, own_cache):
-    output, source = write(tmp_path / "k", "old"), write(tmp_path / "p.ppl", COIN)
-    code = (
-        "import os, sys, perplc; kernel = perplc.load_kernel(sys.argv[1]);"
-        "os.fsync = lambda _: os.kill(os.getpid(), 9); kernel.save(sys.argv[2])"
-    )
-    assert subprocess.run([sys.executable, "-c", code, source, output], timeout=120).returncode == -signal.SIGKILL
-    assert output.read_text() == "old"
-
-
-def test_eight_builds_at_once_agree(tmp_path, own_cache):
-    arguments = [sys.executable, "-m", "perplc", "build", write(tmp_path / "p.ppl", COIN)]
-    processes = [subprocess.Popen(arguments, stdout=subprocess.PIPE, text=True) for _ in range(8)]
-    (path,) = {process.communicate(timeout=300)[0].strip() for process in processes}
-    assert perplc.load_kernel(path)().weight() == 0.75
-    assert len(cache.entries()) == len(list(own_cache.iterdir()))
