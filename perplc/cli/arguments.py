@@ -1,15 +1,15 @@
-"""The arguments that commands share (a PROGRAM, and what to bind to it), and the model that they describe."""
+"""What the shared arguments stand for: the program, the model with its tables bound, a result value, the workers."""
 
 from __future__ import annotations
 
 import argparse
 import contextlib
-import os
 import sys
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from perplc.cli import terminal
+from perplc.cli.flags import once_each
 from perplc.cli.main import UsageError
 from perplc.diagnostics import render, wants_colour
 from perplc.kernel import Kernel
@@ -26,37 +26,7 @@ from perplc_runtime.value_text import parse_value
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
     from perplc.workers import Workers
-
-
-def add_program(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "program", metavar="PROGRAM", help="source, a kernel file or a file to import; - is standard input"
-    )
-    group = parser.add_argument_group("compiling")
-    group.add_argument(
-        "-O", dest="optimize", type=int, choices=(0, 1), default=1, help="simplify (1, the default) or not"
-    )
-    for letter, verb in (("d", "defunctionalize"), ("r", "refunctionalize")):
-        group.add_argument(
-            f"-{letter}", f"--{verb}", action="append", default=[], metavar="TYPE", help=f"{verb} this type"
-        )
-    group.add_argument("--plan-only", action="store_true", help="ignore the native code in a kernel file")
-
-
-def add_bindings(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("parameters and open types")
-    add_assignment(group, "--param", "NAME=FILE|TEXT", "a table (.npy, .json, .tsv, .csv), or one value of weight 1")
-    add_assignment(group, "--type", "NAME=FILE|SIZE", "an open type: a name on each line, or a size")
-
-
-def add_execution(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--json", action="store_true", help="print a line of JSON for each input")
-    parser.add_argument("--backend", choices=("auto", "native", "numpy"), default="auto", help="default: auto, by cost")
-    parser.add_argument("--threads", type=positive_integer, metavar="N", help="default: every core")
-
-
-def add_scheduler(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="share the inputs among a Dask scheduler's workers")
+    from perplc_ir.plan import Plan
 
 
 @contextlib.contextmanager
@@ -86,45 +56,10 @@ def result_value(model: Kernel, text: str | None, place: str = "in --value") -> 
         raise type(error)(f"{place}: {error}") from None
 
 
-def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help: str) -> None:
-    def assignment(text: str) -> tuple[str, str]:
-        name, equals, value = text.partition("=")
-        if not (name and equals):
-            raise argparse.ArgumentTypeError(f"expected {metavar}, not {text!r}")
-        # The shell does not expand a tilde after `NAME=`.
-        value = os.path.expanduser(value) if value.startswith("~/") else value
-        return argument_text(name.strip()), value if os.path.exists(value) else argument_text(value)
-
-    group.add_argument(flag, type=assignment, action="append", default=[], metavar=metavar, help=help)
-
-
-def argument_text(argument: str) -> str:
-    """Bytes that the locale's encoding could not read are tried as UTF-8."""
-    with contextlib.suppress(UnicodeError):
-        argument = argument.encode(errors="surrogateescape").decode()
-    return compose(argument)
-
-
-def positive_integer(text: str) -> int:
-    if not (text.isascii() and text.isdigit() and int(text)):
-        raise argparse.ArgumentTypeError(f"expected a positive integer, not {text!r}")
-    return int(text)
-
-
-def once_each(assignments: Iterable[tuple[str, str]]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    for name, value in assignments:
-        if name in found:
-            raise UsageError(f"`{name}` is given twice")
-        found[name] = value
-    return found
-
-
 def load_program(options: argparse.Namespace) -> Loaded:
-    others = {value for flag in ("param", "type", "corpus") for _, value in getattr(options, flag, ())}
     tables = [value for flag in ("param", "type") for _, value in getattr(options, flag, ())]
     corpora = {value for _, value in getattr(options, "corpus", ())}
-    if STDIN in others and [options.program, *tables, *corpora].count(STDIN) > 1:
+    if [options.program, *tables, *corpora].count(STDIN) > 1:
         raise UsageError("only one file can be standard input")
     forced = once_each(
         [(name, "D") for name in options.defunctionalize] + [(name, "R") for name in options.refunctionalize]
@@ -138,6 +73,10 @@ def load_program(options: argparse.Namespace) -> Loaded:
 def load_compilation(options: argparse.Namespace) -> Compilation:
     loaded = load_program(options)
     return start_compilation(loaded.origin, from_disk=loaded.contents is None)
+
+
+def load_plan(options: argparse.Namespace) -> Plan:
+    return make_kernel(load_program(options), "auto", options.plan_only).plan
 
 
 def load_model(options: argparse.Namespace, complete: bool = True) -> Kernel:

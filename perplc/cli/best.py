@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from perplc.cli import arguments, derivations, network
+from perplc.cli import arguments, derivations, flags, network
 from perplc.cli.main import UsageError
 
 EXAMPLES = """
@@ -16,7 +16,7 @@ perplc best alarm.bif --evidence CVP=HIGH
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-k", "--top", type=arguments.positive_integer, metavar="K", help="list the K heaviest")
+    parser.add_argument("-k", "--top", type=flags.positive_integer, metavar="K", help="list the K heaviest")
     derivations.add_arguments(parser)
     network.add_arguments(parser)
 

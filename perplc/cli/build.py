@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 
-from perplc.cli import arguments
+from perplc.cli import arguments, flags
 from perplc.cli.main import UsageError
 from perplc_runtime import cache
 
@@ -17,10 +17,10 @@ perplc build cfg.ppl --param rule=rules.tsv --param start=S -o parser.kernel
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_program(parser)
+    flags.add_program(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="default: a file in the cache")
     parser.add_argument("--queries", action="store_true", help="compile the queries too, not on their first use")
-    arguments.add_bindings(parser)
+    flags.add_bindings(parser)
 
 
 def run(options: argparse.Namespace) -> int:

@@ -1,162 +1,66 @@
-"""The inputs on a command line, as a stream of calls to make, and the loop that answers and reports them.
+"""Answer each case that `inputs` reads, and print the answer or report the failure in its place.
 
-`--input` gives one value. Each `--corpus` gives many, and several corpora go together line by line. A line that cannot
-be read has its error in its place, and the rest still run.
+A command gives two functions: one finds an answer, and one shows it. In a corpus a case that fails does not stop the
+others, and makes the exit status 1.
 """
 
 from __future__ import annotations
 
 import argparse
-import itertools
 import json
-import math
-import os
-import select
 import sys
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
-from perplc.candidates import make_encoder
-from perplc.cli import terminal
-from perplc.cli.arguments import add_assignment, argument_text, once_each
-from perplc.cli.main import UsageError
+from perplc.cli import inputs, terminal
+from perplc.cli.inputs import Case
 from perplc.kernel import Kernel
-from perplc_runtime.bound import Encoded
-from perplc_runtime.corpus import FORMATS, Reading, Record, read_corpus, text_value
+from perplc.progress import Progress
 from perplc_runtime.errors import DataError, PerplError
-from perplc_runtime.inputs import Encoder, InputEncoder
-from perplc_runtime.text import STDIN, compose, file_name
 
-CHUNK_CASES = 512
-CHUNK_NODES = 1 << 20
+Answer = TypeVar("Answer")
 
 
-class Case(NamedTuple):
-    """One call: its values by input, and those encoded or else why they cannot be. `place` is "" outside a corpus."""
-
-    place: str
-    text: str
-    name: str
-    values: dict[str, Any]
-    call: Encoded | PerplError
+def answer_each(
+    model: Kernel, options: argparse.Namespace, ask: Callable[[Case], Answer], show: Callable[[Case, Answer], None]
+) -> int:
+    """Ask about one case at a time, and give the exit status."""
+    singly = ([(case, attempt(ask, case))] for case in inputs.read_cases(options, model))
+    return show_answers(singly, options, show)
 
 
-def add_inputs(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("inputs")
-    add_assignment(group, "--input", "NAME=TEXT", "a value; a list may be bare words")
-    add_assignment(group, "--corpus", "NAME=FILE", "many values: lines, JSON Lines or FASTA; - is standard input")
-    group.add_argument("--corpus-format", choices=FORMATS, help="default: by the suffix, then by the first line")
-    group.add_argument("--chars", action="store_true", help="split text into characters, not words")
-    group.add_argument(
-        "--unknown", type=argument_text, metavar="TOKEN", help="read each word that the model lacks as this one"
-    )
-
-
-def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | None = None) -> Iterator[Case]:
-    """The calls, encoded for the model's own plan unless the encoder of another is given."""
-    encoder = encoder or make_encoder(model.program, model.plan, model.resolved)
-    once_each(options.input + options.corpus)
-    texts, paths = dict(options.input), dict(options.corpus)
-    if missing := sorted(encoder.needed - texts.keys() - paths.keys()):
-        try:
-            encoder.check_names([*texts, *paths])
-        except DataError as error:
-            raise DataError(f"{error}; add --input {missing[0]}=TEXT or --corpus {missing[0]}=FILE") from None
-    encoder.check_names([*texts, *paths])
-    inputs = {each.name: each for each in encoder.inputs if each.name in encoder.names}
-    reading = Reading(options.corpus_format, options.chars, options.unknown)
-    _check_reading(reading, list(inputs.values()))
-    fixed = {name: _fixed_value(compose(text), inputs[name], reading) for name, text in texts.items()}
-    if not paths:
-        yield Case("", "", "", fixed, encoder(fixed))
-        return
-    for records in _rows(paths, inputs, reading):
-        values = fixed | {name: record.value for name, record in zip(paths, records)}
-        text = " | ".join(dict.fromkeys(record.text for record in records))
-        yield Case(records[0].place, text, records[0].name, values, _encoded(values, records, encoder))
-
-
-def _check_reading(reading: Reading, inputs: list[InputEncoder]) -> None:
-    vocabularies = [each.symbols for each in inputs if each.symbols is not None]
-    if (reading.chars or reading.unknown is not None) and not vocabularies:
-        raise UsageError("--chars and --unknown are for an input that is a list of symbols")
-    if reading.unknown is not None and all(symbols.get(reading.unknown) is None for symbols in vocabularies):
-        try:
-            vocabularies[0].find(reading.unknown)
-        except DataError as error:
-            raise DataError(f"--unknown must be a word that the model has: {error}") from None
-
-
-def _fixed_value(text: str, encoder: InputEncoder, reading: Reading) -> Any:
+def attempt(ask: Callable[[Case], Answer], case: Case) -> Answer | PerplError:
+    """The answer, or why there is none."""
     try:
-        value = text_value(text, encoder, reading)
-        encoder.encode(value)
-    except DataError as error:
-        symbols = encoder.symbols
-        is_spelled = symbols is not None and all(symbols.get(char) is not None for char in "".join(text.split()))
-        hint = "; --chars splits it into characters" * is_spelled
-        hint = hint or f"; --corpus {encoder.name}={text} reads that file" * os.path.isfile(text)
-        raise DataError(f"in the input `{encoder.name}`: {error}{hint}") from None
-    return value
-
-
-def _rows(paths: dict[str, str], inputs: dict[str, InputEncoder], reading: Reading) -> Iterator[tuple[Record, ...]]:
-    if list(paths.values()).count(STDIN) > 1:
-        raise UsageError("only one file can be standard input")
-    corpora = [read_corpus(path, inputs[name], reading) for name, path in paths.items()]
-    count = -1
-    for count, records in enumerate(itertools.zip_longest(*corpora)):
-        for path, record in zip(paths.values(), records):
-            if record is None:
-                raise DataError(f"the corpora differ in length: {file_name(path)} ends after {count:,} inputs")
-        yield records
-    if count < 0:
-        terminal.warn(f"{' and '.join(map(file_name, paths.values()))}: the corpus is empty")
-
-
-def _encoded(values: dict[str, Any], records: tuple[Record, ...], encoder: Encoder) -> Encoded | PerplError:
-    for record in records:
-        if isinstance(record.value, DataError):
-            return DataError(f"{record.place}: {record.value}")
-    try:
-        return encoder(values)
+        return case.call if isinstance(case.call, PerplError) else ask(case)
     except PerplError as error:
-        return type(error)(f"{records[0].place}: {error}")
+        return error
 
 
-def chunks(cases: Iterator[Case], options: argparse.Namespace) -> Iterator[list[Case]]:
-    """Enough cases at a time to keep the cores busy, but never waiting for a pipe while holding unanswered ones."""
-    from_stdin = any(path == STDIN for _, path in options.corpus)
-    chunk: list[Case] = []
-    nodes = 0
-    try:
-        for case in cases:
-            chunk.append(case)
-            nodes += sum(case.call.lengths) if isinstance(case.call, Encoded) else 0
-            if len(chunk) >= CHUNK_CASES or nodes >= CHUNK_NODES or (from_stdin and not _stdin_is_ready()):
-                yield chunk
-                chunk, nodes = [], 0
-    except PerplError:
-        yield chunk  # The lines before a damaged one are good.
-        raise
-    yield chunk
+def show_answers(
+    chunks: Iterable[Iterable[tuple[Case, Answer | PerplError]]],
+    options: argparse.Namespace,
+    show: Callable[[Case, Answer], None],
+) -> int:
+    """Show each chunk before the next is asked for, and give the exit status."""
+    status = 0
+    with Progress("inputs", inputs.count_cases(options), enabled=bool(options.corpus)) as progress:
+        for chunk in map(list, chunks):
+            progress.clear()
+            for case, answer in chunk:
+                if isinstance(answer, PerplError):
+                    report_failure(case, answer, options.json)
+                    status = 1
+                else:
+                    show(case, answer)
+            sys.stdout.flush()
+            progress.advance(len(chunk))
+    return status
 
 
-def _stdin_is_ready() -> bool:
-    try:
-        return bool(select.select([sys.stdin], [], [], 0)[0])
-    except (OSError, ValueError):
-        return False
-
-
-def count_cases(options: argparse.Namespace) -> int | None:
-    """Roughly how many cases there are, for a progress bar, where that is quick to learn."""
-    path = options.corpus[0][1] if options.corpus and sys.stderr.isatty() else ""
-    if not os.path.isfile(path) or os.path.getsize(path) > 1 << 26 or path.endswith(".gz"):
-        return None
-    with open(path, "rb") as file:
-        starts = [line[:1] for line in file if line.strip(b" \t\r\n\0")]
-    return starts.count(b">") if starts[:1] == [b">"] else len(starts)
+def query_arguments(model: Kernel, case: Case, options: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of a query: the inputs, and `threads` unless that is the name of one."""
+    return case.values if "threads" in model.inputs else case.values | {"threads": options.threads}
 
 
 def report_failure(case: Case, error: PerplError, as_json: bool) -> None:
@@ -170,16 +74,14 @@ def report_failure(case: Case, error: PerplError, as_json: bool) -> None:
     terminal.report(DataError(message))
 
 
-def heading(case: Case) -> str:
-    """The line above the answer for a line of a corpus."""
-    return f"{case.place}: {terminal.printable(case.text if len(case.text) <= 100 else case.text[:97] + '...')}"
+def print_lines(case: Case, lines: Iterable[str]) -> None:
+    """In a corpus an answer is indented, under its place and its text."""
+    if case.place:
+        print(f"{case.place}: {terminal.printable(case.text if len(case.text) <= 100 else case.text[:97] + '...')}")
+    for line in lines:
+        print("  " * bool(case.place) + line)
 
 
 def print_json(case: Case, fields: dict[str, Any]) -> None:
     """One line for one case. A FASTA record's identifier comes first."""
     print(json.dumps({"id": case.name} | fields if case.name else fields, allow_nan=False))
-
-
-def json_number(number: float) -> float | str:
-    """JSON has no infinity."""
-    return str(number) if math.isinf(number) else number

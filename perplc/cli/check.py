@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import sys
 
-from perplc.cli import arguments
+from perplc.cli import arguments, flags
 from perplc.diagnostics import render, wants_colour
 from perplc_ir.domains import show_domain
 
@@ -13,7 +13,7 @@ EXAMPLES = "perplc check cfg.ppl"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_program(parser)
+    flags.add_program(parser)
 
 
 def run(options: argparse.Namespace) -> int:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator
 
-from perplc.cli import arguments, cases
+from perplc.cli import arguments, flags, inputs, output
 from perplc.cli.main import UsageError
 from perplc.formats.fgg_json.listed import with_listed_result
 from perplc.formats.fgg_json.writer import LARGEST_LISTED, InputRows, write_fgg
@@ -17,7 +17,6 @@ from perplc_ir.domains import domain_size, domain_values
 from perplc_ir.interface import CANDIDATES, Interface
 from perplc_runtime.bindings import Bindings, Resolved, extend, resolve
 from perplc_runtime.errors import DataError
-from perplc_runtime.files import write_atomically
 from perplc_runtime.inputs import InputEncoder
 from perplc_runtime.limits import RESULT_SIZE
 from perplc_runtime.text import compose
@@ -45,9 +44,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("-p", action="store_true", help="print each value and its weight")
     group.add_argument("-s", action="store_true", help="write domains as ranges, without value names")
     group.add_argument("-o", action="append", default=[], metavar="FILE", help="send the output to FILE")
-    arguments.add_program(parser)
-    arguments.add_bindings(parser)
-    arguments.add_assignment(parser.add_argument_group("inputs"), "--input", "NAME=TEXT", "the value of an input")
+    flags.add_program(parser)
+    flags.add_bindings(parser)
+    flags.add_assignment(parser.add_argument_group("inputs"), "--input", "NAME=TEXT", "the value of an input")
     parser.set_defaults(corpus=[], corpus_format=None, chars=False, unknown=None)
 
 
@@ -56,10 +55,7 @@ def run(options: argparse.Namespace) -> int:
         raise UsageError("-o can be given only once")
     stages = [stage for letter, (stage, _) in STAGES.items() if getattr(options, letter)]
     text = _stage(options, stages[0]) if stages else _weights(options) if options.z or options.p else _fgg(options)
-    if options.o in ([], ["-"]):
-        print(text, end="")
-    else:
-        write_atomically(options.o[0], text)
+    output.write(options.o[0] if options.o else None, text)
     return 0
 
 
@@ -89,7 +85,7 @@ def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, f
 
 
 def _occurring(model: Kernel, options: argparse.Namespace) -> Iterator[tuple[str, Code, float]]:
-    [case] = cases.read_cases(options, model)
+    [case] = inputs.read_cases(options, model)
     types, domain = model.resolved.types, model.interface.result_type
     for value, weight in model(**case.values).items():
         code = types.code(value, domain)
@@ -102,7 +98,7 @@ def _fgg(options: argparse.Namespace) -> str:
     compilation = start_compilation(loaded.origin, from_disk=loaded.contents is None)
     grammar = compilation.fgg
     resolved = _resolved(grammar.interface, loaded, options)
-    inputs = _inputs(resolved, arguments.once_each(options.input))
+    inputs = _inputs(resolved, flags.once_each(options.input))
     values = None
     if grammar.interface.unfolded:
         model = Kernel(make_kernel(loaded, "auto").program, resolved.bindings)
@@ -122,7 +118,7 @@ def _fgg(options: argparse.Namespace) -> str:
 
 def _resolved(interface: Interface, loaded: Loaded, options: argparse.Namespace) -> Resolved:
     resolved = resolve(interface, loaded.contents.bindings if loaded.contents else Bindings())
-    for given in (loaded.bindings or {}, arguments.once_each(options.type), arguments.once_each(options.param)):
+    for given in (loaded.bindings or {}, flags.once_each(options.type), flags.once_each(options.param)):
         resolved = resolve(interface, extend(resolved, given))
     _require([f"--type {name}=FILE|SIZE" for name in interface.open_types if name not in resolved.types.sizes])
     # Here an open type is final, even if a table that is not given could have added names to it.

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from perplc.cli import cases, terminal
+from perplc.cli import cases, inputs, terminal
 from perplc.kernel import Kernel
 from perplc_runtime.errors import PerplError
 
@@ -31,7 +31,7 @@ def read_whole(options: argparse.Namespace, model: Kernel) -> Corpus:
     """A line that cannot be read is reported at once, and left out."""
     columns: dict[str, list[Any]] = {each.name: [] for each in model.interface.inputs if each.is_given and each.is_used}
     places, status = [], 0
-    for case in cases.read_cases(options, model):
+    for case in inputs.read_cases(options, model):
         if isinstance(case.call, PerplError):
             cases.report_failure(case, case.call, as_json=False)
             status = 1

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import argparse
 import math
-import sys
 from typing import Any, NamedTuple
 
-from perplc.cli import arguments, cases, corpora, terminal
-from perplc.cli.cases import Case
+from perplc.cli import arguments, cases, corpora, flags, output, terminal
 from perplc.cli.entries import entry_lines, json_entries
+from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
 from perplc.derivations.calls import Call
 from perplc.kernel import Kernel
@@ -42,18 +41,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--marginals",
         action="append",
         default=[],
-        type=arguments.argument_text,
+        type=flags.argument_text,
         metavar="GLOBAL",
         help="the expected number of each call of this global",
     )
     group.add_argument("--entropy", action="store_true", help="the entropy over derivations, in nats")
     group.add_argument("--total", action="store_true", help="the counts summed over a corpus, as one answer")
     parser.add_argument("--value", metavar="TEXT", help="condition on this result (default: on none)")
-    cases.add_inputs(parser)
-    arguments.add_bindings(parser)
-    arguments.add_program(parser)
-    arguments.add_execution(parser)
-    arguments.add_scheduler(parser)
+    flags.add_inputs(parser)
+    flags.add_bindings(parser)
+    flags.add_program(parser)
+    flags.add_execution(parser)
+    flags.add_scheduler(parser)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -67,26 +66,16 @@ def run(options: argparse.Namespace) -> int:
     value = arguments.result_value(model, options.value)
     if options.total:
         return _print_total(model, value, options)
-    status = 0
-    with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
-        for case in cases.read_cases(options, model):
-            try:
-                answer = case.call if isinstance(case.call, PerplError) else _answer(model, value, case, options)
-            except PerplError as error:
-                answer = error
-            progress.clear()
-            if isinstance(answer, PerplError):
-                cases.report_failure(case, answer, options.json)
-                status = 1
-            else:
-                _print(case, answer, options.json)
-            sys.stdout.flush()
-            progress.advance(1)
-    return status
+    return cases.answer_each(
+        model,
+        options,
+        lambda case: _answer(model, value, case, options),
+        lambda case, reports: _print(case, reports, options.json),
+    )
 
 
 def _answer(model: Kernel, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
-    inputs = case.values if "threads" in model.inputs else case.values | {"threads": options.threads}
+    given = cases.query_arguments(model, case, options)
     (piece,) = cut(model, COUNTS, {name: [each] for name, each in case.values.items()}, values=[value])
     names = model.parameters if options.counts else ()
     (log_weight,), blocks = totals(
@@ -96,13 +85,13 @@ def _answer(model: Kernel, value: Any, case: Case, options: argparse.Namespace) 
         raise QueryError(f"there is no derivation{' for this input' * bool(model.inputs)}: the weight is 0")
     reports = [_number("log weight", log_weight)]
     if options.entropy:
-        reports.append(_number("entropy", model.entropy(value, **inputs)))
+        reports.append(_number("entropy", model.entropy(value, **given)))
     if options.counts:
         reports.append(_tables(model, _as_tables(model, blocks), "counts", "count", options.json))
     if options.grad:
-        reports.append(_tables(model, model.grad(value, **inputs), "grad", "derivative", options.json))
+        reports.append(_tables(model, model.grad(value, **given), "grad", "derivative", options.json))
     if options.marginals:
-        found = [model.marginals(name, value, **inputs) for name in dict.fromkeys(options.marginals)]
+        found = [model.marginals(name, value, **given) for name in dict.fromkeys(options.marginals)]
         reports.append(_marginals([item for each in found for item in each.items() if item[1]]))
     return reports
 
@@ -133,7 +122,7 @@ def _as_tables(model: Kernel, blocks: dict[str, Any]) -> dict[str, Any]:
 
 
 def _number(name: str, number: float) -> Report:
-    return Report({name.replace(" ", "_"): cases.json_number(number)}, [f"{name} {number:.12g}"])
+    return Report({name.replace(" ", "_"): output.json_number(number)}, [f"{name} {number:.12g}"])
 
 
 def _tables(model: Kernel, tables: dict[str, Any], field: str, noun: str, as_json: bool) -> Report:
@@ -157,8 +146,5 @@ def _marginals(counts: list[tuple[Call, float]]) -> Report:
 def _print(case: Case, reports: list[Report], as_json: bool) -> None:
     if as_json:
         cases.print_json(case, {name: each for report in reports for name, each in report.fields.items()})
-        return
-    if case.place:
-        print(cases.heading(case))
-    for line in (line for report in reports for line in report.lines):
-        print("  " * bool(case.place) + line)
+    else:
+        cases.print_lines(case, (line for report in reports for line in report.lines))

@@ -1,24 +1,22 @@
-"""What `best` and `sample` share: their arguments, the loop over inputs, and a derivation as text or as JSON."""
+"""What `best` and `sample` share: their arguments, and a derivation as text or as JSON."""
 
 from __future__ import annotations
 
 import argparse
-import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from perplc.cli import arguments, cases, terminal
-from perplc.cli.cases import Case
+from perplc.cli import arguments, cases, flags, output, terminal
+from perplc.cli.inputs import Case
 from perplc.derivations.calls import Call, walk
 from perplc.kernel import Kernel
-from perplc.progress import Progress
 from perplc.queries.walk.derivation import Derivation
 from perplc_ir.domains import UNIT, Product
-from perplc_runtime.errors import PerplError
 from perplc_runtime.results import show_weight
 from perplc_runtime.value_text import show_value
 
-Ask = Callable[[Any, dict[str, Any]], Derivation | Sequence[Derivation]]
+Answer = Derivation | Sequence[Derivation]
+Ask = Callable[[Any, dict[str, Any]], Answer]
 """Answers for a result value and the inputs of one case."""
 
 
@@ -27,48 +25,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tree", choices=("indented", "bracketed", "none"), default="indented", help="how to print the calls"
     )
-    cases.add_inputs(parser)
-    arguments.add_bindings(parser)
-    arguments.add_program(parser)
-    arguments.add_execution(parser)
+    flags.add_inputs(parser)
+    flags.add_bindings(parser)
+    flags.add_program(parser)
+    flags.add_execution(parser)
 
 
 def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
     value = arguments.result_value(model, options.value)
-    threads = {} if "threads" in model.inputs else {"threads": options.threads}
-    status = 0
-    with Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus)) as progress:
-        for case in cases.read_cases(options, model):
-            try:
-                answer = case.call if isinstance(case.call, PerplError) else ask(value, case.values | threads)
-            except PerplError as error:
-                answer = error
-            progress.clear()
-            if isinstance(answer, PerplError):
-                cases.report_failure(case, answer, options.json)
-                status = 1
-            elif options.json and isinstance(answer, Derivation):
-                cases.print_json(case, _json(model, answer, options.tree))
-            elif options.json and not isinstance(answer, Derivation):
-                cases.print_json(case, {"derivations": [_json(model, each, options.tree) for each in answer]})
-            else:
-                _print(model, case, answer, options.tree)
-            sys.stdout.flush()
-            progress.advance(1)
-    return status
+
+    def show(case: Case, answer: Answer) -> None:
+        if not options.json:
+            cases.print_lines(case, _lines(model, answer, options.tree))
+        elif isinstance(answer, Derivation):
+            cases.print_json(case, _json(model, answer, options.tree))
+        else:
+            cases.print_json(case, {"derivations": [_json(model, each, options.tree) for each in answer]})
+
+    return cases.answer_each(model, options, lambda case: ask(value, cases.query_arguments(model, case, options)), show)
 
 
-def _print(model: Kernel, case: Case, answer: Derivation | Sequence[Derivation], tree: str) -> None:
-    margin = "  " * bool(case.place)
-    if case.place:
-        print(cases.heading(case))
+def _lines(model: Kernel, answer: Answer, tree: str) -> Iterator[str]:
     for number, derivation in enumerate([answer] if isinstance(answer, Derivation) else answer, 1):
         value = "" if model.interface.result_type == UNIT else f"value {derivation.value_text}, "
         weight = show_weight(derivation.weight, derivation.log_weight)
         rank = "" if isinstance(answer, Derivation) else f"{number}. "
-        print(f"{margin}{rank}{value}weight {weight}, log weight {derivation.log_weight:.12g}")
-        for line in _tree_lines(model, derivation, tree):
-            print(f"{margin}  {terminal.printable(line)}")
+        yield f"{rank}{value}weight {weight}, log weight {derivation.log_weight:.12g}"
+        yield from (f"  {terminal.printable(line)}" for line in _tree_lines(model, derivation, tree))
 
 
 def _tree_lines(model: Kernel, derivation: Derivation, tree: str) -> list[str]:
@@ -91,7 +74,7 @@ def _entries(model: Kernel, derivation: Derivation) -> Iterator[tuple[str, str, 
 def _json(model: Kernel, derivation: Derivation, tree: str) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "value": derivation.value_text,
-        "weight": cases.json_number(derivation.weight),
+        "weight": output.json_number(derivation.weight),
         "log_weight": derivation.log_weight,
     }
     if tree == "none":

@@ -6,13 +6,11 @@ import argparse
 import sys
 from typing import Any
 
-from perplc.cli import arguments, cases
+from perplc.cli import arguments, flags, inputs, output
 from perplc.cli.main import UsageError
 from perplc.draw import Picture, draw_calls, draw_dependence, draw_rules, draw_spans
 from perplc.draw.picture import FORMATS, format_of
 from perplc.kernel import Kernel
-from perplc.loading import make_kernel
-from perplc_runtime.files import write_atomically
 from perplc_runtime.results import ALL
 from perplc_runtime.value_text import show_value
 
@@ -34,31 +32,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="WHAT",
         help="rules (or fgg; the default), plan, derivation (the best one) or spans (their marginals)",
     )
-    arguments.add_program(parser)
+    flags.add_program(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=FORMATS, help="default: by the suffix of FILE, or else svg")
     parser.add_argument("--only", action="append", default=[], metavar="NAME", help="rules: of this definition alone")
     parser.add_argument("--call", metavar="NAME", help="spans: of this global's calls (a grammar needs none)")
     parser.add_argument("--value", default=ALL, metavar="TEXT", help="the result to condition on")
-    parser.add_argument("--backend", choices=("auto", "native", "numpy"), default="auto", help="default: auto, by cost")
-    arguments.add_bindings(parser)
-    cases.add_inputs(parser)
+    flags.add_backend(parser)
+    flags.add_bindings(parser)
+    flags.add_inputs(parser)
 
 
 def run(options: argparse.Namespace) -> int:
-    to_file = options.output not in (None, "-")
+    to_file = output.is_file(options.output)
     file_format = options.format or (format_of(options.output) if to_file else "svg")
     if options.corpus:
         raise UsageError("a picture is of one input; give it with --input")
     if not to_file and file_format in ("png", "pdf") and sys.stdout.isatty():
         raise UsageError(f"a terminal cannot show {file_format.upper()}; add -o FILE")
-    content = _picture(options).render(file_format)
-    if to_file:
-        write_atomically(options.output, content)
-    elif file_format in ("svg", "dot") and not hasattr(sys.stdout, "buffer"):
-        print(content.decode(), end="")
-    else:
-        sys.stdout.buffer.write(content)
+    output.write(options.output, _picture(options).render(file_format))
     return 0
 
 
@@ -66,10 +58,10 @@ def _picture(options: argparse.Namespace) -> Picture:
     if options.subject in ("rules", "fgg"):
         return draw_rules(arguments.load_compilation(options).fgg, options.only)
     if options.subject == "plan":
-        return draw_dependence(make_kernel(arguments.load_program(options), "auto", options.plan_only).plan)
+        return draw_dependence(arguments.load_plan(options))
     model = arguments.load_model(options)
     is_grammar = (model.program.origin.notes or {}).get("format") == "grammar"
-    [case] = cases.read_cases(options, model)
+    [case] = inputs.read_cases(options, model)
     words = {name: _words(model, name, value) for name, value in case.values.items()}
     if options.subject == "derivation":
         only = next(iter(words.values())) if len(words) == 1 and not is_grammar else None

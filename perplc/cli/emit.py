@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from perplc.cli import arguments
-from perplc.loading import make_kernel
-from perplc_runtime.files import write_atomically
+from perplc.cli import arguments, flags, output
 
 EXAMPLES = """
 perplc emit plan cfg.ppl
@@ -17,27 +15,19 @@ STAGES = ("ast", "linear", "mufree", "fgg", "plan", "numba", "llvm", "asm")
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("stage", choices=STAGES, metavar="STAGE", help=" | ".join(STAGES))
-    arguments.add_program(parser)
+    flags.add_program(parser)
     parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
 
 
 def run(options: argparse.Namespace) -> int:
     early = options.stage in ("ast", "linear", "mufree", "fgg")
-    text = (_before_plan(options) if early else _from_plan(options)).rstrip("\n") + "\n"
-    if options.output in (None, "-"):
-        print(text, end="")
-    else:
-        write_atomically(options.output, text)
+    text = arguments.load_compilation(options).show(options.stage) if early else _from_plan(options)
+    output.write(options.output, text.rstrip("\n") + "\n")
     return 0
 
 
-def _before_plan(options: argparse.Namespace) -> str:
-    compilation = arguments.load_compilation(options)
-    return compilation.show(options.stage)
-
-
 def _from_plan(options: argparse.Namespace) -> str:
-    plan = make_kernel(arguments.load_program(options), "auto", options.plan_only).plan
+    plan = arguments.load_plan(options)
     if options.stage == "plan":
         from perplc_ir.plan_text import show
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc.cli import cases, terminal
+from perplc.cli import output, terminal
 from perplc.formats.grammars.grammar import Production
 from perplc.kernel import Kernel
 from perplc_ir.domains import Domain, Product, domain_values
@@ -49,6 +49,6 @@ def entry_lines(model: Kernel, tables: Mapping[str, Any], heading: str) -> list[
 
 def json_entries(model: Kernel, tables: Mapping[str, Any], field: str) -> list[dict[str, Any]]:
     return [
-        {"parameter": name, "entry": text, field: cases.json_number(number)}
+        {"parameter": name, "entry": text, field: output.json_number(number)}
         for name, text, number in entries(model, tables)
     ]

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import argparse
 
-from perplc.cli import arguments
+from perplc.cli import arguments, flags
 from perplc.explain import explain
 
 EXAMPLES = "perplc explain cfg.ppl"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    arguments.add_program(parser)
+    flags.add_program(parser)
 
 
 def run(options: argparse.Namespace) -> int:

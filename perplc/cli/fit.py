@@ -4,22 +4,17 @@ from __future__ import annotations
 
 import argparse
 import json
-import math
-import os
-import tempfile
 import warnings
-from collections.abc import Callable
 from typing import Any
 
-from perplc.cli import arguments, cases, corpora
+from perplc.cli import arguments, corpora, flags
+from perplc.cli.destinations import destination
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
 from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters
 from perplc_runtime.errors import DataError
-from perplc_runtime.files import write_atomically
-from perplc_runtime.tables import Rows
-from perplc_runtime.text import compose, file_name, read_lines
+from perplc_runtime.text import file_name, read_lines
 
 EXAMPLES = """
 perplc fit english.pcfg --corpus w=sentences.txt -o trained.pcfg
@@ -27,8 +22,6 @@ perplc fit cfg.ppl --param rule=rules.tsv --param start=S --corpus w=sentences.t
 perplc fit hmm.kernel --corpus w=text.txt --iterations 200 --tolerance 0.01 --checkpoint run.checkpoint -o trained/
 perplc fit hmm.kernel --corpus w=text.txt --scheduler tcp://head:8786 -o trained.kernel
 """
-
-Writer = Callable[[Kernel, str], None]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,37 +35,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="one table; or FILE.kernel, or FOLDER/, for the whole model (default: print the learned tables)",
     )
     group.add_argument("--learn", action="append", metavar="NAME[,NAME]", help="default: every parameter")
+    group.add_argument("-n", "--iterations", type=flags.positive_integer, default=10, metavar="N", help="default: 10")
     group.add_argument(
-        "-n", "--iterations", type=arguments.positive_integer, default=10, metavar="N", help="default: 10"
+        "--tolerance", type=flags.amount, metavar="X", help="stop once the log likelihood changes by at most X"
     )
-    group.add_argument(
-        "--tolerance", type=_amount, metavar="X", help="stop once the log likelihood changes by at most X"
-    )
-    group.add_argument("--smoothing", type=_amount, default=0.0, metavar="X", help="add X to each count")
+    group.add_argument("--smoothing", type=flags.amount, default=0.0, metavar="X", help="add X to each count")
     group.add_argument("--checkpoint", metavar="FILE", help="written after each iteration; resumed from if it exists")
     results = group.add_mutually_exclusive_group()
     results.add_argument("--value", metavar="TEXT", help="the result that every input had (default: any)")
     results.add_argument("--values", metavar="FILE", help="the result of each input, one on each line")
-    cases.add_inputs(parser)
-    arguments.add_bindings(parser)
-    arguments.add_program(parser)
-    arguments.add_execution(parser)
-    arguments.add_scheduler(parser)
-
-
-def _amount(text: str) -> float:
-    try:
-        if 0 <= float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
-    raise argparse.ArgumentTypeError(f"expected a number that is not negative, not {text!r}")
+    flags.add_inputs(parser)
+    flags.add_bindings(parser)
+    flags.add_program(parser)
+    flags.add_execution(parser)
+    flags.add_scheduler(parser)
 
 
 def run(options: argparse.Namespace) -> int:
     model = arguments.load_model(options)
     learned = learned_parameters(model, options.learn and [name for each in options.learn for name in each.split(",")])
-    outputs = [_output(text, model, learned) for text in options.output]
+    outputs = [destination(text, model, learned) for text in options.output]
     corpus, values = _observations(model, options)
     log = _Log(options.json)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
@@ -118,55 +100,6 @@ def _observations(model: Kernel, options: argparse.Namespace) -> tuple[corpora.C
     if len(values) != len(corpus.places):
         raise DataError(f"the corpus has {len(corpus.places):,} inputs, but {name} has {len(values):,} results")
     return corpus, values
-
-
-def _output(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[str, Writer]:
-    """Where and how to write. It is tried on the untrained model first, so that no training is lost to a bad name."""
-    name, equals, path = text.partition("=")
-
-    if equals and (compose(name) in model.parameters or name.isidentifier()):
-        name, path = model.resolved.parameter(compose(name)).name, os.path.expanduser(path)
-    elif (path := text).endswith(("/", os.sep)) or os.path.isdir(path):
-        _check_folder(path, make=True)
-        return path, _write_folder
-    elif path.lower().endswith(".kernel"):
-        _check_folder(os.path.dirname(path))
-        return path, Kernel.save
-    elif path.lower().endswith((".cfg", ".pcfg")) and "rule" in learned:
-        name = "rule"
-    elif len(learned) == 1:
-        name = learned[0]
-    else:
-        raise UsageError(f"say which table goes to {path}, as in -o {learned[0]}={path}; or end it with .kernel or /")
-
-    def write(trained: Kernel, path: str) -> None:
-        trained.save_table(name, path)
-
-    _check_folder(os.path.dirname(path))
-    with tempfile.TemporaryDirectory() as scratch:
-        try:
-            write(model, trial := os.path.join(scratch, os.path.basename(path)))
-        except DataError as error:
-            raise DataError(str(error).replace(trial, path)) from None
-    return path, write
-
-
-def _check_folder(folder: str, make: bool = False) -> None:
-    try:
-        if make:
-            os.makedirs(folder, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder or os.curdir).close()
-    except OSError as error:
-        raise DataError(f"cannot write in the folder {folder or os.curdir}: {error.strerror}") from None
-
-
-def _write_folder(model: Kernel, folder: str) -> None:
-    """Every table as it was bound, and the names of the open types, which an array lacks."""
-    for name, table in model.resolved.bindings.tables.items():
-        model.save_table(name, os.path.join(folder, f"{name}.{'tsv' if isinstance(table, Rows) else 'npy'}"))
-    for name, given in model.open_types.items():
-        if not isinstance(given, int):
-            write_atomically(os.path.join(folder, f"{name}.json"), json.dumps(given, indent=0) + "\n")
 
 
 class _Log:

@@ -36,7 +36,7 @@ COMMANDS = {
 }
 """Each command's module and summary."""
 
-WITHOUT_COMMAND: str | None = "perplc.cli.classic"
+WITHOUT_COMMAND = "perplc.cli.classic"
 """The module for a command line that names no command."""
 
 EXAMPLES = """
@@ -90,7 +90,7 @@ def _dispatch(arguments: list[str]) -> int:
     if not arguments:
         parser.print_help(sys.stderr)
         return 2
-    if WITHOUT_COMMAND and (first.startswith("-") or not first.isalpha() or os.path.exists(first)):
+    if not first.isalpha() or os.path.exists(first):
         return _run(WITHOUT_COMMAND, "perplc", None, arguments)
     from perplc.wording import suggestion
 
@@ -124,9 +124,7 @@ def _set_limits(settings: list[str]) -> None:
 def _overview() -> argparse.ArgumentParser:
     listing = "\n".join(f"  {name:9} {summary}" for name, (_, summary) in COMMANDS.items())
     parser = _parser("perplc", f"Exact inference for PERPL programs.\n\ncommands:\n{listing}", EXAMPLES)
-    parser.usage = "perplc COMMAND [options]" + "\n       perplc [flags of the PERPL paper's compiler] PROGRAM" * bool(
-        WITHOUT_COMMAND
-    )
+    parser.usage = "perplc COMMAND [options]\n       perplc [flags of the PERPL paper's compiler] PROGRAM"
     parser.add_argument("-V", "--version", action="version", version=f"perplc {perplc.__version__}")
     return parser
 

@@ -8,7 +8,7 @@ import math
 import os
 import sys
 
-from perplc.cli import cases, terminal
+from perplc.cli import output, terminal
 from perplc.cli.main import UsageError
 from perplc.formats.networks.model import NetworkModel, is_network
 from perplc.kernel import Kernel
@@ -68,7 +68,7 @@ def print_explanation(model: Kernel, options: argparse.Namespace) -> int:
     names = [network.variable(name) for name in options.query] or list(network.states)
     states, log_weight, log_posterior = network.most_probable(_evidence(network, options))
     if options.json:
-        logs = {"log_weight": cases.json_number(log_weight), "log_posterior": log_posterior}
+        logs = {"log_weight": output.json_number(log_weight), "log_posterior": log_posterior}
         print(json.dumps({"states": {name: states[name] for name in names}, **logs}))
         return 0
     rows = [(terminal.printable(name), terminal.printable(states[name])) for name in names]

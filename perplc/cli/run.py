@@ -6,12 +6,12 @@ import argparse
 import contextlib
 import math
 import sys
+from collections.abc import Iterable
 
-from perplc.cli import arguments, cases, network, terminal
-from perplc.cli.cases import Case
+from perplc.cli import arguments, cases, flags, inputs, network, output, terminal
+from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
-from perplc.progress import Progress
 from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import PerplError
 from perplc_runtime.results import Result, show_weight
@@ -26,12 +26,12 @@ perplc run alarm.bif --query HYPOVOLEMIA --evidence CVP=HIGH --evidence BP=LOW
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    cases.add_inputs(parser)
-    arguments.add_bindings(parser)
+    flags.add_inputs(parser)
+    flags.add_bindings(parser)
     network.add_arguments(parser)
-    arguments.add_program(parser)
-    arguments.add_execution(parser)
-    arguments.add_scheduler(parser)
+    flags.add_program(parser)
+    flags.add_execution(parser)
+    flags.add_scheduler(parser)
     parser.add_argument("--normalize", action="store_true", help="divide the weights by their total")
     parser.add_argument("--exact", action="store_true", help="give fractions, if every recursion is linear")
 
@@ -42,48 +42,36 @@ def run(options: argparse.Namespace) -> int:
     model = arguments.load_model(options)
     if network.applies(model, options):
         return network.print_marginals(model, options)
-    status, warned = 0, False
-    progress = Progress("inputs", cases.count_cases(options), enabled=bool(options.corpus))
-    with arguments.cluster(options) as pool, progress:
-        for chunk in cases.chunks(cases.read_cases(options, model), options):
-            answers = _answers(model, chunk, options, pool)
-            progress.clear()
-            for case, answer in zip(chunk, answers):
-                if isinstance(answer, PerplError):
-                    cases.report_failure(case, answer, options.json)
-                    status = 1
-                elif options.json:
-                    cases.print_json(case, {"weights": json_weights(answer)})
-                else:
-                    _print_table(case, answer)
-                warned = warned or (isinstance(answer, Result) and _warn_of_total(model, case, answer))
-            sys.stdout.flush()
-            progress.advance(len(chunk))
-    return status
+    warned = False
+
+    def show(case: Case, result: Result) -> None:
+        nonlocal warned
+        if options.json:
+            cases.print_json(case, {"weights": _json_weights(result)})
+        else:
+            cases.print_lines(case, _table_lines(result))
+        warned = warned or _warn_of_total(model, case, result)
+
+    with arguments.cluster(options) as pool:
+        chunks = inputs.chunks(inputs.read_cases(options, model), options)
+        answered = (zip(chunk, _answers(model, chunk, options, pool)) for chunk in chunks)
+        return cases.show_answers(answered, options, show)
 
 
 def _answers(model: Kernel, chunk: list[Case], options: argparse.Namespace, pool: object) -> list[Result | PerplError]:
+    def scaled(result: Result) -> Result:
+        return result.normalized() if options.normalize else result
+
     if options.exact:
-        return [_exact_answer(model, case, options) for case in chunk]
+        return [cases.attempt(lambda case: scaled(model.exact(**case.values)), case) for case in chunk]
     calls = [case.call for case in chunk if isinstance(case.call, Encoded)]
     model.runner()  # A fault in the tables is no one input's.
     try:
-        found = model.run_encoded(calls, options.threads, executor=pool)
-        results = iter([each.normalized() if options.normalize else each for each in found])
+        results = iter([*map(scaled, model.run_encoded(calls, options.threads, executor=pool))])
     except PerplError as error:
         # One input that is too long, say, must not take the others with it.
         return [error] if len(chunk) == 1 else [_answers(model, [case], options, pool)[0] for case in chunk]
     return [next(results) if isinstance(case.call, Encoded) else case.call for case in chunk]
-
-
-def _exact_answer(model: Kernel, case: Case, options: argparse.Namespace) -> Result | PerplError:
-    if isinstance(case.call, PerplError):
-        return case.call
-    try:
-        result = model.exact(**case.values)
-        return result.normalized() if options.normalize else result
-    except PerplError as error:
-        return error
 
 
 def _warn_of_total(model: Kernel, case: Case, result: Result) -> bool:
@@ -101,18 +89,14 @@ def _warn_of_total(model: Kernel, case: Case, result: Result) -> bool:
     return True
 
 
-def json_weights(result: Result) -> list[dict[str, object]]:
+def _json_weights(result: Result) -> list[dict[str, object]]:
     return [
-        {"value": text, "weight": cases.json_number(weight), "log_weight": cases.json_number(log_weight)}
+        {"value": text, "weight": output.json_number(weight), "log_weight": output.json_number(log_weight)}
         | ({"exact": exact} if exact else {})
         for text, weight, log_weight, exact in result.rows()
     ]
 
 
-def _print_table(case: Case, result: Result) -> None:
+def _table_lines(result: Result) -> Iterable[str]:
     rows = [(text, exact or show_weight(weight, log), f"{log:.12g}") for text, weight, log, exact in result.rows()]
-    lines = terminal.table_lines(("value", "weight", "log weight"), rows) if rows else ["every value has weight 0"]
-    if case.place:
-        print(cases.heading(case))
-    for line in lines:
-        print("  " * bool(case.place) + line)
+    return terminal.table_lines(("value", "weight", "log weight"), rows) if rows else ["every value has weight 0"]

@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from perplc.cli import arguments, derivations
+from perplc.cli import arguments, derivations, flags
 from perplc.queries.walk import asking
 
 EXAMPLES = """
@@ -21,19 +21,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-n",
         "--count",
-        type=arguments.positive_integer,
+        type=flags.positive_integer,
         default=1,
         metavar="N",
         help="draws for each input (default: 1)",
     )
-    parser.add_argument("--seed", type=_seed, metavar="N", help="the same seed gives the same draws")
+    parser.add_argument("--seed", type=flags.whole_number, metavar="N", help="the same seed gives the same draws")
     derivations.add_arguments(parser)
-
-
-def _seed(text: str) -> int:
-    if not (text.isascii() and text.isdigit()):
-        raise argparse.ArgumentTypeError(f"expected a whole number, not {text!r}")
-    return int(text)
 
 
 def run(options: argparse.Namespace) -> int:
