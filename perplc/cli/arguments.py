@@ -59,7 +59,7 @@ def result_value(model: Kernel, text: str | None, place: str = "in --value") -> 
 def load_program(options: argparse.Namespace) -> Loaded:
     tables = [value for flag in ("param", "type") for _, value in getattr(options, flag, ())]
     corpora = {value for _, value in getattr(options, "corpus", ())}
-    if [options.program, *tables, *corpora].count(STDIN) > 1:
+    if [options.program, getattr(options, "values", None), *tables, *corpora].count(STDIN) > 1:
         raise UsageError("only one file can be standard input")
     forced = once_each(
         [(name, "D") for name in options.defunctionalize] + [(name, "R") for name in options.refunctionalize]

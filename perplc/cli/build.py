@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import os
 
-from perplc.cli import arguments, flags
+from perplc.cli import arguments, flags, output
 from perplc.cli.main import UsageError
 from perplc_runtime import cache
 
@@ -24,18 +23,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    output = options.output
-    if output == "-":
+    path = options.output
+    if path == "-":
         raise UsageError("standard output is for the kernel's path; give -o a file")
     model = arguments.load_model(options, complete=False)
-    for source in [*model.program.origin.texts, *(value for _, value in options.param + options.type)]:
-        if output and os.path.exists(source) and os.path.exists(output) and os.path.samefile(source, output):
-            raise UsageError(f"-o {output} would overwrite a file that the kernel is built from")
+    origin = model.program.origin
+    # A kernel file may be built again in place. Its origin is then the file that it was first built from.
+    output.keep_sources(path, options, replaceable=[options.program])
+    output.keep(path, [origin.main, *origin.texts])
     model.build(options.queries)
-    if output:
-        model.save(output)
+    if path:
+        model.save(path)
     else:
         packed = model.packed()
-        output = cache.store(cache.key("kernel", packed), packed)
-    print(output)
+        path = cache.store(cache.key("kernel", packed), packed)
+    print(path)
     return 0

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Iterator
 
-from perplc.cli import arguments, flags, inputs, output
+from perplc.cli import arguments, flags, inputs, output, terminal
 from perplc.cli.main import UsageError
+from perplc.cli.totals import warn_of_total
 from perplc.formats.fgg_json.listed import with_listed_result
 from perplc.formats.fgg_json.writer import LARGEST_LISTED, InputRows, write_fgg
 from perplc.formats.spelling import spell_code, spell_node, spell_weight
@@ -19,6 +21,7 @@ from perplc_runtime.bindings import Bindings, Resolved, extend, resolve
 from perplc_runtime.errors import DataError
 from perplc_runtime.inputs import InputEncoder
 from perplc_runtime.limits import RESULT_SIZE
+from perplc_runtime.results import Result, show_weight
 from perplc_runtime.text import compose
 from perplc_runtime.values import Code, Types
 
@@ -43,7 +46,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("-z", action="store_true", help="print the weights of all values on one line")
     group.add_argument("-p", action="store_true", help="print each value and its weight")
     group.add_argument("-s", action="store_true", help="write domains as ranges, without value names")
-    group.add_argument("-o", action="append", default=[], metavar="FILE", help="send the output to FILE")
+    group.add_argument(
+        "-o", type=flags.path, action="append", default=[], metavar="FILE", help="send the output to FILE"
+    )
     flags.add_program(parser)
     flags.add_bindings(parser)
     flags.add_assignment(parser.add_argument_group("inputs"), "--input", "NAME=TEXT", "the value of an input")
@@ -53,9 +58,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> int:
     if len(options.o) > 1:
         raise UsageError("-o can be given only once")
+    path = options.o[0] if options.o else None
     stages = [stage for letter, (stage, _) in STAGES.items() if getattr(options, letter)]
+    is_fgg_again = not (stages or options.z or options.p) and options.program.lower().endswith(".json")
+    output.keep_sources(path, options, replaceable=[options.program] * is_fgg_again)
     text = _stage(options, stages[0]) if stages else _weights(options) if options.z or options.p else _fgg(options)
-    output.write(options.o[0] if options.o else None, text)
+    output.write(path, text)
     return 0
 
 
@@ -76,7 +84,12 @@ def _weights(options: argparse.Namespace) -> str:
 def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, float]]:
     """A recursive type has no end of values, so only those that occur are listed."""
     types, domain = model.resolved.types, model.interface.result_type
-    found = {text: weight for text, _, weight in _occurring(model, options)}
+    [case] = inputs.read_cases(options, model)
+    result = model(**case.values)
+    warn_of_total(model, case, result)
+    found = {text: weight for text, _, weight in _occurring(model, result)}
+    if 0 in found.values() or math.inf in found.values():
+        _warn_of_rounding(result)
     if model.interface.unfolded:
         return list(found.items())
     RESULT_SIZE.check(size := domain_size(domain, types.datatypes, types.sizes), "the result's type has")
@@ -84,10 +97,20 @@ def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, f
     return [(text, found.get(text, 0.0)) for value in values for text in [spell_node(value, domain, types)]]
 
 
-def _occurring(model: Kernel, options: argparse.Namespace) -> Iterator[tuple[str, Code, float]]:
-    [case] = inputs.read_cases(options, model)
+def _warn_of_rounding(result: Result) -> None:
+    """These formats have no logarithm to tell 1e-400 from impossible, or 1e400 from divergent."""
+    for (_, weight), (_, log) in zip(result.items(), result.log_items()):
+        if weight in (0, math.inf) and math.isfinite(log):
+            terminal.warn(
+                f"a weight printed as {spell_weight(weight)} is {show_weight(weight, log)}, which is outside "
+                "the range of a double; `perplc run` prints weights of any size"
+            )
+            return
+
+
+def _occurring(model: Kernel, result: Result) -> Iterator[tuple[str, Code, float]]:
     types, domain = model.resolved.types, model.interface.result_type
-    for value, weight in model(**case.values).items():
+    for value, weight in result.items():
         code = types.code(value, domain)
         yield spell_code(code, domain, types), code, weight
 
@@ -98,20 +121,21 @@ def _fgg(options: argparse.Namespace) -> str:
     compilation = start_compilation(loaded.origin, from_disk=loaded.contents is None)
     grammar = compilation.fgg
     resolved = _resolved(grammar.interface, loaded, options)
-    inputs = _inputs(resolved, flags.once_each(options.input))
+    rows = _inputs(resolved, flags.once_each(options.input))
     values = None
     if grammar.interface.unfolded:
         model = Kernel(make_kernel(loaded, "auto").program, resolved.bindings)
-        values = {text: code for text, code, _ in _occurring(model, options)}
+        [case] = inputs.read_cases(options, model)
+        values = {text: code for text, code, _ in _occurring(model, model(**case.values))}
         for declared in grammar.interface.inputs:
             if declared.name == CANDIDATES:
                 found = [resolved.types.from_code(code, grammar.interface.result_type) for code in values.values()]
-                inputs[CANDIDATES] = InputEncoder(declared, (), resolved.types).rows(found)
+                rows[CANDIDATES] = InputEncoder(declared, (), resolved.types).rows(found)
 
     def write() -> str:
         whole = grammar if values is None else with_listed_result(grammar, values)
         types = Types(whole.interface.datatypes, resolved.types.open_types)
-        return write_fgg(whole, types, resolved.blocks, inputs, -1 if options.s else LARGEST_LISTED)
+        return write_fgg(whole, types, resolved.blocks, rows, -1 if options.s else LARGEST_LISTED)
 
     return compilation.run("write", None, write)
 

@@ -126,9 +126,16 @@ def _number(name: str, number: float) -> Report:
 
 
 def _tables(model: Kernel, tables: dict[str, Any], field: str, noun: str, as_json: bool) -> Report:
+    if any(_has_infinity(table) for table in tables.values()):
+        # One that is truly infinite is an error of the query.
+        terminal.warn(f"a {noun} printed as inf is finite, but outside the range of a double")
     if as_json:
         return Report({field: json_entries(model, tables, noun)}, [])
     return Report({}, entry_lines(model, tables, noun) or [f"every {noun} is 0" if tables else "there is no parameter"])
+
+
+def _has_infinity(table: Any) -> bool:
+    return math.inf in table.values() if isinstance(table, dict) else bool((table == math.inf).any())
 
 
 def _marginals(counts: list[tuple[Call, float]]) -> Report:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import argparse
 import json
 import os
 import tempfile
 from collections.abc import Callable
 
+from perplc.cli import output
 from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
 from perplc_runtime.errors import DataError
@@ -17,11 +19,25 @@ from perplc_runtime.text import compose
 Writer = Callable[[Kernel, str], None]
 
 
-def destination(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[str, Writer]:
+def destinations(options: argparse.Namespace, model: Kernel, learned: tuple[str, ...]) -> list[tuple[str, Writer]]:
+    """A table or a model may replace the one that it was trained from, but not the data, nor another output."""
+    found = [_destination(text, model, learned) for text in dict.fromkeys(options.output)]
+    taken = {os.path.realpath(options.checkpoint): "--checkpoint"} if options.checkpoint else {}
+    for path, _ in found:
+        output.keep_sources(path, options, replaceable=[options.program, *(file for _, file in options.param)])
+        if (place := os.path.realpath(path)) in taken:
+            raise UsageError(f"{path} is written twice: by -o and by {taken[place]}")
+        taken[place] = "another -o"
+    return found
+
+
+def _destination(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[str, Writer]:
     """Where and how to write. It is tried on the untrained model first, so that no training is lost to a bad name."""
     name, equals, path = text.partition("=")
     if equals and (compose(name) in model.parameters or name.isidentifier()):
         name, path = model.resolved.parameter(compose(name)).name, os.path.expanduser(path)
+        if not path or os.path.isdir(path):
+            raise UsageError(f"-o {text} needs a file's name, as in -o {name}={os.path.join(path, name)}.tsv")
     elif (path := text).endswith(("/", os.sep)) or os.path.isdir(path):
         _check_folder(path, make=True)
         return path, _write_folder

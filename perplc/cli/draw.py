@@ -11,7 +11,6 @@ from perplc.cli.main import UsageError
 from perplc.draw import Picture, draw_calls, draw_dependence, draw_rules, draw_spans
 from perplc.draw.picture import FORMATS, format_of
 from perplc.kernel import Kernel
-from perplc_runtime.results import ALL
 from perplc_runtime.value_text import show_value
 
 EXAMPLES = """
@@ -33,11 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="rules (or fgg; the default), plan, derivation (the best one) or spans (their marginals)",
     )
     flags.add_program(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    parser.add_argument("-o", "--output", type=flags.path, metavar="FILE", help="default: standard output")
     parser.add_argument("--format", choices=FORMATS, help="default: by the suffix of FILE, or else svg")
     parser.add_argument("--only", action="append", default=[], metavar="NAME", help="rules: of this definition alone")
     parser.add_argument("--call", metavar="NAME", help="spans: of this global's calls (a grammar needs none)")
-    parser.add_argument("--value", default=ALL, metavar="TEXT", help="the result to condition on")
+    parser.add_argument("--value", metavar="TEXT", help="the result to condition on")
     flags.add_backend(parser)
     flags.add_bindings(parser)
     flags.add_inputs(parser)
@@ -50,6 +49,7 @@ def run(options: argparse.Namespace) -> int:
         raise UsageError("a picture is of one input; give it with --input")
     if not to_file and file_format in ("png", "pdf") and sys.stdout.isatty():
         raise UsageError(f"a terminal cannot show {file_format.upper()}; add -o FILE")
+    output.keep_sources(options.output, options)
     output.write(options.output, _picture(options).render(file_format))
     return 0
 
@@ -61,14 +61,15 @@ def _picture(options: argparse.Namespace) -> Picture:
         return draw_dependence(arguments.load_plan(options))
     model = arguments.load_model(options)
     is_grammar = (model.program.origin.notes or {}).get("format") == "grammar"
+    value = arguments.result_value(model, options.value)
     [case] = inputs.read_cases(options, model)
-    words = {name: _words(model, name, value) for name, value in case.values.items()}
+    words = {name: _words(model, name, given) for name, given in case.values.items()}
     if options.subject == "derivation":
         only = next(iter(words.values())) if len(words) == 1 and not is_grammar else None
-        return draw_calls(model.best(options.value, **case.values).calls, only)
+        return draw_calls(model.best(value, **case.values).calls, only)
     if not (options.call or is_grammar):
         raise UsageError("say whose spans to draw, with --call NAME")
-    marginals = model.marginals(options.call or "gen", options.value, **case.values)
+    marginals = model.marginals(options.call or "gen", value, **case.values)
     name = next((call.input for call in marginals if call.input in words), "")
     return draw_spans({call: count for call, count in marginals.items() if call.input == name}, words.get(name) or ())
 

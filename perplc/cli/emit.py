@@ -16,10 +16,11 @@ STAGES = ("ast", "linear", "mufree", "fgg", "plan", "numba", "llvm", "asm")
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("stage", choices=STAGES, metavar="STAGE", help=" | ".join(STAGES))
     flags.add_program(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="default: standard output")
+    parser.add_argument("-o", "--output", type=flags.path, metavar="FILE", help="default: standard output")
 
 
 def run(options: argparse.Namespace) -> int:
+    output.keep_sources(options.output, options)
     early = options.stage in ("ast", "linear", "mufree", "fgg")
     text = arguments.load_compilation(options).show(options.stage) if early else _from_plan(options)
     output.write(options.output, text.rstrip("\n") + "\n")

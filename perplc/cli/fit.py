@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 from perplc.cli import arguments, corpora, flags
-from perplc.cli.destinations import destination
+from perplc.cli.destinations import destinations
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.main import UsageError
 from perplc.kernel import Kernel
@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "-o",
         "--output",
+        type=flags.path,
         action="append",
         default=[],
         metavar="[NAME=]FILE",
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--checkpoint", metavar="FILE", help="written after each iteration; resumed from if it exists")
     results = group.add_mutually_exclusive_group()
     results.add_argument("--value", metavar="TEXT", help="the result that every input had (default: any)")
-    results.add_argument("--values", metavar="FILE", help="the result of each input, one on each line")
+    results.add_argument("--values", type=flags.path, metavar="FILE", help="the result of each input, one on each line")
     flags.add_inputs(parser)
     flags.add_bindings(parser)
     flags.add_program(parser)
@@ -53,8 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     model = arguments.load_model(options)
-    learned = learned_parameters(model, options.learn and [name for each in options.learn for name in each.split(",")])
-    outputs = [destination(text, model, learned) for text in options.output]
+    names = options.learn and [flags.argument_text(name.strip()) for each in options.learn for name in each.split(",")]
+    learned = learned_parameters(model, names)
+    outputs = destinations(options, model, learned)
     corpus, values = _observations(model, options)
     log = _Log(options.json)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
@@ -82,6 +84,8 @@ def run(options: argparse.Namespace) -> int:
 def _observations(model: Kernel, options: argparse.Namespace) -> tuple[corpora.Corpus, list[Any]]:
     """The inputs, and the result that each is conditioned on."""
     corpus = corpora.read_whole(options, model)
+    if corpus.status and not corpus.places:
+        raise DataError("there is nothing to train on: no line of the corpus could be read")
     if options.values is None:
         if not model.inputs and options.value is None:
             raise UsageError("this program has no input, so give the results that it had with --values FILE")
@@ -91,6 +95,8 @@ def _observations(model: Kernel, options: argparse.Namespace) -> tuple[corpora.C
         f"{name}:{number}": line.strip() for number, line in enumerate(read_lines(options.values), 1) if line.strip()
     }
     values = [arguments.result_value(model, text, place) for place, text in lines.items()]
+    if not values:
+        raise DataError(f"there is nothing to train on: {name} is empty")
     if not options.corpus:
         return corpora.Corpus(
             {each: column * len(values) for each, column in corpus.columns.items()}, [*lines], 0

@@ -15,7 +15,7 @@ from perplc_runtime.text import compose
 
 def add_program(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "program", metavar="PROGRAM", help="source, a kernel file or a file to import; - is standard input"
+        "program", type=path, metavar="PROGRAM", help="source, a kernel file or a file to import; - is standard input"
     )
     group = parser.add_argument_group("compiling")
     group.add_argument(
@@ -76,6 +76,13 @@ def argument_text(argument: str) -> str:
     with contextlib.suppress(UnicodeError):
         argument = argument.encode(errors="surrogateescape").decode()
     return compose(argument)
+
+
+def path(text: str) -> str:
+    """An empty one is most often a shell variable that is not set."""
+    if not text:
+        raise argparse.ArgumentTypeError("expected a file's name, but it is empty")
+    return text
 
 
 def positive_integer(text: str) -> int:

@@ -44,6 +44,8 @@ def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | No
     encoder = encoder or make_encoder(model.program, model.plan, model.resolved)
     once_each(options.input + options.corpus)
     texts, paths = dict(options.input), dict(options.corpus)
+    for name in (name for name, path in paths.items() if not path):
+        raise UsageError(f"--corpus {name}= needs a file's name")
     if missing := sorted(encoder.needed - texts.keys() - paths.keys()):
         try:
             encoder.check_names([*texts, *paths])

@@ -10,7 +10,9 @@ import argparse
 import atexit
 import gc
 import importlib
+import itertools
 import os
+import re
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -90,11 +92,22 @@ def _dispatch(arguments: list[str]) -> int:
     if not arguments:
         parser.print_help(sys.stderr)
         return 2
+    if first.startswith("-") and (late := _late_command(arguments)):
+        parser.error(f"the command comes first, as in `perplc {late} {first} ...`")
     if not first.isalpha() or os.path.exists(first):
         return _run(WITHOUT_COMMAND, "perplc", None, arguments)
     from perplc.wording import suggestion
 
     return parser.error(f"there is no command `{first}`; {suggestion(first, COMMANDS) or 'see `perplc --help`'}")
+
+
+def _late_command(arguments: list[str]) -> str | None:
+    """A command after its options. The name of a file or of a type that a flag takes is none."""
+    for before, word in itertools.pairwise(arguments):
+        is_taken = before in ("--defunctionalize", "--refunctionalize") or re.fullmatch(r"-[a-zA-Z]*[odr]", before)
+        if word in COMMANDS and not is_taken and not os.path.exists(word):
+            return word
+    return None
 
 
 def _run(module: str, name: str, description: str | None, arguments: list[str]) -> int:

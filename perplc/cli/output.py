@@ -2,15 +2,33 @@
 
 from __future__ import annotations
 
+import argparse
 import math
+import os
 import sys
+from collections.abc import Collection, Iterable
 
+from perplc.cli.main import UsageError
 from perplc_runtime.files import write_atomically
 
 
 def is_file(path: str | None) -> bool:
     """With no `-o`, or with `-o -`, the output goes to standard output."""
     return path not in (None, "-")
+
+
+def keep_sources(path: str | None, options: argparse.Namespace, replaceable: Collection[str] = ()) -> None:
+    """Refuse to write over a file that the command line reads, unless the output is a new version of that file."""
+    assigned = (value for flag in ("param", "type", "corpus") for _, value in getattr(options, flag, ()))
+    named = [options.program, getattr(options, "values", None), *assigned]
+    keep(path, [source for source in named if source and source not in replaceable])
+
+
+def keep(path: str | None, sources: Iterable[str]) -> None:
+    if path is not None and is_file(path) and os.path.isfile(path):
+        for source in filter(os.path.isfile, sources):
+            if os.path.samefile(source, path):
+                raise UsageError(f"-o {path} would overwrite a file that this command reads")
 
 
 def write(path: str | None, content: str | bytes) -> None:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import contextlib
-import math
-import sys
 from collections.abc import Iterable
 
 from perplc.cli import arguments, cases, flags, inputs, network, output, terminal
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
+from perplc.cli.totals import warn_of_total
 from perplc.kernel import Kernel
 from perplc_runtime.bound import Encoded
 from perplc_runtime.errors import PerplError
@@ -50,7 +48,7 @@ def run(options: argparse.Namespace) -> int:
             cases.print_json(case, {"weights": _json_weights(result)})
         else:
             cases.print_lines(case, _table_lines(result))
-        warned = warned or _warn_of_total(model, case, result)
+        warned = warned or warn_of_total(model, case, result)
 
     with arguments.cluster(options) as pool:
         chunks = inputs.chunks(inputs.read_cases(options, model), options)
@@ -72,21 +70,6 @@ def _answers(model: Kernel, chunk: list[Case], options: argparse.Namespace, pool
         # One input that is too long, say, must not take the others with it.
         return [error] if len(chunk) == 1 else [_answers(model, [case], options, pool)[0] for case in chunk]
     return [next(results) if isinstance(case.call, Encoded) else case.call for case in chunk]
-
-
-def _warn_of_total(model: Kernel, case: Case, result: Result) -> bool:
-    """A total of 0 is an ordinary answer for an input, unless the program can give no other."""
-    total = result.wide_weight()[0]
-    if total != math.inf and (total or (model.inputs and model.plan.outputs)):
-        return False
-    from perplc.blame import weight_warning
-    from perplc.diagnostics import render, wants_colour
-
-    sys.stdout.flush()
-    with contextlib.suppress(PerplError):  # A kernel file need not have source that still compiles.
-        warning = weight_warning(model, case.values, total)
-        print(render([warning], model.program.origin.texts, wants_colour(sys.stderr)), file=sys.stderr)
-    return True
 
 
 def _json_weights(result: Result) -> list[dict[str, object]]:
