@@ -15,11 +15,13 @@ import numpy as np
 
 from perplc_runtime import errors
 from perplc_runtime.limits import check_memory
-from perplc_runtime.solver import scalar
+from perplc_runtime.solver import iteration, scalar
 from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
 from perplc_runtime.table import Floats, Integers
 
 Function = Callable[..., Any]
+
+ROUNDS = (4_000, 100_000)
 
 
 class Monomials(NamedTuple):
@@ -39,8 +41,12 @@ def least_solution(system: Monomials, maximize: bool = False) -> tuple[Floats, I
     counts = variables, len(system.heads), len(system.factors)
     values, powers = np.empty(variables), np.empty(variables, np.int64)
     fill = min(variables * variables // 2, 1 << 22)
+    # Each try of elimination with more room for fill-in comes after a longer try of iterating.
+    tries = iter(ROUNDS if not maximize and iteration.suits(system) else ())
     status = NEED_MORE
     while status == NEED_MORE:
+        if (rounds := next(tries, 0)) and (found := iteration.iterate(system, rounds)) is not None:
+            return found, np.zeros(variables, np.int64)
         integers, floats = scalar.integers_needed(*counts) + 2 * fill, scalar.floats_needed(*counts) + fill
         check_memory(8 * (integers + floats), f"solving {variables:,} equations")
         scratch = np.empty(integers, np.int64), np.empty(floats)

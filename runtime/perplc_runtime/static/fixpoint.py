@@ -21,7 +21,7 @@ from perplc_ir.graphs import productive
 from perplc_ir.plan import Index
 from perplc_runtime.errors import NumericError
 from perplc_runtime.limits import check_memory
-from perplc_runtime.solver import Monomials
+from perplc_runtime.solver import Monomials, iteration
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate
 from perplc_runtime.static.contraction import Factor, contract, factor
@@ -38,6 +38,8 @@ MOST_SUPPORT_ROUNDS = 64
 """A support that is still growing after this many rounds is a long chain, which the solver follows in linear time."""
 
 MOST_MONOMIALS = 10**7
+FEW_PER_VARIABLE = 16
+"""With no more monomials than this for each variable, the solver's own rounds are much quicker than those on tables."""
 
 MOST_NEWTON_STEPS = 16
 """Newton's method takes a step for each halving of the margin, so these reach only well-conditioned solutions."""
@@ -80,6 +82,9 @@ def least_tables(shapes: Shapes, products: Sequence[Product], arithmetic: Arithm
     rounds = min(monomials // (MONOMIALS_PER_ROUND * len(recursive)), MOST_ROUNDS)
     if rounds < 32:
         return _ground(shapes, recursive, base, None, arithmetic)
+    variables = sum(map(math.prod, shapes.values()))
+    if variables >= iteration.FEWEST_VARIABLES and monomials <= min(FEW_PER_VARIABLE * variables, MOST_MONOMIALS):
+        rounds = min(rounds, MOST_SUPPORT_ROUNDS)
     if arithmetic.rounds:
         # Iterating a divergent system may leave the range of exponents, and the solver does not.
         with contextlib.suppress(NumericError):
