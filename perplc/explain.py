@@ -7,10 +7,11 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from perplc.origins import describe_block
+from perplc.planner.costs import storage_cost
 from perplc_ir import cost
 from perplc_ir.affine import Affine, axis, length
 from perplc_ir.interface import Input
-from perplc_ir.plan import Closure, Plan, Tensor
+from perplc_ir.plan import Closure, Plan, Solve, Tensor
 from perplc_ir.plan_text import length_name, show_monomial, show_polynomial
 
 if TYPE_CHECKING:
@@ -55,8 +56,19 @@ def _costs(plan: Plan) -> Iterator[str]:
         yield from [f"  about {show_polynomial(plan, polynomial)} {unit}"] * bool(polynomial)
     if not plan.sweeps:
         yield "  nothing depends on an input: all the work is done when the program is compiled or bound"
+        yield from _unknowns(plan)
     if plan.choices:
         yield "a sparse table costs its number of entries in place of its symbols' sizes; bind picks the cheaper"
+
+
+def _unknowns(plan: Plan) -> Iterator[str]:
+    """The size of each recursion that bind solves."""
+    for group in plan.groups:
+        if isinstance(group, Solve) and any(o.tensor in group.tensors for term in group.terms for o in term.operands):
+            tensors = [plan.tensors[number] for number in group.tensors]
+            name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
+            count = show_polynomial(plan, cost.total(map(storage_cost, tensors)))
+            yield f"  bind solves a recursion{name}, with up to {count} unknowns"
 
 
 def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:

@@ -26,3 +26,10 @@ def test_blocks(block):
     recursion = text.partition("recursion over the inputs:")[2]
     assert f"  {block} over [" in recursion
     assert not re.search(r"/inst|\w\[|#", recursion)
+
+
+def test_a_recursion_with_no_input_is_explained_by_its_unknowns():
+    source = """extern data Square; extern origin : Square; extern move : Square -> Maybe Square;
+        define race mine yours = case move mine of Nothing -> () | Just next -> race yours next;
+        race origin origin"""
+    assert "a recursion for `race`, with up to |Square|² unknowns" in perplc.compile(source).explain()
