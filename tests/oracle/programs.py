@@ -1,6 +1,5 @@
 """Random programs, from a seed or as a Hypothesis strategy."""
 
-import itertools
 from dataclasses import replace
 from random import Random
 
@@ -25,7 +24,8 @@ def from_seed(seed, stresses=0):
     return generate(Random(seed), KINDS[seed % len(KINDS)], stresses)
 
 
-def cases(count, longest):
-    """The first programs of at most this length. A fixed pool keeps a test the same whatever Hypothesis draws."""
-    short = (case for case in map(from_seed, itertools.count()) if len(case.source) <= longest)
-    return strategies.sampled_from(list(itertools.islice(short, count)))
+def cases(longest):
+    """Hypothesis makes each of the generator's choices, so it can also shrink them. Wide tables need too many."""
+    kinds = strategies.sampled_from([kind for kind in KINDS if kind != "wide"])
+    programs = strategies.builds(generate, strategies.randoms(use_true_random=False), kinds)
+    return programs.filter(lambda case: len(case.source) <= longest)

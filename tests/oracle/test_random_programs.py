@@ -1,9 +1,10 @@
 """A quick, seeded sample of what `oracle.soak` does at length, and every case that has ever failed."""
 
+import itertools
 from pathlib import Path
 
 import pytest
-from hypothesis import HealthCheck, Phase, given, settings
+from hypothesis import HealthCheck, given, note, settings
 
 from oracle import compare, programs
 from oracle.case import Case
@@ -16,22 +17,20 @@ def is_quick(case):
     return len(case.source) < 1000
 
 
-def test_random_programs_agree_with_the_interpreter():
-    seen = set()
+def check(case):
+    return compare.check(case, queries=[QUERIES[len(case.source) % len(QUERIES)]])
 
-    @settings(
-        max_examples=40,
-        derandomize=True,
-        database=None,
-        deadline=None,
-        phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )
-    @given(programs.cases(40, longest=700))
-    def sample(case):
-        seen.update(compare.check(case, queries=[QUERIES[len(case.source) % len(QUERIES)]]))
 
-    sample()
+@settings(max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck))
+@given(programs.cases(longest=400))
+def test_programs_that_hypothesis_writes_agree_with_the_interpreter(case):
+    note(case.text())
+    check(case)
+
+
+def test_seeded_programs_agree_with_the_interpreter():
+    short = (case for case in map(programs.from_seed, itertools.count()) if len(case.source) <= 700)
+    seen = set().union(*map(check, itertools.islice(short, 40)))
     assert seen >= {"interpreter: exact", "interpreter: met", "-O0", "another order", "externs as literals", "nonzero"}
 
 
