@@ -15,6 +15,7 @@ from pathlib import Path
 
 import pytest
 
+import perplc
 from perplc import LimitError
 from perplc_runtime import limits, text
 
@@ -140,6 +141,31 @@ def test_a_batch_job_has_the_memory_of_its_control_groups(tmp_path, listing, fol
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(content)
     assert limits.group_limits(str(tmp_path)) == [900]
+
+
+@pytest.mark.parametrize("count", [40, 63, 70])
+@pytest.mark.parametrize("backend", ["numpy", "native"])
+def test_more_axes_than_an_array_can_have_are_answered_or_refused(count, backend):
+    state, only = f"({', '.join(['A'] * count)})", ("a",) * count
+    header = f"extern data A; extern a : A; extern s : {state}; extern p : {state} -> {state}; extern n : Nat;"
+    programs = {
+        "define go x k = case k of Zero -> () | Succ j -> go (p x) j; go s n": 0.125,
+        "case n of Zero -> fail | Succ _ -> s": 1,
+        f"({', '.join(['a'] * count)})": 1,
+    }
+    for main, weight in programs.items():
+        try:
+            model = perplc.compile(header + main, backend).bind(a={"a": 1}, s={only: 1}, p={(only, only): 0.5})
+            assert model(n=3).weight() == weight
+        except LimitError as error:
+            assert "an array can have at most 64" in str(error)
+
+
+def test_a_variable_with_70_parents_is_refused(run):
+    names = [f"v{k}" for k in range(70)]
+    bif = "".join(f"variable {v} {{ type discrete [1] {{ s }}; }} probability ({v}) {{ table 1; }}" for v in names)
+    bif += f"variable c {{ type discrete [1] {{ s }}; }} probability (c | {', '.join(names)}) {{ table 1; }}"
+    assert "71 axes" in refusal(run(bif, name="wide.bif"))
 
 
 FLIP = "define flip b = amb (factor 0.999 in b) (factor 0.001 in not b);\n"

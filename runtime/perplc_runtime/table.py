@@ -8,10 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from perplc_runtime.errors import LimitError
 from perplc_runtime.limits import check_memory
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+
+MOST_AXES = 64
+"""NumPy's own limit. Memory runs out first, unless most of the axes have one value."""
+
+
+def check_axes(count: int, subject: str) -> None:
+    if count > MOST_AXES:
+        raise LimitError(f"{subject} needs {count} axes, and an array can have at most {MOST_AXES}")
 
 
 class Table(NamedTuple):
@@ -35,6 +44,7 @@ class Table(NamedTuple):
             return self if isinstance(self.exponents, int) else self._replace(exponents=self._full_exponents())
         size = math.prod(self.shape)
         check_memory(size * (8 if isinstance(self.exponents, int) else 16), "a dense table")
+        check_axes(len(self.shape), "a dense table")
         places = np.zeros(len(self.coordinates), np.int64)
         for column, length in zip(self.coordinates.T, self.shape):
             places = places * length + column

@@ -13,7 +13,7 @@ from perplc.formats.networks.scanner import Scanner
 from perplc.wording import counted
 from perplc_runtime.limits import MEMORY
 from perplc_runtime.names import quote, suggestion
-from perplc_runtime.table import Floats
+from perplc_runtime.table import Floats, check_axes
 
 SKIPPED = r"""//.*|/\*[\s\S]*?\*/|property\s(?:"[^"]*"|[^;"{}])*+;"""
 TOKEN = SKIPPED + r"""|("[^"\n]*"|[{}()\[\];|]|(?:[^\s{}()\[\];|,"/]|/(?![/*]))+|[^\s,])"""
@@ -106,6 +106,7 @@ def _table(scanner: Scanner, scope: tuple[str, ...], states: dict[str, tuple[str
     *parents, child = scope
     shape = [len(states[name]) for name in scope]
     MEMORY.check(8 * math.prod(shape), f"the table for {quote(child)} needs")
+    check_axes(len(shape), f"the table for {quote(child)}")
     scanner.expect("{")
     table, given, default = np.zeros(shape), np.zeros(shape[:-1], bool), None
     while (keyword := scanner.expect("(", "table", "default", "}")) != "}":

@@ -15,7 +15,7 @@ from perplc_runtime.native.entries import mask_coordinates
 from perplc_runtime.native.layouts import loop_names
 from perplc_runtime.native.records import INFINITE
 from perplc_runtime.native.views import row_major
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.table import Floats, Integers, Table, check_axes
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 
@@ -96,6 +96,7 @@ def arrange_cells(bound: BoundPlan) -> dict[int, Cells]:
             entries = mask_coordinates(bound.tables[tensor.mask])
         size = math.prod(shape) if entries is None else len(entries)
         check_memory(8 * size, f"one cell of `{tensor.name}`")
+        check_axes(len(shape) * (entries is None), f"one cell of `{tensor.name}`")
         # A level that is one cell gets whole vectors, so that it can be part of a chain. But a scalar that
         # is a sum of several terms stays one, since then they may be any distance apart.
         lone = not depth and bool(tensor.positions) and (size > 1 or (tensor.layout.window and number not in summing))

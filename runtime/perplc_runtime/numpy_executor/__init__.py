@@ -15,7 +15,7 @@ from perplc_runtime.numpy_executor.points import Points
 from perplc_runtime.numpy_executor.steps import State, prepare, run_step, step_points
 from perplc_runtime.static import algebra, shape_of
 from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic
-from perplc_runtime.table import Table
+from perplc_runtime.table import Table, check_axes
 
 
 class NumpyExecutor:
@@ -42,6 +42,7 @@ class NumpyExecutor:
         lengths = {length(number): int(value) for number, value in enumerate(call.lengths)}
         rows = {n: Rows(plan.tensors[n], lengths) for n in self._written if plan.tensors[n].mask is None}
         check_memory(sum(16 * rows[n].count * math.prod(self._shapes[n]) for n in rows), "this input")
+        check_axes(max((2 + len(self._shapes[n]) for n in rows), default=0), "a chart")
         state = State(
             arithmetic,
             self._shapes,

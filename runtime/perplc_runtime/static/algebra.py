@@ -9,7 +9,7 @@ import numpy as np
 
 from perplc_ir.plan import Index
 from perplc_runtime.static.arithmetic import Arithmetic, Weights, concatenate
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.table import MOST_AXES, Integers, Table
 
 SMALL = 1 << 10
 """A table with no more places than this is quickest dense, however few of them are filled."""
@@ -63,7 +63,7 @@ def collect(table: Table, arithmetic: Arithmetic) -> Table:
     """Add up the entries of a sparse table that are at one place. The result is dense if it is small or nearly full."""
     assert table.coordinates is not None
     shape, size = table.shape, math.prod(table.shape)
-    if size <= max(SMALL, 4 * len(table.coordinates)):
+    if size <= max(SMALL, 4 * len(table.coordinates)) and len(shape) <= MOST_AXES:
         return Table(shape, *arithmetic.scatter(weights(table), keys(table.coordinates, shape), size).reshape(shape))
     coordinates, numbers = distinct(table.coordinates, shape)
     return Table(shape, *arithmetic.scatter(weights(table), numbers, len(coordinates)), coordinates)

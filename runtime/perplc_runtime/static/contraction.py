@@ -19,7 +19,7 @@ from perplc_runtime.limits import check_memory
 from perplc_runtime.static import algebra
 from perplc_runtime.static.algebra import SMALL, entries, weights
 from perplc_runtime.static.arithmetic import Arithmetic, Weights
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.table import Integers, Table, check_axes
 
 FEW = 8
 """Among this many factors every pair is considered. Longer products are cut down one name at a time."""
@@ -206,6 +206,7 @@ def _dense_product(
     names = tuple(stack + rows + columns)
     shape = tuple([sizes[name] for name in names])
     check_memory(24 * math.prod(shape), "a product of tables")
+    check_axes(len(shape), "a product of tables")
     a, b = matrices(left, stack, rows, inner), matrices(right, stack, inner, columns)
     product = arithmetic.matmul(a, b) if a.mantissas.shape[2] > 1 else arithmetic.multiply(a, b)
     return factor(names, Table(shape, *product.reshape(shape)))
