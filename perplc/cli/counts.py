@@ -66,6 +66,10 @@ def run(options: argparse.Namespace) -> int:
     value = arguments.result_value(model, options.value)
     if options.total:
         return _print_total(model, value, options)
+    for name in options.marginals:
+        from perplc.queries.marginals import probes_of
+
+        probes_of(model, name)
     return cases.answer_each(
         model,
         options,

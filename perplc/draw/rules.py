@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator
 
 from perplc.draw.dot import BLUE, INK, YELLOW, graph, text
 from perplc.draw.picture import Picture
+from perplc.kernel import Kernel
 from perplc_ir.domains import pattern_variables, show_domain, show_pattern
 from perplc_ir.fgg import FGG, Call, Edge, Rule, label_domains, show_label
 from perplc_runtime.errors import DataError
@@ -19,8 +20,9 @@ MOST_RULES = 120
 COLUMNS = 3
 
 
-def draw_rules(grammar: FGG, only: Collection[str] = ()) -> Picture:
+def draw_rules(grammar: Kernel | FGG, only: Collection[str] = ()) -> Picture:
     """The rules of the nonterminals or definitions in `only`, or of all."""
+    grammar = grammar.program.compilation.fgg if isinstance(grammar, Kernel) else grammar
     owners = {name: {name, nonterminal.definition} for name, nonterminal in grammar.nonterminals.items()}
     known = sorted({owner for names in owners.values() for owner in names if owner})
     for name in only:

@@ -25,11 +25,15 @@ if TYPE_CHECKING:
     from perplc.kernel import Kernel
 
 
-def marginals(model: Kernel, name: str, value: Any, inputs: dict[str, Any]) -> dict[Call, float]:
+def probes_of(model: Kernel, name: str) -> Probed:
+    """A `QueryError` unless the program calls a global of this name."""
     if not isinstance(name, str):
         raise QueryError('marginals needs the name of a global first, as in marginals("gen", w=sentence)')
-    name = compose(name)
-    probed = model.program.cached(("probes", name), lambda: _probed(model.program.compilation, name))
+    return model.program.cached(("probes", compose(name)), lambda: _probed(model.program.compilation, compose(name)))
+
+
+def marginals(model: Kernel, name: str, value: Any, inputs: dict[str, Any]) -> dict[Call, float]:
+    probed, name = probes_of(model, name), compose(name)
 
     def is_probe(tensor: Tensor) -> bool:
         return isinstance(tensor.source, Given) and tensor.source.parameter in probed.probes

@@ -109,3 +109,11 @@ def test_a_derivative_that_overflows_is_warned_of(table):
     source = b"extern p : Bool; amb (factor 1e400 in observe p in ()) ()"
     done = command("counts", "-", "--param", f"p={table}", "--grad", "--json", stdin=source)
     assert done.objects[0]["grad"][0]["derivative"] == "inf" and "is finite" in done.err
+
+
+def test_a_misspelt_global_is_reported_once_for_a_whole_corpus():
+    write(Path("corpus.txt"), "A C\nC\nA\n")
+    asked = "counts bag.ppl --param emit=emit.tsv --backend numpy --corpus w=corpus.txt --json --marginals"
+    done = command(*asked.split(), "al")
+    assert (done.status, done.out, done.err.count("did you mean `all`?")) == (1, "", 1)
+    assert [len(line["marginals"]) for line in command(*asked.split(), "all").objects] == [3, 2, 2]
