@@ -23,7 +23,7 @@ MOST_ORDERS = 4
 EFFORT = 10
 MOST_SECONDS = 0.3
 STEPS = 40_000
-REFUSALS = "cannot be eliminated|infinitely many|cannot take scores"
+REFUSALS = "cannot be eliminated|infinitely many|cannot take scores|no input can be scores"
 
 
 class Fault(Exception):
