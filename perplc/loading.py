@@ -122,7 +122,9 @@ def from_imported(
 
 
 def _checked_methods(forced: Any) -> tuple[tuple[str, str], ...]:
-    pairs: list[tuple[Any, Any]] = list(forced.items()) if isinstance(forced, Mapping) else [(forced, None)] if forced else []
+    pairs: list[tuple[Any, Any]] = (
+        list(forced.items()) if isinstance(forced, Mapping) else [(forced, None)] if forced else []
+    )
     if not all(isinstance(name, str) and isinstance(way, str) and way in ("D", "R") for name, way in pairs):
         raise DataError(f'`forced` maps the names of recursive types to "D" or "R", but this is {quote(forced)}')
     return tuple(sorted(pairs))
