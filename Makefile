@@ -4,7 +4,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench soak fuzz clean
+OLDEST ?= build/oldest
+OLDEST_EXTRAS ?= dask draw nltk notebook torch
+OLDEST_TESTS ?= tests/test_dependencies.py tests/language/test_syntax.py tests/native/test_executor.py \
+	tests/solver/test_large_systems.py tests/queries/test_derivation_commands.py tests/training/test_torch.py \
+	tests/training/test_workers.py tests/formats/test_draw.py tests/formats/test_grammars.py \
+	tests/formats/test_notebook.py
+
+# Prints `name==version` for each `name>=version` in the dependencies and in the extras that it is given.
+FLOORS := import sys, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
+	wanted = sum((project["optional-dependencies"][extra] for extra in sys.argv[1:]), project["dependencies"]); \
+	print(*(each.replace(">=", "==") for each in wanted if ">=" in each), sep="\n")
+
+.PHONY: demo test test-oldest lint bench soak fuzz clean
 
 demo: $(VENV)/with-core
 	@mkdir -p build
@@ -15,6 +27,14 @@ demo: $(VENV)/with-core
 
 test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -q -n auto --dist loadfile
+
+# The oldest PyTorch takes about 5 GB. To do without it, leave `torch` out of OLDEST_EXTRAS.
+test-oldest:
+	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -c '$(FLOORS)' $(OLDEST_EXTRAS) > $(OLDEST)/floors.txt
+	$(OLDEST)/bin/python -m pip install -q --no-compile -r $(OLDEST)/floors.txt -e . \
+		pytest hypothesis mpmath nbformat nbclient ipykernel
+	PATH="$(abspath $(OLDEST))/bin:$$PATH" $(OLDEST)/bin/python -m pytest -q $(OLDEST_TESTS) $(ARGS)
 
 lint: $(VENV)/with-dev
 	$(BIN)/ruff check .

@@ -78,6 +78,7 @@ def _jit_once(function: Any) -> Any:
 
 
 @functools.cache
+@objects.default_settings()
 def _solver_text() -> str:
     """The solver works on arrays, so it takes numba's usual road. Its parameters are those of `Knot.solve`."""
     solve = compiled(scalar.solve, _jit_once)

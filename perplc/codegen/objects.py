@@ -7,20 +7,50 @@ has a wrapper with the C calling convention. That is optimized once, for the tar
 
 from __future__ import annotations
 
+import contextlib
+import ctypes
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import llvmlite.binding as llvm
 import numba
 from llvmlite import ir
-from numba.core import callconv, compiler, funcdesc, lowering, targetconfig, typed_passes
+from numba.core import callconv, compiler, config, funcdesc, lowering, targetconfig, typed_passes
 from numba.core import ir as numba_ir
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from perplc.codegen.dialect import Routine
+from perplc_ir.source import require
 from perplc_runtime.native.code import Target, initialize_llvm
+
+SETTINGS = {
+    "DISABLE_JIT": 0,
+    "BOUNDSCHECK": None,
+    "DEBUGINFO_DEFAULT": 0,
+    "EXTEND_VARIABLE_LIFETIMES": 0,
+    "DEBUG_JIT": 0,
+    "OPT": type(config.OPT)(3),
+}
+"""numba's defaults for the settings that would stop it compiling, slow the code, or add paths or printing to it."""
+
+
+@contextlib.contextmanager
+def default_settings() -> Iterator[None]:
+    """A user's settings are for their own functions. Ours are cached and saved in kernel files, which outlive them."""
+    with global_compiler_lock:
+        # Each compilation reads the environment again if it has changed, which would undo what follows.
+        config.reload_config()
+        # The contexts are shared with the user, and keep the settings that they find when they are first used.
+        cpu_target.typing_context.refresh()
+        cpu_target.target_context.refresh()
+        theirs = {name: getattr(config, name) for name in SETTINGS}
+        vars(config).update(SETTINGS)
+        try:
+            yield
+        finally:
+            vars(config).update(theirs)
 
 
 class _OneModule:
@@ -43,9 +73,7 @@ def lower_routines(roots: Iterable[Any]) -> str:
     """LLVM for these routines and all that they call. It suits any target."""
     library = _OneModule()
     flags = compiler.Flags()
-    with global_compiler_lock, targetconfig.ConfigStack().enter(flags):
-        cpu_target.typing_context.refresh()
-        cpu_target.target_context.refresh()
+    with default_settings(), targetconfig.ConfigStack().enter(flags):
         context = cpu_target.target_context.subtarget(enable_nrt=False)
         context.error_model = callconv.create_error_model("numpy", context)
         with context.push_code_library(library):
@@ -136,8 +164,19 @@ def optimize(texts: Iterable[str], exports: Collection[str], target: Target, *, 
     return module
 
 
+def check_imports(module: Any) -> None:
+    """A call of one of numba's helpers would not link, and code that does not link must not reach the cache."""
+    needed = {value.name for value in [*module.functions, *module.global_variables] if value.is_declaration}
+    # This handle finds what the linker will: every global symbol of the process. numba's are not among them.
+    unknown = sorted(name for name in needed if not name.startswith("llvm.") and not hasattr(ctypes.pythonapi, name))
+    require(not unknown, f"the generated code needs {', '.join(unknown)}")
+
+
 def lower_with_arrays(function: Any, typed: Any, name: str) -> str:
-    """LLVM for a function in numba's own language that never raises, behind a wrapper called `name`."""
+    """LLVM for a function in numba's own language that never raises, behind a wrapper called `name`.
+
+    It, and the functions that it calls, must be given to numba under `default_settings`.
+    """
     jitted = numba.njit(typed, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(
         function
     )

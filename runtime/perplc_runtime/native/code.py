@@ -2,20 +2,35 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import functools
 import hashlib
 import os
-import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
-from perplc_runtime.errors import DataError
+from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.native import records
 
 REVISION = 1
 """Raise this when the meaning of a record's field changes but the layout does not."""
+
+
+class NativeUnavailable(PerplError):
+    """This platform, or the installed numba or llvmlite, cannot make or load native code. NumPy can do the work."""
+
+
+def unavailable(reason: str) -> NativeUnavailable:
+    return NativeUnavailable(
+        f'native code is not available: {reason}\nTo run without it, give backend="numpy", or --backend numpy.'
+    )
+
+
+def check_platform() -> None:
+    if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
+        raise unavailable("it needs a 64-bit system with POSIX threads")
 
 
 class Target(NamedTuple):
@@ -60,27 +75,41 @@ def checked_mode() -> bool:
     return os.environ.get("PERPLC_CHECKED", "") not in ("", "0")
 
 
+@contextlib.contextmanager
+def _llvm(purpose: str) -> Iterator[Any]:
+    """llvmlite's binding, which can fail to import, lack a function, or be refused executable memory."""
+    version = ""
+    try:
+        import llvmlite
+
+        version = f" {llvmlite.__version__}"
+        import llvmlite.binding
+
+        yield llvmlite.binding
+    except (ImportError, OSError, RuntimeError, AttributeError, TypeError) as error:
+        raise unavailable(f"llvmlite{version} cannot {purpose} ({error})") from error
+
+
 @functools.cache
 def initialize_llvm() -> None:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
+    with _llvm("start") as llvm:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
 
 
 @functools.cache
 def host_target() -> Target:
-    import llvmlite.binding as llvm
-
-    try:
-        features = llvm.get_host_cpu_features().flatten()
-    except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them
-        features = ""
-    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
+    with _llvm("start") as llvm:
+        try:
+            features = llvm.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot list them on every system; the CPU's name then implies them
+            features = ""
+        return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), features)
 
 
 def load(code: NativeCode) -> dict[str, int]:
     """The address of each symbol. Code stays loaded, once, for the life of the process."""
+    check_platform()
     host = host_target()
     wanted = {feature for feature in code.target.features.split(",") if feature.startswith("+")}
     if code.target.triple != host.triple or not wanted <= set(host.features.split(",")):
@@ -96,29 +125,30 @@ def load(code: NativeCode) -> dict[str, int]:
 
 
 _loaded: dict[bytes, tuple[dict[str, int], Any]] = {}
-_loading = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_loading.acquire, after_in_parent=_loading.release, after_in_child=_loading.release)
+"""Each image's addresses, and its tracker: llvmlite unloads the code when that is collected."""
 
 
 def load_object(image: bytes, symbols: list[str]) -> dict[str, int]:
-    import llvmlite.binding as llvm
-
-    with _loading:
-        if image not in _loaded:
+    """This takes no lock, which a fork could hold against a thread that it waits for. Of racing loads, one is kept."""
+    if image not in _loaded:
+        with _llvm("load object code") as llvm:
+            llvm.check_jit_execution()
             builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
             for name in ("PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"):
                 builder.import_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
             for name in symbols:
                 builder.export_symbol(name)
-            library = builder.link(_linker(), f"perplc{os.urandom(8).hex()}")
-            _loaded[image] = {name: library[name] for name in symbols}, library
-        return _loaded[image][0]
+            library = builder.link(_linker(llvm), f"perplc{os.urandom(8).hex()}")
+        _loaded.setdefault(image, ({name: library[name] for name in symbols}, library))
+    return _loaded[image][0]
 
 
-@functools.cache
-def _linker() -> Any:
-    import llvmlite.binding as llvm
+_linkers: list[Any] = []
+"""A tracker does not keep its linker alive, so none is ever dropped."""
 
-    initialize_llvm()
-    return llvm.create_lljit_compiler(suppress_errors=True)
+
+def _linker(llvm: Any) -> Any:
+    if not _linkers:
+        initialize_llvm()
+        _linkers.append(llvm.create_lljit_compiler(suppress_errors=True))
+    return _linkers[0]
