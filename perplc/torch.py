@@ -6,12 +6,15 @@ precision. Plans hold no negative number, so the inputs with a positive and a ne
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -26,7 +29,7 @@ from perplc.training.expectation import accumulate, zeros
 from perplc.training.weights import joined, weights_of, with_weights
 from perplc_ir.domains import UNIT
 from perplc_ir.interface import Parameter
-from perplc_runtime.errors import DataError
+from perplc_runtime.errors import DataError, PerplError
 from perplc_runtime.inputs import Encoder
 from perplc_runtime.names import quote
 from perplc_runtime.results import ALL
@@ -38,6 +41,14 @@ if TYPE_CHECKING:
 else:
     torch = require("torch", "torch", "`perplc.torch`")
 
+try:
+    torch.from_numpy(np.empty(0))
+except RuntimeError:
+    raise PerplError(
+        f"PyTorch {torch.__version__} cannot use NumPy {np.__version__}. Upgrade it with: pip install --upgrade torch"
+    ) from None
+
+F = TypeVar("F", bound=Callable[..., Any])
 Source = str | tuple[str, int]
 """What a tensor stands for: a parameter, or the scores of an input in one row of the batch."""
 
@@ -57,6 +68,22 @@ def log_weight(
     vector with a weight for each of its entries. With `log`, every tensor, in `Scores` too, holds log weights.
     A row of weight 0 gives minus infinity and has no gradient. A program with no input gives a scalar.
     """
+    return _untraced(_log_weight)(model, inputs, tables, value, log, threads)
+
+
+def _untraced(function: F) -> F:
+    """`torch.compile` would trace perplc's NumPy calls, and fail. Its tracer is slow to import, so is not asked for."""
+    return torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function  # type: ignore
+
+
+def _log_weight(
+    model: Kernel,
+    inputs: Mapping[str, Iterable[Any]] | None,
+    tables: Mapping[str, torch.Tensor] | None,
+    value: Any,
+    log: bool,
+    threads: int | None,
+) -> torch.Tensor:
     if not isinstance(model, Kernel) or not isinstance(tables, Mapping | None):
         raise DataError(
             f"expected a model, its inputs and a mapping of tensors, not {quote(model)} and {quote(tables)}"
@@ -69,9 +96,10 @@ def log_weight(
         for row, each in enumerate(column):
             if isinstance(each, Scores):
                 tensors[name, row] = _tensor(each.matrix, f"the scores for `{name}` at index {row}")
-    found: torch.Tensor = _LogWeight.apply(
-        _Batch(model, columns, list(tensors), value, log, threads), *tensors.values()
-    )  # type: ignore[no-untyped-call]
+    batch = _Batch(model, columns, list(tensors), value, log, threads)
+    found: torch.Tensor = _LogWeight.apply(batch, *tensors.values())[0]  # type: ignore[no-untyped-call]
+    if found.requires_grad:
+        batch.copy_inputs()
     return found if model.inputs else found[0]
 
 
@@ -80,9 +108,20 @@ def _tensor(given: Any, subject: str) -> torch.Tensor:
         tensor = given if isinstance(given, torch.Tensor) else torch.from_numpy(np.array(given, np.float64))
     except (TypeError, ValueError, RuntimeError):
         raise DataError(f"{subject} must be a tensor, not {quote(given)}") from None
-    if tensor.is_complex() or tensor.layout != torch.strided:
+    if tensor.is_complex() or tensor.layout != torch.strided or tensor.is_nested or tensor.is_quantized:
         raise DataError(f"{subject} must be a dense tensor of real numbers")
+    if tensor.is_meta:
+        raise DataError(f"{subject} is on the meta device, so it has no values")
     return tensor
+
+
+def _doubles(tensor: torch.Tensor) -> Floats:
+    """A copy. It is moved before it is converted, since not every device has doubles."""
+    return tensor.detach().cpu().to(torch.float64, copy=True).numpy()
+
+
+def _like(array: Floats, dtype: torch.dtype, device: torch.device | str) -> torch.Tensor:
+    return torch.from_numpy(array).to(dtype).to(device)
 
 
 @dataclass
@@ -116,8 +155,22 @@ class _Batch:
         weights = {name: _entry_weights(model, name, self.shown[name], array) for name, array in sparse.items()}
         self.model = with_weights(model, weights) if weights else model
 
+    def copy_inputs(self) -> None:
+        """The backward pass reads the rows again, and by then the caller may have refilled their buffer."""
+
+        def own(value: Any) -> Any:
+            # A deep copy of a view would copy the whole of its buffer.
+            if isinstance(value, torch.Tensor):
+                return value.detach().clone()
+            with contextlib.suppress(RecursionError, TypeError, RuntimeError):
+                return value if isinstance(value, Scores) else copy.deepcopy(value)
+            return value
+
+        self.columns = {name: [*map(own, column)] for name, column in self.columns.items()}
+        self.value = self.value if self.value is ALL else own(self.value)
+
     def _weights(self, source: Source, tensor: torch.Tensor) -> Floats:
-        array = tensor.detach().to("cpu", torch.float64, copy=True).numpy()
+        array = _doubles(tensor)
         if not self.log:
             return array
         try:
@@ -184,19 +237,31 @@ def _shown_entries(model: Kernel, name: str) -> Integers:
 
 
 class _LogWeight(torch.autograd.Function):
+    """The second output is empty. Saving it keeps a way back to the inputs that no edit in place can spoil."""
+
     @staticmethod
-    def forward(context: Any, batch: _Batch, *tensors: torch.Tensor) -> torch.Tensor:
+    def forward(context: Any, batch: _Batch, *tensors: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         batch.bind(tensors)
         context.batch, context.likes = batch, [(each.shape, each.dtype, each.device) for each in tensors]
         kinds = [each.dtype for each in tensors if each.is_floating_point()]
         dtype = functools.reduce(torch.promote_types, kinds) if kinds else torch.float64
-        return torch.from_numpy(batch.log_weights()).to(tensors[0].device if tensors else "cpu", dtype)
+        context.save_for_backward(anchor := torch.empty(0, device="cpu"))
+        return _like(batch.log_weights(), dtype, tensors[0].device if tensors else "cpu"), anchor
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(context: Any, incoming: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+    def backward(context: Any, incoming: torch.Tensor, _: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
+        anchor = context.saved_tensors[0] if torch.is_grad_enabled() else None
+        gradients: Callable[..., tuple[torch.Tensor | None, ...]] = _untraced(_Gradients.apply)
+        return None, *gradients(context, incoming, anchor)
+
+
+class _Gradients(torch.autograd.Function):
+    """`once_differentiable` objects only if `incoming` has a gradient; otherwise it lets second derivatives be 0."""
+
+    @staticmethod
+    def forward(_: Any, context: Any, incoming: torch.Tensor, anchor: Any) -> tuple[torch.Tensor | None, ...]:
         batch: _Batch = context.batch
-        scales, needed = incoming.to("cpu", torch.float64).numpy(), context.needs_input_grad[1:]
+        scales, needed = _doubles(incoming), context.needs_input_grad[1:]
         # A NaN or an infinity from the loss reaches every gradient, as it would through any other operation.
         is_finite = bool(np.isfinite(scales).all())
         found = batch.gradients(scales, [*itertools.compress(batch.sources, needed)]) if is_finite else {}
@@ -204,7 +269,11 @@ class _LogWeight(torch.autograd.Function):
         def gradient(source: Source, shape: torch.Size, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
             if source not in found:
                 return torch.full(shape, 0.0 if is_finite else math.nan, dtype=dtype, device=device)
-            return torch.from_numpy(found[source]).reshape(shape).to(device, dtype)
+            return _like(found[source].reshape(shape), dtype, device)
 
         each = zip(batch.sources, context.likes, needed)
-        return None, *(gradient(source, *like) if is_needed else None for source, like, is_needed in each)
+        return tuple(gradient(source, *like) if is_needed else None for source, like, is_needed in each)
+
+    @staticmethod
+    def backward(context: Any, *incoming: torch.Tensor) -> NoReturn:
+        raise RuntimeError("trying to differentiate twice `perplc.torch.log_weight`, which has no second derivatives")

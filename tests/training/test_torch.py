@@ -79,6 +79,76 @@ def test_changing_a_tensor_after_the_forward_pass_changes_nothing():
     assert scores.grad.numpy() == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("buffer", [np.array, torch.tensor, list])
+def test_refilling_the_inputs_after_the_forward_pass_changes_nothing(buffer):
+    model, (emit,), rows = random_hmm(), positive((3, 4)), buffer([[0, 1]])
+    found = log_weight(model, {"w": rows}, {"emit": emit})
+    rows[0][0] = 3
+    found.backward()
+    assert emit.grad.numpy() == pytest.approx(model.bind(emit=emit.detach()).grad(w=[0, 1])["emit"])
+
+
+def total(emit):
+    return log_weight(random_hmm(), {"w": [[0, 1], [2]]}, {"emit": emit}).sum()
+
+
+def test_a_second_derivative_is_refused_and_never_zero():
+    (emit,) = positive((3, 4))
+    (first,) = torch.autograd.grad(total(emit), emit, create_graph=True)
+    assert torch.equal(first, torch.autograd.grad(total(emit), emit)[0])
+    for differentiate in (
+        lambda: (first.square().sum() + emit.sum()).backward(),
+        lambda: torch.autograd.functional.hessian(total, emit),
+        lambda: torch.autograd.functional.jvp(total, emit, emit),
+    ):
+        with pytest.raises(RuntimeError, match="differentiate twice"):
+            differentiate()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+def test_any_strides_and_precision_and_edits_in_place(dtype):
+    (base,) = positive((4, 3))
+    emit = base.to(dtype).T * 1
+    assert not emit.is_contiguous()
+    expected = random_hmm().bind(emit=emit.detach().double()).grad(w=[0, 1])["emit"]
+    found = log_weight(random_hmm(), {"w": [[0, 1]]}, {"emit": emit})
+    emit.zero_()
+    found *= 2
+    found.backward()
+    assert found.dtype == dtype
+    assert base.grad.T.numpy() == pytest.approx(2 * expected, rel=max(1e-12, torch.finfo(dtype).eps))
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_modes_without_gradients(mode):
+    (emit,) = positive((3, 4))
+    with mode():
+        found = total(emit)
+    assert (found.requires_grad, found.item()) == (False, total(emit).item())
+
+
+def test_a_compiled_training_step_does_not_trace_perplc():
+    model, (emit,) = random_hmm(), positive((3, 4))
+
+    def loss():
+        return log_weight(model, {"w": [[0, 1]]}, {"emit": emit.exp()}).sum()
+
+    (expected,) = torch.autograd.grad(loss(), emit)
+    assert torch.equal(torch.autograd.grad(torch.compile(loss, backend="eager")(), emit)[0], expected)
+    if torch.__version__ >= "2.13":  # The tracer of 2.3 fails on entering the backward pass.
+        torch.compile(lambda: loss().backward(), backend="eager")()
+        assert torch.equal(emit.grad, expected)
+
+
+def test_a_pytorch_that_cannot_use_this_numpy_is_named(monkeypatch):
+    def from_numpy(array):
+        raise RuntimeError("Numpy is not available")
+
+    monkeypatch.setattr(torch, "from_numpy", from_numpy)
+    with pytest.raises(perplc.PerplError, match=r"PyTorch .* cannot use NumPy"):
+        runpy.run_path(perplc.torch.__file__)
+
+
 @pytest.mark.parametrize(
     ("tables", "complaint"),
     [
@@ -86,6 +156,7 @@ def test_changing_a_tensor_after_the_forward_pass_changes_nothing():
         ({"rule": torch.ones(3)}, "mapping of 18 entries"),
         ({"rule": -torch.ones(18)}, "negative"),
         ({"rule": torch.ones(2, 5)}, "shape"),
+        ({"rule": torch.ones(18, device="meta")}, "no values"),
         ({"rule": "rules.tsv"}, "must be a tensor"),
     ],
 )
