@@ -7,8 +7,12 @@ digest. A worker with another processor compiles the stored plan again.
 from __future__ import annotations
 
 import collections
+import functools
 import hashlib
+import operator
 import os
+import pickle
+import queue
 import sys
 import warnings
 import weakref
@@ -79,14 +83,18 @@ class _Executor(Workers):
         first_wave = self.count * (self._latest.get(self.executor) != digest)
         self._latest[self.executor] = digest
         running: dict[futures.Future[Any], int] = {}
+        # `futures.wait` never returns for a task that `shutdown` cancels, but its callbacks are called.
+        done: queue.SimpleQueue[futures.Future[Any]] = queue.SimpleQueue()
         answers: dict[int, T] = {}
 
         def submit(number: int, with_model: bool) -> None:
             call = (function, model) if is_here else (_run, digest, packed if with_model else None, function)
             try:
-                running[self.executor.submit(*call, items[number], *arguments)] = number
+                future = self.executor.submit(*call, items[number], *arguments)
             except RuntimeError as error:  # It has been shut down.
                 raise futures.BrokenExecutor(error) from None
+            running[future] = number
+            future.add_done_callback(done.put)
 
         sent = 0
         try:
@@ -95,15 +103,16 @@ class _Executor(Workers):
                     while len(running) < self.count and sent < min(len(items), wanted + AHEAD * self.count):
                         submit(sent, sent < first_wave)
                         sent += 1
-                    for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
-                        number = running.pop(future)
-                        if isinstance(future.exception(), _ModelMissing):
-                            submit(number, True)
-                        else:
-                            answers[number] = future.result()
+                    number = running.pop(future := done.get())
+                    if isinstance(future.exception(), _ModelMissing):
+                        submit(number, True)
+                    else:
+                        answers[number] = future.result()
                 yield answers.pop(wanted)
         except futures.BrokenExecutor as error:
             raise PerplError(f"the executor cannot go on: {error}") from None
+        except futures.CancelledError:
+            raise PerplError("the executor cannot go on: a task was cancelled") from None
         finally:
             for future in running:
                 future.cancel()
@@ -123,25 +132,44 @@ class _Cluster(Workers):
         return 1 if asked is None else asked
 
     def map(self, function: Callable[..., T], model: Kernel, items: Sequence[Any], *arguments: Any) -> Iterator[T]:
-        distributed = sys.modules["distributed"]
         digest, packed = _pack(model)
-        if self._shared[0] != digest:
-            self._shared = digest, self._submit(bytes, packed)
-        self.count = max(1, sum(self.client.nthreads().values()))
         waiting: collections.deque[Any] = collections.deque()
         try:
+            if self._shared[0] != digest:
+                self._shared = digest, self._submit(bytes, packed)
+            self.count = max(1, sum(self.client.nthreads().values()))
             for item in items:
-                # In an object the arguments are opaque: Dask would look inside lists and tuples for tasks.
-                waiting.append(self._submit(_Job(digest, function, item, *arguments), self._shared[1]))
+                waiting.append(self._start(_Job(digest, function, item, *arguments)))
                 if len(waiting) >= AHEAD * self.count:
                     yield waiting.popleft().result()
             while waiting:
                 yield waiting.popleft().result()
-        except (distributed.KilledWorker, futures.CancelledError, OSError) as error:
-            raise PerplError(f"the Dask cluster cannot go on: {error}") from None
+        except Exception as error:
+            if (reason := self._failure(error)) is None:
+                raise
+            raise PerplError(f"the Dask cluster cannot go on: {reason}") from None
         finally:
             for future in waiting:
                 future.release()
+
+    def _failure(self, error: Exception) -> str | None:
+        """What is wrong with the cluster, or None if the error is the task's own."""
+        if isinstance(error, PerplError):
+            return None
+        if self.client.status != "running":  # What it raises then depends on the call, and on Dask's version.
+            return "the client is closed, or has lost its scheduler"
+        if isinstance(error, sys.modules["distributed"].KilledWorker | futures.CancelledError | OSError):
+            return str(error)
+        if isinstance(error, ImportError):
+            return f"every worker needs the same perplc as this machine ({error})"
+        return None
+
+    def _start(self, job: _Job) -> Any:
+        """The task is `pickle.loads(pickled)(model)`, in words that a worker without perplc can read.
+
+        Dask shuts down a worker that cannot unpickle a task, and offers the task to the next, until none is left.
+        """
+        return self._submit(functools.reduce, operator.call, [pickle.dumps(job), self._shared[1]], pickle.loads)
 
     def _submit(self, *call: Any) -> Any:
         with warnings.catch_warnings():

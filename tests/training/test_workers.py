@@ -4,6 +4,8 @@ import multiprocessing
 import os
 import signal
 import socket
+import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -64,6 +66,22 @@ def test_threads(model):
         model.batch(CORPUS, executor=pool)
 
 
+def test_a_task_that_is_cancelled_ends_the_wait(model):
+    class ClosingPool(ThreadPoolExecutor):
+        def submit(self, *call):
+            """The only thread is busy, so this task is still in the queue when the pool is shut down."""
+            super().submit(released.wait, 60)
+            future = super().submit(*call)
+            self.shutdown(wait=False, cancel_futures=True)
+            return future
+
+    released = threading.Event()
+    with ClosingPool(1) as pool:
+        with pytest.raises(perplc.PerplError, match="a task was cancelled"):
+            model.batch(CORPUS, executor=pool)
+        released.set()
+
+
 def test_processes_are_sent_a_model_once(model):
     with CountingPool() as pool:
         check_against_this_process(model, pool)
@@ -102,6 +120,33 @@ def test_the_command_line_takes_a_scheduler(model, client, tmp_path):
         here = command(*arguments)
         assert here.status == 0
         assert command(*arguments, "--scheduler", client.scheduler.address)[:2] == here[:2]
+
+
+@pytest.mark.parametrize("tasks", [0, 3])
+def test_a_client_is_closed_during_fit(model, client, monkeypatch, tasks):
+    other = type(client)(client.scheduler.address, set_as_default=False)
+    submit, left = other.submit, iter(range(tasks))
+
+    def close_and_submit(*arguments, **options):
+        if next(left, None) is None:
+            other.close()
+        return submit(*arguments, **options)
+
+    monkeypatch.setattr(other, "submit", close_and_submit)
+    with pytest.raises(perplc.PerplError, match="the client is closed"):
+        perplc.fit(model, CORPUS, 2, executor=other)
+
+
+def test_a_cluster_that_lacks_a_module_is_blamed(model, client, monkeypatch):
+    def function(model, item): ...
+
+    # It is pickled by name, as perplc's functions are, and only this process has the module.
+    function.__module__, function.__qualname__ = "only_here", "function"
+    monkeypatch.setitem(sys.modules, "only_here", module := type(sys)("only_here"))
+    module.function = function
+    with pytest.raises(perplc.PerplError, match="needs the same perplc"):
+        list(workers.workers_of(client).map(function, model, [0]))
+    assert len(client.nthreads()) == 2
 
 
 def test_a_worker_is_killed_during_fit(model, client, monkeypatch):
