@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from perplc_runtime import solver
+from perplc_runtime.errors import NativeUnavailable
 
 WORTH_COMPILING = 150_000
 """The interpreter takes about as long over this many monomials as compiling the solver does, once for each machine."""
@@ -20,10 +21,14 @@ def solve(variables: int, monomials: int, *arguments: Any) -> int:
         return solver.interpret(variables, monomials, *arguments)
     from perplc.codegen.build import solver_address
 
+    try:
+        address = solver_address()
+    except NativeUnavailable:
+        return solver.interpret(variables, monomials, *arguments)
     *rest, integers, floats = arguments
     scratch = max(len(integers), len(floats))
     arguments = (variables, monomials, *rest, np.empty(scratch, np.int64), np.empty(scratch), scratch)
-    function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(arguments))(solver_address())
+    function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(arguments))(address)
     statuses: list[int] = []
 
     def call() -> None:

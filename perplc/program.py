@@ -60,6 +60,9 @@ class Program:
     soft: tuple[str, ...] = ()
     """The inputs that are given as `Scores` (see `perplc.soft`)."""
 
+    lacks_native = False
+    """Whether the backend "auto" has found that native code is not available."""
+
     def __init__(self, contents: Contents, compilation: Compilation | None = None) -> None:
         self.origin = contents.origin
         self.compiler = contents.compiler

@@ -1,13 +1,15 @@
 """One plan of a program, bound to a model's tables and ready to run on either executor.
 
 With the backend "auto", stored object code is used at once. Otherwise NumPy runs until the time that it has taken, and
-is about to take, would pay for compiling. That is never much worse than the better choice in hindsight.
+is about to take, would pay for compiling. That is never much worse than the better choice in hindsight. Where
+there can be no native code, it warns once and stays with NumPy.
 """
 
 from __future__ import annotations
 
 import os
 import time
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
@@ -18,7 +20,7 @@ from perplc_ir.plan import Given, Plan, Semiring
 from perplc_runtime.bindings import Resolved
 from perplc_runtime.bound import BoundPlan, Encoded, Executor
 from perplc_runtime.choose import live_steps
-from perplc_runtime.errors import DataError
+from perplc_runtime.errors import DataError, NativeUnavailable
 from perplc_runtime.names import is_integer, quote
 from perplc_runtime.outputs import Outputs
 from perplc_runtime.table import Table
@@ -91,8 +93,9 @@ class Runner:
 
     def is_native(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> bool:
         """Whether these calls are for native code, if they are to be run so many times."""
-        is_wanted = backend == "native" or (backend == "auto" and self._is_worth_native(calls, passes))
-        return bool(self.bound.live) and is_wanted
+        if not self.bound.live:
+            return False
+        return backend == "native" or (backend == "auto" and self._is_worth_native(calls, passes))
 
     def finished(
         self, call: Encoded, threads: int | None
@@ -115,8 +118,19 @@ class Runner:
             return self._executors[backend]
 
     def _is_worth_native(self, calls: Sequence[Encoded], passes: int = 1) -> bool:
-        if "native" in self._executors or self.program.stored_code(self.name, self.bound.semiring):
+        if "native" in self._executors:
             return True
+        if self.program.lacks_native:
+            return False
+        try:
+            if self.program.stored_code(self.name, self.bound.semiring) or self._pays_for_compiling(calls, passes):
+                self.executor("native")
+        except NativeUnavailable as error:
+            self.program.lacks_native = True
+            warnings.warn(f"running on NumPy, since native code is not available: {error.args[0]}", stacklevel=2)
+        return "native" in self._executors
+
+    def _pays_for_compiling(self, calls: Sequence[Encoded], passes: int) -> bool:
         seconds = self.program.numpy_seconds[self.name, self.bound.semiring]
         for call in calls:
             if seconds <= COMPILE_SECONDS:

@@ -16,6 +16,7 @@ from perplc import extras
 from perplc.codegen import build
 from perplc_ir.source import InvalidIR
 from perplc_runtime import cache
+from perplc_runtime.errors import NativeUnavailable
 from perplc_runtime.native import code
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -81,7 +82,7 @@ def test_an_untested_numba_that_fails_is_named(empty_cache, monkeypatch):
     build._compiler_version()
     monkeypatch.setattr(build, "_version", {"numba": "1.2.0rc1", "llvmlite": "0.50.0"}.get)
     monkeypatch.delattr(objects.typed_passes, "type_inference_stage")
-    with pytest.raises(code.NativeUnavailable, match=r"numba 1\.2\.0rc1.*type_inference_stage.*pip install") as caught:
+    with pytest.raises(NativeUnavailable, match=r"numba 1\.2\.0rc1.*type_inference_stage.*pip install") as caught:
         build._walker.__wrapped__(code.host_target())
     assert WAY_OUT in str(caught.value)
 
@@ -101,17 +102,36 @@ print(perplc.compile(sys.argv[2], "numpy").bind(emit={"a": 0.5})(w=["a", "a"]).w
     assert module.partition(".")[0] in reason and WAY_OUT in way_out and weight == "0.25"
 
 
+@pytest.mark.parametrize("module", ["numba", "llvmlite.binding"])
+def test_auto_and_large_systems_do_without_a_library(empty_cache, module):
+    program = """
+import sys, warnings, perplc
+from perplc import large_systems, runner
+sys.modules[sys.argv[1]] = None
+large_systems.WORTH_COMPILING = runner.COMPILE_SECONDS = 0
+model = perplc.compile("extern p : Bool; define go = if p then let () = go in go else (); go", "numpy")
+print(round(model.bind(p=[0.25, 0.75])().weight(), 9))
+with warnings.catch_warnings(record=True, action="always") as caught:
+    model = perplc.compile(sys.argv[2], "auto").bind(emit={"a": 0.5})
+    print(model(w=["a", "a"]).weight(), model.best(w=["a"]).weight, model.counts(w=["a"])["emit"]["a"])
+print(*(each.message for each in caught), sep="\\n")
+"""
+    solved, answers, warning = python(program, module, BAG).splitlines()
+    assert (solved, answers) == ("0.333333333", "0.25 0.5 1.0")
+    assert warning.startswith("running on NumPy") and module.partition(".")[0] in warning
+
+
 def test_a_platform_without_native_code_is_refused(monkeypatch):
     plan = perplc.compile(BAG, "numpy").plan
     monkeypatch.setattr(code, "os", type("os", (), {"name": "nt"}))
     for attempt in (lambda: build.compile_plan(plan), lambda: code.load(code.NativeCode(b"", code.host_target(), {}))):
-        with pytest.raises(code.NativeUnavailable, match="POSIX"):
+        with pytest.raises(NativeUnavailable, match="POSIX"):
             attempt()
 
 
 def test_code_that_cannot_be_linked_is_explained(empty_cache):
     image, symbols = compile_text("define i32 @f() { ret i32 7 }")
-    with pytest.raises(code.NativeUnavailable, match=r"llvmlite [\d.]+\S* cannot load"):
+    with pytest.raises(NativeUnavailable, match=r"llvmlite [\d.]+\S* cannot load"):
         code.load_object(image, ["absent"])
     assert ctypes.CFUNCTYPE(ctypes.c_int32)(code.load_object(image, symbols)["f"])() == 7
 

@@ -20,7 +20,7 @@ import perplc_runtime.solver
 from perplc.codegen.nests import Nests, generate
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import cache
-from perplc_runtime.errors import PerplError
+from perplc_runtime.errors import NativeUnavailable, PerplError
 from perplc_runtime.native.code import (
     NativeCode,
     Target,
@@ -29,7 +29,6 @@ from perplc_runtime.native.code import (
     host_target,
     layout_version,
     load_object,
-    unavailable,
 )
 
 TESTED = {"numba": ((0, 61), (0, 68)), "llvmlite": ((0, 44), (0, 50))}
@@ -81,6 +80,7 @@ def emit(plan: Plan, stage: Literal["numba", "llvm", "asm"], semiring: Semiring 
 
 def solver_address() -> int:
     """The compiled solver, loaded into this process."""
+    check_platform()
     return load_object(*_solver(host_target()))["perplc_solve"]
 
 
@@ -137,7 +137,7 @@ def _compiler() -> Iterator[tuple[Any, Any]]:
         installed = " and ".join(f"{name} {_version(name)}" for name in TESTED)
         wanted = " ".join(f"'{name}=={major}.{minor}.*'" for name, (_, (major, minor)) in TESTED.items())
         complaint = str(error).strip().partition("\n")[0]
-        raise unavailable(
+        raise NativeUnavailable(
             f"this perplc has not been tested with {installed}, which fail ({type(error).__name__}: {complaint}). "
             f"Upgrade perplc, or run: pip install {wanted}"
         ) from error
@@ -148,7 +148,7 @@ def _import(name: str) -> Any:
     try:
         return importlib.import_module(name)
     except Exception as error:
-        raise unavailable(f"{name} cannot be imported ({error})") from error
+        raise NativeUnavailable(f"{name} cannot be imported ({error})") from error
 
 
 def _version(name: str) -> str:

@@ -21,6 +21,16 @@ class LimitError(PerplError):
     """The work is larger than a stated limit allows."""
 
 
+class NativeUnavailable(PerplError):
+    """This platform, or the installed numba or llvmlite, cannot make or load native code. The argument says why."""
+
+    def __str__(self) -> str:
+        return (
+            f"native code is not available: {self.args[0]}\n"
+            'To run without it, give backend="numpy", or --backend numpy.'
+        )
+
+
 class NumericError(PerplError):
     """The solver cannot vouch for an answer."""
 

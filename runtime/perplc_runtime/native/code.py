@@ -11,26 +11,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
-from perplc_runtime.errors import DataError, PerplError
+from perplc_runtime.errors import DataError, NativeUnavailable
 from perplc_runtime.native import records
 
 REVISION = 1
 """Raise this when the meaning of a record's field changes but the layout does not."""
 
 
-class NativeUnavailable(PerplError):
-    """This platform, or the installed numba or llvmlite, cannot make or load native code. NumPy can do the work."""
-
-
-def unavailable(reason: str) -> NativeUnavailable:
-    return NativeUnavailable(
-        f'native code is not available: {reason}\nTo run without it, give backend="numpy", or --backend numpy.'
-    )
-
-
 def check_platform() -> None:
     if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
-        raise unavailable("it needs a 64-bit system with POSIX threads")
+        raise NativeUnavailable("it needs a 64-bit system with POSIX threads")
 
 
 class Target(NamedTuple):
@@ -87,7 +77,7 @@ def _llvm(purpose: str) -> Iterator[Any]:
 
         yield llvmlite.binding
     except (ImportError, OSError, RuntimeError, AttributeError, TypeError) as error:
-        raise unavailable(f"llvmlite{version} cannot {purpose} ({error})") from error
+        raise NativeUnavailable(f"llvmlite{version} cannot {purpose} ({error})") from error
 
 
 @functools.cache
