@@ -179,6 +179,12 @@ def test_an_extra_that_is_broken_is_named(tmp_path, monkeypatch):
         extras.require("broken_extra", "torch", "this")
 
 
+def test_no_pattern_repeats_a_group_possessively():
+    """Python 3.11.2, which Debian 12 has, lets `(?:-(?!>))*+` take `->`. An atomic group says the same, and works."""
+    sources = [path for folder in ("perplc", "ir", "runtime") for path in (ROOT / folder).rglob("*.py")]
+    assert sources and [path for path in sources if re.search(r"\)[*+?]\+", path.read_text(encoding="utf-8"))] == []
+
+
 def test_the_floors_are_those_that_are_documented_and_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     wanted = " ".join(

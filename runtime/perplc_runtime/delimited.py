@@ -25,7 +25,7 @@ from perplc_runtime.value_text import STRING, parse_string, parse_value
 SEPARATORS = "\t;,"
 SAMPLE_ROWS = 30
 NUMBER = r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity|nan))"
-QUOTED = r'"(?:[^"]|"")*+"'
+QUOTED = r'"(?>(?:[^"]+|"")*)"'
 WEIGHT_TITLES = {"weight", "weights", "probability", "prob"}
 MISSING = {"na", "n/a", "#n/a", "null", "none", "nil", "missing", "true", "false"}
 
@@ -59,7 +59,7 @@ def split_row(line: str, separator: str) -> list[str]:
         cells = [cell.strip() for cell in line.split(separator)]
     else:
         # A value that was typed by hand may hold the separator in its own quotes or parentheses.
-        bare = rf'(?:{STRING}|\((?:{STRING}|[^()"]|\([^()]*\))*+\)|[^{separator}])*+'
+        bare = rf'(?>(?:{STRING}|\((?>(?:{STRING}|[^()"]+|\([^()]*\))*)\)|[^{separator}])*)'
         cells = [
             cell.strip() for cell in re.findall(rf"( *{QUOTED} *(?={separator})|{bare}){separator}", line + separator)
         ]

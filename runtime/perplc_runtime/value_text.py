@@ -18,7 +18,7 @@ from perplc_runtime.names import quote
 from perplc_runtime.text import compose
 from perplc_runtime.values import Applied, Types
 
-STRING = r'"(?:[^"\\]|\\.)*+"'
+STRING = r'"(?>(?:[^"\\]+|\\.)*)"'
 TOKEN = rf'{STRING}|[^\s()\[\],"]+|\S'
 CLOSERS = {"(": ")", "[": "]"}
 

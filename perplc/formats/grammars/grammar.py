@@ -37,7 +37,7 @@ class Grammar:
     rules: Mapping[Production, float]
 
 
-SYMBOL = r"""(?:[^\s'"|\[\]#\\%`-]|-(?!>)|\\[^\s])(?:[^\s'"|\[\]#\\-]|-(?!>)|\\[^\s])*+"""
+SYMBOL = r"""(?:[^\s'"|\[\]#\\%`-]|-(?!>)|\\[^\s])(?>(?:[^\s'"|\[\]#\\-]+|-(?!>)|\\[^\s])*)"""
 """More than NLTK allows, since treebanks have symbols like `PRP$`, `NP*` and `,`. A backslash quotes a character."""
 
 

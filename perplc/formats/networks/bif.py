@@ -15,7 +15,7 @@ from perplc_runtime.limits import MEMORY
 from perplc_runtime.names import quote, suggestion
 from perplc_runtime.table import Floats, check_axes
 
-SKIPPED = r"""//.*|/\*[\s\S]*?\*/|property\s(?:"[^"]*"|[^;"{}])*+;"""
+SKIPPED = r"""//.*|/\*[\s\S]*?\*/|property\s(?>(?:"[^"]*"|[^;"{}]+)*);"""
 TOKEN = SKIPPED + r"""|("[^"\n]*"|[{}()\[\];|]|(?:[^\s{}()\[\];|,"/]|/(?![/*]))+|[^\s,])"""
 """Commas are optional everywhere, so they are skipped like spaces, as are properties."""
 
