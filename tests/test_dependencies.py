@@ -69,6 +69,20 @@ print(starts == [ctypes.string_at(address, 16) for address in addresses], "numba
     assert python(program, write(tmp_path / "objects", pickle.dumps([*map(tuple, made)]))) == "True False"
 
 
+def test_code_loads_when_small_gaps_in_memory_are_far_from_large_ones():
+    """Constants would fit in a gap of one page, and code only on the other side of 3 GB."""
+    program = """
+import mmap, sys, perplc
+model = perplc.compile(sys.argv[1]).bind(emit={"a": 0.5})
+pages = [mmap.mmap(-1, mmap.PAGESIZE) for _ in range(20_000)]
+large = mmap.mmap(-1, (3 << 30) + 1, mmap.MAP_PRIVATE, prot=0)  # A round size is aligned, which leaves a large gap.
+del pages[1::2]
+print(model(w=["a", "a"]).weight())
+"""
+    perplc.compile(BAG)
+    assert python(program, BAG) == "0.25"
+
+
 def test_code_that_calls_into_numba_is_not_cached(empty_cache, monkeypatch):
     monkeypatch.setattr(build, "_series", lambda name: build.TESTED[name][1])
     with pytest.raises(InvalidIR, match="needs numba_gil_ensure"):

@@ -140,5 +140,6 @@ _linkers: list[Any] = []
 def _linker(llvm: Any) -> Any:
     if not _linkers:
         initialize_llvm()
-        _linkers.append(llvm.create_lljit_compiler(suppress_errors=True))
+        # The default linker maps each section by itself, and crashes if an object's are more than 2 GB apart.
+        _linkers.append(llvm.create_lljit_compiler(use_jit_link=True, suppress_errors=True))
     return _linkers[0]
