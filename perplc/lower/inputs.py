@@ -10,17 +10,17 @@ be known, so it gets one fold site and the same speed. A short one keeps a fold 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from perplc.lower.builders import put_together, take_apart
+from perplc.lower.builders import failure, put_together, take_apart
 from perplc.lower.user_types import untagged
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
-from perplc_ir.core_walk import TypeFacts, map_subterms, map_type_parts
-from perplc_ir.domains import Data, Domain, Pattern, Position, is_enumeration
+from perplc_ir.core_walk import TypeFacts, map_subterms, type_parts
+from perplc_ir.domains import Data, Domain, Pattern, Position, is_enumeration, show_domain
 from perplc_ir.interface import Input, node_variants
-from perplc_ir.source import Span
+from perplc_ir.source import NOWHERE, Span
 
 MOST_FOLDS = 12
 """A literal with more folds than this becomes a known input."""
@@ -82,19 +82,31 @@ class _Reader:
         return self.convert(input, node, unfolded)
 
     def shape(self, input: str, type: Type) -> Type:
-        """The type with a position in place of each recursive part."""
+        """The type with a position in place of each recursive part, and its domain's data in place of a function."""
         if isinstance(type, core.Recursive):
             return Position(input)
-        if not isinstance(type, Data) or not self.facts.recursives(type):
-            return map_type_parts(type, lambda part: self.shape(input, part))
-        datatype = self.datatypes[type.name]
-        name = f"{datatype.untagged}@{input}"
+        if self.is_its_own_shape(type):
+            return type
+        if isinstance(type, Data):
+            datatype = self.datatypes[type.name]
+            return self.shaped_datatype(input, datatype.untagged, datatype.constructors, datatype.span)
+        parts = type_parts(type, self.datatypes)
+        if isinstance(type, core.Additive):
+            cases = [core.Constructor(f"Component{index}", (part,)) for index, part in enumerate(parts, 1)]
+            return self.shaped_datatype(input, show_domain(self.domain(type)), cases, NOWHERE)
+        return core.Tensor(tuple([self.shape(input, part) for part in parts]))
+
+    def is_its_own_shape(self, type: Type) -> bool:
+        return not self.facts.recursives(type) and self.facts.copyable(type)
+
+    def shaped_datatype(self, input: str, untagged: str, cases: Sequence[core.Constructor], span: Span) -> Data:
+        name = f"{untagged}@{input}"
         shaped = [
             core.Constructor(constructor, tuple([self.shape(input, field) for field in fields]))
-            for constructor, fields in datatype.constructors
+            for constructor, fields in cases
         ]
         # Instances of one type can still differ in a field's unused parameter, and then need a shape each.
-        wanted = core.Datatype(name, tuple(shaped), datatype.span)
+        wanted = core.Datatype(name, tuple(shaped), span)
         while self.datatypes.setdefault(name, wanted) != wanted:
             name += "'"
         return Data(name)
@@ -104,8 +116,11 @@ class _Reader:
         span = shaped.span
         if isinstance(type, core.Recursive):
             return core.Call(self.reader(input, type, span), (shaped,), type, span)
-        if not self.facts.recursives(type):
+        if self.is_its_own_shape(type):
             return shaped
+        if isinstance(type, core.Function | core.Additive):
+            # A literal's type may have one, in a constructor that the literal does not use.
+            return failure(type, span)
 
         def branch(case: int, fields: tuple[Local, ...]) -> Term:
             wanted = self.facts.fields(type, case)
