@@ -99,7 +99,7 @@ class Worker:
         with contextlib.suppress(EOFError):
             for count in itertools.count(1):
                 if count % COLLECT_EVERY == 0:
-                    gc.collect()
+                    gc.collect(0 if count % COLLECT_EVERY**2 else 2)
                 case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
