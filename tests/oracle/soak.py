@@ -87,7 +87,7 @@ class Worker:
         """The labels of what was checked, and the kind and text of the fault if there was one."""
         try:
             return self.pipe.recv()
-        except EOFError:
+        except (EOFError, ConnectionResetError):
             self.process.join()
             status, self.process = self.process.exitcode, None
             kind = TOO_SLOW if status == -signal.SIGPROF else f"the process ended with {status}"
@@ -103,9 +103,11 @@ class Worker:
                 case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
-                    pipe.send((compare.check(case, native, queries, self.options.variants), None, ""))
+                    outcome = compare.check(case, native, queries, self.options.variants), None, ""
                 except compare.Fault as fault:
-                    pipe.send(((), fault.kind, fault.report(case)))
+                    outcome = (), fault.kind, fault.report(case)
+                signal.setitimer(signal.ITIMER_PROF, 0)
+                pipe.send(outcome)
 
 
 def soak(options):
