@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from perplc.planner.equations import groups, until_stable
 from perplc.planner.terms import Equalities, tidy
+from perplc_ir.domains import Size
 from perplc_ir.plan import Access, Index, Plan, Term, returned_tensors
 
 Shape = tuple[Index, ...]
@@ -41,13 +42,14 @@ def _pairs(access: Access, shape: Shape) -> list[tuple[Index, Index]]:
     ]
 
 
-def _widen(shapes: dict[int, Shape], access: Access, equalities: Equalities) -> bool:
+def _widen(plan: Plan, shapes: dict[int, Shape], access: Access, equalities: Equalities) -> bool:
+    """Constants can coincide on axes of different sizes, but only axes of one size can become one."""
     indices = tuple(map(equalities.find, access.symbols))
     old = shapes.get(access.tensor)
-    first: dict[tuple[Index, Index], str] = {}
+    first: dict[tuple[Index, Index, Size], str] = {}
     shapes[access.tensor] = tuple(
-        new if isinstance(new, int) and new == known else first.setdefault((known, new), str(k))
-        for k, (known, new) in enumerate(zip(old or indices, indices))
+        new if isinstance(new, int) and new == known else first.setdefault((known, new, size), str(k))
+        for k, (known, new, size) in enumerate(zip(old or indices, indices, plan.tensors[access.tensor].sizes))
     )
     return shapes[access.tensor] != old
 
@@ -65,7 +67,7 @@ def _nonzero_shapes(plan: Plan) -> dict[int, Shape]:
 
     def visit(term: Term) -> bool:
         equalities = _fit(term.operands, shapes)
-        return equalities is not None and _widen(shapes, term.head, equalities)
+        return equalities is not None and _widen(plan, shapes, term.head, equalities)
 
     until_stable(groups(plan.equations, returned_tensors(plan)), visit)
     return shapes
@@ -76,7 +78,9 @@ def _demanded_shapes(plan: Plan) -> dict[int, Shape]:
 
     def visit(term: Term) -> bool:
         equalities = _fit([term.head], shapes)
-        return equalities is not None and sum(_widen(shapes, operand, equalities) for operand in term.operands) > 0
+        return (
+            equalities is not None and sum(_widen(plan, shapes, operand, equalities) for operand in term.operands) > 0
+        )
 
     order = groups(plan.equations, returned_tensors(plan))
     until_stable((group._replace(terms=group.terms[::-1]) for group in reversed(order)), visit)
