@@ -6,11 +6,12 @@ then compiled. So this module imports the compiler only on a miss, and llvmlite 
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -42,6 +43,13 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(before=compiling.acquire, after_in_parent=compiling.release, after_in_child=compiling.release)
 
 
+PLAN_FAULTS = (InvalidIR, LookupError, TypeError, AttributeError, ValueError, AssertionError, RecursionError)
+
+
+def invalid_kernel(origin: Origin, error: Exception) -> DataError:
+    return DataError(f"the kernel of {origin.main} is not valid ({error}). Build it again")
+
+
 def made_once(made: dict[Hashable, Any], key: Hashable, make: Callable[[], T]) -> T:
     """`made[key]`, which the first caller makes under the lock and later ones read without it."""
     if key not in made:
@@ -60,6 +68,9 @@ class Program:
     soft: tuple[str, ...] = ()
     """The inputs that are given as `Scores` (see `perplc.soft`)."""
 
+    is_suspect = False
+    """Whether the plan came from a file that is not trusted, so that a failure in running it is the file's."""
+
     lacks_native = False
     """Whether the backend "auto" has found that native code is not available."""
 
@@ -73,6 +84,16 @@ class Program:
         self._compilation = compilation
         self._prepared: dict[Hashable, Any] = {}
         self.numpy_seconds: defaultdict[tuple[str, str], float] = defaultdict(float)
+
+    @contextlib.contextmanager
+    def blaming_its_file(self) -> Iterator[None]:
+        """No check proves a stored plan's indices. A wrong one comes out in NumPy, as one of these errors."""
+        try:
+            yield
+        except PLAN_FAULTS as error:
+            if self.is_suspect:
+                raise invalid_kernel(self.origin, error) from None
+            raise
 
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """What a query has prepared for this program, made on first use."""
@@ -100,7 +121,7 @@ class Program:
         try:
             plan = plan_json.loads(text)
         except InvalidIR as error:
-            raise DataError(f"the kernel of {self.origin.main} is not valid ({error}). Build it again") from None
+            raise invalid_kernel(self.origin, error) from None
         self._texts[name] = text
         return plan
 

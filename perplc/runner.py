@@ -55,10 +55,11 @@ class Runner:
         self.program, self.name = program, name
         self.plan = plan = program.plan(name, make)
         sizes = resolved.types.sizes
-        tables = self.static_tables(resolved, semiring)
-        self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
-        self.encode = make_encoder(program, plan, resolved)
-        self.outputs = Outputs(plan, tables, resolved.types)
+        with program.blaming_its_file():
+            tables = self.static_tables(resolved, semiring)
+            self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
+            self.encode = make_encoder(program, plan, resolved)
+            self.outputs = Outputs(plan, tables, resolved.types)
         self._executors: dict[str, Executor] = {}
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
@@ -112,9 +113,7 @@ class Runner:
 
                 self._executors[backend] = NativeExecutor(self.program.code(self.name, self.bound.semiring), self.bound)
             else:
-                from perplc_runtime.numpy_executor import NumpyExecutor
-
-                self._executors[backend] = NumpyExecutor(self.bound)
+                self._executors[backend] = _OnNumpy(self.program, self.bound)
             return self._executors[backend]
 
     def _is_worth_native(self, calls: Sequence[Encoded], passes: int = 1) -> bool:
@@ -136,6 +135,18 @@ class Runner:
             if seconds <= COMPILE_SECONDS:
                 seconds += passes * numpy_seconds(self.bound, call.lengths)
         return seconds > COMPILE_SECONDS
+
+
+class _OnNumpy:
+    def __init__(self, program: Program, bound: BoundPlan) -> None:
+        from perplc_runtime.numpy_executor import NumpyExecutor
+
+        with program.blaming_its_file():
+            self._program, self._executor = program, NumpyExecutor(bound)
+
+    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
+        with self._program.blaming_its_file():
+            return self._executor.run(calls, threads)
 
 
 def given_tables(plan: Plan, resolved: Resolved) -> dict[int, Table]:

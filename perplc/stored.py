@@ -12,16 +12,15 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from perplc.program import WEIGHT, Program, restore
+from perplc.program import PLAN_FAULTS, WEIGHT, Program, invalid_kernel, restore
 from perplc_ir import plan_json
 from perplc_ir.affine import Affine, Bound, Let, Loop, Read
 from perplc_ir.cost import Quantity
 from perplc_ir.domains import Data, Open, Position, Product, Variant, domain_size, variants
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Access, Entries, Plan, Step, Tensor, Term
-from perplc_ir.source import InvalidIR, require
+from perplc_ir.source import require
 from perplc_runtime.bindings import Bindings
-from perplc_runtime.errors import DataError
 from perplc_runtime.kernel_file import Contents
 from perplc_runtime.names import checked_names
 from perplc_runtime.tables import RowBlock, Rows, dense_table, open_types_of
@@ -34,12 +33,13 @@ def checked_program(contents: Contents, plan_only: bool) -> Program:
     try:
         if plan_only:
             program = Program(dataclasses.replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
+            program.is_suspect = True
             _check_plan(program.plan())
         else:
             program = restore(contents)
         _check_bindings(program.plan().interface, contents.bindings)
-    except (InvalidIR, LookupError, TypeError, AttributeError, ValueError, AssertionError, RecursionError) as error:
-        raise DataError(f"the kernel of {contents.origin.main} is not valid ({error}). Build it again") from None
+    except PLAN_FAULTS as error:
+        raise invalid_kernel(contents.origin, error) from None
     return program
 
 

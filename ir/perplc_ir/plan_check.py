@@ -38,6 +38,8 @@ def verify(plan: Plan) -> None:
             require(term.head.tensor in group.tensors and not term.positions, "a term is in the wrong group")
             require(final.issuperset(operand.tensor for operand in term.operands), "a group reads a later tensor")
     for sweep in plan.sweeps:
+        is_bounded = all(lengths.issuperset(end.value.names) for end in sweep.first + sweep.last)
+        require(sweep.first and sweep.last and is_bounded, "a sweep is unbounded")
         final.update(number for stage in sweep.stages for number in stage.tensors)
         for stage in sweep.stages:
             require(stage.knot or len(stage.tensors) <= 1, "a stage with several tensors is no knot")
@@ -86,6 +88,7 @@ def _check_term(plan: Plan, term: Term, lengths: set[str]) -> None:
 
 def _check_step(plan: Plan, step: Step, lengths: set[str]) -> None:
     symbols = dict(step.symbols)
+    require(step.when is None or step.when[0] in range(len(plan.choices)), "a step depends on no choice")
     outer = _check_nest(step.cells, {LEVEL, *lengths})
     inner = _check_nest(step.sums, outer)
     _check_access(plan, step.head, symbols, outer)
