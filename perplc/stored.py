@@ -1,103 +1,37 @@
 """Check what a kernel file holds before it is used.
 
 The seal has shown that the file is as it was written, but not who wrote it. Its tables are always checked, as any that
-`bind` is given are. Its plan is checked when its object code is not to be trusted, since new code is generated from
-it: its types, its invariants, and that every name and bound in it is one that the planner could have chosen.
+`bind` is given are. Its plan is checked when its object code is not to be trusted, since new code is generated from it.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import re
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
 
 from perplc.program import PLAN_FAULTS, WEIGHT, Program, invalid_kernel, restore
-from perplc_ir import plan_json
-from perplc_ir.affine import Affine, Bound, Let, Loop, Read
-from perplc_ir.cost import Quantity
-from perplc_ir.domains import Data, Open, Position, Product, Variant, domain_size, variants
+from perplc_ir.domains import Open, Product, Variant, domain_size, variants
 from perplc_ir.interface import Interface
-from perplc_ir.plan import Access, Entries, Plan, Step, Tensor, Term
 from perplc_ir.source import require
 from perplc_runtime.bindings import Bindings
 from perplc_runtime.kernel_file import Contents
 from perplc_runtime.names import checked_names
 from perplc_runtime.tables import RowBlock, Rows, dense_table, open_types_of
 
-STEEPEST = 1000
-"""No loop's bound grows faster than this with a length or an outer index. The planner's factors are far smaller."""
-
 
 def checked_program(contents: Contents, plan_only: bool) -> Program:
     try:
         if plan_only:
+            from perplc_ir.plan_vetting import check_plan
+
             program = Program(dataclasses.replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
             program.is_suspect = True
-            _check_plan(program.plan())
+            check_plan(program.plan())
         else:
             program = restore(contents)
         _check_bindings(program.plan().interface, contents.bindings)
     except PLAN_FAULTS as error:
         raise invalid_kernel(contents.origin, error) from None
     return program
-
-
-def _check_plan(plan: Plan) -> None:
-    from perplc_ir.plan_check import verify
-
-    plan_json.check_types(plan)
-    interface = plan.interface
-    inputs = [each.name for each in interface.inputs]
-    longest = STEEPEST * (len(plan.tensors) + sum(len(each.known or ()) for each in interface.inputs))
-    for node in _nodes(plan):
-        for name in _index_names(node):
-            require(re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]*", name), "an index has an impossible name")
-        match node:
-            case Data(name):
-                require(name in interface.datatypes, f"there is no datatype {name}")
-            case Quantity("size", wanted) | Open(wanted):
-                require(wanted in interface.open_types, f"there is no open type {wanted}")
-            case Position(name):
-                require(name in inputs, f"there is no input {name}")
-            case Quantity("length", number) | Read(input=number):
-                require(number in range(len(inputs)), f"there is no input {number}")
-            case Quantity("entries", number):
-                require(number in range(len(plan.tensors)), f"there is no tensor {number}")
-            case Tensor(sizes=sizes):
-                require(all(isinstance(size, int) or size in interface.open_types for size in sizes), "a bad axis")
-            case Bound(value, divisor):
-                is_gentle = divisor > 0 and all(abs(factor) <= STEEPEST for _, factor in value.terms)
-                require(is_gentle and abs(value.constant) <= longest, "a loop has an impossible bound")
-    read = {operand.tensor for step in plan.steps for operand in step.operands}
-    tables = {number for number in read if plan.tensors[number].stage != "input"}
-    counted = {node.of for node in _nodes(plan.choices) if isinstance(node, Quantity) and node.kind == "entries"}
-    require(counted <= tables, "a choice counts the entries of a table that no step reads")
-    verify(plan)
-
-
-def _nodes(node: Any) -> Iterator[Any]:
-    """The node and all that it holds, except for the many numbers in a table."""
-    yield node
-    if isinstance(node, Mapping):
-        node = tuple(node.values())
-    elif dataclasses.is_dataclass(node) and not isinstance(node, Entries):
-        node = tuple(getattr(node, field.name) for field in dataclasses.fields(node))
-    for part in node if isinstance(node, tuple) else ():
-        yield from _nodes(part)
-
-
-def _index_names(node: Any) -> Iterable[str]:
-    match node:
-        case Affine():
-            return node.names
-        case Loop() | Let() | Read():
-            return [node.name]
-        case Access():
-            return [index for index in node.symbols if isinstance(index, str)]
-        case Step() | Term():
-            return [name for name, _ in node.symbols]
-    return ()
 
 
 def _check_bindings(interface: Interface, bindings: Bindings) -> None:

@@ -15,7 +15,7 @@ from perplc import lower, planner, syntax
 from perplc.deep import run_deep
 from perplc.pipeline import Compilation, Options
 from perplc.runner import numpy_seconds
-from perplc_ir import plan_walk
+from perplc_ir import plan_vetting, plan_walk
 from perplc_ir.plan import read_columns
 
 TOLERANCE = 1e-9
@@ -160,6 +160,7 @@ def against_interpreter(program, case, call, found, add=operator.add):
 def _audit(case, model, expected):
     plan = model.plan
     with attempt("schedule"):
+        plan_vetting.check_plan(plan)
         for call in case.calls[:3] if plan.sweeps else ():
             encoded = model.runner().encode(arguments(call))
             if math.prod(length + 1 for length in encoded.lengths) < 30:
