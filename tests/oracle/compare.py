@@ -219,12 +219,13 @@ def _natively(case, model, expected):
 
 def _in_logarithms(case):
     """The executors agree even on weights outside the range of doubles."""
-    model = build(case)
+    with attempt("binding under stress"):
+        model = build(case)
     for index, call in enumerate(map(arguments, case.calls)):
-        if not is_affordable(model, case.calls[index], MOST_SECONDS):
-            continue
         try:
             with attempt("native under stress"):
+                if not is_affordable(model, case.calls[index], MOST_SECONDS):
+                    continue
                 one, other = (dict(model(**call, backend=backend).log_items()) for backend in ("numpy", "native"))
             if one.keys() != other.keys() or not agree(one, other, 1e-12, TOLERANCE):
                 raise Fault("native under stress disagrees", f"on {call}: logarithms {other}, where NumPy has {one}")
