@@ -184,6 +184,15 @@ def pattern_variables(pattern: Pattern) -> Iterator[int]:
             yield from pattern_variables(field)
 
 
+def variable_domains(pattern: Pattern, domain: Domain, datatypes: Datatypes) -> Iterator[tuple[int, Domain]]:
+    """`pattern_variables`, each with its domain. A node with the wrong number of fields is a `ValueError`."""
+    if isinstance(pattern, int):
+        yield pattern, domain
+        return
+    for field, part in zip(pattern.fields, field_domains(domain, pattern.case, datatypes), strict=True):
+        yield from variable_domains(field, part, datatypes)
+
+
 def show_domain(domain: Domain) -> str:
     match domain:
         case Open(name) | Data(name):

@@ -13,17 +13,7 @@ from typing import Any
 from perplc_ir import plan_json
 from perplc_ir.affine import Affine, Bound, Let, Loop, Read, axis, length
 from perplc_ir.cost import Quantity
-from perplc_ir.domains import (
-    Data,
-    Datatypes,
-    Domain,
-    Open,
-    Pattern,
-    Position,
-    Product,
-    field_domains,
-    leaf_size,
-)
+from perplc_ir.domains import Data, Open, Position, Product, leaf_size, variable_domains
 from perplc_ir.plan import Access, Entries, Output, Plan, Step, Tensor, Term
 from perplc_ir.plan_check import verify
 from perplc_ir.source import require
@@ -73,17 +63,9 @@ def _check_output(plan: Plan, output: Output) -> None:
     domain = interface.result if folded is None else Product((Data(folded), interface.unfolded[folded]))
     found = {
         (variable, None if isinstance(leaf, Position) else leaf_size(leaf, interface.datatypes))
-        for variable, leaf in _variables(output.pattern, domain, interface.datatypes)
+        for variable, leaf in variable_domains(output.pattern, domain, interface.datatypes)
     }
     require(found == set(enumerate([None] * len(output.positions) + [*tensor.sizes])), "an output has the wrong axes")
-
-
-def _variables(pattern: Pattern, domain: Domain, datatypes: Datatypes) -> Iterator[tuple[int, Domain]]:
-    if isinstance(pattern, int):
-        yield pattern, domain
-        return
-    for part, field in zip(pattern.fields, field_domains(domain, pattern.case, datatypes), strict=True):
-        yield from _variables(part, field, datatypes)
 
 
 def _nodes(node: Any) -> Iterator[Any]:

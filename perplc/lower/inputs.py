@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from perplc.lower.builders import failure, put_together, take_apart
-from perplc.lower.user_types import untagged
+from perplc.lower.user_types import component_name, untagged
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import TypeFacts, map_subterms, type_parts
@@ -92,7 +92,7 @@ class _Reader:
             return self.shaped_datatype(input, datatype.untagged, datatype.constructors, datatype.span)
         parts = type_parts(type, self.datatypes)
         if isinstance(type, core.Additive):
-            cases = [core.Constructor(f"Component{index}", (part,)) for index, part in enumerate(parts, 1)]
+            cases = [core.Constructor(component_name(index), (part,)) for index, part in enumerate(parts)]
             return self.shaped_datatype(input, show_domain(self.domain(type)), cases, NOWHERE)
         return core.Tensor(tuple([self.shape(input, part) for part in parts]))
 

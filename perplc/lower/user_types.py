@@ -52,6 +52,11 @@ def untagged(type: Type, program: Program, table: DomainTable) -> Domain:
     return structural_domain(type, lambda part: untagged(part, program, table), table)
 
 
+def component_name(index: int) -> str:
+    """The constructor for one component, in the datatype that stands for an additive tuple."""
+    return f"Component{index + 1}"
+
+
 def structural_domain(
     type: Open | Position | core.Tensor | core.Function | core.Additive,
     domain: Callable[[Type], Domain],
@@ -68,7 +73,7 @@ def structural_domain(
         case core.Additive(components):
             parts = [domain(component) for component in components]
             name = f"<{', '.join(map(show_domain, parts))}>"
-            table[name] = tuple(Constructor(f"Component{index}", (part,)) for index, part in enumerate(parts, 1))
+            table[name] = tuple(Constructor(component_name(index), (part,)) for index, part in enumerate(parts))
             return Data(name)
         case _:
             assert_never(type)

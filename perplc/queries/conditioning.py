@@ -8,7 +8,6 @@ derivation uses the start symbol first, and then unfolds the folded values in th
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 from perplc_ir.domains import (
@@ -21,7 +20,7 @@ from perplc_ir.domains import (
     Position,
     Product,
     case_fields,
-    field_domains,
+    variable_domains,
     variants,
 )
 from perplc_ir.domains import substitute as fill
@@ -112,7 +111,7 @@ class _Extension:
         node = Unfold(VALUE, kind, self.with_positions(layer))
         for pattern, leaves in variants(layer, self.datatypes, self.is_folded):
             whole, here = len(leaves), len(leaves) + 1
-            kinds = list(self.leaf_kinds(pattern, kind))
+            kinds = dict(variable_domains(pattern, kind, self.datatypes))
             children = [leaf for leaf, part in enumerate(leaves) if self.is_folded(part)]
             places = {leaf: here + 1 + number for number, leaf in enumerate(children)}
             edges = [Edge(node, (here, fill(pattern, [places.get(leaf, leaf) for leaf in range(whole)])))]
@@ -122,14 +121,6 @@ class _Extension:
             variables = (*leaves, domain, *[Position(VALUE)] * (1 + len(children)))
             self.add(name, (pattern if layer == domain else whole, here), variables, *edges)
         return Call(name)
-
-    def leaf_kinds(self, pattern: Pattern, kind: Domain) -> Iterator[Domain]:
-        """The user's type of each of a pattern's variables."""
-        if isinstance(pattern, int):
-            yield kind
-            return
-        for field, part in zip(pattern.fields, field_domains(kind, pattern.case, self.datatypes)):
-            yield from self.leaf_kinds(field, part)
 
     def with_positions(self, domain: Domain) -> Domain:
         """The domain with a position of `VALUE` in place of each folded part."""
