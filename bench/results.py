@@ -18,8 +18,8 @@ from bench.markup import Block, problem
 from bench.rows import Case, Row, measure_cases
 from bench.sections import bayes, growth, paper, peers, queries, startup, sweep, threads, throughput
 from bench.settings import Settings
-from perplc_runtime.files import write_atomically
 from perplc_runtime.native import host_target
+from perplc_runtime.support.files import write_atomically
 
 
 class Section(Protocol):

@@ -13,55 +13,55 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from perplc.derivations.calls import Call as Call
-    from perplc.diagnostics import CompileError as CompileError
+    from perplc.api.kernel import Kernel as Kernel
+    from perplc.api.loading import compile as compile
+    from perplc.api.loading import from_nltk as from_nltk
+    from perplc.api.loading import load_kernel as load_kernel
+    from perplc.api.networks import load_network as load_network
+    from perplc.engine.scores import Scores as Scores
     from perplc.formats.grammars.grammar import Production as Production
     from perplc.formats.grammars.grammar import Word as Word
-    from perplc.formats.grammars.nltk_objects import from_nltk as from_nltk
-    from perplc.formats.networks.model import load_network as load_network
-    from perplc.kernel import Kernel as Kernel
-    from perplc.loading import compile as compile
-    from perplc.loading import load_kernel as load_kernel
+    from perplc.queries.calls.call import Call as Call
     from perplc.queries.walk.derivation import Derivation as Derivation
-    from perplc.scores import Scores as Scores
+    from perplc.support.diagnostics import CompileError as CompileError
     from perplc.training.em import Fitted as Fitted
     from perplc.training.em import ZeroWeightWarning as ZeroWeightWarning
     from perplc.training.em import fit as fit
-    from perplc_runtime.errors import DataError as DataError
-    from perplc_runtime.errors import LimitError as LimitError
-    from perplc_runtime.errors import NumericError as NumericError
-    from perplc_runtime.errors import PerplError as PerplError
-    from perplc_runtime.errors import QueryError as QueryError
-    from perplc_runtime.limits import set_limits as set_limits
-    from perplc_runtime.results import Result as Result
-    from perplc_runtime.results import Results as Results
+    from perplc_runtime.results.result import Result as Result
+    from perplc_runtime.results.result import Results as Results
+    from perplc_runtime.support.errors import DataError as DataError
+    from perplc_runtime.support.errors import LimitError as LimitError
+    from perplc_runtime.support.errors import NumericError as NumericError
+    from perplc_runtime.support.errors import PerplError as PerplError
+    from perplc_runtime.support.errors import QueryError as QueryError
+    from perplc_runtime.support.limits import set_limits as set_limits
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "compile": "perplc.loading",
-    "load_kernel": "perplc.loading",
-    "load_network": "perplc.formats.networks.model",
-    "from_nltk": "perplc.formats.grammars.nltk_objects",
+    "compile": "perplc.api.loading",
+    "load_kernel": "perplc.api.loading",
+    "load_network": "perplc.api.networks",
+    "from_nltk": "perplc.api.loading",
     "load_ipython_extension": "perplc.notebook",
     "Production": "perplc.formats.grammars.grammar",
     "Word": "perplc.formats.grammars.grammar",
     "fit": "perplc.training.em",
     "Fitted": "perplc.training.em",
     "ZeroWeightWarning": "perplc.training.em",
-    "Scores": "perplc.scores",
-    "Kernel": "perplc.kernel",
-    "Call": "perplc.derivations.calls",
+    "Scores": "perplc.engine.scores",
+    "Kernel": "perplc.api.kernel",
+    "Call": "perplc.queries.calls.call",
     "Derivation": "perplc.queries.walk.derivation",
-    "Result": "perplc_runtime.results",
-    "Results": "perplc_runtime.results",
-    "set_limits": "perplc_runtime.limits",
-    "PerplError": "perplc_runtime.errors",
-    "CompileError": "perplc.diagnostics",
-    "DataError": "perplc_runtime.errors",
-    "LimitError": "perplc_runtime.errors",
-    "NumericError": "perplc_runtime.errors",
-    "QueryError": "perplc_runtime.errors",
+    "Result": "perplc_runtime.results.result",
+    "Results": "perplc_runtime.results.result",
+    "set_limits": "perplc_runtime.support.limits",
+    "PerplError": "perplc_runtime.support.errors",
+    "CompileError": "perplc.support.diagnostics",
+    "DataError": "perplc_runtime.support.errors",
+    "LimitError": "perplc_runtime.support.errors",
+    "NumericError": "perplc_runtime.support.errors",
+    "QueryError": "perplc_runtime.support.errors",
 }
 __all__ = list(_HOMES)
 

@@ -13,13 +13,15 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 from perplc import lower, planner, syntax, types
-from perplc.deep import run_deep
-from perplc.diagnostics import CompileError, Diagnostic
+from perplc.codegen import large_systems
+from perplc.support.deep import run_deep
+from perplc.support.diagnostics import CompileError, Diagnostic
 from perplc.syntax import prelude
 from perplc_ir import ast, core, core_show, core_verify, cost, fgg, plan_check, plan_text
 from perplc_ir.plan import Plan
 from perplc_ir.source import InvalidIR
-from perplc_runtime.errors import DataError, LimitError
+from perplc_runtime import solver
+from perplc_runtime.support.errors import DataError, LimitError
 
 ORDERS_COSTED = 5
 LONG_SOURCE = 50_000
@@ -169,7 +171,8 @@ class Compilation:
         """Run a pass and verify what it gives. An error in the program comes out with its source lines."""
 
         def checked() -> IR:
-            result = make()
+            with solver.using(large_systems.solve):
+                result = make()
             try:
                 if verify is not None:
                     verify(result)

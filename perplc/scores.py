@@ -1,22 +1,5 @@
-"""`Scores`: a list whose elements are uncertain. This module is all that a call without one has to import."""
+"""The name that pickled `Scores` of format 1 refer to."""
 
-from __future__ import annotations
+from perplc.engine.scores import Scores
 
-from typing import Any
-
-
-class Scores:
-    """In place of a list: `matrix[i, k]` weighs the k-th value, in canonical order, as the list's element i.
-
-    Each mention of the input then draws a list of its own, of that length, weighted by the product of its elements'
-    scores. A run that never mentions it has no score. The matrix is checked and copied by the call that it is given to.
-    """
-
-    __slots__ = ("matrix",)
-
-    def __init__(self, matrix: Any) -> None:
-        self.matrix = matrix
-
-    def __repr__(self) -> str:
-        shape = getattr(self.matrix, "shape", None)
-        return f"<Scores{'' if shape is None else f' of shape {tuple(shape)}'}>"
+__all__ = ["Scores"]

@@ -18,23 +18,26 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 
-from perplc.extras import require
-from perplc.kernel import Kernel, batch_columns
-from perplc.pieces import Task, cut
+from perplc.api.kernel import Kernel, model_of
+from perplc.batching.chunks import Task, cut
+from perplc.batching.columns import batch_columns
+from perplc.batching.expectation import accumulate, zeros
+from perplc.batching.weighing import weigh
+from perplc.engine.model import Model
+from perplc.engine.scores import Scores
+from perplc.formats.view import view_of
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS, totals
-from perplc.scores import Scores
-from perplc.soft.models import bind_scores
-from perplc.training.expectation import accumulate, zeros
+from perplc.support.extras import require
 from perplc.training.weights import joined, weights_of, with_weights
 from perplc_ir.domains import UNIT
 from perplc_ir.interface import Parameter
-from perplc_runtime.errors import DataError, PerplError
-from perplc_runtime.inputs import Encoder
-from perplc_runtime.names import quote
-from perplc_runtime.results import ALL
-from perplc_runtime.table import Floats, Integers
-from perplc_runtime.tables import Rows, dense_table
+from perplc_runtime.binding.tables import Rows, dense_table
+from perplc_runtime.inputs.encoder import Encoder
+from perplc_runtime.results.result import ALL
+from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.values.names import quote
+from perplc_runtime.weights.table import Floats, Integers
 
 if TYPE_CHECKING:
     import torch
@@ -91,12 +94,12 @@ def _log_weight(
     columns = batch_columns({} if inputs is None else inputs)
     tensors: dict[Source, torch.Tensor] = {}
     for name, table in (tables or {}).items():
-        tensors[model.resolved.parameter(name).name] = _tensor(table, f"the table for `{name}`")
+        tensors[model_of(model).resolved.parameter(name).name] = _tensor(table, f"the table for `{name}`")
     for name, column in columns.items():
         for row, each in enumerate(column):
             if isinstance(each, Scores):
                 tensors[name, row] = _tensor(each.matrix, f"the scores for `{name}` at index {row}")
-    batch = _Batch(model, columns, list(tensors), value, log, threads)
+    batch = _Batch(model_of(model), columns, list(tensors), value, log, threads)
     found: torch.Tensor = _LogWeight.apply(batch, *tensors.values())[0]  # type: ignore[no-untyped-call]
     if found.requires_grad:
         batch.copy_inputs()
@@ -128,7 +131,7 @@ def _like(array: Floats, dtype: torch.dtype, device: torch.device | str) -> torc
 class _Batch:
     """One call of `log_weight`. `bind` puts the values of its tensors into `model` and `columns`."""
 
-    model: Kernel
+    model: Model
     columns: dict[str, list[Any]]
     sources: list[Source]
     value: Any
@@ -146,7 +149,7 @@ class _Batch:
                 sparse[source] = array
             else:
                 dense[source] = array
-        model = self.model.bind(**dense) if dense else self.model
+        model = self.model.bind(dense) if dense else self.model
         model.resolved.require_all()
         # The caller's model lasts from step to step, so what is found for it is found once.
         self.shown = {
@@ -183,8 +186,8 @@ class _Batch:
     def log_weights(self) -> Floats:
         if not self.model.inputs:
             Encoder(self.model.plan, self.model.resolved.types).check_names(list(self.columns))
-            return np.array([self.model().log_weight(self.value)])
-        return self.model.batch(self.columns, self.threads).log_weight(self.value)
+            return np.array([self.model.weigh({}).log_weight(self.value)])
+        return weigh(self.model, self.columns, self.threads, None, self.model.backend).log_weight(self.value)
 
     def gradients(self, incoming: Floats, wanted: Sequence[Source]) -> dict[Source, Floats]:
         """Add up each row's derivatives times its incoming gradient. The derivative by a log weight is a count."""
@@ -195,20 +198,20 @@ class _Batch:
         for sign in (1.0, -1.0):
             rows = np.flatnonzero(sign * incoming > 0).tolist()
             columns = {name: [column[row] for row in rows] for name, column in self.columns.items()}
-            for piece in cut(model, task, columns, values=[self.value] * len(rows)):
-                places = [rows[place] for place in piece.places]
+            for chunk in cut(model, task, columns, values=[self.value] * len(rows)):
+                places = [rows[place] for place in chunk.places]
                 _, blocks = totals(
-                    soft := bind_scores(model, piece.scores),
-                    piece.calls,
-                    piece.value,
-                    [*sums, *piece.scores],
+                    soft := model.with_scores(chunk.scores),
+                    chunk.calls,
+                    chunk.value,
+                    [*sums, *chunk.scores],
                     self.threads,
                     model.backend,
                     as_counts=self.log,
                     scales=(sign * incoming[places]).tolist(),
                 )
                 accumulate(sums, blocks, sign)
-                for name in piece.scores:
+                for name in chunk.scores:
                     ends = np.cumsum([len(self.columns[name][row].matrix) for row in places])
                     parts = np.split(sign * joined(soft.resolved, name, blocks[name]), ends[:-1])
                     found |= {(name, row): part for row, part in zip(places, parts)}
@@ -216,7 +219,7 @@ class _Batch:
         return found | {name: table[self.shown.get(name, slice(None))] for name, table in tables.items()}
 
 
-def _entry_weights(model: Kernel, name: str, shown: Integers, array: Floats) -> Floats:
+def _entry_weights(model: Model, name: str, shown: Integers, array: Floats) -> Floats:
     weights = weights_of(model.resolved, name)
     if len(array) != len(shown):
         raise DataError(
@@ -226,12 +229,13 @@ def _entry_weights(model: Kernel, name: str, shown: Integers, array: Floats) -> 
     return weights
 
 
-def _shown_entries(model: Kernel, name: str) -> Integers:
+def _shown_entries(model: Model, name: str) -> Integers:
     """Which of a sparse table's entries `model.tables` has. A grammar's binarization adds others."""
 
     def find() -> Integers:
         keys = model.resolved.like_table(name, [block.mantissas for block in model.resolved.blocks[name]])
-        return np.array([*model.view.tables({name: dict(zip(keys, itertools.count()))})[name].values()], np.int64)
+        view = view_of(model.program.origin.notes)
+        return np.array([*view.tables({name: dict(zip(keys, itertools.count()))})[name].values()], np.int64)
 
     return model.cached(("shown entries", name), find)
 

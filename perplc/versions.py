@@ -7,7 +7,7 @@ import os
 
 import perplc_ir
 import perplc_runtime
-from perplc_runtime import cache
+from perplc_runtime.support import cache
 
 
 def compiler_version() -> str:

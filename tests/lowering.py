@@ -9,9 +9,9 @@ from perplc_ir import core, core_verify, fgg
 from perplc_ir.core_walk import TypeFacts
 from perplc_ir.domains import FALSE, TRUE, Node, Open, substitute
 from perplc_ir.interface import node_variants
-from perplc_runtime.inputs import InputEncoder
-from perplc_runtime.names import Names
-from perplc_runtime.values import Types
+from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.values.names import Names
+from perplc_runtime.values.types import Types
 
 LIST = "data Letter = A | B;\ndata List a = Nil | Cons a (List a);\n"
 

@@ -8,8 +8,8 @@ from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Read, Test
 from perplc_ir.domains import UNIT
 from perplc_ir.interface import FIRST_LEAF, Input, Interface
 from perplc_ir.plan import Access, Layout, Plan, Stage, Step, Sweep, Tensor
-from perplc_runtime.bound import BoundPlan, Encoded
-from perplc_runtime.table import Table
+from perplc_runtime.binding.bound import BoundPlan, Encoded
+from perplc_runtime.weights.table import Table
 
 i, j, k, n, level, p0, p1 = map(Affine.of, ("i", "j", "k", "n0", LEVEL, "p0", "p1"))
 ZERO = Affine()

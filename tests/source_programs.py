@@ -7,8 +7,8 @@ from fractions import Fraction
 import pytest
 
 from perplc import syntax, types
-from perplc.deep import run_deep
-from perplc.diagnostics import CompileError
+from perplc.support.deep import run_deep
+from perplc.support.diagnostics import CompileError
 from perplc_ir import ast, core_verify
 
 

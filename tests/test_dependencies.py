@@ -12,12 +12,13 @@ import pytest
 
 import perplc
 from api_programs import BAG, python, write
-from perplc import extras
+from perplc.api.kernel import model_of
 from perplc.codegen import build
+from perplc.support import extras
 from perplc_ir.source import InvalidIR
-from perplc_runtime import cache
-from perplc_runtime.errors import NativeUnavailable
 from perplc_runtime.native import code
+from perplc_runtime.support import cache
+from perplc_runtime.support.errors import NativeUnavailable
 
 ROOT = Path(__file__).resolve().parents[1]
 WAY_OUT = 'give backend="numpy"'
@@ -136,7 +137,7 @@ print(*(each.message for each in caught), sep="\\n")
 
 
 def test_a_platform_without_native_code_is_refused(monkeypatch):
-    plan = perplc.compile(BAG, "numpy").plan
+    plan = model_of(perplc.compile(BAG, "numpy")).plan
     monkeypatch.setattr(code, "os", type("os", (), {"name": "nt"}))
     for attempt in (lambda: build.compile_plan(plan), lambda: code.load(code.NativeCode(b"", code.host_target(), {}))):
         with pytest.raises(NativeUnavailable, match="POSIX"):
@@ -154,7 +155,7 @@ def test_code_that_cannot_be_linked_is_explained(empty_cache):
 def test_a_fork_waits_for_a_thread_that_is_about_to_load_code(tmp_path):
     program = """
 import ctypes, faulthandler, os, sys, threading, time
-from perplc.program import compiling
+from perplc.engine.program import compiling
 from perplc_runtime.native.code import load_object
 
 def call():

@@ -17,7 +17,7 @@ import pytest
 
 import perplc
 from perplc import LimitError
-from perplc_runtime import limits, text
+from perplc_runtime.support import limits, text
 
 ADDRESS_SPACE = 4 << 30
 SECONDS = 30

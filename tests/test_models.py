@@ -8,6 +8,7 @@ import pytest
 
 import perplc
 from api_programs import command
+from perplc.api.kernel import model_of
 from plain_loops import MODELS, PROGRAMS, sample
 
 BACKENDS = ["numpy", "native"]
@@ -30,7 +31,7 @@ def test_a_sparse_grammar_agrees_with_a_plain_loop(backend):
     keep = np.random.default_rng(1).random(bindings["rule"].shape) < np.r_[[0.5] * 3, [0.05] * 24, [0.004] * 576]
     bindings["rule"] *= 40 * keep
     model = perplc.load_kernel(case.path, backend=backend).bind(**bindings)
-    runner = model.runner()
+    runner = model_of(model).runner()
     assert any(runner.plan.steps[step].form == "sparse" for step in runner.bound.live)
     for given in inputs:
         assert model(**given).weight() == pytest.approx(loop(**bindings, **given), rel=1e-11, abs=0)

@@ -22,6 +22,7 @@ from bench.rows import Case, Row, Skipped, require_close
 from bench.settings import Settings
 from bench.timing import best_times, in_new_process, timed
 from bench.workloads import Workload
+from perplc.api.kernel import model_of
 from perplc_ir import cost
 
 TITLE = "Memory and growth"
@@ -78,8 +79,8 @@ def _call(name: str, size: int, settings: Settings) -> Row:
         (row["seconds"],) = best_times(settings, lambda: model.batch(columns, threads=1), seconds=0.2)
     require_close(found, _expected(name, size, work))
     lengths = [[len(inputs[key]) for key in model.inputs] for inputs in work.inputs]
-    row["expected_time"] = sum(_evaluate(model, model.plan.time, each) for each in lengths)
-    row["expected_bytes"] = WEIGHT_BYTES * max(_evaluate(model, model.plan.memory, each) for each in lengths)
+    row["expected_time"] = sum(_evaluate(model, model_of(model).plan.time, each) for each in lengths)
+    row["expected_bytes"] = WEIGHT_BYTES * max(_evaluate(model, model_of(model).plan.memory, each) for each in lengths)
     return row
 
 
@@ -99,7 +100,7 @@ def _expected(name: str, size: int, work: Workload) -> list[float]:
 
 
 def _evaluate(model: perplc.Kernel, polynomial: cost.Polynomial, lengths: list[int]) -> float:
-    bound = model.runner().bound
+    bound = model_of(model).runner().bound
 
     def quantity(wanted: cost.Quantity) -> float:
         if isinstance(wanted.of, str):

@@ -21,7 +21,8 @@ from bench.markup import Block, amount, at_most, both_times, duration, in_group,
 from bench.rows import Case, Row, WrongAnswer, require_close
 from bench.settings import PROGRAMS, Settings
 from bench.timing import best_times, in_new_process, run_python, timed
-from perplc_runtime import cache
+from perplc.api.kernel import model_of
+from perplc_runtime.support import cache
 
 TITLE = "Start-up"
 MOST_CALLS = 49
@@ -138,7 +139,7 @@ def _copy_shared_library(folder: str) -> None:
 
 
 def _code_bytes(model: perplc.Kernel) -> int:
-    return len(model.program.code().image)
+    return len(model_of(model).program.code().image)
 
 
 def write(rows: list[Row], pictures: Path) -> Iterator[Block]:

@@ -8,24 +8,25 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from perplc.api.kernel import model_of
+from perplc.api.loading import Loaded, make_kernel, read_program
 from perplc.cli import terminal
 from perplc.cli.flags import once_each
 from perplc.cli.main import UsageError
-from perplc.diagnostics import render, wants_colour
-from perplc.kernel import Kernel
-from perplc.loading import Loaded, make_kernel, read_program
-from perplc.program import start_compilation
-from perplc_runtime.bindings import MissingExtern
-from perplc_runtime.errors import DataError, PerplError
-from perplc_runtime.names import quote, suggestion
-from perplc_runtime.results import ALL
-from perplc_runtime.tables import Rows
-from perplc_runtime.text import STDIN, compose
-from perplc_runtime.value_text import parse_value
+from perplc.engine.model import Model
+from perplc.engine.program import start_compilation
+from perplc.support.diagnostics import render, wants_colour
+from perplc_runtime.binding.bindings import MissingExtern
+from perplc_runtime.binding.tables import Rows
+from perplc_runtime.results.result import ALL
+from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.support.text import STDIN, compose
+from perplc_runtime.values.names import quote, suggestion
+from perplc_runtime.values.notation import parse_value
 
 if TYPE_CHECKING:
+    from perplc.batching.workers import Workers
     from perplc.pipeline import Compilation
-    from perplc.workers import Workers
     from perplc_ir.plan import Plan
 
 
@@ -35,7 +36,7 @@ def cluster(options: argparse.Namespace) -> Iterator[Workers | None]:
     if options.scheduler is None:
         yield None
         return
-    from perplc.workers import connect, workers_of
+    from perplc.batching.workers import connect, workers_of
 
     with connect(options.scheduler) as client:
         if not client.nthreads():
@@ -43,7 +44,7 @@ def cluster(options: argparse.Namespace) -> Iterator[Workers | None]:
         yield workers_of(client)
 
 
-def result_value(model: Kernel, text: str | None, place: str = "in --value") -> Any:
+def result_value(model: Model, text: str | None, place: str = "in --value") -> Any:
     """The value that a query is conditioned on. A fault in it is no one input's, so it is found before any runs."""
     if text is None:
         return ALL
@@ -76,18 +77,18 @@ def load_compilation(options: argparse.Namespace) -> Compilation:
 
 
 def load_plan(options: argparse.Namespace) -> Plan:
-    return make_kernel(load_program(options), "auto", options.plan_only).plan
+    return model_of(make_kernel(load_program(options), "auto", options.plan_only)).plan
 
 
-def load_model(options: argparse.Namespace, complete: bool = True) -> Kernel:
+def load_model(options: argparse.Namespace, complete: bool = True) -> Model:
     """The PROGRAM with its parameters and open types, all of which must be given if it is to be `complete`."""
     tables, open_types = once_each(options.param), once_each(options.type)
     loaded = load_program(options)
     kernel = make_kernel(loaded, "auto", options.plan_only)
-    if kernel.program.warnings and loaded.contents is None:
-        print(_coloured_warnings(kernel) if wants_colour(sys.stderr) else kernel.program.warnings, file=sys.stderr)
-    _check_kinds(kernel, tables, open_types)
-    model = kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel
+    if kernel.warnings and loaded.contents is None:
+        print(_coloured_warnings(model_of(kernel)) if wants_colour(sys.stderr) else kernel.warnings, file=sys.stderr)
+    _check_kinds(model_of(kernel), tables, open_types)
+    model = model_of(kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel)
     if complete and model.resolved.missing:
         needed = [f"--param {name}=FILE" for name in model.parameters if name not in model.resolved.bindings.tables]
         needed = needed or [
@@ -99,22 +100,22 @@ def load_model(options: argparse.Namespace, complete: bool = True) -> Kernel:
             raise MissingExtern(f"{error}; add {' '.join(needed)}") from None
     _warn_of_new_names(model, tables)
     return (
-        Kernel(model.program, model.resolved.bindings, options.backend)
+        Model(model.program, model.resolved.bindings, options.backend)
         if getattr(options, "backend", "auto") != "auto"
         else model
     )
 
 
-def _coloured_warnings(kernel: Kernel) -> str:
+def _coloured_warnings(model: Model) -> str:
     """The cache has only their plain text, so they are found again."""
-    compilation = kernel.program.compilation
+    compilation = model.program.compilation
     compilation.affine  # noqa: B018
     return render(compilation.warnings, compilation.sources.texts, colour=True)
 
 
-def _check_kinds(kernel: Kernel, tables: Iterable[str], open_types: Iterable[str]) -> None:
-    parameters = tuple(parameter.name for parameter in kernel.interface.parameters)
-    kinds = {"--param": parameters, "--type": kernel.interface.open_types, "--input": kernel.inputs}
+def _check_kinds(model: Model, tables: Iterable[str], open_types: Iterable[str]) -> None:
+    parameters = tuple(parameter.name for parameter in model.interface.parameters)
+    kinds = {"--param": parameters, "--type": model.interface.open_types, "--input": model.inputs}
     for flag, noun, names in (("--param", "parameter", tables), ("--type", "open type", open_types)):
         for name in names:
             if name not in kinds[flag]:
@@ -123,7 +124,7 @@ def _check_kinds(kernel: Kernel, tables: Iterable[str], open_types: Iterable[str
                 raise DataError(f"the program has no {noun} {quote(name)}{hint}")
 
 
-def _warn_of_new_names(model: Kernel, given: Iterable[str]) -> None:
+def _warn_of_new_names(model: Model, given: Iterable[str]) -> None:
     """In `--param start=S` a misspelt S would become a new symbol, and every weight would be 0 with no word why."""
     bindings = model.resolved.bindings
     sparse = {name: table for name, table in bindings.tables.items() if isinstance(table, Rows)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 
+from perplc.api.kernel import Kernel
 from perplc.cli import arguments, derivations, flags, network
 from perplc.cli.main import UsageError
 
@@ -28,5 +29,7 @@ def run(options: argparse.Namespace) -> int:
             raise UsageError("--top and --value are not for a network")
         return network.print_explanation(model, options)
     if options.top:
-        return derivations.print_answers(model, options, lambda value, inputs: model.top(options.top, value, **inputs))
-    return derivations.print_answers(model, options, lambda value, inputs: model.best(value, **inputs))
+        return derivations.print_answers(
+            model, options, lambda value, inputs: Kernel(model).top(options.top, value, **inputs)
+        )
+    return derivations.print_answers(model, options, lambda value, inputs: Kernel(model).best(value, **inputs))

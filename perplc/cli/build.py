@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 
+from perplc.api.kernel import Kernel
 from perplc.cli import arguments, flags, output
 from perplc.cli.main import UsageError
-from perplc_runtime import cache
+from perplc_runtime.support import cache
 
 EXAMPLES = """
 perplc build cfg.ppl -o cfg.kernel
@@ -31,9 +32,9 @@ def run(options: argparse.Namespace) -> int:
     # A kernel file may be built again in place. Its origin is then the file that it was first built from.
     output.keep_sources(path, options, replaceable=[options.program])
     output.keep(path, [origin.main, *origin.texts])
-    model.build(options.queries)
+    kernel = Kernel(model).build(options.queries)
     if path:
-        model.save(path)
+        kernel.save(path)
     else:
         packed = model.packed()
         path = cache.store(cache.key("kernel", packed), packed)

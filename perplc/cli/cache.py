@@ -6,8 +6,8 @@ import argparse
 import time
 
 from perplc.cli.terminal import table_lines
-from perplc_runtime import cache
-from perplc_runtime.limits import CACHE_SIZE, show_bytes
+from perplc_runtime.support import cache
+from perplc_runtime.support.limits import CACHE_SIZE, show_bytes
 
 EXAMPLES = """
 perplc cache

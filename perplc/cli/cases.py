@@ -14,15 +14,15 @@ from typing import Any, TypeVar
 
 from perplc.cli import inputs, terminal
 from perplc.cli.inputs import Case
-from perplc.kernel import Kernel
-from perplc.progress import Progress
-from perplc_runtime.errors import DataError, PerplError
+from perplc.engine.model import Model
+from perplc.support.progress import Progress
+from perplc_runtime.support.errors import DataError, PerplError
 
 Answer = TypeVar("Answer")
 
 
 def answer_each(
-    model: Kernel, options: argparse.Namespace, ask: Callable[[Case], Answer], show: Callable[[Case, Answer], None]
+    model: Model, options: argparse.Namespace, ask: Callable[[Case], Answer], show: Callable[[Case, Answer], None]
 ) -> int:
     """Ask about one case at a time, and give the exit status."""
     singly = ([(case, attempt(ask, case))] for case in inputs.read_cases(options, model))
@@ -58,7 +58,7 @@ def show_answers(
     return status
 
 
-def query_arguments(model: Kernel, case: Case, options: argparse.Namespace) -> dict[str, Any]:
+def query_arguments(model: Model, case: Case, options: argparse.Namespace) -> dict[str, Any]:
     """The keywords of a query: the inputs, and `threads` unless that is the name of one."""
     return case.values if "threads" in model.inputs else case.values | {"threads": options.threads}
 

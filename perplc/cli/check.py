@@ -6,7 +6,7 @@ import argparse
 import sys
 
 from perplc.cli import arguments, flags
-from perplc.diagnostics import render, wants_colour
+from perplc.support.diagnostics import render, wants_colour
 from perplc_ir.domains import show_domain
 
 EXAMPLES = "perplc check cfg.ppl"

@@ -6,24 +6,25 @@ import argparse
 import math
 from collections.abc import Iterator
 
+from perplc.api.kernel import model_of
+from perplc.api.loading import Loaded, make_kernel
 from perplc.cli import arguments, flags, inputs, output, terminal
 from perplc.cli.main import UsageError
 from perplc.cli.totals import warn_of_total
+from perplc.engine.model import Model
+from perplc.engine.program import start_compilation
 from perplc.formats.fgg_json.listed import with_listed_result
 from perplc.formats.fgg_json.writer import LARGEST_LISTED, InputRows, write_fgg
 from perplc.formats.spelling import spell_code, spell_node, spell_weight
-from perplc.kernel import Kernel
-from perplc.loading import Loaded, make_kernel
-from perplc.program import start_compilation
 from perplc_ir.domains import domain_size, domain_values
 from perplc_ir.interface import CANDIDATES, Interface
-from perplc_runtime.bindings import Bindings, Resolved, extend, resolve
-from perplc_runtime.errors import DataError
-from perplc_runtime.inputs import InputEncoder
-from perplc_runtime.limits import RESULT_SIZE
-from perplc_runtime.results import Result, show_weight
-from perplc_runtime.text import compose
-from perplc_runtime.values import Code, Types
+from perplc_runtime.binding.bindings import Bindings, Resolved, extend, resolve
+from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.results.result import Result, show_weight
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.limits import RESULT_SIZE
+from perplc_runtime.support.text import compose
+from perplc_runtime.values.types import Code, Types
 
 EXAMPLES = """
 perplc coin.ppl -o coin.json
@@ -81,11 +82,11 @@ def _weights(options: argparse.Namespace) -> str:
     return f"[{', '.join(spell_weight(weight) for _, weight in rows)}]\n"
 
 
-def _all_values(model: Kernel, options: argparse.Namespace) -> list[tuple[str, float]]:
+def _all_values(model: Model, options: argparse.Namespace) -> list[tuple[str, float]]:
     """A recursive type has no end of values, so only those that occur are listed."""
     types, domain = model.resolved.types, model.interface.result_type
     [case] = inputs.read_cases(options, model)
-    result = model(**case.values)
+    result = model.weigh(dict(case.values))
     warn_of_total(model, case, result)
     found = {text: weight for text, _, weight in _occurring(model, result)}
     if 0 in found.values() or math.inf in found.values():
@@ -108,7 +109,7 @@ def _warn_of_rounding(result: Result) -> None:
             return
 
 
-def _occurring(model: Kernel, result: Result) -> Iterator[tuple[str, Code, float]]:
+def _occurring(model: Model, result: Result) -> Iterator[tuple[str, Code, float]]:
     types, domain = model.resolved.types, model.interface.result_type
     for value, weight in result.items():
         code = types.code(value, domain)
@@ -124,9 +125,9 @@ def _fgg(options: argparse.Namespace) -> str:
     rows = _inputs(resolved, flags.once_each(options.input))
     values = None
     if grammar.interface.unfolded:
-        model = Kernel(make_kernel(loaded, "auto").program, resolved.bindings)
+        model = Model(model_of(make_kernel(loaded, "auto")).program, resolved.bindings)
         [case] = inputs.read_cases(options, model)
-        values = {text: code for text, code, _ in _occurring(model, model(**case.values))}
+        values = {text: code for text, code, _ in _occurring(model, model.weigh(dict(case.values)))}
         for declared in grammar.interface.inputs:
             if declared.name == CANDIDATES:
                 found = [resolved.types.from_code(code, grammar.interface.result_type) for code in values.values()]

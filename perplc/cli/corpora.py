@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from perplc.cli import cases, inputs, terminal
-from perplc.kernel import Kernel
-from perplc_runtime.errors import PerplError
+from perplc.engine.model import Model
+from perplc_runtime.support.errors import PerplError
 
 NAMED = 5
 """How many inputs of weight 0 a warning points at."""
@@ -27,7 +27,7 @@ class Corpus(NamedTuple):
             terminal.warn(f"{len(skipped):,} of {len(self.places):,} inputs had weight 0 and were left out ({named})")
 
 
-def read_whole(options: argparse.Namespace, model: Kernel) -> Corpus:
+def read_whole(options: argparse.Namespace, model: Model) -> Corpus:
     """A line that cannot be read is reported at once, and left out."""
     columns: dict[str, list[Any]] = {each.name: [] for each in model.interface.inputs if each.is_given and each.is_used}
     places, status = [], 0

@@ -6,18 +6,20 @@ import argparse
 import math
 from typing import Any, NamedTuple
 
+from perplc.api.kernel import Kernel
+from perplc.batching.chunks import cut, settle_backend
+from perplc.batching.expectation import COUNTS, expect
+from perplc.batching.workers import workers_of
 from perplc.cli import arguments, cases, corpora, flags, output, terminal
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
-from perplc.derivations.calls import Call
-from perplc.kernel import Kernel
-from perplc.pieces import cut, settle_backend
-from perplc.progress import Progress
+from perplc.engine.model import Model
+from perplc.formats.view import view_of
+from perplc.queries.calls.call import Call
 from perplc.queries.gradients import totals
-from perplc.training.expectation import COUNTS, expect
-from perplc.workers import workers_of
-from perplc_runtime.errors import PerplError, QueryError
+from perplc.support.progress import Progress
+from perplc_runtime.support.errors import PerplError, QueryError
 
 EXAMPLES = """
 perplc counts cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
@@ -78,34 +80,34 @@ def run(options: argparse.Namespace) -> int:
     )
 
 
-def _answer(model: Kernel, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
+def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
     given = cases.query_arguments(model, case, options)
-    (piece,) = cut(model, COUNTS, {name: [each] for name, each in case.values.items()}, values=[value])
+    (chunk,) = cut(model, COUNTS, {name: [each] for name, each in case.values.items()}, values=[value])
     names = model.parameters if options.counts else ()
     (log_weight,), blocks = totals(
-        model, piece.calls, piece.value, names, options.threads, model.backend, as_counts=True
+        model, chunk.calls, chunk.value, names, options.threads, model.backend, as_counts=True
     )
     if log_weight == -math.inf:
         raise QueryError(f"there is no derivation{' for this input' * bool(model.inputs)}: the weight is 0")
     reports = [_number("log weight", log_weight)]
     if options.entropy:
-        reports.append(_number("entropy", model.entropy(value, **given)))
+        reports.append(_number("entropy", Kernel(model).entropy(value, **given)))
     if options.counts:
         reports.append(_tables(model, _as_tables(model, blocks), "counts", "count", options.json))
     if options.grad:
-        reports.append(_tables(model, model.grad(value, **given), "grad", "derivative", options.json))
+        reports.append(_tables(model, Kernel(model).grad(value, **given), "grad", "derivative", options.json))
     if options.marginals:
-        found = [model.marginals(name, value, **given) for name in dict.fromkeys(options.marginals)]
+        found = [Kernel(model).marginals(name, value, **given) for name in dict.fromkeys(options.marginals)]
         reports.append(_marginals([item for each in found for item in each.items() if item[1]]))
     return reports
 
 
-def _print_total(model: Kernel, value: Any, options: argparse.Namespace) -> int:
+def _print_total(model: Model, value: Any, options: argparse.Namespace) -> int:
     corpus = corpora.read_whole(options, model)
-    pieces = cut(model, COUNTS, corpus.columns, values=[value] * len(corpus.places))
-    backend = settle_backend(model, COUNTS, pieces, model.backend)
+    chunks = cut(model, COUNTS, corpus.columns, values=[value] * len(corpus.places))
+    backend = settle_backend(model, COUNTS, chunks, model.backend)
     with arguments.cluster(options) as pool, Progress("inputs", len(corpus.places)) as progress:
-        found = expect(model, pieces, model.parameters, workers_of(pool), options.threads, backend, progress.advance)
+        found = expect(model, chunks, model.parameters, workers_of(pool), options.threads, backend, progress.advance)
     logs = found.log_weights.tolist()
     skipped = [place for place, log in enumerate(logs) if log == -math.inf]
     if logs and len(skipped) == len(logs):
@@ -121,15 +123,17 @@ def _print_total(model: Kernel, value: Any, options: argparse.Namespace) -> int:
     return corpus.status
 
 
-def _as_tables(model: Kernel, blocks: dict[str, Any]) -> dict[str, Any]:
-    return model.view.tables({name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()})
+def _as_tables(model: Model, blocks: dict[str, Any]) -> dict[str, Any]:
+    return view_of(model.program.origin.notes).tables(
+        {name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()}
+    )
 
 
 def _number(name: str, number: float) -> Report:
     return Report({name.replace(" ", "_"): output.json_number(number)}, [f"{name} {number:.12g}"])
 
 
-def _tables(model: Kernel, tables: dict[str, Any], field: str, noun: str, as_json: bool) -> Report:
+def _tables(model: Model, tables: dict[str, Any], field: str, noun: str, as_json: bool) -> Report:
     if any(_has_infinity(table) for table in tables.values()):
         # One that is truly infinite is an error of the query.
         terminal.warn(f"a {noun} printed as inf is finite, but outside the range of a double")

@@ -8,12 +8,12 @@ from typing import Any
 
 from perplc.cli import arguments, cases, flags, output, terminal
 from perplc.cli.inputs import Case
-from perplc.derivations.calls import Call, walk
-from perplc.kernel import Kernel
+from perplc.engine.model import Model
+from perplc.queries.calls.call import Call, walk
 from perplc.queries.walk.derivation import Derivation
 from perplc_ir.domains import UNIT, Product
-from perplc_runtime.results import show_weight
-from perplc_runtime.value_text import show_value
+from perplc_runtime.results.result import show_weight
+from perplc_runtime.values.notation import show_value
 
 Answer = Derivation | Sequence[Derivation]
 Ask = Callable[[Any, dict[str, Any]], Answer]
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_execution(parser)
 
 
-def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
+def print_answers(model: Model, options: argparse.Namespace, ask: Ask) -> int:
     value = arguments.result_value(model, options.value)
 
     def show(case: Case, answer: Answer) -> None:
@@ -45,7 +45,7 @@ def print_answers(model: Kernel, options: argparse.Namespace, ask: Ask) -> int:
     return cases.answer_each(model, options, lambda case: ask(value, cases.query_arguments(model, case, options)), show)
 
 
-def _lines(model: Kernel, answer: Answer, tree: str) -> Iterator[str]:
+def _lines(model: Model, answer: Answer, tree: str) -> Iterator[str]:
     for number, derivation in enumerate([answer] if isinstance(answer, Derivation) else answer, 1):
         value = "" if model.interface.result_type == UNIT else f"value {derivation.value_text}, "
         weight = show_weight(derivation.weight, derivation.log_weight)
@@ -54,7 +54,7 @@ def _lines(model: Kernel, answer: Answer, tree: str) -> Iterator[str]:
         yield from (f"  {terminal.printable(line)}" for line in _tree_lines(model, derivation, tree))
 
 
-def _tree_lines(model: Kernel, derivation: Derivation, tree: str) -> list[str]:
+def _tree_lines(model: Model, derivation: Derivation, tree: str) -> list[str]:
     """With no call to show, the table entries are all that tell one derivation from another."""
     if tree == "none":
         return []
@@ -64,14 +64,14 @@ def _tree_lines(model: Kernel, derivation: Derivation, tree: str) -> list[str]:
     return list(terminal.table_lines(("parameter", "entry", "uses"), rows)) if rows else []
 
 
-def _entries(model: Kernel, derivation: Derivation) -> Iterator[tuple[str, str, int]]:
+def _entries(model: Model, derivation: Derivation) -> Iterator[tuple[str, str, int]]:
     for name, uses in derivation.used.items():
         domains = model.resolved.parameter(name).domains
         whole = Product(domains) if len(domains) > 1 else domains[0]
         yield from ((name, show_value(key, whole, model.resolved.types), count) for key, count in uses.items())
 
 
-def _json(model: Kernel, derivation: Derivation, tree: str) -> dict[str, Any]:
+def _json(model: Model, derivation: Derivation, tree: str) -> dict[str, Any]:
     fields: dict[str, Any] = {
         "value": derivation.value_text,
         "weight": output.json_number(derivation.weight),

@@ -8,18 +8,19 @@ import os
 import tempfile
 from collections.abc import Callable
 
+from perplc.api.kernel import Kernel, model_of
 from perplc.cli import output
 from perplc.cli.main import UsageError
-from perplc.kernel import Kernel
-from perplc_runtime.errors import DataError
-from perplc_runtime.files import write_atomically
-from perplc_runtime.tables import Rows
-from perplc_runtime.text import compose
+from perplc.engine.model import Model
+from perplc_runtime.binding.tables import Rows
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.files import write_atomically
+from perplc_runtime.support.text import compose
 
 Writer = Callable[[Kernel, str], None]
 
 
-def destinations(options: argparse.Namespace, model: Kernel, learned: tuple[str, ...]) -> list[tuple[str, Writer]]:
+def destinations(options: argparse.Namespace, model: Model, learned: tuple[str, ...]) -> list[tuple[str, Writer]]:
     """A table or a model may replace the one that it was trained from, but not the data, nor another output."""
     found = [_destination(text, model, learned) for text in dict.fromkeys(options.output)]
     taken = {os.path.realpath(options.checkpoint): "--checkpoint"} if options.checkpoint else {}
@@ -31,7 +32,7 @@ def destinations(options: argparse.Namespace, model: Kernel, learned: tuple[str,
     return found
 
 
-def _destination(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[str, Writer]:
+def _destination(text: str, model: Model, learned: tuple[str, ...]) -> tuple[str, Writer]:
     """Where and how to write. It is tried on the untrained model first, so that no training is lost to a bad name."""
     name, equals, path = text.partition("=")
     if equals and (compose(name) in model.parameters or name.isidentifier()):
@@ -57,7 +58,7 @@ def _destination(text: str, model: Kernel, learned: tuple[str, ...]) -> tuple[st
     _check_folder(os.path.dirname(path))
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            write(model, trial := os.path.join(scratch, os.path.basename(path)))
+            write(Kernel(model), trial := os.path.join(scratch, os.path.basename(path)))
         except DataError as error:
             raise DataError(str(error).replace(trial, path)) from None
     return path, write
@@ -74,7 +75,7 @@ def _check_folder(folder: str, make: bool = False) -> None:
 
 def _write_folder(model: Kernel, folder: str) -> None:
     """Every table as it was bound, and the names of the open types, which an array lacks."""
-    for name, table in model.resolved.bindings.tables.items():
+    for name, table in model_of(model).resolved.bindings.tables.items():
         model.save_table(name, os.path.join(folder, f"{name}.{'tsv' if isinstance(table, Rows) else 'npy'}"))
     for name, given in model.open_types.items():
         if not isinstance(given, int):

@@ -6,12 +6,13 @@ import argparse
 import sys
 from typing import Any
 
+from perplc.api.kernel import Kernel
 from perplc.cli import arguments, flags, inputs, output
 from perplc.cli.main import UsageError
 from perplc.draw import Picture, draw_calls, draw_dependence, draw_rules, draw_spans
-from perplc.draw.picture import FORMATS, format_of
-from perplc.kernel import Kernel
-from perplc_runtime.value_text import show_value
+from perplc.engine.model import Model
+from perplc.support.picture import FORMATS, format_of
+from perplc_runtime.values.notation import show_value
 
 EXAMPLES = """
 perplc draw rules coin.ppl -o coin.svg
@@ -66,15 +67,15 @@ def _picture(options: argparse.Namespace) -> Picture:
     words = {name: _words(model, name, given) for name, given in case.values.items()}
     if options.subject == "derivation":
         only = next(iter(words.values())) if len(words) == 1 and not is_grammar else None
-        return draw_calls(model.best(value, **case.values).calls, only)
+        return draw_calls(Kernel(model).best(value, **case.values).calls, only)
     if not (options.call or is_grammar):
         raise UsageError("say whose spans to draw, with --call NAME")
-    marginals = model.marginals(options.call or "gen", value, **case.values)
+    marginals = Kernel(model).marginals(options.call or "gen", value, **case.values)
     name = next((call.input for call in marginals if call.input in words), "")
     return draw_spans({call: count for call, count in marginals.items() if call.input == name}, words.get(name) or ())
 
 
-def _words(model: Kernel, name: str, value: Any) -> list[str] | None:
+def _words(model: Model, name: str, value: Any) -> list[str] | None:
     """The elements of an input that is a list, as text."""
     types = model.resolved.types
     [domain] = [declared.type for declared in model.interface.inputs if declared.name == name]

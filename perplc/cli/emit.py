@@ -33,6 +33,6 @@ def _from_plan(options: argparse.Namespace) -> str:
         from perplc_ir.plan_text import show
 
         return show(plan)
-    from perplc.codegen import emit
+    from perplc.codegen.build import emit
 
     return emit(plan, options.stage)

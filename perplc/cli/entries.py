@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc.cli import output, terminal
+from perplc.engine.model import Model
 from perplc.formats.grammars.grammar import Production
-from perplc.kernel import Kernel
 from perplc_ir.domains import Domain, Product, domain_values
-from perplc_runtime.value_text import show_value
-from perplc_runtime.values import Types
+from perplc_runtime.values.notation import show_value
+from perplc_runtime.values.types import Types
 
 
 class Entry(NamedTuple):
@@ -21,7 +21,7 @@ class Entry(NamedTuple):
     number: float
 
 
-def entries(model: Kernel, tables: Mapping[str, Any]) -> Iterator[Entry]:
+def entries(model: Model, tables: Mapping[str, Any]) -> Iterator[Entry]:
     """The tables are in the form that the model's queries give."""
     types = model.resolved.types
     for name, table in tables.items():
@@ -42,12 +42,12 @@ def _dense_items(table: Any, domains: tuple[Domain, ...], types: Types) -> Itera
         yield key if len(key) > 1 else key[0], number
 
 
-def entry_lines(model: Kernel, tables: Mapping[str, Any], heading: str) -> list[str]:
+def entry_lines(model: Model, tables: Mapping[str, Any], heading: str) -> list[str]:
     rows = [(name, terminal.printable(text), f"{number:.12g}") for name, text, number in entries(model, tables)]
     return list(terminal.table_lines(("parameter", "entry", heading), rows)) if rows else []
 
 
-def json_entries(model: Kernel, tables: Mapping[str, Any], field: str) -> list[dict[str, Any]]:
+def json_entries(model: Model, tables: Mapping[str, Any], field: str) -> list[dict[str, Any]]:
     return [
         {"parameter": name, "entry": text, field: output.json_number(number)}
         for name, text, number in entries(model, tables)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from perplc.cli import arguments, flags
-from perplc.explain import explain
+from perplc.engine.explain import explain
 
 EXAMPLES = "perplc explain cfg.ppl"
 

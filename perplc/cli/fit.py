@@ -7,14 +7,15 @@ import json
 import warnings
 from typing import Any
 
+from perplc.api.kernel import Kernel, model_of
 from perplc.cli import arguments, corpora, flags
 from perplc.cli.destinations import destinations
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.main import UsageError
-from perplc.kernel import Kernel
+from perplc.engine.model import Model
 from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters
-from perplc_runtime.errors import DataError
-from perplc_runtime.text import file_name, read_lines
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.text import file_name, read_lines
 
 EXAMPLES = """
 perplc fit english.pcfg --corpus w=sentences.txt -o trained.pcfg
@@ -61,7 +62,7 @@ def run(options: argparse.Namespace) -> int:
     log = _Log(options.json)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
         fitted = fit(
-            model,
+            Kernel(model),
             corpus.columns,
             options.iterations,
             learned,
@@ -81,7 +82,7 @@ def run(options: argparse.Namespace) -> int:
     return corpus.status
 
 
-def _observations(model: Kernel, options: argparse.Namespace) -> tuple[corpora.Corpus, list[Any]]:
+def _observations(model: Model, options: argparse.Namespace) -> tuple[corpora.Corpus, list[Any]]:
     """The inputs, and the result that each is conditioned on."""
     corpus = corpora.read_whole(options, model)
     if corpus.status and not corpus.places:
@@ -136,10 +137,10 @@ def _print_end(fitted: Fitted, with_tables: bool, as_json: bool) -> None:
             "converged": fitted.converged,
             "skipped": len(fitted.skipped),
         }
-        weights = {"weights": json_entries(fitted.model, tables, "weight")} if with_tables else {}
+        weights = {"weights": json_entries(model_of(fitted.model), tables, "weight")} if with_tables else {}
         print(json.dumps(summary | weights))
         return
     if fitted.converged:
         print("converged")
     if with_tables:
-        print("", *entry_lines(fitted.model, tables, "weight"), sep="\n")
+        print("", *entry_lines(model_of(fitted.model), tables, "weight"), sep="\n")

@@ -9,8 +9,8 @@ import os
 from collections.abc import Iterable
 
 from perplc.cli.main import UsageError
-from perplc_runtime.corpus import FORMATS
-from perplc_runtime.text import compose
+from perplc_runtime.inputs.corpus import FORMATS
+from perplc_runtime.support.text import compose
 
 
 def add_program(parser: argparse.ArgumentParser) -> None:

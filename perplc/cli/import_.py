@@ -9,16 +9,16 @@ import sys
 
 from perplc.formats.as_source import fgg_source, network_source
 from perplc.formats.fgg_json.document import read_document
+from perplc.formats.imported import Imported
 from perplc.formats.importers import import_grammar
 from perplc.formats.networks.bif import read_bif
 from perplc.formats.networks.uai import read_uai
-from perplc.loading import Imported
 from perplc.pipeline import Compilation
-from perplc_runtime.bindings import Bindings, extend, resolve
-from perplc_runtime.errors import DataError
-from perplc_runtime.files import write_atomically
-from perplc_runtime.table_writer import table_text
-from perplc_runtime.text import STDIN, file_name, read_text
+from perplc_runtime.binding.bindings import Bindings, extend, resolve
+from perplc_runtime.binding.table_writer import table_text
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.files import write_atomically
+from perplc_runtime.support.text import STDIN, file_name, read_text
 
 EXAMPLES = """
 perplc import english.pcfg

@@ -14,16 +14,16 @@ import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from perplc.candidates import make_encoder
 from perplc.cli import terminal
 from perplc.cli.flags import once_each
 from perplc.cli.main import UsageError
-from perplc.kernel import Kernel
-from perplc_runtime.bound import Encoded
-from perplc_runtime.corpus import Reading, Record, read_corpus, text_value
-from perplc_runtime.errors import DataError, PerplError
-from perplc_runtime.inputs import Encoder, InputEncoder
-from perplc_runtime.text import STDIN, compose, file_name
+from perplc.engine.encoding import make_encoder
+from perplc.engine.model import Model
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.inputs.corpus import Reading, Record, read_corpus, text_value
+from perplc_runtime.inputs.encoder import Encoder, InputEncoder
+from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.support.text import STDIN, compose, file_name
 
 CHUNK_CASES = 512
 CHUNK_NODES = 1 << 20
@@ -39,7 +39,7 @@ class Case(NamedTuple):
     call: Encoded | PerplError
 
 
-def read_cases(options: argparse.Namespace, model: Kernel, encoder: Encoder | None = None) -> Iterator[Case]:
+def read_cases(options: argparse.Namespace, model: Model, encoder: Encoder | None = None) -> Iterator[Case]:
     """The calls, encoded for the model's own plan unless the encoder of another is given."""
     encoder = encoder or make_encoder(model.program, model.plan, model.resolved)
     once_each(options.input + options.corpus)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from perplc.cli.terminal import table_lines
-from perplc_runtime.limits import LIMITS
+from perplc_runtime.support.limits import LIMITS
 
 EXAMPLES = """
 perplc limits

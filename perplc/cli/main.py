@@ -19,7 +19,7 @@ from collections.abc import Sequence
 
 import perplc
 from perplc.cli import terminal
-from perplc_runtime.errors import PerplError
+from perplc_runtime.support.errors import PerplError
 
 COMMANDS = {
     "run": ("perplc.cli.run", "print the weight of each result value"),
@@ -96,7 +96,7 @@ def _dispatch(arguments: list[str]) -> int:
         parser.error(f"the command comes first, as in `perplc {late} {first} ...`")
     if not first.isalpha() or os.path.exists(first):
         return _run(WITHOUT_COMMAND, "perplc", None, arguments)
-    from perplc.wording import suggestion
+    from perplc.support.wording import suggestion
 
     return parser.error(f"there is no command `{first}`; {suggestion(first, COMMANDS) or 'see `perplc --help`'}")
 
@@ -126,7 +126,7 @@ def _run(module: str, name: str, description: str | None, arguments: list[str]) 
 
 
 def _set_limits(settings: list[str]) -> None:
-    from perplc_runtime.limits import set_limits
+    from perplc_runtime.support.limits import set_limits
 
     try:
         set_limits(**{name.replace("-", "_"): amount for name, _, amount in (text.partition("=") for text in settings)})

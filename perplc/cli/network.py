@@ -8,14 +8,15 @@ import math
 import os
 import sys
 
+from perplc.api.kernel import Kernel
+from perplc.api.networks import NetworkModel, is_network
 from perplc.cli import output, terminal
 from perplc.cli.main import UsageError
-from perplc.formats.networks.model import NetworkModel, is_network
-from perplc.kernel import Kernel
-from perplc_runtime.errors import DataError
-from perplc_runtime.names import natural, quote
-from perplc_runtime.results import show_weight
-from perplc_runtime.value_text import show_name
+from perplc.engine.model import Model
+from perplc_runtime.results.result import show_weight
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.names import natural, quote
+from perplc_runtime.values.notation import show_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--no-evidence", action="store_true", help="ignore the .evid file beside a .uai file")
 
 
-def applies(model: Kernel, options: argparse.Namespace) -> bool:
+def applies(model: Model, options: argparse.Namespace) -> bool:
     if not is_network(model) and (options.query or options.evidence):
         raise UsageError("--query and --evidence are for a network: a .bif or .uai file")
     if is_network(model) and (options.input or options.corpus):
@@ -41,8 +42,8 @@ def applies(model: Kernel, options: argparse.Namespace) -> bool:
     return is_network(model)
 
 
-def print_marginals(model: Kernel, options: argparse.Namespace) -> int:
-    network = NetworkModel(model)
+def print_marginals(model: Model, options: argparse.Namespace) -> int:
+    network = NetworkModel(Kernel(model))
     names = [network.variable(name) for name in options.query] or list(network.states)
     marginals = network.marginals(_evidence(network, options), names)
     if options.json:
@@ -63,8 +64,8 @@ def print_marginals(model: Kernel, options: argparse.Namespace) -> int:
     return 0
 
 
-def print_explanation(model: Kernel, options: argparse.Namespace) -> int:
-    network = NetworkModel(model)
+def print_explanation(model: Model, options: argparse.Namespace) -> int:
+    network = NetworkModel(Kernel(model))
     names = [network.variable(name) for name in options.query] or list(network.states)
     states, log_weight, log_posterior = network.most_probable(_evidence(network, options))
     if options.json:

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Collection, Iterable
 
 from perplc.cli.main import UsageError
-from perplc_runtime.files import write_atomically
+from perplc_runtime.support.files import write_atomically
 
 
 def is_file(path: str | None) -> bool:

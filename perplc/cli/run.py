@@ -9,10 +9,10 @@ from perplc.cli import arguments, cases, flags, inputs, network, output, termina
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
 from perplc.cli.totals import warn_of_total
-from perplc.kernel import Kernel
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import PerplError
-from perplc_runtime.results import Result, show_weight
+from perplc.engine.model import Model
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.results.result import Result, Results, show_weight
+from perplc_runtime.support.errors import PerplError
 
 EXAMPLES = """
 perplc run coin.ppl
@@ -56,20 +56,28 @@ def run(options: argparse.Namespace) -> int:
         return cases.show_answers(answered, options, show)
 
 
-def _answers(model: Kernel, chunk: list[Case], options: argparse.Namespace, pool: object) -> list[Result | PerplError]:
+def _answers(model: Model, chunk: list[Case], options: argparse.Namespace, pool: object) -> list[Result | PerplError]:
     def scaled(result: Result) -> Result:
         return result.normalized() if options.normalize else result
 
     if options.exact:
-        return [cases.attempt(lambda case: scaled(model.exact(**case.values)), case) for case in chunk]
+        return [cases.attempt(lambda case: scaled(model.weigh_exactly(dict(case.values))), case) for case in chunk]
     calls = [case.call for case in chunk if isinstance(case.call, Encoded)]
     model.runner()  # A fault in the tables is no one input's.
     try:
-        results = iter([*map(scaled, model.run_encoded(calls, options.threads, executor=pool))])
+        results = iter([*map(scaled, _weigh(model, calls, options.threads, pool))])
     except PerplError as error:
         # One input that is too long, say, must not take the others with it.
         return [error] if len(chunk) == 1 else [_answers(model, [case], options, pool)[0] for case in chunk]
     return [next(results) if isinstance(case.call, Encoded) else case.call for case in chunk]
+
+
+def _weigh(model: Model, calls: list[Encoded], threads: int | None, pool: object) -> Results:
+    if pool is None:
+        return model.weigh_encoded(calls, threads)
+    from perplc.batching.weighing import weigh_on_workers
+
+    return weigh_on_workers(model, calls, threads, pool)
 
 
 def _json_weights(result: Result) -> list[dict[str, object]]:

@@ -8,6 +8,7 @@ import itertools
 import numpy as np
 
 from perplc.cli import arguments, derivations, flags
+from perplc.formats.view import view_of
 from perplc.queries.walk import asking
 
 EXAMPLES = """
@@ -34,6 +35,7 @@ def run(options: argparse.Namespace) -> int:
     """The first input gets the draws that the seed gives in Python, and each later one a stream of its own."""
     model, seeds = arguments.load_model(options), np.random.SeedSequence(options.seed)
     streams = (np.random.default_rng(seeds.spawn(1)[0] if number else seeds) for number in itertools.count())
+    view = view_of(model.program.origin.notes)
     return derivations.print_answers(
-        model, options, lambda value, inputs: asking.sample(model, options.count, value, next(streams), inputs)
+        model, options, lambda value, inputs: asking.sample(model, view, options.count, value, next(streams), inputs)
     )

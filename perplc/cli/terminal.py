@@ -8,8 +8,8 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 
-from perplc.diagnostics import COLOURS, CompileError, screen_width, wants_colour
-from perplc_runtime.errors import PerplError
+from perplc.support.diagnostics import COLOURS, CompileError, screen_width, wants_colour
+from perplc_runtime.support.errors import PerplError
 
 
 def prepare_streams() -> None:

@@ -7,18 +7,18 @@ import math
 import sys
 
 from perplc.cli.inputs import Case
-from perplc.diagnostics import render, wants_colour
-from perplc.kernel import Kernel
-from perplc_runtime.errors import PerplError
-from perplc_runtime.results import Result
+from perplc.engine.model import Model
+from perplc.support.diagnostics import render, wants_colour
+from perplc_runtime.results.result import Result
+from perplc_runtime.support.errors import PerplError
 
 
-def warn_of_total(model: Kernel, case: Case, result: Result) -> bool:
+def warn_of_total(model: Model, case: Case, result: Result) -> bool:
     """A total of 0 is an ordinary answer for an input, unless the program can give no other. Tell if it warned."""
     total = result.wide_weight()[0]
     if total != math.inf and (total or (model.inputs and model.plan.outputs)):
         return False
-    from perplc.blame import weight_warning
+    from perplc.queries.blame import weight_warning
 
     sys.stdout.flush()
     with contextlib.suppress(PerplError):  # A kernel file need not have source that still compiles.

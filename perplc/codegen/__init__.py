@@ -3,7 +3,3 @@
 Generated code has only a plan's position loops (`nests`). It lists products for a library (`library`, `microkernels`)
 that is the same for every program, and that takes its sizes and strides from what bind works out.
 """
-
-from perplc.codegen.build import compile_plan, emit
-
-__all__ = ["compile_plan", "emit"]

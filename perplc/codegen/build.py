@@ -19,8 +19,6 @@ import perplc_runtime.native
 import perplc_runtime.solver
 from perplc.codegen.nests import Nests, generate
 from perplc_ir.plan import Plan, Semiring
-from perplc_runtime import cache
-from perplc_runtime.errors import NativeUnavailable, PerplError
 from perplc_runtime.native.code import (
     NativeCode,
     Target,
@@ -30,6 +28,8 @@ from perplc_runtime.native.code import (
     layout_version,
     load_object,
 )
+from perplc_runtime.support import cache
+from perplc_runtime.support.errors import NativeUnavailable, PerplError
 
 TESTED = {"numba": ((0, 61), (0, 68)), "llvmlite": ((0, 44), (0, 50))}
 """The oldest and the newest series that are known to work. Others are tried, and are blamed if that fails."""

@@ -1,1 +1,1 @@
-"""Derivations in the user's terms: calls of the source program's globals, however lowering moved their code."""
+"""The documented home of `calls.walk`."""

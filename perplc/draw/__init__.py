@@ -2,8 +2,8 @@
 
 from perplc.draw.dependence import draw_dependence
 from perplc.draw.heat_map import draw_spans
-from perplc.draw.picture import Picture
 from perplc.draw.rules import draw_rules
-from perplc.draw.tree import draw_calls
+from perplc.queries.calls.drawing import draw_calls
+from perplc.support.picture import Picture
 
 __all__ = ["Picture", "draw_calls", "draw_dependence", "draw_rules", "draw_spans"]

@@ -6,16 +6,16 @@ border, and the arrows within a knot are red.
 
 from __future__ import annotations
 
-from perplc.draw.dot import BLUE, GREY, YELLOW, graph, text
-from perplc.draw.picture import Picture
-from perplc.kernel import Kernel
+from perplc.api.kernel import Kernel, model_of
+from perplc.support.dot import BLUE, GREY, YELLOW, graph, text
+from perplc.support.picture import Picture
 from perplc_ir.plan import Plan, Solve, Tensor
 
 FILLS = {"constant": GREY, "bind": YELLOW, "input": BLUE}
 
 
 def draw_dependence(plan: Kernel | Plan) -> Picture:
-    plan = plan.plan if isinstance(plan, Kernel) else plan
+    plan = model_of(plan).plan if isinstance(plan, Kernel) else plan
     arrows = dict.fromkeys((operand.tensor, term.head.tensor) for term in plan.equations for operand in term.operands)
     results = {output.tensor for output in plan.outputs}
     knots = [group.tensors for group in plan.groups if isinstance(group, Solve)]

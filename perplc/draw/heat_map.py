@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from perplc.derivations.calls import Call
-from perplc.draw.dot import printable
-from perplc.draw.picture import Picture
-from perplc.extras import require
-from perplc_runtime.errors import DataError, QueryError
-from perplc_runtime.limits import MEMORY
+from perplc.queries.calls.call import Call
+from perplc.support.dot import printable
+from perplc.support.extras import require
+from perplc.support.picture import Picture
+from perplc_runtime.support.errors import DataError, QueryError
+from perplc_runtime.support.limits import MEMORY
 
 MOST_WORDS_LABELLED = 40
 LEAST_LABELLED = 0.05

@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 
-from perplc.draw.dot import BLUE, INK, YELLOW, graph, text
-from perplc.draw.picture import Picture
-from perplc.kernel import Kernel
+from perplc.api.kernel import Kernel, model_of
+from perplc.support.dot import BLUE, INK, YELLOW, graph, text
+from perplc.support.picture import Picture
 from perplc_ir.domains import pattern_variables, show_domain, show_pattern
 from perplc_ir.fgg import FGG, Call, Edge, Rule, label_domains, show_label
-from perplc_runtime.errors import DataError
-from perplc_runtime.names import quote, suggestion
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.names import quote, suggestion
 
 MOST_RULES = 120
 COLUMNS = 3
@@ -22,7 +22,7 @@ COLUMNS = 3
 
 def draw_rules(grammar: Kernel | FGG, only: Collection[str] = ()) -> Picture:
     """The rules of the nonterminals or definitions in `only`, or of all."""
-    grammar = grammar.program.compilation.fgg if isinstance(grammar, Kernel) else grammar
+    grammar = model_of(grammar).program.compilation.fgg if isinstance(grammar, Kernel) else grammar
     owners = {name: {name, nonterminal.definition} for name, nonterminal in grammar.nonterminals.items()}
     known = sorted({owner for names in owners.values() for owner in names if owner})
     for name in only:

@@ -18,12 +18,12 @@ import numpy as np
 
 from perplc.formats.fgg_json.document import Document, GraphRule
 from perplc.formats.fgg_json.patterned import Patterned, all_indices, axis_indices
+from perplc.formats.imported import Imported
 from perplc.formats.networks.network import Network
 from perplc.formats.spelling import Namespace
-from perplc.loading import Imported
-from perplc_runtime.limits import RESULT_SIZE
-from perplc_runtime.names import quote
-from perplc_runtime.table import Floats
+from perplc_runtime.support.limits import RESULT_SIZE
+from perplc_runtime.values.names import quote
+from perplc_runtime.weights.table import Floats
 
 RESERVED = frozenset(
     "amb factor fail case of let in if then else define extern data Bool Infinity NaN True False Nat Zero Succ "  # noqa: SIM905

@@ -1,10 +1,10 @@
-"""The importers that `perplc.loading` calls by suffix. Each loads its own reader only."""
+"""The importers that `perplc.api.loading` calls by suffix. Each loads its own reader only."""
 
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from perplc.loading import Imported
+from perplc.formats.imported import Imported
 
 if TYPE_CHECKING:
     from perplc.formats.grammars.grammar import Grammar

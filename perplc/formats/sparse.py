@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from perplc_ir.domains import Datatypes, Domain, Open, Product, variants
-from perplc_runtime.placement import place
-from perplc_runtime.table import Floats, Integers
-from perplc_runtime.tables import RowBlock, Rows
+from perplc_runtime.binding.tables import RowBlock, Rows
+from perplc_runtime.values.placement import place
+from perplc_runtime.weights.table import Floats, Integers
 
 
 def rows_at(

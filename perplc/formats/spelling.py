@@ -7,8 +7,8 @@ from collections.abc import Container
 from decimal import Decimal
 
 from perplc_ir.domains import Data, Domain, Node, Open, Position, field_domains
-from perplc_runtime.value_text import show_name
-from perplc_runtime.values import Types
+from perplc_runtime.values.notation import show_name
+from perplc_runtime.values.types import Types
 
 
 def spell_weight(weight: float) -> str:

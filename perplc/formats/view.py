@@ -1,52 +1,11 @@
-"""How a kernel's tables and calls look to its user, where an importer has rewritten what they wrote."""
+"""Choose the view that undoes an importer's rewriting. Pickled derivations of format 1 find `View` here."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-if TYPE_CHECKING:
-    from perplc.derivations.calls import Call
-    from perplc_runtime.bindings import Resolved
-    from perplc_runtime.text import FilePath
-
-
-class View:
-    """The view of a program that is as the user wrote it. A view has no state: all it needs is in what it is shown."""
-
-    def externs(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        """What to bind, for what the user gave."""
-        return given
-
-    def tables(self, tables: dict[str, Any]) -> dict[str, Any]:
-        """Weights, counts or derivatives, by parameter."""
-        return tables
-
-    def calls(self, calls: Sequence[Call]) -> tuple[Call, ...]:
-        """The trees of a derivation."""
-        return tuple(calls)
-
-    def word(self, call: Call) -> str | None:
-        """The word, if this call is a leaf of a parse tree."""
-        return None
-
-    def indented(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
-        from perplc.derivations.calls import indented
-
-        return indented(calls, words)
-
-    def bracketed(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
-        from perplc.derivations.calls import bracketed
-
-        return bracketed(calls, words)
-
-    def marginals(self, counts: dict[Call, float]) -> dict[Call, float]:
-        return counts
-
-    def save(self, path: FilePath, resolved: Resolved, parameter: str) -> None:
-        from perplc_runtime.table_writer import write_table
-
-        write_table(path, resolved, parameter)
+from perplc.queries.view import View
 
 
 def view_of(notes: Mapping[str, Any] | None) -> View:

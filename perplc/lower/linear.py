@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from perplc.diagnostics import error
 from perplc.lower.discards import insert_discards
 from perplc.lower.equality import expand_equality
 from perplc.lower.failure import simplify_failure
@@ -20,6 +19,7 @@ from perplc.lower.order import instances_named
 from perplc.lower.possible_values import possible_results
 from perplc.lower.rereading import reread
 from perplc.lower.user_types import used_externs, user_interface
+from perplc.support.diagnostics import error
 from perplc_ir.core import Program
 from perplc_ir.core_walk import TypeFacts
 

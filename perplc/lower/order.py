@@ -11,12 +11,12 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from perplc.diagnostics import CompileError, error
 from perplc.lower.listing import holds_candidates
 from perplc.lower.obstacles import Method, Obstacles, eliminate_greedily, find_obstacles
 from perplc.lower.rejection import rejection
 from perplc.lower.sites import Site, Sites, whereabouts
-from perplc.wording import alternatives
+from perplc.support.diagnostics import CompileError, error
+from perplc.support.wording import alternatives
 from perplc_ir.core import Program
 from perplc_ir.domains import Position
 from perplc_ir.source import NOWHERE

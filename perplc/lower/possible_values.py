@@ -16,7 +16,7 @@ from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import FreeLocals, TypeFacts, subterms, targets
 from perplc_ir.domains import Data, Node, Pattern
 from perplc_ir.interface import NodeVariant
-from perplc_runtime.limits import LISTING_STEPS
+from perplc_runtime.support.limits import LISTING_STEPS
 
 Value = int
 """The number of a (case, field...) or of a (lambda or additive tuple, captured value...). Equal data has one number."""

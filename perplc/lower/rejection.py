@@ -9,14 +9,14 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 
-from perplc.diagnostics import CompileError, Label, error
 from perplc.lower.obstacles import METHODS, Method, Obstacle, Obstacles, eliminate_greedily
 from perplc.lower.sites import whereabouts
-from perplc.wording import alternatives
+from perplc.support.diagnostics import CompileError, Label, error
+from perplc.support.wording import alternatives
 from perplc_ir import core
 from perplc_ir.core import Program
 from perplc_ir.domains import Data
-from perplc_runtime.limits import LISTING_STEPS
+from perplc_runtime.support.limits import LISTING_STEPS
 
 VERBS = {"D": "defunctionalized", "R": "refunctionalized"}
 Cycle = dict[tuple[str, Method], str]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from perplc.diagnostics import CompileLimitError, Diagnostic
 from perplc.planner.blocks import to_blocks
 from perplc.planner.clauses import to_clauses
 from perplc.planner.constants import fold_constants
@@ -21,9 +20,10 @@ from perplc.planner.schedule import schedule
 from perplc.planner.supports import find_supports
 from perplc.planner.symbol_axes import drop_symbol_axes
 from perplc.planner.tabulate import tabulate
+from perplc.support.diagnostics import CompileLimitError, Diagnostic
 from perplc_ir.fgg import FGG, Call
 from perplc_ir.plan import Plan
-from perplc_runtime import limits
+from perplc_runtime.support import limits
 
 __all__ = ["fold_constants", "make_plan", "to_equations"]
 

@@ -23,7 +23,7 @@ from perplc_ir.domains import (
 )
 from perplc_ir.graphs import components
 from perplc_ir.plan import Output, Plan
-from perplc_runtime.errors import LimitError
+from perplc_runtime.support.errors import LimitError
 
 TERMS_BEFORE_SPLIT = 128
 LOOKS_PER_MATCH = 16

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from perplc import large_systems
 from perplc_ir.plan import Entries, Plan, returned_tensors
-from perplc_runtime import solver
 from perplc_runtime.exact.constants import evaluate_constants
 from perplc_runtime.static import tensors_of
 
@@ -18,8 +16,7 @@ def fold_constants(plan: Plan) -> Plan:
     equations = tuple(term for term in plan.equations if term.head.tensor not in constant)
     read = {operand.tensor for term in equations + plan.steps for operand in term.operands}
     read = read.union(returned_tensors(plan), *(tensors_of(group)[1] for group in later))
-    with solver.using(large_systems.solve):
-        tables = evaluate_constants(plan, early, constant & read)
+    tables = evaluate_constants(plan, early, constant & read)
 
     tensors = list(plan.tensors)
     for number in constant:

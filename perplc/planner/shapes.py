@@ -31,7 +31,7 @@ from perplc_ir.domains import (
     variants,
 )
 from perplc_ir.plan import Access, Entries, Given, Tensor, Term
-from perplc_runtime import limits
+from perplc_runtime.support import limits
 
 SHAPES_BEFORE_FLAT = 24
 MOST_SHAPES = 400

@@ -13,24 +13,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from perplc.program import PlanMaker, Program
-from perplc.queries import conditioning
-from perplc.runner import Runner
+from perplc.engine.program import PlanMaker, Program
+from perplc.engine.runner import Runner
+from perplc.rewrites import conditioning
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import MASK, SEED, Given, Plan, Semiring, Solve, Term
-from perplc_runtime import static, wide
-from perplc_runtime.bindings import Resolved
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import QueryError
-from perplc_runtime.outputs import Outputs
-from perplc_runtime.results import ALL, read_value
+from perplc_runtime import static
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.results.outputs import Outputs
+from perplc_runtime.results.result import ALL, read_value
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM
-from perplc_runtime.table import Table
-from perplc_runtime.wide import Wide
+from perplc_runtime.support.errors import QueryError
+from perplc_runtime.weights import wide
+from perplc_runtime.weights.table import Table
+from perplc_runtime.weights.wide import Wide
 
 if TYPE_CHECKING:
-    from perplc.kernel import Kernel
+    from perplc.engine.model import Model
 
 CALLS_AT_ONCE = 32
 
@@ -69,7 +70,7 @@ class Gradient(NamedTuple):
 class Differentiator(Runner):
     """With `at_zeros`, the derivative is also right at the stored entries that weigh 0; expected counts need less."""
 
-    def __init__(self, model: Kernel, derivative: Derivative, value: Any, at_zeros: bool) -> None:
+    def __init__(self, model: Model, derivative: Derivative, value: Any, at_zeros: bool) -> None:
         self.at_zeros, self.value = at_zeros, ALL if model.interface.unfolded else value
         super().__init__(model.program, model.resolved, *derivative.maker(model.program, value is not ALL))
 
@@ -168,7 +169,7 @@ def _scaled(table: Table, factor: Wide) -> Table:
     return Table(table.shape, *SUM.multiply(algebra.weights(table), scale), table.coordinates)
 
 
-def differentiator(model: Kernel, derivative: Derivative, value: Any, at_zeros: bool) -> Differentiator:
+def differentiator(model: Model, derivative: Derivative, value: Any, at_zeros: bool) -> Differentiator:
     """A model keeps one for all values, and one for the latest value that it was conditioned on."""
     latest: dict[str, Differentiator] = model.cached((derivative.name, at_zeros, value is ALL), dict)
     key = "" if model.interface.unfolded else repr(value)
@@ -185,7 +186,7 @@ def encode(runner: Differentiator, value: Any, inputs: Mapping[str, Any]) -> Enc
 
 
 def single_gradient(
-    model: Kernel, derivative: Derivative, value: Any, inputs: dict[str, Any], at_zeros: bool = False
+    model: Model, derivative: Derivative, value: Any, inputs: dict[str, Any], at_zeros: bool = False
 ) -> tuple[Differentiator, Gradient]:
     """The gradient for one call, whose `inputs` may also have `threads` and `backend`."""
     runner = differentiator(model, derivative, value, at_zeros)

@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from perplc.program import Program
+from perplc.engine.program import Program
 from perplc.queries.adjoints import Derivative, Differentiator, Gradient, differentiator, single_gradient
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Entries, Given, Plan
-from perplc_runtime import wide
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import QueryError
+from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM, Weights
-from perplc_runtime.table import Floats, Table
+from perplc_runtime.support.errors import QueryError
+from perplc_runtime.weights import wide
+from perplc_runtime.weights.table import Floats, Table
 
 if TYPE_CHECKING:
-    from perplc.kernel import Kernel
+    from perplc.engine.model import Model
 
 Blocks = dict[str, list[Floats]]
 """For each parameter, an array like the mantissas of each of its blocks in `Resolved.blocks`."""
@@ -60,12 +60,12 @@ def build(program: Program) -> None:
             program.code(name)
 
 
-def grad(model: Kernel, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
+def grad(model: Model, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     runner, found = single_gradient(model, BY_PARAMETERS, value, inputs, at_zeros=True)
     return _as_tables(model, _blocks(model, runner, found, times_weight=False))
 
 
-def counts(model: Kernel, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
+def counts(model: Model, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
     runner, found = single_gradient(model, BY_PARAMETERS, value, inputs)
     return _as_tables(model, _blocks(model, runner, found, times_weight=True))
 
@@ -78,7 +78,7 @@ class Totals(NamedTuple):
 
 
 def totals(
-    model: Kernel,
+    model: Model,
     calls: Sequence[Encoded],
     value: Any,
     names: Iterable[str],
@@ -94,7 +94,7 @@ def totals(
     return Totals([*map(wide.to_log, found.weights)], _blocks(model, runner, found, as_counts, names))
 
 
-def entropy(model: Kernel, value: Any, inputs: dict[str, Any]) -> float:
+def entropy(model: Model, value: Any, inputs: dict[str, Any]) -> float:
     runner, found = single_gradient(model, BY_EVERY_WEIGHT, value, inputs)
     terms = [wide.to_log(found.weights[0])]
     for number, adjoint in found.adjoints.items():
@@ -109,7 +109,7 @@ def entropy(model: Kernel, value: Any, inputs: dict[str, Any]) -> float:
 
 
 def _blocks(
-    model: Kernel, runner: Differentiator, found: Gradient, times_weight: bool, names: Iterable[str] | None = None
+    model: Model, runner: Differentiator, found: Gradient, times_weight: bool, names: Iterable[str] | None = None
 ) -> Blocks:
     adjoints = {runner.plan.tensors[number].source: table for number, table in found.adjoints.items()}
     return {
@@ -123,7 +123,7 @@ def _blocks(
     }
 
 
-def _as_tables(model: Kernel, blocks: Mapping[str, Sequence[Floats]]) -> dict[str, Any]:
+def _as_tables(model: Model, blocks: Mapping[str, Sequence[Floats]]) -> dict[str, Any]:
     return {name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()}
 
 

@@ -6,33 +6,33 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from perplc import lower
-from perplc.derivations.calls import Call
-from perplc.derivations.probes import Probed, add_probes, order_with_spans
 from perplc.pipeline import Compilation
 from perplc.planner import make_plan
 from perplc.planner.derivative import differentiate
 from perplc.queries.adjoints import Derivative, single_gradient
+from perplc.queries.calls.call import Call
+from perplc.queries.calls.probes import Probed, add_probes, order_with_spans
 from perplc.queries.gradients import require_finite
-from perplc.soft.grammar import soften
+from perplc.rewrites.soft_inputs import soften
 from perplc_ir.domains import Node, Position, Product, substitute, variants
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Given, Plan, Tensor
-from perplc_runtime.errors import QueryError
-from perplc_runtime.table import Table
-from perplc_runtime.text import compose
+from perplc_runtime.support.errors import QueryError
+from perplc_runtime.support.text import compose
+from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
-    from perplc.kernel import Kernel
+    from perplc.engine.model import Model
 
 
-def probes_of(model: Kernel, name: str) -> Probed:
+def probes_of(model: Model, name: str) -> Probed:
     """A `QueryError` unless the program calls a global of this name."""
     if not isinstance(name, str):
         raise QueryError('marginals needs the name of a global first, as in marginals("gen", w=sentence)')
     return model.program.cached(("probes", compose(name)), lambda: _probed(model.program.compilation, compose(name)))
 
 
-def marginals(model: Kernel, name: str, value: Any, inputs: dict[str, Any]) -> dict[Call, float]:
+def marginals(model: Model, name: str, value: Any, inputs: dict[str, Any]) -> dict[Call, float]:
     probed, name = probes_of(model, name), compose(name)
 
     def is_probe(tensor: Tensor) -> bool:

@@ -7,7 +7,7 @@ import json
 from collections.abc import Sequence
 from typing import TypeVar
 
-from perplc.diagnostics import error
+from perplc.support.diagnostics import error
 from perplc.syntax.tokens import Token
 from perplc_ir import ast
 from perplc_ir.source import Span

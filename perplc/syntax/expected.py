@@ -9,11 +9,11 @@ from __future__ import annotations
 import unicodedata
 from typing import NamedTuple
 
-from perplc.diagnostics import Diagnostic, Label
+from perplc.support.diagnostics import Diagnostic, Label
+from perplc.support.wording import alternatives
 from perplc.syntax.layout import DECLARES, OPENERS, STARTS_ATOM, STARTS_TERM
 from perplc.syntax.table import END, State
 from perplc.syntax.tokens import RESERVED, Token
-from perplc.wording import alternatives
 
 PHRASES = {"atom": "an expression", "pattern_atom": "a pattern", "type_atom": "a type"}
 STARTERS = STARTS_TERM | OPENERS | {"Bool", "fix"}

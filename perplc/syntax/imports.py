@@ -10,13 +10,13 @@ from __future__ import annotations
 import os
 from collections.abc import Iterator, Mapping
 
-from perplc.diagnostics import CompileError, Sources, beyond, error
+from perplc.support.diagnostics import CompileError, Sources, beyond, error
 from perplc.syntax.parser import File, parse_file
 from perplc_ir import ast
 from perplc_ir.source import Span
-from perplc_runtime.errors import DataError
-from perplc_runtime.limits import SOURCE_SIZE
-from perplc_runtime.text import read_text
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.limits import SOURCE_SIZE
+from perplc_runtime.support.text import read_text
 
 
 def parse(text: str, file: str = "<string>", sources: Sources | None = None) -> ast.Program:

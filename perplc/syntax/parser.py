@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
-from perplc.diagnostics import CompileError, Diagnostic, Label
+from perplc.support.diagnostics import CompileError, Diagnostic, Label
 from perplc.syntax import build, layout, table
 from perplc.syntax.expected import Stuck, explain
 from perplc.syntax.tokens import Token, tokenize

@@ -10,7 +10,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
-from perplc.diagnostics import error
+from perplc.support.diagnostics import error
 from perplc_ir.source import Span
 
 RESERVED = frozenset(

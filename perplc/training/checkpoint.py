@@ -16,12 +16,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc.kernel import Kernel
-from perplc.pieces import Piece
-from perplc_runtime.errors import DataError
-from perplc_runtime.files import seal, unseal, write_atomically
-from perplc_runtime.table import Floats
-from perplc_runtime.text import FilePath
+from perplc.batching.chunks import Chunk
+from perplc.engine.model import Model
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.files import seal, unseal, write_atomically
+from perplc_runtime.support.text import FilePath
+from perplc_runtime.weights.table import Floats
 
 MAGIC = b"\x89perplc checkpoint 1\n"
 
@@ -34,15 +34,15 @@ class State(NamedTuple):
     skipped: tuple[int, ...] = ()
 
 
-def run_digest(model: Kernel, pieces: Sequence[Piece], settings: Any) -> str:
+def run_digest(model: Model, chunks: Sequence[Chunk], settings: Any) -> str:
     digest, origin = hashlib.sha256(), model.program.origin
     digest.update(repr((list(origin.texts.values()), origin.fgg, model.open_types, settings)).encode())
     for block in (block for name in model.parameters for block in model.resolved.blocks[name]):
         digest.update(block.mantissas.tobytes() + (b"" if block.coordinates is None else block.coordinates.tobytes()))
-    for piece in pieces:
-        digest.update(repr((piece.places, piece.value, [call.lengths for call in piece.calls])).encode())
-        digest.update(b"".join(matrix.tobytes() for matrix in piece.scores.values()))
-        digest.update(b"".join(column.tobytes() for call in piece.calls for column in call.columns))
+    for chunk in chunks:
+        digest.update(repr((chunk.places, chunk.value, [call.lengths for call in chunk.calls])).encode())
+        digest.update(b"".join(matrix.tobytes() for matrix in chunk.scores.values()))
+        digest.update(b"".join(column.tobytes() for call in chunk.calls for column in call.columns))
     return digest.hexdigest()
 
 

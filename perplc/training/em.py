@@ -18,20 +18,21 @@ from typing import Any
 
 import numpy as np
 
-from perplc.kernel import Kernel
-from perplc.pieces import cut, settle_backend
-from perplc.progress import Progress
-from perplc.runner import check_backend
+from perplc.api.kernel import Kernel, model_of
+from perplc.batching.chunks import cut, settle_backend
+from perplc.batching.expectation import COUNTS, expect
+from perplc.batching.workers import Pool, workers_of
+from perplc.engine.model import Model
+from perplc.engine.runner import check_backend
+from perplc.support.progress import Progress
 from perplc.training import checkpoint as checkpoints
 from perplc.training.checkpoint import State
-from perplc.training.expectation import COUNTS, expect
 from perplc.training.weights import joined, row_numbers, weights_of, with_weights
-from perplc.workers import Pool, workers_of
-from perplc_runtime.errors import DataError, QueryError
-from perplc_runtime.names import is_integer, quote
-from perplc_runtime.results import ALL
-from perplc_runtime.table import Floats, Integers
-from perplc_runtime.text import FilePath, compose
+from perplc_runtime.results.result import ALL
+from perplc_runtime.support.errors import DataError, QueryError
+from perplc_runtime.support.text import FilePath, compose
+from perplc_runtime.values.names import is_integer, quote
+from perplc_runtime.weights.table import Floats, Integers
 
 
 class ZeroWeightWarning(UserWarning):
@@ -81,32 +82,35 @@ def fit(
     one for each. The file `checkpoint` is written after each iteration, and resumed from if it exists; `iterations`
     includes those that it holds. `callback` is given the result so far after each iteration.
     """
-    learned = learned_parameters(model, learn)
+    if not isinstance(model, Kernel):
+        raise DataError(f"fit needs a model, as `bind` gives it, not {quote(model)}")
+    start = model_of(model)
+    learned = learned_parameters(start, learn)
     _check_settings(iterations, tolerance, smoothing, checkpoint, callback)
-    workers, pieces = workers_of(executor), cut(model, COUNTS, inputs, value, values)
-    if not (size := sum(len(piece.places) for piece in pieces)):
-        hint = "" if model.inputs else "; a program with no input is trained on the results in `values`"
+    workers, chunks = workers_of(executor), cut(start, COUNTS, inputs, value, values)
+    if not (size := sum(len(chunk.places) for chunk in chunks)):
+        hint = "" if start.inputs else "; a program with no input is trained on the results in `values`"
         raise DataError(f"there is nothing to train on: the corpus is empty{hint}")
-    rows = {name: row_numbers(model.resolved, name) for name in learned}
-    state = State({name: weights_of(model.resolved, name) for name in learned})
+    rows = {name: row_numbers(start.resolved, name) for name in learned}
+    state = State({name: weights_of(start.resolved, name) for name in learned})
     if checkpoint is not None:
-        run = checkpoints.run_digest(model, pieces, (learned, float(smoothing)))
+        run = checkpoints.run_digest(start, chunks, (learned, float(smoothing)))
         state = checkpoints.resume(checkpoint, run, state)
-    fitted = _fitted(model, state, tolerance)
+    fitted = _fitted(start, state, tolerance)
     if (left := iterations - len(state.log_likelihoods)) < 0:
         raise DataError(f"the checkpoint has {iterations - left:,} iterations, more than the {iterations:,} asked for")
-    backend = check_backend(backend or model.backend)
+    backend = check_backend(backend or start.backend)
     if left and not fitted.converged:
-        backend = settle_backend(fitted.model, COUNTS, pieces, backend, left)
+        backend = settle_backend(model_of(fitted.model), COUNTS, chunks, backend, left)
     with Progress("fit", left * size, enabled=progress) as bar:
         while len(state.log_likelihoods) < iterations and not fitted.converged:
-            found = expect(fitted.model, pieces, learned, workers, threads, backend, _advancer(bar, state))
-            counts = {name: joined(model.resolved, name, found.counts[name]) for name in learned}
+            found = expect(model_of(fitted.model), chunks, learned, workers, threads, backend, _advancer(bar, state))
+            counts = {name: joined(start.resolved, name, found.counts[name]) for name in learned}
             weights = {name: _maximize(state.weights[name], counts[name], rows[name], smoothing) for name in learned}
             state = _next_state(state, weights, found.log_weights)
             if checkpoint is not None:
                 checkpoints.save(checkpoint, run, state)
-            fitted = _fitted(model, state, tolerance)
+            fitted = _fitted(start, state, tolerance)
             if callback is not None:
                 bar.clear()
                 callback(fitted)
@@ -116,9 +120,7 @@ def fit(
     return fitted
 
 
-def learned_parameters(model: Kernel, learn: Iterable[str] | None) -> tuple[str, ...]:
-    if not isinstance(model, Kernel):
-        raise DataError(f"fit needs a model, as `bind` gives it, not {quote(model)}")
+def learned_parameters(model: Model, learn: Iterable[str] | None) -> tuple[str, ...]:
     model.resolved.require_all()
     if not isinstance(learn, Iterable | None):
         raise DataError(f"`learn` must be a list of parameters, not {quote(learn)}")
@@ -167,8 +169,8 @@ def _next_state(state: State, weights: Mapping[str, Floats], log_weights: Floats
     return State(weights, (*state.log_likelihoods, likelihood), tuple(np.flatnonzero(is_zero).tolist()))
 
 
-def _fitted(model: Kernel, state: State, tolerance: float | None) -> Fitted:
+def _fitted(model: Model, state: State, tolerance: float | None) -> Fitted:
     history = state.log_likelihoods
     converged = tolerance is not None and len(history) > 1 and abs(history[-1] - history[-2]) <= tolerance
     latest = with_weights(model, state.weights) if history else model
-    return Fitted(latest, tuple(state.weights), list(history), bool(converged), state.skipped)
+    return Fitted(Kernel(latest), tuple(state.weights), list(history), bool(converged), state.skipped)

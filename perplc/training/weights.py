@@ -12,11 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from perplc.kernel import Kernel
+from perplc.engine.model import Model
 from perplc_ir.domains import Node, Product, pattern_variables, variants
-from perplc_runtime.bindings import Resolved
-from perplc_runtime.table import Floats, Integers
-from perplc_runtime.tables import Rows, split_table
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.binding.tables import Rows, split_table
+from perplc_runtime.weights.table import Floats, Integers
 
 
 def weights_of(resolved: Resolved, name: str) -> Floats:
@@ -36,7 +36,7 @@ def joined(resolved: Resolved, name: str, blocks: Sequence[Floats]) -> Floats:
     return np.asarray(resolved.like_table(name, blocks))
 
 
-def with_weights(model: Kernel, weights: Mapping[str, Floats]) -> Kernel:
+def with_weights(model: Model, weights: Mapping[str, Floats]) -> Model:
     """The arrays must have the right shapes, hold only weights, and not be changed afterwards."""
     resolved = model.resolved
     tables, blocks = dict(resolved.bindings.tables), dict(resolved.blocks)
@@ -52,7 +52,7 @@ def with_weights(model: Kernel, weights: Mapping[str, Floats]) -> Kernel:
         else:
             tables[name], blocks[name] = array, split_table(resolved.parameter(name), array, resolved.types)
     changed = resolved._replace(bindings=replace(resolved.bindings, tables=tables), blocks=blocks)
-    return Kernel(model.program, changed, model.backend)
+    return Model(model.program, changed, model.backend)
 
 
 def row_numbers(resolved: Resolved, name: str) -> Integers | None:

@@ -11,8 +11,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from perplc.deep import run_deep
-from perplc.diagnostics import CompileError, Diagnostic
+from perplc.support.deep import run_deep
+from perplc.support.diagnostics import CompileError, Diagnostic
 from perplc.syntax import prelude
 from perplc.types.check import check_program
 from perplc.types.monomorphize import monomorphize

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from perplc.diagnostics import Label
+from perplc.support.diagnostics import Label
 from perplc.types import tree
 from perplc.types.marks import Demand
 from perplc_ir.source import Span

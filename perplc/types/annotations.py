@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import assert_never
 
-from perplc.diagnostics import Label, beyond, error
+from perplc.support.diagnostics import Label, beyond, error
+from perplc.support.wording import counted, suggestion
 from perplc.types.model import MENU, TUPLE, Applied, Datatype, Type, Variable, function, measured, substitute, unknown
-from perplc.wording import counted, suggestion
 from perplc_ir import ast
-from perplc_runtime.limits import NESTING
+from perplc_runtime.support.limits import NESTING
 
 
 class Alias:

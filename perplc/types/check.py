@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from perplc.diagnostics import Label, error
+from perplc.support.diagnostics import Label, error
 from perplc.types import datatypes, marks, matching, model
 from perplc.types.annotations import Alias
 from perplc.types.infer import infer_group

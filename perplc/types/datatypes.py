@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from perplc.diagnostics import error
+from perplc.support.diagnostics import error
 from perplc.types.annotations import Reader, named
 from perplc.types.model import (
     FUNCTION,

@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import assert_never
 
-from perplc.diagnostics import Label, error
+from perplc.support.diagnostics import Label, error
+from perplc.support.wording import counted
 from perplc.types import affine, marks, model, tree
 from perplc.types.model import BOOL, FUNCTION, MENU, NAT, TUPLE, UNKNOWN, Applied, Type, Variable, resolve
 from perplc.types.report import too_large
 from perplc.types.spelling import Speller
 from perplc.types.unify import Clash, mismatch, unify
-from perplc.wording import counted
 from perplc_ir import ast
 from perplc_ir.source import NOWHERE, Span
 

@@ -10,7 +10,7 @@ import itertools
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from perplc.diagnostics import beyond
+from perplc.support.diagnostics import beyond
 from perplc.syntax import prelude
 from perplc.types import model
 from perplc.types.model import FUNCTION, MENU, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
@@ -19,7 +19,7 @@ from perplc_ir import core
 from perplc_ir.domains import Data, Open
 from perplc_ir.graphs import components, is_cycle
 from perplc_ir.source import NOWHERE
-from perplc_runtime.limits import INSTANCES, TYPE_SIZE
+from perplc_runtime.support.limits import INSTANCES, TYPE_SIZE
 
 EMPTY = Datatype("(empty)", 0, NOWHERE)
 """The type that nothing determines."""

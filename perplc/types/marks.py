@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Literal, NamedTuple
 
-from perplc.diagnostics import Label, error
+from perplc.support.diagnostics import Label, error
 from perplc.types.model import FUNCTION, MENU, NAT, Applied, Datatype, Type, Variable, contents, resolve
 from perplc.types.spelling import Speller
 from perplc_ir.source import Span

@@ -13,11 +13,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from perplc.diagnostics import CompileError, Diagnostic, beyond, error, warning
+from perplc.support.diagnostics import CompileError, Diagnostic, beyond, error, warning
+from perplc.support.wording import alternatives
 from perplc.types import tree
 from perplc.types.model import SUCC, ZERO, Constructor
-from perplc.wording import alternatives
-from perplc_runtime.limits import PROGRAM_SIZE
+from perplc_runtime.support.limits import PROGRAM_SIZE
 
 MOST_EXAMPLES = 4
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from perplc_ir.source import NOWHERE, Span
-from perplc_runtime.limits import TYPE_SIZE
+from perplc_runtime.support.limits import TYPE_SIZE
 
 if TYPE_CHECKING:
     from perplc.types.marks import Demand

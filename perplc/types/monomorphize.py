@@ -12,7 +12,7 @@ from collections import Counter, deque
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, assert_never
 
-from perplc.diagnostics import beyond
+from perplc.support.diagnostics import beyond
 from perplc.types import building, model, tree
 from perplc.types.addition import Addition
 from perplc.types.branching import Branching
@@ -20,7 +20,7 @@ from perplc.types.instances import Ground, Instances, Substitution
 from perplc.types.report import too_large
 from perplc_ir import core
 from perplc_ir.source import Span
-from perplc_runtime.limits import INSTANCES, PROGRAM_SIZE
+from perplc_runtime.support.limits import INSTANCES, PROGRAM_SIZE
 
 MOST_REPEATED_NODES = 24
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perplc.diagnostics import CompileError, Label, beyond, error
+from perplc.support.diagnostics import CompileError, Label, beyond, error
+from perplc.support.wording import suggestion
 from perplc.types import tree, weights
 from perplc.types.model import FALSE, TRUE, Constructor, Shape, Type, Variable, retag
 from perplc.types.scope import Scope, Value
-from perplc.wording import suggestion
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
 from perplc_ir.source import Span
-from perplc_runtime.limits import NESTING
+from perplc_runtime.support.limits import NESTING
 
 LOWER_CASE_BOOLS = {"true": TRUE, "false": FALSE}
 WORDS = ("bernoulli", "fold", "unfold")

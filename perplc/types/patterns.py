@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import assert_never
 
-from perplc.diagnostics import CompileError, Label, error, warning
+from perplc.support.diagnostics import CompileError, Label, error, warning
+from perplc.support.wording import counted, suggestion
 from perplc.types import weights
 from perplc.types.model import SUCC, ZERO, Constructor
 from perplc.types.names import Names
 from perplc.types.tree import Pattern
-from perplc.wording import counted, suggestion
 from perplc_ir import ast
 from perplc_ir.source import Span
 

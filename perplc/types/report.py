@@ -6,11 +6,11 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 
-from perplc.diagnostics import CompileError, CompileLimitError, Diagnostic, beyond
+from perplc.support.diagnostics import CompileError, CompileLimitError, Diagnostic, beyond
 from perplc.syntax import prelude
 from perplc.types.model import TooLarge
 from perplc_ir.source import Span
-from perplc_runtime.limits import TYPE_SIZE
+from perplc_runtime.support.limits import TYPE_SIZE
 
 MOST_ERRORS = 50
 

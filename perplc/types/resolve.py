@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import NamedTuple, assert_never
 
-from perplc.diagnostics import Label, error
+from perplc.support.diagnostics import Label, error
 from perplc.types import patterns, tree, weights
 from perplc.types.constants import Constants
 from perplc.types.model import FALSE, TRUE, Constructor, Variable, function

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from perplc.diagnostics import Label, error
+from perplc.support.diagnostics import Label, error
 from perplc.syntax import prelude
 from perplc.types import datatypes
 from perplc.types.annotations import Alias, Reader

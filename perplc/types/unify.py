@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from perplc.diagnostics import CompileError, Label, error
+from perplc.support.diagnostics import CompileError, Label, error
 from perplc.types.model import (
     FUNCTION,
     UNKNOWN,

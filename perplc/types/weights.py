@@ -10,11 +10,11 @@ from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 
-from perplc.diagnostics import beyond, error
+from perplc.support.diagnostics import beyond, error
 from perplc.syntax.tokens import NATURAL
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
-from perplc_runtime.limits import NUMERAL
+from perplc_runtime.support.limits import NUMERAL
 
 MOST_DIGITS = 4000
 """Of a weight's numerator or denominator. Python refuses to print an integer that is much longer."""

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.nodes import dataclass
-from perplc_runtime.bindings import Bindings
-from perplc_runtime.errors import DataError
-from perplc_runtime.files import unseal
-from perplc_runtime.tables import GivenTable, RowBlock, Rows
+from perplc_runtime.binding.bindings import Bindings
+from perplc_runtime.binding.tables import GivenTable, RowBlock, Rows
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.files import unseal
 
 MAGIC = b"\x89perplc\n"
 FORMAT = 1

@@ -10,7 +10,8 @@ import pytest
 
 import perplc
 from api_programs import BAG, CFG, COIN, RULES
-from perplc.runner import COMPILE_SECONDS, numpy_seconds
+from perplc.api.kernel import model_of
+from perplc.engine.runner import COMPILE_SECONDS, numpy_seconds
 
 SENTENCES = [["a"], ["a", "café"], [], ["a", "a", "a"]]
 WEIGHTS = [0.6, 0.1 * 0.6 * 0.3, 0, 2 * 0.1**2 * 0.6**3]
@@ -143,7 +144,7 @@ def test_too_many_values_are_refused_but_can_be_asked_for_singly():
 
 
 def test_auto_leaves_small_work_to_numpy():
-    bound = perplc.compile(CFG, backend="auto").bind(rule=RULES, start="S").runner().bound
+    bound = model_of(perplc.compile(CFG, backend="auto").bind(rule=RULES, start="S")).runner().bound
     assert numpy_seconds(bound, (10,)) < COMPILE_SECONDS < numpy_seconds(bound, (3000,))
 
 
@@ -160,7 +161,7 @@ def test_a_native_call_makes_few_python_calls():
 
 
 def test_an_index_array_is_encoded_in_little_memory():
-    encode = perplc.compile(BAG, backend="numpy").bind(emit=[1, 1]).runner().encode
+    encode = model_of(perplc.compile(BAG, backend="numpy").bind(emit=[1, 1])).runner().encode
     words = np.zeros(1_000_000, np.int64)
     tracemalloc.start()
     encode({"w": words})

@@ -9,12 +9,14 @@ import pytest
 
 import perplc
 from api_programs import BAG, CFG, COIN, RULES, command, python, write
-from perplc import program
-from perplc.codegen import compile_plan
+from perplc.api.kernel import model_of
+from perplc.codegen.build import compile_plan
+from perplc.engine import program
 from perplc_ir import plan_json
-from perplc_runtime import cache, kernel_file
-from perplc_runtime.files import seal
+from perplc_runtime import kernel_file
 from perplc_runtime.native import Target, host_target
+from perplc_runtime.support import cache
+from perplc_runtime.support.files import seal
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX permissions and signals")
 
@@ -27,7 +29,7 @@ def own_cache(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="module")
 def built():
-    return perplc.compile(BAG).bind(emit={"a": 0.5, "b": 0.25}).packed()
+    return model_of(perplc.compile(BAG).bind(emit={"a": 0.5, "b": 0.25})).packed()
 
 
 def rewritten(path, packed, change):
@@ -40,7 +42,7 @@ def forbid(monkeypatch, target):
 
 
 def test_a_plan_survives_json():
-    plan = perplc.compile(CFG, backend="numpy").program.compilation.plan
+    plan = model_of(perplc.compile(CFG, backend="numpy")).program.compilation.plan
     again = plan_json.loads(plan_json.dumps(plan))
     plan_json.check_types(again)
     assert again == plan
@@ -50,7 +52,7 @@ def test_a_kernel_file_needs_no_source_cache_or_compiler(tmp_path, built, own_ca
     code = "import perplc, sys; print(perplc.load_kernel(sys.argv[1])(w='a b').weight(), *sys.modules)"
     weight, *modules = python(code, write(tmp_path / "k", seal(built))).split()
     assert weight == "0.125"
-    assert not {"numba", "lark", "perplc.pipeline", "perplc.codegen"} & set(modules)
+    assert not {"numba", "lark", "perplc.pipeline", "perplc.codegen.build"} & set(modules)
 
 
 def test_warm_source_needs_no_compiler(tmp_path):
@@ -59,7 +61,7 @@ def test_warm_source_needs_no_compiler(tmp_path):
     code = "import perplc, sys; print(perplc.load_kernel(sys.argv[1]).bind(emit=[3])(w=[0, 0]).weight(), *sys.modules)"
     weight, *modules = python(code, source).split()
     assert weight == "9.0"
-    assert not {"numba", "lark", "perplc.pipeline", "perplc.codegen"} & set(modules)
+    assert not {"numba", "lark", "perplc.pipeline", "perplc.codegen.build"} & set(modules)
 
 
 def test_a_program_with_no_sweep_needs_no_llvm(own_cache):
@@ -94,14 +96,14 @@ def test_code_for_another_cpu_or_version_or_not_trusted_is_not_loaded(tmp_path, 
 @pytest.mark.skipif(not host_target().triple.startswith("x86_64"), reason="needs a second target that LLVM knows")
 def test_a_kernel_that_was_built_for_another_cpu_is_built_again(tmp_path, built):
     other = Target(host_target().triple, "x86-64", "+sse2")
-    code = compile_plan(perplc.compile(BAG).plan, target=other)
+    code = compile_plan(model_of(perplc.compile(BAG)).plan, target=other)
 
     def move(contents):
         return {"libraries": (contents.libraries[0]._replace(target=other, metadata=code.metadata, image=code.image),)}
 
     kernel = perplc.load_kernel(rewritten(tmp_path / "k", built, move))
     assert kernel(w="a b").weight() == 0.125
-    assert [library.target for library in kernel.program.contents().libraries] == [host_target()]
+    assert [library.target for library in model_of(kernel).program.contents().libraries] == [host_target()]
 
 
 def test_another_versions_kernel_is_compiled_from_its_source_or_else_run_from_its_plan(tmp_path, built):
@@ -135,7 +137,7 @@ def test_a_kernel_keeps_its_tables_and_its_imported_sources(tmp_path):
     library.unlink()
     kernel = perplc.load_kernel(tmp_path / "k", "numpy")
     assert kernel(w="a").weight(True) == pytest.approx(0.6)
-    assert kernel.program.compilation.plan == kernel.plan
+    assert model_of(kernel).program.compilation.plan == model_of(kernel).plan
 
 
 def test_the_cache_key_covers_imports_options_and_the_compiler(tmp_path, own_cache, monkeypatch):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import perplc
 from perplc.cli.main import COMMANDS, main
-from perplc_runtime.limits import LIMITS
+from perplc_runtime.support.limits import LIMITS
 
 CLASSES = {
     "Kernel": """__call__ batch best bind build counts entropy exact explain grad inputs marginals open_types parameters

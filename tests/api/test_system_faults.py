@@ -13,8 +13,8 @@ import pytest
 
 import perplc
 from api_programs import BAG, write
-from perplc_runtime import cache
-from perplc_runtime.files import write_atomically
+from perplc_runtime.support import cache
+from perplc_runtime.support.files import write_atomically
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's signals and mounts")
 

@@ -10,9 +10,9 @@ import pytest
 from api_programs import write
 from perplc_ir.domains import BOOL, UNIT, Constructor, Data, Open
 from perplc_ir.interface import Interface, Parameter
-from perplc_runtime.bindings import Bindings, extend, resolve
-from perplc_runtime.errors import DataError, LimitError
-from perplc_runtime.table_writer import write_table
+from perplc_runtime.binding.bindings import Bindings, extend, resolve
+from perplc_runtime.binding.table_writer import write_table
+from perplc_runtime.support.errors import DataError, LimitError
 
 SYMBOL, WORD = Open("Symbol"), Open("Word")
 DATATYPES = {

@@ -5,8 +5,8 @@ import unicodedata
 import pytest
 
 from api_programs import write
-from perplc_runtime.errors import DataError
-from perplc_runtime.text import parse_json, read_lines, read_text
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.text import parse_json, read_lines, read_text
 
 TEXT = "café €5\n\nnaïve ’s \n"
 FORMS = {

@@ -5,12 +5,12 @@ import pytest
 
 from perplc_ir.domains import BOOL, UNIT, Constructor, Data, Open, Product, domain_values, match, variants
 from perplc_ir.interface import FIRST_LEAF, PARENT, VARIANT, Input
-from perplc_runtime.errors import DataError
-from perplc_runtime.inputs import InputEncoder
-from perplc_runtime.names import Names
-from perplc_runtime.placement import place
-from perplc_runtime.value_text import parse_value, show_value
-from perplc_runtime.values import Types
+from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.names import Names
+from perplc_runtime.values.notation import parse_value, show_value
+from perplc_runtime.values.placement import place
+from perplc_runtime.values.types import Types
 
 WORD, STATE = Open("Word"), Open("State")
 RHS, WORDS, NAT, TREE, PAIRS, SNOC, ROSE = map(Data, ["Rhs", "Words", "Nat", "Tree", "Pairs", "Snoc", "Rose"])

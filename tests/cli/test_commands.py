@@ -194,7 +194,7 @@ def test_a_terminal_gets_progress_and_colour(monkeypatch, no_colour):
     from perplc.cli.main import main
 
     reader, writer = os.openpty()
-    monkeypatch.setattr("perplc.progress.DELAY", 0)
+    monkeypatch.setattr("perplc.support.progress.DELAY", 0)
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setenv("NO_COLOR", no_colour)
     with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:

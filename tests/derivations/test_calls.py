@@ -8,13 +8,13 @@ import pytest
 
 from lowering import LIST, Given, Runs, affine, grammar_of, linear, mufree_programs
 from perplc import lower
-from perplc.derivations.calls import Call, bracketed, indented, walk
-from perplc.derivations.probes import add_probes, order_with_spans
-from perplc.derivations.replay import Replayer
-from perplc.derivations.tree import RuleUse
+from perplc.queries.calls.call import Call, bracketed, indented, walk
+from perplc.queries.calls.probes import add_probes, order_with_spans
+from perplc.queries.calls.replay import Replayer
+from perplc.rewrites.rule_uses import RuleUse
 from perplc_ir import fgg
 from perplc_ir.domains import domain_values
-from perplc_runtime.errors import QueryError
+from perplc_runtime.support.errors import QueryError
 
 GRAMMAR = LIST + "data Symbol = S | T | U; data Rhs = Empty | Word Letter | Pair Symbol Symbol;\n"
 GRAMMAR += "extern rule : Symbol -> Rhs; extern w : List Letter;\n"

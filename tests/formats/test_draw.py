@@ -10,6 +10,7 @@ import pytest
 import perplc
 from api_programs import CFG, COIN, RULES_TSV, command, write
 from fgg_oracle import document
+from perplc.api.kernel import model_of
 from perplc.draw import draw_dependence, draw_rules
 
 needs_dot = pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
@@ -86,5 +87,9 @@ def test_what_is_missing_comes_with_the_way_to_get_it(monkeypatch):
 
 def test_a_kernel_stands_for_its_rules_and_its_plan():
     kernel = perplc.compile("define flip = amb True False; flip == flip")
-    assert b"flip" in draw_rules(kernel).render("dot") == draw_rules(kernel.program.compilation.fgg).render("dot")
-    assert draw_dependence(kernel).render("dot") == draw_dependence(kernel.plan).render("dot")
+    assert (
+        b"flip"
+        in draw_rules(kernel).render("dot")
+        == draw_rules(model_of(kernel).program.compilation.fgg).render("dot")
+    )
+    assert draw_dependence(kernel).render("dot") == draw_dependence(model_of(kernel).plan).render("dot")

@@ -17,11 +17,13 @@ import numpy as np
 import format_samples
 import perplc
 from oracle import programs
+from perplc.api.kernel import model_of
+from perplc.engine.program import WEIGHT
 from perplc.pipeline import Compilation
-from perplc.program import WEIGHT
-from perplc_runtime import corpus, kernel_file
-from perplc_runtime.files import seal
-from perplc_runtime.text import decode_text
+from perplc_runtime import kernel_file
+from perplc_runtime.inputs import corpus
+from perplc_runtime.support.files import seal
+from perplc_runtime.support.text import decode_text
 
 LIMITS = {"memory": "200M", "result_size": 10_000, "input_size": 2000, "numeral": 300, "blocks": 300, "nesting": 500}
 """Low, so that a short input cannot ask for a long computation."""
@@ -90,7 +92,7 @@ def source_seeds():
 def values(data, folder):
     model, path = _bound_model(), folder / "corpus"
     path.write_bytes(data)
-    for encoder in model.runner().encode.inputs:
+    for encoder in model_of(model).runner().encode.inputs:
         for record in corpus.read_corpus(path, encoder, corpus.Reading(chars=len(data) % 7 == 0)):
             with contextlib.suppress(perplc.PerplError):
                 if not isinstance(record.value, perplc.PerplError):
@@ -153,12 +155,12 @@ def kernel(data, folder):
 @functools.cache
 def _kernel_contents():
     model = perplc.compile(CHAIN, "numpy").bind(step={("A", "B"): 0.5, ("A", "A"): 0.25})
-    return replace(kernel_file.unpack(model.packed(), "seed"), libraries=())
+    return replace(kernel_file.unpack(model_of(model).packed(), "seed"), libraries=())
 
 
 def kernel_seeds():
     dense = perplc.compile(CHAIN, "numpy").bind(State=2, step=np.eye(2))
-    return [kernel_file.pack(_kernel_contents()), dense.packed(), _kernel_contents().plans[WEIGHT]]
+    return [kernel_file.pack(_kernel_contents()), model_of(dense).packed(), _kernel_contents().plans[WEIGHT]]
 
 
 TARGETS = {

@@ -5,7 +5,7 @@ import io
 import pytest
 
 from api_programs import command
-from perplc.diagnostics import render, wants_colour
+from perplc.support.diagnostics import render, wants_colour
 from source_programs import elaborated, rejection
 
 ERRORS = {

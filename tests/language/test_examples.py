@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import perplc
-from perplc.derivations.calls import walk
+from perplc.queries.calls.call import walk
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from perplc_ir import core
-from perplc_runtime.errors import LimitError, PerplError
+from perplc_runtime.support.errors import LimitError, PerplError
 from source_programs import elaborated, weights
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import perplc
 from api_programs import command
-from perplc.diagnostics import CompileError
+from perplc.support.diagnostics import CompileError
 from source_programs import elaborated, expectations, value, weights
 
 ROOT = Path(__file__).parents[2]

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from perplc.diagnostics import CompileError
+from perplc.support.diagnostics import CompileError
 from perplc.syntax import parse, prelude, table
 from perplc_ir import ast
 from perplc_ir.source import NOWHERE, InvalidIR

@@ -10,6 +10,7 @@ import pytest
 
 import perplc
 from api_programs import command
+from perplc.api.kernel import model_of
 
 REVERSE = "extern data Word\nextern w : List Word\nreverse w"
 NOISY = """extern data Word
@@ -91,16 +92,16 @@ def test_a_large_result_needs_no_table_of_unfoldings():
     expected = [(comb(40, ("Leaf", label), flipped=True), weight) for label, weight in ((2, 3), (4, 5))]
     assert model(t=comb(40, ("Leaf", 1))).items() == expected
     assert model(t=comb(40, ("Leaf", 7))).items() == []
-    call = pickle.loads(pickle.dumps(model.runner().encode({"t": comb(40, ("Leaf", 1))})))
-    assert model.run_encoded([call])[0].items() == expected
+    call = pickle.loads(pickle.dumps(model_of(model).runner().encode({"t": comb(40, ("Leaf", 1))})))
+    assert model_of(model).weigh_encoded([call])[0].items() == expected
 
 
 @pytest.mark.parametrize("text", [NOISY, TRANSLATE], ids=["accumulator", "front to back"])
 def test_weighing_values_one_by_one_changes_nothing(text, monkeypatch):
     model, words = perplc.compile(text, backend="numpy").bind(noise=NOISE), {"w": ["a b a", "", "a", "b a a b"]}
     expected = [result.items() for result in model.batch(words)]
-    monkeypatch.setattr("perplc.candidates.encoders.LARGEST_UNFOLDINGS", 30)
-    kinds = {type(model.runner().encode({"w": each})) for each in words["w"]}
+    monkeypatch.setattr("perplc.engine.candidates.encoders.LARGEST_UNFOLDINGS", 30)
+    kinds = {type(model_of(model).runner().encode({"w": each})) for each in words["w"]}
     assert len(kinds) == 2
     with ThreadPoolExecutor(2) as pool:
         for results in (model.batch(words), model.batch(words, executor=pool)):
@@ -108,7 +109,7 @@ def test_weighing_values_one_by_one_changes_nothing(text, monkeypatch):
 
 
 def test_the_table_is_used_if_the_search_does_not_end(monkeypatch):
-    monkeypatch.setattr("perplc.candidates.encoders.LARGEST_UNFOLDINGS", 0)
+    monkeypatch.setattr("perplc.engine.candidates.encoders.LARGEST_UNFOLDINGS", 0)
     monkeypatch.setenv("PERPLC_LIMIT_LISTING_STEPS", "1000")
     text = "extern w : List Bool\ndefine gen = amb [] (factor 2 in True :: gen)\nobserve gen == w in tail w"
     assert perplc.compile(text, backend="numpy")(w=[True, True]).items() == [((True,), 4)]

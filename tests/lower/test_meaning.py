@@ -8,7 +8,7 @@ import pytest
 
 from brute_force import BruteForce
 from lowering import LIST, Given, Runs, affine, grammar_of, linear, mufree_programs
-from perplc.diagnostics import CompileError
+from perplc.support.diagnostics import CompileError
 from perplc_ir.domains import Product, domain_size
 from random_programs import EXTERNS, random_program
 

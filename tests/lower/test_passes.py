@@ -7,7 +7,7 @@ import pytest
 
 from lowering import LIST, first_grammar, grammar_of, linear, mufree_programs
 from perplc import lower
-from perplc.diagnostics import CompileError
+from perplc.support.diagnostics import CompileError
 from perplc_ir import core, core_show, fgg
 from perplc_ir.core_walk import all_terms, bodies
 

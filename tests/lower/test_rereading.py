@@ -11,9 +11,9 @@ import perplc
 from lowering import LIST, Given, Runs, affine, linear, mufree_programs
 from lowering import grammar_of as grammar
 from perplc import lower
-from perplc.derivations.calls import walk
-from perplc.diagnostics import CompileError
 from perplc.pipeline import Compilation, Options
+from perplc.queries.calls.call import walk
+from perplc.support.diagnostics import CompileError
 
 W = "extern w : List Letter\n"
 TWO = "extern v : List Letter\nextern w : List Letter\n"

@@ -13,14 +13,15 @@ import pytest
 
 import perplc
 from native_plans import SPLITS, assert_same, bind, encode, i, j, k, knotted_parser, loop, parser
-from perplc.codegen import compile_plan, emit
+from perplc.api.kernel import model_of
+from perplc.codegen.build import compile_plan, emit
 from perplc_ir.plan import Access
 from perplc_ir.source import InvalidIR
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import DataError, LimitError, NumericError
+from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, tiling
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.numpy_executor import NumpyExecutor
+from perplc_runtime.support.errors import DataError, LimitError, NumericError
 
 WALK = """
     extern data S; extern data W; data List a = Nil | Cons a (List a);
@@ -120,7 +121,7 @@ def test_an_interrupt_stops_a_call_that_would_take_minutes(threads):
 
 
 def test_a_chain_needs_no_memory_for_each_level():
-    runner = walker(64).runner()
+    runner = model_of(walker(64)).runner()
     call = runner.encode({"w": np.zeros(200_000, int)})
     runner.run([runner.encode({"w": [0]})], 1, "native")
     tracemalloc.start()

@@ -7,7 +7,8 @@ import pytest
 
 import perplc
 from native_plans import assert_same
-from perplc.codegen import compile_plan
+from perplc.api.kernel import model_of
+from perplc.codegen.build import compile_plan
 from perplc_runtime.native import NativeExecutor
 from perplc_runtime.numpy_executor import NumpyExecutor
 
@@ -125,7 +126,7 @@ def compare(runner, calls):
 @pytest.mark.parametrize("states", [1, 2, 3, 7, 8, 9, 17])
 def test_sizes_around_the_vector_width(name, states):
     rng = np.random.default_rng(states)
-    runner = model(name, states, rng, scale=1e-20).runner()
+    runner = model_of(model(name, states, rng, scale=1e-20)).runner()
     native = compare(runner, [runner.encode(inputs(name, length, rng)) for length in (0, 1, 2, LENGTHS[name])])
     assert native.reruns == 0
 
@@ -133,21 +134,21 @@ def test_sizes_around_the_vector_width(name, states):
 @pytest.mark.parametrize("states", [64, 70, 130])
 def test_chains_whose_table_overflows_the_cache(states):
     rng = np.random.default_rng(states)
-    runner = model("chain", states, rng).runner()
+    runner = model_of(model("chain", states, rng)).runner()
     compare(runner, [runner.encode(inputs("chain", 40, rng))])
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_the_wide_tier_alone(name):
     rng = np.random.default_rng(0)
-    runner = model(name, 3, rng).bind(start=np.array([1e-300, 1e300, 1])).runner()
+    runner = model_of(model(name, 3, rng).bind(start=np.array([1e-300, 1e300, 1]))).runner()
     compare(runner, [runner.encode(inputs(name, length, rng)) for length in (0, 1, 7)])
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_maxima(name):
     rng = np.random.default_rng(0)
-    runner = model(name, 5, rng).runner(semiring="max")
+    runner = model_of(model(name, 5, rng)).runner(semiring="max")
     compare(runner, [runner.encode(inputs(name, length, rng)) for length in (0, 1, LENGTHS[name])])
 
 
@@ -155,7 +156,7 @@ def test_maxima(name):
 def test_an_empty_type(empty):
     sizes = {"S": 2, "W": 2, empty: 0}
     tables = {"start": np.ones(sizes["S"]), "step": np.ones((sizes["S"],) * 2), "emit": np.ones(list(sizes.values()))}
-    runner = kernel("chain").bind(**sizes, **tables).runner()
+    runner = model_of(kernel("chain").bind(**sizes, **tables)).runner()
     compare(runner, [runner.encode({"w": []})])
 
 
@@ -173,14 +174,14 @@ def test_a_state_that_fades_beyond_the_range_of_a_double_still_counts():
 def test_a_grid_with_alphabets_around_what_registers_hold(words):
     rng = np.random.default_rng(words)
     tables = {"start": np.ones(1), "drop": rng.random((1, words, 1)), "swap": rng.random((1, words, words, 1))}
-    runner = kernel("grid").bind(S=1, W=words, **tables).runner()
+    runner = model_of(kernel("grid").bind(S=1, W=words, **tables)).runner()
     compare(runner, [runner.encode({"w": rng.integers(words, size=37), "v": rng.integers(words, size=20)})])
 
 
 def test_a_grid_whose_cells_differ_by_thousands_of_orders_of_magnitude_stays_in_the_fast_tier():
     rng = np.random.default_rng(0)
     tables = {"drop": np.full((1, WORDS, 1), 1e-30), "swap": rng.random((1, WORDS, WORDS, 1))}
-    runner = model("grid", 1, rng).bind(**tables).runner()
+    runner = model_of(model("grid", 1, rng).bind(**tables)).runner()
     call = runner.encode({"w": rng.integers(WORDS, size=90), "v": rng.integers(WORDS, size=70)})
     assert compare(runner, [call]).reruns == 0
 
@@ -192,7 +193,9 @@ def test_true_may_be_far_fainter_than_false_in_the_fast_tier(states, semiring):
     source = HEADER + PROGRAMS["grammar"].replace("if gen start Nil == w then () else fail", "gen start Nil == w")
     rule = rng.random((states, 1 + WORDS + states + states**2)) * 0.1 / states**2
     rule[:, 1 : 1 + WORDS] = [1e-40, 1e-40, 0.5]
-    runner = perplc.compile(source).bind(S=states, W=WORDS, start=np.ones(states), rule=rule).runner(semiring=semiring)
+    runner = model_of(perplc.compile(source).bind(S=states, W=WORDS, start=np.ones(states), rule=rule)).runner(
+        semiring=semiring
+    )
     assert compare(runner, [runner.encode({"w": rng.integers(2, size=20)})]).reruns == 0
 
 

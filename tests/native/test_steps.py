@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from native_plans import assert_same, bind, encode, one_step
-from perplc.codegen import compile_plan
+from perplc.codegen.build import compile_plan
 from perplc_runtime.native import NativeExecutor, Target, host_target
 from perplc_runtime.numpy_executor import NumpyExecutor
-from perplc_runtime.table import Table
+from perplc_runtime.weights.table import Table
 
 SIZES = (1, 1, 2, 3, 4, 5, 7, 8, 9, 13, 16, 17, 33, 70)
 ROUNDS = int(os.environ.get("PERPLC_TEST_ROUNDS", "1"))

@@ -12,9 +12,10 @@ import perplc
 from oracle.interpreter import Interpreter, OutOfSteps, size
 from oracle.universe import to_python
 from perplc import lower, planner, syntax
-from perplc.deep import run_deep
+from perplc.api.kernel import model_of
+from perplc.engine.runner import numpy_seconds
 from perplc.pipeline import Compilation, Options
-from perplc.runner import numpy_seconds
+from perplc.support.deep import run_deep
 from perplc_ir import plan_vetting, plan_walk
 from perplc_ir.plan import read_columns
 
@@ -78,7 +79,7 @@ def answers(model, case, **how):
 
 
 def is_affordable(model, call, seconds=MOST_SECONDS * 3):
-    runner = model.runner()
+    runner = model_of(model).runner()
     return numpy_seconds(runner.bound, runner.encode(arguments(call)).lengths) <= seconds
 
 
@@ -118,7 +119,7 @@ def check(case, native=False, queries=(), variants=True):
     ways = [_audit(case, model, expected)]
     ways += [way(case, model, expected) for way in (_unoptimized, _other_orders, _as_literals) if variants]
     ways += [_natively(case, model, expected)] if native else []
-    for backend in ("numpy", "native") if native and model.plan.sweeps else ("numpy",):
+    for backend in ("numpy", "native") if native and model_of(model).plan.sweeps else ("numpy",):
         ways += [query(case, model, expected, backend) for query in queries]
     for way in ways:
         try:
@@ -158,11 +159,11 @@ def against_interpreter(program, case, call, found, add=operator.add):
 
 
 def _audit(case, model, expected):
-    plan = model.plan
+    plan = model_of(model).plan
     with attempt("schedule"):
         plan_vetting.check_plan(plan)
         for call in case.calls[:3] if plan.sweeps else ():
-            encoded = model.runner().encode(arguments(call))
+            encoded = model_of(model).runner().encode(arguments(call))
             if math.prod(length + 1 for length in encoded.lengths) < 30:
                 plan_walk.check_cells(plan, encoded.lengths, dict(zip(read_columns(plan), encoded.columns)))
                 yield "schedule audited"
@@ -177,7 +178,7 @@ def _unoptimized(case, model, expected):
 
 
 def _other_orders(case, model, expected):
-    compilation = model.program.compilation
+    compilation = model_of(model).program.compilation
     chosen = {step.instance: step.method for step in compilation.order.steps}
     if chosen:
         yield f"methods: {' and '.join(sorted(set(chosen.values())))}"
@@ -204,7 +205,7 @@ def _as_literals(case, model, expected):
 
 
 def _natively(case, model, expected):
-    if not model.plan.sweeps:
+    if not model_of(model).plan.sweeps:
         return
     with attempt("native"):
         require_same("native", case, expected, answers(model, case, backend="native"))

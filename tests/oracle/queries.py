@@ -10,7 +10,7 @@ import perplc
 from oracle.compare import Fault, against_interpreter, agree, arguments, attempt, build, key_of
 from oracle.universe import all_values
 from perplc import syntax
-from perplc.deep import run_deep
+from perplc.support.deep import run_deep
 
 STEP = 1e-6
 

@@ -8,7 +8,7 @@ import pytest
 
 from oracle.interpreter import FALSE, TRUE, UNIT, Interpreter, OutOfSteps, numeral
 from perplc import syntax
-from perplc.deep import run_deep
+from perplc.support.deep import run_deep
 
 
 def interpreter(source, **options):

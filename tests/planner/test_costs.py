@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import perplc
-from perplc.explain import growth
+from perplc.api.kernel import model_of
+from perplc.engine.explain import growth
 from perplc.pipeline import Compilation
 from perplc_ir import cost
 from plain_loops import PROGRAMS, sample
@@ -51,7 +52,7 @@ def test_growth_of_other_programs(path):
 def test_a_rewritten_model_has_the_same_weights_and_leading_cost(path):
     loop, bindings, inputs = case = sample(headers(path)["like"])
     model = perplc.load_kernel(path, backend="numpy").bind(**bindings)
-    assert model.plan.time[0].factors == plan_of(case.path).time[0].factors
+    assert model_of(model).plan.time[0].factors == plan_of(case.path).time[0].factors
     for given in inputs[1:]:
         assert model(**given).weight() == pytest.approx(loop(**bindings, **given), rel=1e-11, abs=0)
 
@@ -68,7 +69,7 @@ def test_the_next_word_multiplies_no_length():
 def test_a_reversed_recursion_gives_the_last_state():
     _, bindings, inputs = sample("hmm")
     model = perplc.load_kernel(REWRITTEN[0].with_name("hmm_filter.ppl"), backend="numpy").bind(**bindings)
-    assert max(len(term.factors) for term in model.plan.time) == 3
+    assert max(len(term.factors) for term in model_of(model).plan.time) == 3
     for given in inputs:
         state = bindings["start"]
         for word in given["w"]:
@@ -102,7 +103,7 @@ def test_a_grammar_in_the_source_becomes_tables(style):
     model = perplc.compile(text, backend="numpy")
     tabled = perplc.load_kernel(PROGRAMS / "cfg.ppl", backend="numpy")
     tabled = tabled.bind(Symbol=300, Word=2, rule=rule, start={0: 1.0})
-    assert len(model.plan.steps) <= len(tabled.plan.steps)
+    assert len(model_of(model).plan.steps) <= len(model_of(tabled).plan.steps)
     sentences = [np.array(word) for length in (1, 2, 3) for word in np.ndindex((2,) * length)]
     expected = tabled.batch({"w": sentences}).weight()
     assert expected.any()
@@ -123,7 +124,7 @@ def test_long_rules_in_the_source_are_indexed_by_rule():
 def test_words_that_are_passed_along_are_looked_up_again():
     table = np.random.default_rng(0).random((3, 3, 3))
     model = perplc.load_kernel(REWRITTEN[0].with_name("trigrams.ppl"), backend="numpy").bind(Word=3, follows=table)
-    assert model.plan.time[0].factors == (cost.Quantity("length", 0),)
+    assert model_of(model).plan.time[0].factors == (cost.Quantity("length", 0),)
     words = [2, 0, 1, 1, 2, 0]
     for w in (words[:end] for end in range(7)):
         assert model(w=w).weight() == pytest.approx(table[w[:-2], w[1:-1], w[2:]].prod())

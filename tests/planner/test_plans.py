@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import perplc
+from perplc.api.kernel import model_of
 from perplc.pipeline import Compilation
 from perplc.planner.derivative import differentiate
 from perplc.planner.elimination import elimination_order
@@ -16,7 +17,7 @@ from perplc_ir import plan_check, plan_walk
 from perplc_ir.affine import LEVEL, Affine, Let
 from perplc_ir.plan import read_columns
 from perplc_ir.source import InvalidIR
-from perplc_runtime.inputs import Encoder
+from perplc_runtime.inputs.encoder import Encoder
 from plain_loops import MODELS, PROGRAMS, sample
 
 
@@ -34,7 +35,7 @@ def test_golden_explanation(golden):
 
 
 def audit(plan, model, given):
-    call = Encoder(plan, model.resolved.types)(given)
+    call = Encoder(plan, model_of(model).resolved.types)(given)
     return plan_walk.check_cells(plan, call.lengths, dict(zip(read_columns(plan), call.columns)))
 
 
@@ -42,7 +43,7 @@ def audit(plan, model, given):
 def test_every_access_is_stored_final_and_in_its_window(name):
     _, bindings, inputs = case = sample(name)
     model = perplc.load_kernel(case.path, backend="numpy").bind(**bindings)
-    for plan in (model.plan, differentiate(model.plan, lambda tensor: True)):
+    for plan in (model_of(model).plan, differentiate(model_of(model).plan, lambda tensor: True)):
         plan_check.verify(plan)
         assert sum(audit(plan, model, given) for given in inputs) > 0
 
@@ -72,7 +73,7 @@ def test_the_verifier_objects(corrupt, complaint):
 def test_the_audit_objects_to_a_short_window_and_a_wrong_order():
     _, bindings, inputs = case = sample("hmm")
     model = perplc.load_kernel(case.path, backend="numpy").bind(**bindings)
-    plan, (first, *others) = model.plan, model.plan.sweeps
+    plan, (first, *others) = model_of(model).plan, model_of(model).plan.sweeps
     short = tuple(replace(t, layout=replace(t.layout, window=1)) if t.layout else t for t in plan.tensors)
     with pytest.raises(InvalidIR, match="window"):
         audit(replace(plan, tensors=short), model, inputs[-1])

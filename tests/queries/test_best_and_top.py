@@ -12,7 +12,8 @@ import pytest
 
 import perplc
 from lowering import LIST, Given, Runs, affine
-from perplc.derivations.calls import walk
+from perplc.api.kernel import model_of
+from perplc.queries.calls.call import walk
 from perplc_ir import fgg
 from random_programs import EXTERNS, random_program
 from small_models import PROGRAMS, SMALL, kernel
@@ -59,7 +60,7 @@ def entries_of(derivation, given):
 def test_top_is_the_start_of_the_enumeration(name):
     small = SMALL[name]
     model = small.model()
-    grammar = model.program.compilation.fgg
+    grammar = model_of(model).program.compilation.fgg
     given = Given(grammar.interface, **small.externs, **small.inputs)
     found = model.top(60, **small.inputs)
     logs = [each.log_weight for each in found]
@@ -101,7 +102,7 @@ def test_top_lists_every_run_of_a_random_program(seed):
         assert "cannot be eliminated" in str(error)
         return
     program = affine(text)
-    runs = Runs(program, Given(model.interface, **EXTERNS))
+    runs = Runs(program, Given(model_of(model).interface, **EXTERNS))
     expected = Counter(
         (runs.text(value, program.main.type), round(weight), tuple(sorted(map(source_shape, calls))))
         for value, weight, calls in runs.all

@@ -7,8 +7,8 @@ from fractions import Fraction
 import mpmath
 import pytest
 
-from perplc_runtime.errors import NumericError
 from perplc_runtime.solver import long_rows
+from perplc_runtime.support.errors import NumericError
 from systems import assert_close, exactly, monomials, solve
 
 SEEDS = range(15)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import perplc
-from perplc import large_systems
+from perplc.codegen import large_systems
 from perplc_runtime import solver
 from perplc_runtime.solver import iteration
 

@@ -30,10 +30,10 @@ from native_plans import (
 )
 from perplc_ir.affine import Bound, Let, Loop, Read, Test
 from perplc_ir.plan import Access, Layout, Plan, Stage, Step, Sweep, Tensor
-from perplc_runtime.errors import LimitError
 from perplc_runtime.numpy_executor import NumpyExecutor, steps
 from perplc_runtime.static import algebra, contraction
-from perplc_runtime.table import Table
+from perplc_runtime.support.errors import LimitError
+from perplc_runtime.weights.table import Table
 from systems import assert_close, exactly, solve
 
 X, Y, Z = ((name, "x") for name in "xyz")

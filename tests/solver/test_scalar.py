@@ -6,8 +6,8 @@ from fractions import Fraction
 import pytest
 
 from perplc_runtime import solver
-from perplc_runtime.errors import NumericError
 from perplc_runtime.solver import scalar
+from perplc_runtime.support.errors import NumericError
 from systems import assert_close, exactly, monomials, solve
 
 INF = math.inf

@@ -13,9 +13,9 @@ from perplc_ir.domains import UNIT
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Access, Closure, Entries, Plan, Solve, Tensor, Term
 from perplc_runtime import static
-from perplc_runtime.errors import LimitError
 from perplc_runtime.static import algebra, contraction, fixpoint
-from perplc_runtime.table import Table
+from perplc_runtime.support.errors import LimitError
+from perplc_runtime.weights.table import Table
 from systems import assert_close, exactly, solve
 
 INF = math.inf

@@ -12,7 +12,8 @@ import pytest
 
 import perplc
 from api_programs import BAG
-from perplc import progress
+from perplc.api.kernel import model_of
+from perplc.support import progress
 from small_models import SMALL, kernel
 from training_samples import assert_identical, random_hmm, sequences
 
@@ -63,7 +64,7 @@ def test_a_step_normalizes_the_counts_and_likelihood_rises(name):
     corpus = {key: [value] for key, value in inputs.items()}
     step = perplc.fit(model, corpus, iterations=1).tables
     for parameter, counts in model.counts(**inputs).items():
-        has_argument = len(model.resolved.parameter(parameter).domains) > 1
+        has_argument = len(model_of(model).resolved.parameter(parameter).domains) > 1
         totals = Counter()
         for key, count in counts.items():
             totals[has_argument and key[0]] += count

@@ -13,7 +13,8 @@ import pytest
 
 import perplc
 from api_programs import command, write
-from perplc import workers
+from perplc.api.kernel import model_of
+from perplc.batching import workers
 from training_samples import assert_identical, random_hmm, sequences
 
 CORPUS = {"w": sequences(200)}
@@ -99,11 +100,11 @@ def test_a_worker_with_another_processor_compiles_the_plan(model, monkeypatch):
     expected = model.batch(CORPUS).log_weight()
     foreign = {
         key: library._replace(target=("riscv64-unknown-linux-gnu", "generic", ""), image=b"foreign code")
-        for key, library in model.program._libraries.items()
+        for key, library in model_of(model).program._libraries.items()
     }
     with monkeypatch.context() as patch:
-        patch.setattr(model.program, "_libraries", foreign)
-        packed = model.packed()
+        patch.setattr(model_of(model).program, "_libraries", foreign)
+        packed = model_of(model).packed()
     assert workers._unpack(packed).batch(CORPUS, backend="native").log_weight().tolist() == expected.tolist()
 
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from perplc.formats.fgg_json.patterned import Axis, Patterned, Slice, axis_size, normal_form, physical_axes
-from perplc_runtime.delimited import parse_weight
-from perplc_runtime.errors import DataError
-from perplc_runtime.names import quote, suggestion
-from perplc_runtime.table import Floats
-from perplc_runtime.text import parse_json
+from perplc_runtime.binding.delimited import parse_weight
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.text import parse_json
+from perplc_runtime.values.names import quote, suggestion
+from perplc_runtime.weights.table import Floats
 
 T = TypeVar("T")
 

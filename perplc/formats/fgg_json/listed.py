@@ -12,7 +12,7 @@ from dataclasses import replace
 from perplc.formats.spelling import Namespace
 from perplc_ir.domains import Constructor, Data, Domain, Node, Pattern, field_domains, show_domain
 from perplc_ir.fgg import FGG, Call, Edge, Nonterminal, Rule
-from perplc_runtime.values import Code
+from perplc_runtime.values.types import Code
 
 
 def with_listed_result(grammar: FGG, values: Mapping[str, Code]) -> FGG:

@@ -26,11 +26,11 @@ from perplc_ir.domains import (
     domain_size,
     domain_values,
 )
-from perplc_runtime.errors import DataError
-from perplc_runtime.limits import RESULT_SIZE
-from perplc_runtime.text import compose
-from perplc_runtime.value_text import parse_value
-from perplc_runtime.values import Applied, Types
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.limits import RESULT_SIZE
+from perplc_runtime.support.text import compose
+from perplc_runtime.values.notation import parse_value
+from perplc_runtime.values.types import Applied, Types
 
 LARGEST_PLAIN = 256
 """Up to this size a domain is one axis, whatever patterns there are over it."""

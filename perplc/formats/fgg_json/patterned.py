@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from perplc_runtime.table import Floats, Integers
+from perplc_runtime.weights.table import Floats, Integers
 
 
 @dataclass(frozen=True, slots=True)

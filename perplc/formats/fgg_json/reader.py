@@ -34,10 +34,10 @@ from perplc.formats.spelling import Namespace
 from perplc_ir.domains import FALSE, TRUE, UNIT, Data, Domain, Node, Pattern, Product
 from perplc_ir.fgg import FGG, Call, Edge, Equal, Factor, Nonterminal, Rule, Weight
 from perplc_ir.interface import Interface, Parameter
-from perplc_runtime.errors import LimitError
-from perplc_runtime.limits import MEMORY
-from perplc_runtime.names import quote
-from perplc_runtime.text import compose
+from perplc_runtime.support.errors import LimitError
+from perplc_runtime.support.limits import MEMORY
+from perplc_runtime.support.text import compose
+from perplc_runtime.values.names import quote
 
 BYTES_PER_LINK = 100
 

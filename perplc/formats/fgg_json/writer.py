@@ -36,10 +36,10 @@ from perplc_ir.domains import (
 )
 from perplc_ir.fgg import FGG, Call, Edge, Equal, Factor, Label, Root, Rule, Unfold, Weight, label_domains
 from perplc_ir.interface import node_variants
-from perplc_runtime.limits import MEMORY
-from perplc_runtime.placement import place
-from perplc_runtime.table import Table
-from perplc_runtime.values import Types
+from perplc_runtime.support.limits import MEMORY
+from perplc_runtime.values.placement import place
+from perplc_runtime.values.types import Types
+from perplc_runtime.weights.table import Table
 
 LARGEST_LISTED = 100_000
 """A larger domain is written as a range, since a function type can have more values than any file could list."""

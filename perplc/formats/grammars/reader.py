@@ -11,14 +11,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from perplc.diagnostics import CompileError, error
 from perplc.formats.grammars.grammar import SYMBOL, Grammar, Production, Word
+from perplc.support.diagnostics import CompileError, error
 from perplc_ir.source import Span
-from perplc_runtime.delimited import parse_weight
-from perplc_runtime.errors import DataError
-from perplc_runtime.names import quote, suggestion
-from perplc_runtime.tables import checked_weight
-from perplc_runtime.value_text import STRING, parse_string
+from perplc_runtime.binding.delimited import parse_weight
+from perplc_runtime.binding.tables import checked_weight
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.names import quote, suggestion
+from perplc_runtime.values.notation import STRING, parse_string
 
 TOKEN = re.compile(rf"""->|'[^']*'|"[^"]*"|`{STRING}|\[[^\]]*\]|#.*|\\$|%\s*\w+|{SYMBOL}|\S""")
 IS_SYMBOL = re.compile(SYMBOL).fullmatch

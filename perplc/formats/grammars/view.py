@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 from perplc.formats.grammars.binarize import is_helper, rule_bindings, unbinarize
 from perplc.formats.grammars.grammar import Grammar, Production, Word, show_grammar
 from perplc.formats.grammars.reader import read_grammar
-from perplc.formats.view import View
-from perplc_runtime.errors import DataError
-from perplc_runtime.files import write_atomically
-from perplc_runtime.text import FilePath, file_name, read_text
+from perplc.queries.view import View
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.files import write_atomically
+from perplc_runtime.support.text import FilePath, file_name, read_text
 
 if TYPE_CHECKING:
-    from perplc.derivations.calls import Call
-    from perplc_runtime.bindings import Resolved
+    from perplc.queries.calls.call import Call
+    from perplc_runtime.binding.bindings import Resolved
 
 SUFFIXES = (".cfg", ".pcfg")
 
@@ -36,7 +36,7 @@ class GrammarView(View):
         return {**tables, "rule": unbinarize(tables["rule"])} if isinstance(tables.get("rule"), dict) else tables
 
     def calls(self, calls: Sequence[Call]) -> tuple[Call, ...]:
-        from perplc.derivations.calls import walk
+        from perplc.queries.calls.call import walk
 
         # In reverse preorder each call finds what its children became on top of the stack.
         made: list[list[Call]] = []
@@ -53,7 +53,7 @@ class GrammarView(View):
 
     def bracketed(self, calls: Sequence[Call], words: Sequence[str] | None) -> str:
         """As in a treebank: `(S (NP I) (VP left))`."""
-        from perplc.derivations.calls import walk
+        from perplc.queries.calls.call import walk
 
         pieces: list[str] = []
         open_symbols = 0

@@ -10,10 +10,10 @@ import numpy as np
 
 from perplc.formats.networks.network import Network, Potential
 from perplc.formats.networks.scanner import Scanner
-from perplc.wording import counted
-from perplc_runtime.limits import MEMORY
-from perplc_runtime.names import quote, suggestion
-from perplc_runtime.table import Floats, check_axes
+from perplc.support.wording import counted
+from perplc_runtime.support.limits import MEMORY
+from perplc_runtime.values.names import quote, suggestion
+from perplc_runtime.weights.table import Floats, check_axes
 
 SKIPPED = r"""//.*|/\*[\s\S]*?\*/|property\s(?>(?:"[^"]*"|[^;"{}]+)*);"""
 TOKEN = SKIPPED + r"""|("[^"\n]*"|[{}()\[\];|]|(?:[^\s{}()\[\];|,"/]|/(?![/*]))+|[^\s,])"""

@@ -16,7 +16,7 @@ from perplc.formats.spelling import Namespace
 from perplc_ir.domains import BOOL, BOOL_CONSTRUCTORS, UNIT, Constructor, Data, Node
 from perplc_ir.fgg import FGG, Edge, Factor, Nonterminal, Rule
 from perplc_ir.interface import Interface, Parameter
-from perplc_runtime.table import Floats
+from perplc_runtime.weights.table import Floats
 
 START = "network"
 

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from perplc.diagnostics import CompileError, error
+from perplc.support.diagnostics import CompileError, error
 from perplc_ir.source import Span
-from perplc_runtime.delimited import parse_weight
-from perplc_runtime.errors import DataError
-from perplc_runtime.names import natural, quote
-from perplc_runtime.table import Floats
-from perplc_runtime.tables import checked_weight
+from perplc_runtime.binding.delimited import parse_weight
+from perplc_runtime.binding.tables import checked_weight
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.names import natural, quote
+from perplc_runtime.weights.table import Floats
 
 
 class Scanner:

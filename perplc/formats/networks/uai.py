@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 
 from perplc.formats.networks.network import Network, Potential
 from perplc.formats.networks.scanner import Scanner
-from perplc_runtime.limits import MEMORY
+from perplc_runtime.support.limits import MEMORY
 
 TOKEN = r"#.*|([^\s#]+)"
 BYTES_PER_STATE = 200

@@ -14,12 +14,12 @@ from perplc.queries.walk.searches import Join, Search, Searches
 from perplc.queries.walk.traces import Trace
 from perplc.queries.walk.weights import Lookup
 from perplc_ir.affine import Affine, Bound, Loop, length
-from perplc_runtime.limits import check_memory
 from perplc_runtime.native.walk_records import COARSE, TIE
 from perplc_runtime.numpy_executor.points import Columns, Points, expand
 from perplc_runtime.static import algebra, shape_of
 from perplc_runtime.static.arithmetic import SUM
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 MOST_POINTS = 1 << 16
 CACHED_INSTANCES = 1 << 21

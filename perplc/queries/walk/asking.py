@@ -14,30 +14,31 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from perplc.program import PlanMaker, Program
-from perplc.queries import conditioning
+from perplc.engine.program import PlanMaker, Program
+from perplc.engine.runner import Runner, check_backend
+from perplc.queries.view import View
 from perplc.queries.walk import choosing
 from perplc.queries.walk.arrays import ArrayForest
 from perplc.queries.walk.derivation import Derivation, Setting
 from perplc.queries.walk.forest import Entry, Forest
 from perplc.queries.walk.native import Machine, NativeForest
 from perplc.queries.walk.searches import Searches
-from perplc.runner import Runner, check_backend
+from perplc.rewrites import conditioning
 from perplc_ir.interface import CANDIDATES
 from perplc_ir.plan import Plan, Semiring, read_columns
-from perplc_runtime import wide
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import DataError, QueryError
-from perplc_runtime.inputs import InputEncoder
-from perplc_runtime.limits import check_memory
-from perplc_runtime.names import is_integer, quote
-from perplc_runtime.outputs import Outputs, Tables
-from perplc_runtime.results import ALL, read_value
-from perplc_runtime.value_text import show_value
-from perplc_runtime.values import Types
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.results.outputs import Outputs, Tables
+from perplc_runtime.results.result import ALL, read_value
+from perplc_runtime.support.errors import DataError, QueryError
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.values.names import is_integer, quote
+from perplc_runtime.values.notation import show_value
+from perplc_runtime.values.types import Types
+from perplc_runtime.weights import wide
 
 if TYPE_CHECKING:
-    from perplc.kernel import Kernel
+    from perplc.engine.model import Model
     from perplc_runtime.native.workspace import Workspace
 
 TRACED, TRACED_VALUE = "traced", "traced value"
@@ -48,16 +49,16 @@ T = TypeVar("T")
 Seed = int | np.random.Generator | None
 
 
-def best(model: Kernel, value: Any, inputs: Mapping[str, Any]) -> Derivation:
-    query = _Query(model, "max", value, inputs)
+def best(model: Model, view: View, value: Any, inputs: Mapping[str, Any]) -> Derivation:
+    query = _Query(model, view, "max", value, inputs)
     trace = query.ask(choosing.best_trace)
     return Derivation(query.setting, trace, query.log_weight)
 
 
-def top(model: Kernel, count: int, value: Any, inputs: Mapping[str, Any]) -> list[Derivation]:
+def top(model: Model, view: View, count: int, value: Any, inputs: Mapping[str, Any]) -> list[Derivation]:
     if (count := _count(count)) == 1:
-        return [best(model, value, inputs)]
-    query = _Query(model, "max", value, inputs)
+        return [best(model, view, value, inputs)]
+    query = _Query(model, view, "max", value, inputs)
 
     def listed(forest: Forest) -> list[Derivation]:
         found, size = [], 0
@@ -69,9 +70,9 @@ def top(model: Kernel, count: int, value: Any, inputs: Mapping[str, Any]) -> lis
     return query.ask(listed)
 
 
-def sample(model: Kernel, count: int, value: Any, seed: Seed, inputs: Mapping[str, Any]) -> list[Derivation]:
+def sample(model: Model, view: View, count: int, value: Any, seed: Seed, inputs: Mapping[str, Any]) -> list[Derivation]:
     check_memory((count := _count(count)) * DERIVATION_BYTES, "drawing this many samples")
-    generator, query = _generator(seed), _Query(model, "sum", value, inputs)
+    generator, query = _generator(seed), _Query(model, view, "sum", value, inputs)
     return [Derivation(query.setting, trace) for trace in query.ask(lambda forest: forest.draw(count, generator))]
 
 
@@ -97,7 +98,7 @@ def _generator(seed: Any) -> np.random.Generator:
 
 def _maker(name: str) -> PlanMaker:
     def make(program: Program) -> Plan:
-        from perplc.queries.walk.traced import traced_plan
+        from perplc.planner.traced import traced_plan
         from perplc_ir.plan_check import verify
 
         compilation = program.compilation
@@ -123,7 +124,7 @@ class _Walker:
 class _Query:
     """One question about one call. `log_weight` is that of the entry it starts from, once the plan has run."""
 
-    def __init__(self, model: Kernel, semiring: Semiring, value: Any, inputs: Mapping[str, Any]) -> None:
+    def __init__(self, model: Model, view: View, semiring: Semiring, value: Any, inputs: Mapping[str, Any]) -> None:
         interface, types = model.interface, model.resolved.types
         is_observed = value is not ALL and bool(interface.unfolded)
         name = TRACED_VALUE if is_observed else TRACED
@@ -146,7 +147,7 @@ class _Query:
         more = [(each.known or each.encode(values[each.name]))[1][0] for each in self.walker.more_inputs]
         self.columns = (*self.call.columns, *more)
         encoders = {each: values[each.name] for each in runner.encode.inputs if each.name in (*given, CANDIDATES)}
-        self.setting = Setting(model, self.walker.searches, encoders, value)
+        self.setting = Setting(model, view, self.walker.searches, encoders, value)
 
     def ask(self, question: Callable[[Forest], T]) -> T:
         """Run the plan, and put a question to its forest."""

@@ -16,7 +16,7 @@ from perplc_runtime.native.layouts import loop_variables
 from perplc_runtime.native.records import Store
 from perplc_runtime.native.views import row_major
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.table import Floats, Integers
+from perplc_runtime.weights.table import Floats, Integers
 
 NARROW = 200
 """A static table whose exponents are all within this of 0 is stored as plain doubles."""

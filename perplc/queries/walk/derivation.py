@@ -10,20 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from perplc.deep import run_deep
-from perplc.derivations.calls import Call
-from perplc.program import Program, compiling
+from perplc.engine.program import Program, compiling
+from perplc.queries.calls.call import Call
+from perplc.queries.view import View
 from perplc.queries.walk import traces
 from perplc.queries.walk.searches import Searches
-from perplc_runtime.bindings import Resolved
-from perplc_runtime.inputs import InputEncoder
-from perplc_runtime.results import ALL, show_weight
-from perplc_runtime.tables import Rows
-from perplc_runtime.value_text import show_value
+from perplc.support.deep import run_deep
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.binding.tables import Rows
+from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.results.result import ALL, show_weight
+from perplc_runtime.values.notation import show_value
 
 if TYPE_CHECKING:
-    from perplc.derivations.replay import Replay, Replayer
-    from perplc.kernel import Kernel
+    from perplc.engine.model import Model
+    from perplc.queries.calls.replay import Replay, Replayer
 
 LONG_TRACE = 1000
 
@@ -34,7 +35,8 @@ _replayers: weakref.WeakKeyDictionary[Program, Replayer] = weakref.WeakKeyDictio
 class Setting:
     """What the derivations of one query share. `value` is the result that it was conditioned on, or `ALL`."""
 
-    model: Kernel
+    model: Model
+    view: View
     searches: Searches
     inputs: Mapping[InputEncoder, Any]
     value: Any
@@ -55,7 +57,7 @@ class Setting:
         return None
 
     def replay(self, trace: traces.Trace) -> Replay:
-        from perplc.derivations.replay import Replayer
+        from perplc.queries.calls.replay import Replayer
 
         with compiling:
             if self.model.program not in _replayers:
@@ -66,7 +68,7 @@ class Setting:
         def run() -> Replay:
             uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
             if soft := self.model.program.soft:
-                from perplc.soft.grammar import original_uses
+                from perplc.rewrites.soft_inputs import original_uses
 
                 uses = original_uses(uses, replayer.grammar, soft)
             return replayer.replay(uses, self.model.resolved.types, rows)
@@ -82,7 +84,7 @@ class Derivation:
     """
 
     def __init__(self, setting: Setting, trace: traces.Trace, log_weight: float | None = None) -> None:
-        self._setting, self._trace, self._view = setting, trace, setting.model.view
+        self._setting, self._trace, self._view = setting, trace, setting.view
         if log_weight is not None:
             self.log_weight = log_weight
 
@@ -127,13 +129,13 @@ class Derivation:
             else traces.dense_counts(plan, model.resolved, trace, name)
             for name in model.parameters
         }
-        return model.view.tables(found)
+        return self._view.tables(found)
 
     @cached_property
     def used(self) -> dict[str, dict[Any, int]]:
         """`counts` without the zeros: a dict for each parameter, however it was bound."""
         model = self._setting.model
-        return model.view.tables(
+        return self._view.tables(
             traces.used(self._setting.searches.plan, model.resolved, self._trace, model.parameters)
         )
 
@@ -141,7 +143,7 @@ class Derivation:
     def calls(self) -> tuple[Call, ...]:
         """The outermost calls of the program's globals. A program that has no source, such as an FGG, makes none."""
         model = self._setting.model
-        return () if model.program.origin.fgg else model.view.calls(self._replay.calls)
+        return () if model.program.origin.fgg else self._view.calls(self._replay.calls)
 
     @cached_property
     def _replay(self) -> Replay:
@@ -170,7 +172,7 @@ class Derivation:
 
     def to_nltk(self) -> Any:
         """The calls as an `nltk.Tree`. For a grammar that is the parse tree."""
-        from perplc.formats.grammars.nltk_objects import to_nltk_tree
+        from perplc.queries.calls.nltk_tree import to_nltk_tree
 
         return to_nltk_tree(self.calls, self._words, self._view)
 
@@ -181,7 +183,7 @@ class Derivation:
         return f"<Derivation of {self.value_text}, weight {show_weight(self.weight, self.log_weight)}>"
 
     def _repr_html_(self) -> str:
-        from perplc.notebook import derivation_html
+        from perplc.queries.calls.display import derivation_html
 
         return derivation_html(self.calls, self.log_weight)
 

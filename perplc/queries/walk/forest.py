@@ -12,8 +12,8 @@ import numpy as np
 from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Trace
 from perplc_ir.affine import axis, length
-from perplc_runtime.errors import NumericError
-from perplc_runtime.limits import DERIVATION_SIZE
+from perplc_runtime.support.errors import NumericError
+from perplc_runtime.support.limits import DERIVATION_SIZE
 
 Entry = tuple[int, ...]
 """A tensor's number, and then its indices."""

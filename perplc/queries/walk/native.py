@@ -11,13 +11,13 @@ from perplc.queries.walk.assembler import Assembler
 from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, lost_weight
 from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Trace
-from perplc_runtime.bound import Encoded
-from perplc_runtime.limits import DERIVATION_SIZE, check_memory
+from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.native import walk_records as records
 from perplc_runtime.native.heap import address_of, set_fields
 from perplc_runtime.native.walk_records import DEPTH, TENSOR
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.wide import Wide
+from perplc_runtime.support.limits import DERIVATION_SIZE, check_memory
+from perplc_runtime.weights.wide import Wide
 
 FIRST_ROWS = 1024
 ROWS_AT_A_TIME = 1 << 18

@@ -26,10 +26,10 @@ from perplc.planner.zones import at_access, symbol_tests, tensor_zone, term_zone
 from perplc.queries.walk.weights import Lookup, Sorted
 from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, axis, length
 from perplc_ir.plan import Access, Entries, Given, Plan, Term, read_columns
-from perplc_runtime.bound import BoundPlan
+from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.static.arithmetic import SUM
-from perplc_runtime.table import Integers, Table
-from perplc_runtime.wide import Wide
+from perplc_runtime.weights.table import Integers, Table
+from perplc_runtime.weights.wide import Wide
 
 DENSE_SHARE = 0.25
 """A table with at least this share of its entries is read as dense, however it is stored."""

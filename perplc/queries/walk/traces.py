@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc.derivations.tree import RuleUse
 from perplc.queries.walk.searches import Searches, noted_operands
+from perplc.rewrites.rule_uses import RuleUse
 from perplc_ir import fgg
 from perplc_ir.domains import Node, Pattern, Product, substitute, variants
 from perplc_ir.plan import Access, Entries, Given, Path, Plan, Term
-from perplc_runtime import wide
-from perplc_runtime.bindings import Resolved
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.weights import wide
 
 Trace = NDArray[np.int32]
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 
 class Sorted:

@@ -14,7 +14,7 @@ from perplc_runtime import static
 from perplc_runtime.exact.linear import Nonlinear
 from perplc_runtime.exact.rationals import Rationals, TooLarge, rounded_table
 from perplc_runtime.static.arithmetic import SUM
-from perplc_runtime.table import Table
+from perplc_runtime.weights.table import Table
 
 MOST_BITS = 4096
 

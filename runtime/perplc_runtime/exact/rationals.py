@@ -13,7 +13,7 @@ from perplc_ir.plan import Weight
 from perplc_runtime.exact.linear import INFINITE, Nonlinear, Number, least_rationals
 from perplc_runtime.solver import Monomials
 from perplc_runtime.static.arithmetic import SUM, Arithmetic, Weights
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.weights.table import Integers, Table
 
 
 class TooLarge(Exception):

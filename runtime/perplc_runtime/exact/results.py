@@ -14,10 +14,10 @@ from typing import Any
 from perplc_ir.plan import Weight
 from perplc_runtime.exact.linear import Number
 from perplc_runtime.exact.rationals import rounded_table, weight_of
-from perplc_runtime.listing import list_values
-from perplc_runtime.outputs import Outputs, Tables
-from perplc_runtime.results import ALL, SHOWN, Result, Row, read_value
-from perplc_runtime.values import Code
+from perplc_runtime.results.listing import list_values
+from perplc_runtime.results.outputs import Outputs, Tables
+from perplc_runtime.results.result import ALL, SHOWN, Result, Row, read_value
+from perplc_runtime.values.types import Code
 
 
 class ExactResult(Result):

@@ -11,16 +11,16 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from perplc_ir.plan import read_columns
-from perplc_runtime.bound import Encoded
-from perplc_runtime.errors import OUT_OF_RANGE, UNSOLVED, DataError, LimitError, NumericError
-from perplc_runtime.limits import MEMORY, check_memory
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.inputs.stacks import CallStack, TableStack
 from perplc_runtime.native import records
 from perplc_runtime.native.heap import set_fields
 from perplc_runtime.native.program import Program
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.stacks import CallStack, TableStack
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.support.errors import OUT_OF_RANGE, UNSOLVED, DataError, LimitError, NumericError
+from perplc_runtime.support.limits import MEMORY, check_memory
+from perplc_runtime.weights.table import Integers, Table
 
 NOT_RUN = -1
 LONGEST_INPUT = (1 << 31) - 2

@@ -12,7 +12,7 @@ from perplc_runtime.native.layouts import let_values, loop_names
 from perplc_runtime.native.records import NOTHING
 from perplc_runtime.native.stores import from_wide
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.weights.table import Integers, Table
 
 
 def read_chart(workspace: Workspace, number: int, lengths: Sequence[int]) -> Table:

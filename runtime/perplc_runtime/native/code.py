@@ -11,8 +11,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
-from perplc_runtime.errors import DataError, NativeUnavailable
 from perplc_runtime.native import records
+from perplc_runtime.support.errors import DataError, NativeUnavailable
 
 REVISION = 1
 """Raise this when the meaning of a record's field changes but the layout does not."""

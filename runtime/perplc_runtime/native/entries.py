@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.plan import Index
-from perplc_runtime.errors import LimitError
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import BY_NONZERO, BY_READ, EVERY_ENTRY, Entry
 from perplc_runtime.native.tiling import offsets
 from perplc_runtime.native.views import View, matching, row_major
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.support.errors import LimitError
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 USUALLY_ZERO = 8
 """A guess at how many entries of a cell there are for each that is not zero."""

@@ -7,7 +7,8 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from perplc_ir.source import require
-from perplc_runtime.bound import BoundPlan, Encoded
+from perplc_runtime.binding.bound import BoundPlan, Encoded
+from perplc_runtime.inputs.stacks import FEWEST_CALLS, TableStack, lengths_of
 from perplc_runtime.native.batches import Batch, packing_of
 from perplc_runtime.native.charts import read_chart
 from perplc_runtime.native.code import NativeCode
@@ -15,8 +16,7 @@ from perplc_runtime.native.program import Program, make_program
 from perplc_runtime.native.records import DONE, TOO_LARGE
 from perplc_runtime.native.views import TooWide
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.stacks import FEWEST_CALLS, TableStack, lengths_of
-from perplc_runtime.table import Table
+from perplc_runtime.weights.table import Table
 
 KEPT_BYTES = 256 << 20
 """An arena larger than this is given back after its call."""

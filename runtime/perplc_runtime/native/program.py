@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import returned_tensors
-from perplc_runtime.bound import BoundPlan
+from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.code import NativeCode, load
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.orders import choose_orders

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Access, Step
-from perplc_runtime.bound import BoundPlan
+from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import SINGLE, Entries
 from perplc_runtime.native.heap import Heap

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.affine import Loop, Test
-from perplc_runtime.bound import BoundPlan
-from perplc_runtime.limits import check_memory
+from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.entries import mask_coordinates
 from perplc_runtime.native.layouts import loop_names
 from perplc_runtime.native.records import INFINITE
 from perplc_runtime.native.views import row_major
-from perplc_runtime.table import Floats, Integers, Table, check_axes
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Floats, Integers, Table, check_axes
 
 Scalar = TypeVar("Scalar", bound=np.generic)
 

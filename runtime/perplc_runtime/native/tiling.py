@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.nodes import dataclass
-from perplc_runtime.limits import check_memory
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import Row, Tile
 from perplc_runtime.native.shapes import Family, Shape
 from perplc_runtime.native.views import View, arranged, narrow_weights, pack, static_store
-from perplc_runtime.table import Floats, Integers
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Floats, Integers
 
 BLOCK = 4096
 """How many weights of the second factor should stay in the nearest cache while rows go by."""

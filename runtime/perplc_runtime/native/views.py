@@ -16,7 +16,7 @@ from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Index
 from perplc_runtime.native.heap import Heap, set_fields
 from perplc_runtime.native.records import INFINITE, QUANTUM, ZERO, Store
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 WIDEST_TABLE = 800
 """How many bits a table's weights may span in the fast tier."""

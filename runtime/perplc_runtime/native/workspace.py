@@ -8,12 +8,12 @@ import threading
 import numpy as np
 
 from perplc_ir.plan import read_columns
-from perplc_runtime.errors import LimitError
-from perplc_runtime.limits import check_memory, show_bytes
 from perplc_runtime.native.heap import HUGE_PAGE, Heap, address_of, aligned, huge_pages, set_fields
 from perplc_runtime.native.program import FLAGS, Flags, Program
 from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, STRANDS, Knot, Row, Run, Strand, Term, Worker
 from perplc_runtime.native.schedule import Schedule
+from perplc_runtime.support.errors import LimitError
+from perplc_runtime.support.limits import check_memory, show_bytes
 
 SOLVER_SCRATCH = 24
 """The words of scratch that the solver starts with, for each monomial that a knot has room for."""

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 
 from perplc_ir.affine import LEVEL, length
 from perplc_ir.plan import Sweep, read_columns, returned_tensors
-from perplc_runtime.bound import BoundPlan, Encoded
-from perplc_runtime.limits import check_memory
+from perplc_runtime.binding.bound import BoundPlan, Encoded
 from perplc_runtime.numpy_executor.chart import Chart, Rows
 from perplc_runtime.numpy_executor.knots import run_knot
 from perplc_runtime.numpy_executor.points import Points
 from perplc_runtime.numpy_executor.steps import State, prepare, run_step, step_points
 from perplc_runtime.static import algebra, shape_of
 from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic
-from perplc_runtime.table import Table, check_axes
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Table, check_axes
 
 
 class NumpyExecutor:

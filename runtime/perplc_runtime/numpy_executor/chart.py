@@ -12,7 +12,7 @@ from perplc_ir.affine import Affine, axis, length
 from perplc_ir.plan import Tensor
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, Weights
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.weights.table import Integers, Table
 
 
 class Rows:

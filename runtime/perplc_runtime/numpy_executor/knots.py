@@ -19,7 +19,7 @@ from perplc_runtime.numpy_executor.steps import CELL, Prepared, State, gather, r
 from perplc_runtime.static import algebra
 from perplc_runtime.static.contraction import Factor
 from perplc_runtime.static.fixpoint import Product, Reference, constant_term, least_tables
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.weights.table import Integers, Table
 
 
 def run_knot(tensors: Sequence[int], steps: Sequence[Prepared], outer: Points, state: State) -> None:

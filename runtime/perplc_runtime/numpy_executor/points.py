@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from perplc_ir.affine import Affine, Bound, Let, Loop, Nest, Read, Test
 from perplc_runtime.static.contraction import passes, runs
-from perplc_runtime.table import Integers
+from perplc_runtime.weights.table import Integers
 
 Columns = Mapping[tuple[int, int], NDArray[np.int32]]
 

@@ -23,7 +23,7 @@ from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic
 from perplc_runtime.static.contraction import Factor, contract, factor
 from perplc_runtime.static.fixpoint import read
-from perplc_runtime.table import Table
+from perplc_runtime.weights.table import Table
 
 CELL, SUM = "#cell", "#sum"
 """The axes of a grid, under names that no plan uses."""

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_runtime import errors
-from perplc_runtime.limits import check_memory
 from perplc_runtime.solver import iteration, scalar
 from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
-from perplc_runtime.table import Floats, Integers
+from perplc_runtime.support import errors
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Floats, Integers
 
 Function = Callable[..., Any]
 

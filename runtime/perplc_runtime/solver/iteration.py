@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from perplc_runtime.table import Floats
+from perplc_runtime.weights.table import Floats
 
 if TYPE_CHECKING:
     from perplc_runtime.solver import Monomials

@@ -14,7 +14,7 @@ from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic
 from perplc_runtime.static.closure import close_blocks
 from perplc_runtime.static.contraction import factor
 from perplc_runtime.static.fixpoint import Product, Reference, least_tables, read
-from perplc_runtime.table import Table
+from perplc_runtime.weights.table import Table
 
 
 def evaluate(

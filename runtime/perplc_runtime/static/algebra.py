@@ -9,7 +9,7 @@ import numpy as np
 
 from perplc_ir.plan import Index
 from perplc_runtime.static.arithmetic import Arithmetic, Weights, concatenate
-from perplc_runtime.table import MOST_AXES, Integers, Table
+from perplc_runtime.weights.table import MOST_AXES, Integers, Table
 
 SMALL = 1 << 10
 """A table with no more places than this is quickest dense, however few of them are filled."""

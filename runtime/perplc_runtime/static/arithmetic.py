@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from perplc_ir.plan import Semiring, Weight
 from perplc_runtime import solver
 from perplc_runtime.solver.system import LARGEST_EXPONENT, OUT_OF_RANGE
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 TAME = 480
 ABSENT = -(1 << 60)

@@ -13,12 +13,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from perplc_runtime.errors import NumericError
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate
 from perplc_runtime.static.contraction import contract
 from perplc_runtime.static.fixpoint import SETTLED, Product, Reference, constant_term, least_tables, read
-from perplc_runtime.table import Floats, Integers, Table
+from perplc_runtime.support.errors import NumericError
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 MOST_SQUARINGS = 20
 """Each one doubles the rounding error."""

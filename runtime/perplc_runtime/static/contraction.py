@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.affine import HOLDS, Test
-from perplc_runtime.limits import check_memory
 from perplc_runtime.static import algebra
 from perplc_runtime.static.algebra import SMALL, entries, weights
 from perplc_runtime.static.arithmetic import Arithmetic, Weights
-from perplc_runtime.table import Integers, Table, check_axes
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Integers, Table, check_axes
 
 FEW = 8
 """Among this many factors every pair is considered. Longer products are cut down one name at a time."""

@@ -19,13 +19,13 @@ import numpy as np
 from perplc_ir.affine import Test
 from perplc_ir.graphs import productive
 from perplc_ir.plan import Index
-from perplc_runtime.errors import NumericError
-from perplc_runtime.limits import check_memory
 from perplc_runtime.solver import Monomials, iteration
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate
 from perplc_runtime.static.contraction import Factor, contract, factor
-from perplc_runtime.table import Integers, Table
+from perplc_runtime.support.errors import NumericError
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.table import Integers, Table
 
 SETTLED = 2.0**-50
 """The relative change at which iterating stops."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from perplc_ir.domains import axis_length
 from perplc_ir.plan import Closure, Solve, Term
-from perplc_runtime.table import Floats, Table
+from perplc_runtime.weights.table import Floats, Table
 
 LARGEST_PRODUCT = 1 << 18
 

@@ -1,0 +1,1 @@
+"""The public face: `Kernel`, and the functions that load one."""

@@ -1,0 +1,1 @@
+"""Cut a batch into chunks, and run those on threads or workers."""

@@ -1,0 +1,97 @@
+"""Say how a program's recursive types are eliminated, what is computed when, and what a call costs."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from perplc.engine.origins import describe_block
+from perplc.planner.costs import storage_cost
+from perplc_ir import cost
+from perplc_ir.affine import Affine, axis, length
+from perplc_ir.interface import Input
+from perplc_ir.plan import Closure, Plan, Solve, Tensor
+from perplc_ir.plan_text import length_name, show_monomial, show_polynomial
+
+if TYPE_CHECKING:
+    from perplc.pipeline import Compilation
+
+MOST_BLOCKS_SHOWN = 12
+
+
+def explain(program: Compilation) -> str:
+    plan, sections = program.plan, []
+    if program.is_source:
+        sections.append(("recursive types", program.order.describe() or ["none"]))
+    inputs = [
+        f"{length_name(plan, number)} is {_length(given)}"
+        for number, given in enumerate(plan.interface.inputs)
+        if given.is_used
+    ]
+    recursion = _recursion(plan, program)
+    sections += [("inputs", inputs), ("recursion over the inputs", list(recursion))]
+    lines = [line for title, rows in sections if rows for line in (f"{title}:", *(f"  {row}" for row in rows))]
+    return "\n".join([*lines, *_costs(plan)]) + "\n"
+
+
+def growth(plan: Plan, polynomial: cost.Polynomial) -> str:
+    """The terms that no other outgrows, in the inputs' lengths alone: "n³", "n·m" or "n + m"."""
+    shapes = [Counter(q for q in monomial.factors if q.kind == "length") for monomial in polynomial] or [Counter()]
+    leading = [shape for shape in shapes if not any(shape < other for other in shapes)]
+    return " + ".join(dict.fromkeys(show_monomial(plan, cost.Monomial(1, tuple(s.elements()))) for s in leading))
+
+
+def _length(input: Input) -> str:
+    if input.known is not None:
+        return f"the length of the literal on line {input.span.line}, {len(input.known) - 1}"
+    return (
+        f"the length of `{input.name}`" if input.is_given else "the total size of the values that the result can take"
+    )
+
+
+def _costs(plan: Plan) -> Iterator[str]:
+    for name, polynomial, unit in (("time", plan.time, "multiplications"), ("memory", plan.memory, "weights")):
+        yield f"{name}: {growth(plan, polynomial)}"
+        yield from [f"  about {show_polynomial(plan, polynomial)} {unit}"] * bool(polynomial)
+    if not plan.sweeps:
+        yield "  nothing depends on an input: all the work is done when the program is compiled or bound"
+        yield from _unknowns(plan)
+    if plan.choices:
+        yield "a sparse table costs its number of entries in place of its symbols' sizes; bind picks the cheaper"
+
+
+def _unknowns(plan: Plan) -> Iterator[str]:
+    """The size of each recursion that bind solves."""
+    for group in plan.groups:
+        if isinstance(group, Solve) and any(o.tensor in group.tensors for term in group.terms for o in term.operands):
+            tensors = [plan.tensors[number] for number in group.tensors]
+            name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
+            count = show_polynomial(plan, cost.total(map(storage_cost, tensors)))
+            yield f"  bind solves a recursion{name}, with up to {count} unknowns"
+
+
+def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
+    blocks = {term.head.tensor for term in plan.equations}
+    ranked = [
+        number
+        for number, tensor in enumerate(plan.tensors)
+        if number in blocks and tensor.layout is not None and tensor.layout.level.terms
+    ]
+    for number in ranked[:MOST_BLOCKS_SHOWN]:
+        yield f"{describe_block(plan, number, compilation)} {_chart(plan, plan.tensors[number])}"
+    yield from [f"and {len(ranked) - MOST_BLOCKS_SHOWN} more blocks"] * (len(ranked) > MOST_BLOCKS_SHOWN)
+    if any(isinstance(group, Closure) for group in plan.groups):
+        yield "cycles within a cell are solved once, at bind"
+    for stage in (stage for sweep in plan.sweeps for stage in sweep.stages if stage.knot):
+        yield f"{describe_block(plan, stage.tensors[0], compilation)} needs the solver at every level"
+
+
+def _chart(plan: Plan, tensor: Tensor) -> str:
+    assert tensor.layout is not None
+    letters = "ijkl" if len(tensor.positions) <= 4 else [f"i{k + 1}" for k in range(len(tensor.positions))]
+    names = {axis(k): Affine.of(letter) for k, letter in enumerate(letters)}
+    names |= {length(k): Affine.of(length_name(plan, k)) for k in range(len(plan.interface.inputs))}
+    axes = ", ".join([*letters[: len(tensor.positions)], *map(str, tensor.sizes)])
+    window = f", keeping {levels} level{'s' * (levels > 1)}" if (levels := tensor.layout.window) else ""
+    return f"over [{axes}], in order of {tensor.layout.level.substitute(names)}{window}"

@@ -1,0 +1,193 @@
+"""One plan of a program, bound to a model's tables and ready to run on either executor.
+
+With the backend "auto", stored object code is used at once. Otherwise NumPy runs until the time that it has taken, and
+is about to take, would pay for compiling. That is never much worse than the better choice in hindsight. Where
+there can be no native code, it warns once and stays with NumPy.
+"""
+
+from __future__ import annotations
+
+import os
+import time
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, cast, get_args
+
+from perplc.engine.encoding import make_encoder
+from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
+from perplc_ir import affine, cost
+from perplc_ir.plan import Given, Plan, Semiring
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.binding.bound import BoundPlan, Encoded, Executor
+from perplc_runtime.binding.choose import live_steps
+from perplc_runtime.results.outputs import Outputs
+from perplc_runtime.support.errors import DataError, NativeUnavailable
+from perplc_runtime.values.names import is_integer, quote
+from perplc_runtime.weights.table import Table
+
+if TYPE_CHECKING:
+    from contextlib import AbstractContextManager
+
+    from perplc_runtime.native import NativeExecutor
+    from perplc_runtime.native.workspace import Workspace
+
+Backend = Literal["auto", "native", "numpy"]
+
+COMPILE_SECONDS = 4.0
+SECONDS_PER_STEP = 2e-4
+"""What the NumPy executor spends on a step at one level, however little work that is."""
+SECONDS_PER_PRODUCT = 1e-9
+SECONDS_PER_POINT = 5e-8
+
+
+class Runner:
+    """`encode` takes a call's inputs by name, `run` computes, and `outputs` reads values off what it returns."""
+
+    def __init__(
+        self,
+        program: Program,
+        resolved: Resolved,
+        name: str = WEIGHT,
+        make: PlanMaker | None = None,
+        semiring: Semiring = "sum",
+    ) -> None:
+        resolved.require_all()
+        self.program, self.name = program, name
+        self.plan = plan = program.plan(name, make)
+        sizes = resolved.types.sizes
+        with program.blaming_its_file():
+            tables = self.static_tables(resolved, semiring)
+            self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
+            self.encode = make_encoder(program, plan, resolved)
+            self.outputs = Outputs(plan, tables, resolved.types)
+        self._executors: dict[str, Executor] = {}
+
+    def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
+        return self.program.static_tables(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
+
+    def run(
+        self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"
+    ) -> Sequence[dict[int, Table]]:
+        """For each call, the returned tensors of the input stage. The static ones are in `bound.tables`."""
+        if type(threads) is not int or threads < 1:
+            threads = _thread_count(threads)
+        if type(backend) is str and (executor := self._executors.get(backend)):
+            return executor.run(calls, threads)
+        check_backend(backend)
+        if not calls or not self.bound.live:
+            return [{} for _ in calls]
+        if backend != "auto":
+            return self.executor(backend).run(calls, threads)
+        if self._is_worth_native(calls):
+            self._executors["auto"] = self.executor("native")
+            return self._executors["auto"].run(calls, threads)
+        start = time.perf_counter()
+        found = self.executor("numpy").run(calls, threads)
+        self.program.numpy_seconds[self.name, self.bound.semiring] += time.perf_counter() - start
+        return found
+
+    def take_options(self, inputs: dict[str, Any], backend: str) -> tuple[int | None, str]:
+        """Take `threads` and `backend` out of a call's keywords, unless the program has inputs of those names."""
+        names = self.encode.names
+        threads = None if "threads" in names else inputs.pop("threads", None)
+        return threads, backend if "backend" in names else inputs.pop("backend", backend)
+
+    def is_native(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> bool:
+        """Whether these calls are for native code, if they are to be run so many times."""
+        if not self.bound.live:
+            return False
+        return backend == "native" or (backend == "auto" and self._is_worth_native(calls, passes))
+
+    def finished(
+        self, call: Encoded, threads: int | None
+    ) -> AbstractContextManager[tuple[Workspace, dict[int, Table]]]:
+        """Run one call natively, and hold on to its stores."""
+        return cast("NativeExecutor", self.executor("native")).finished(call, _thread_count(threads))
+
+    def executor(self, backend: str) -> Executor:
+        with compiling:
+            if backend in self._executors:
+                return self._executors[backend]
+            if backend == "native":
+                from perplc_runtime.native import NativeExecutor
+
+                self._executors[backend] = NativeExecutor(self.program.code(self.name, self.bound.semiring), self.bound)
+            else:
+                self._executors[backend] = _OnNumpy(self.program, self.bound)
+            return self._executors[backend]
+
+    def _is_worth_native(self, calls: Sequence[Encoded], passes: int = 1) -> bool:
+        if "native" in self._executors:
+            return True
+        if self.program.lacks_native:
+            return False
+        try:
+            if self.program.stored_code(self.name, self.bound.semiring) or self._pays_for_compiling(calls, passes):
+                self.executor("native")
+        except NativeUnavailable as error:
+            self.program.lacks_native = True
+            warnings.warn(f"running on NumPy, since native code is not available: {error.args[0]}", stacklevel=2)
+        return "native" in self._executors
+
+    def _pays_for_compiling(self, calls: Sequence[Encoded], passes: int) -> bool:
+        seconds = self.program.numpy_seconds[self.name, self.bound.semiring]
+        for call in calls:
+            if seconds <= COMPILE_SECONDS:
+                seconds += passes * numpy_seconds(self.bound, call.lengths)
+        return seconds > COMPILE_SECONDS
+
+
+class _OnNumpy:
+    def __init__(self, program: Program, bound: BoundPlan) -> None:
+        from perplc_runtime.numpy_executor import NumpyExecutor
+
+        with program.blaming_its_file():
+            self._program, self._executor = program, NumpyExecutor(bound)
+
+    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
+        with self._program.blaming_its_file():
+            return self._executor.run(calls, threads)
+
+
+def given_tables(plan: Plan, resolved: Resolved) -> dict[int, Table]:
+    return {
+        number: resolved.blocks[tensor.source.parameter][tensor.source.variant]
+        for number, tensor in enumerate(plan.tensors)
+        if isinstance(tensor.source, Given)
+    }
+
+
+def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
+    """A rough estimate of one call on the NumPy executor, from the plan's cost."""
+    plan = bound.plan
+
+    def quantity(wanted: cost.Quantity) -> float:
+        if isinstance(wanted.of, str):
+            return bound.sizes[wanted.of]
+        return lengths[wanted.of] if wanted.kind == "length" else bound.tables[wanted.of].count_nonzero()
+
+    # The plan's time takes the dense side of every choice.
+    sides = [(cost.evaluate(dense, quantity), cost.evaluate(sparse, quantity)) for dense, sparse in plan.choices]
+    products = max(0, cost.evaluate(plan.time, quantity) - sum(dense for dense, _ in sides)) + sum(map(min, sides))
+    points = cost.evaluate(plan.time, lambda wanted: quantity(wanted) if wanted.kind == "length" else 1)
+    names = {affine.length(number): length for number, length in enumerate(lengths)}
+    steps = 0
+    for sweep in plan.sweeps:
+        ends = [end.value.evaluate(names) // end.divisor for end in sweep.first + sweep.last]
+        levels = 1 + max(ends, default=0) - min(ends, default=1)
+        steps += levels * sum(step in bound.live for stage in sweep.stages for step in stage.steps)
+    return steps * SECONDS_PER_STEP + points * SECONDS_PER_POINT + products * SECONDS_PER_PRODUCT
+
+
+def check_backend(backend: str) -> str:
+    if not isinstance(backend, str) or backend not in get_args(Backend):
+        raise DataError(f"the backend must be auto, native or numpy, not {quote(backend)}")
+    return backend
+
+
+def _thread_count(threads: int | None) -> int:
+    if threads is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not is_integer(threads) or threads < 1:
+        raise DataError(f"the number of threads must be at least 1, or None for every core, not {quote(threads)}")
+    return int(threads)

@@ -1,0 +1,1 @@
+"""From the tables that a user gives to a plan that is ready to run."""

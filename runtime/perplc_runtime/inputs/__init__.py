@@ -1,0 +1,1 @@
+"""From the inputs that a user gives to the columns that a plan reads."""

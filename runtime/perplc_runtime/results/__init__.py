@@ -1,0 +1,1 @@
+"""From the tensors that a call returns to the weights of values."""

@@ -1,0 +1,232 @@
+"""What a call gives: a weight for each value of the program's result type."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from perplc_runtime.inputs.stacks import TableStack
+from perplc_runtime.results.outputs import Outputs, Tables
+from perplc_runtime.support.errors import DataError, QueryError
+from perplc_runtime.values.notation import parse_value, show_value
+from perplc_runtime.values.types import Code
+from perplc_runtime.weights import wide
+from perplc_runtime.weights.table import Floats
+from perplc_runtime.weights.wide import Wide
+
+
+class _All:
+    def __repr__(self) -> str:
+        return "all values"
+
+    def __reduce__(self) -> str:
+        return "ALL"
+
+
+ALL: Any = _All()
+"""In place of a result value: the total over all of them."""
+
+SHOWN = 20
+
+
+class Row(NamedTuple):
+    """A value, as text, with its weight. In an exact result `exact` is the weight as `2/3`, `5` or `inf`."""
+
+    text: str
+    weight: float
+    log_weight: float
+    exact: str = ""
+
+
+class Result(Mapping[Any, float]):
+    """The weight of each value. As a mapping it has the values of nonzero weight, in canonical order.
+
+    A weight may round to 0 or infinity at the ends of the double range; its logarithm is right regardless.
+    """
+
+    __slots__ = ("_divisor", "_listing", "_outputs", "_tables")
+
+    def __init__(self, outputs: Outputs, tables: Tables, lengths: tuple[int, ...] = ()) -> None:
+        self._outputs = outputs
+        self._tables = tables
+        self._listing = outputs.listed(tables, lengths) if outputs.must_list else None
+        self._divisor: Wide | None = None
+
+    def weight(self, value: Any = ALL) -> float:
+        """The weight of a value, or with no argument the total."""
+        return wide.to_float(self.wide_weight(value))
+
+    def log_weight(self, value: Any = ALL) -> float:
+        """The natural logarithm of `weight(value)`."""
+        return wide.to_log(self.wide_weight(value))
+
+    def wide_weight(self, value: Any = ALL) -> Wide:
+        """The weight as a mantissa and a power of two."""
+        outputs = self._outputs
+        if value is ALL:
+            weight = wide.ZERO if outputs.must_list else outputs.total(self._tables)
+            for part in self._listed().values() if outputs.must_list else ():
+                weight = wide.add(weight, part)
+        elif outputs.must_list:
+            weight = self._listed().get(read_value(value, outputs, self._code), wide.ZERO)
+        else:
+            weight = outputs.weight_at(self._tables, read_value(value, outputs, outputs.place))
+        return wide.divide(weight, self._divisor) if self._divisor else weight
+
+    def items(self) -> list[tuple[Any, float]]:  # type: ignore[override]
+        """Each value of nonzero weight with its weight, in canonical order."""
+        return [(value, wide.to_float(weight)) for value, weight in self._entries()]
+
+    def log_items(self) -> list[tuple[Any, float]]:
+        """`items`, with the weights' logarithms."""
+        return [(value, wide.to_log(weight)) for value, weight in self._entries()]
+
+    def rows(self) -> Iterator[Row]:
+        """`items`, with the values as text."""
+        domain, types = self._outputs.interface.result_type, self._outputs.types
+        for value, weight in self._entries():
+            yield Row(show_value(value, domain, types), wide.to_float(weight), wide.to_log(weight))
+
+    def normalized(self) -> Result:
+        """The same values, with weights that sum to 1."""
+        total = self.wide_weight()
+        if total[0] in (0, math.inf):
+            raise QueryError(f"the result cannot be normalized: its total weight is {'infinite' if total[0] else 0}")
+        scaled = object.__new__(Result)
+        scaled._outputs, scaled._tables, scaled._listing = self._outputs, self._tables, self._listing
+        scaled._divisor = wide.multiply(total, self._divisor or wide.ONE)
+        return scaled
+
+    def _code(self, value: Any) -> Code:
+        return self._outputs.types.code(value, self._outputs.interface.result_type)
+
+    def _listed(self) -> dict[Code, Wide]:
+        if self._listing is None:
+            self._listing = self._outputs.listed(self._tables, ())
+        return self._listing
+
+    def _entries(self) -> Iterator[tuple[Any, Wide]]:
+        domain, types = self._outputs.interface.result_type, self._outputs.types
+        for code, weight in self._listed().items():
+            yield types.from_code(code, domain), wide.divide(weight, self._divisor) if self._divisor else weight
+
+    def __getitem__(self, value: Any) -> float:
+        return self.weight(value)
+
+    def __contains__(self, value: Any) -> bool:
+        try:
+            return bool(self.wide_weight(value)[0])
+        except DataError:
+            return False
+
+    def __iter__(self) -> Iterator[Any]:
+        return (value for value, _ in self._entries())
+
+    def __len__(self) -> int:
+        return len(self._listed())
+
+    def _repr_html_(self) -> str:
+        from perplc_runtime.support import markup
+
+        shown = itertools.islice(self.rows(), SHOWN)
+        rows = [(row.text, show_weight(row.weight, row.log_weight), f"{row.log_weight:.12g}") for row in shown]
+        caption = "" if rows else "every value has weight 0"
+        return markup.table(("value", "weight", "log weight"), rows, caption, len(self) - SHOWN)
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{row.text}: {show_weight(row.weight, row.log_weight)}" for row in itertools.islice(self.rows(), SHOWN)
+        ]
+        return f"Result({{{', '.join(shown + ['...'] * (len(self) > SHOWN))}}})"
+
+
+class Results(Sequence[Result]):
+    """The results of a batch, in the order of its inputs."""
+
+    def __init__(self, outputs: Outputs, tables: Sequence[Tables], lengths: Sequence[tuple[int, ...]]) -> None:
+        self._outputs = outputs
+        self._tables = tables
+        self._lengths = lengths
+        self._made = [Result(outputs, *call) for call in zip(tables, lengths)] if outputs.must_list else None
+
+    def weight(self, value: Any = ALL) -> Floats:
+        """For each input, the weight of a value, or with no argument the total."""
+        return np.array([*map(wide.to_float, self._wide_weights(value))], np.float64)
+
+    def log_weight(self, value: Any = ALL) -> Floats:
+        """The natural logarithms of `weight(value)`."""
+        return np.array([*map(wide.to_log, self._wide_weights(value))], np.float64)
+
+    def _wide_weights(self, value: Any) -> list[Wide]:
+        if self._made is not None:
+            return [result.wide_weight(value) for result in self._made]
+        outputs, stack = self._outputs, self._tables
+        place = outputs.only_place if value is ALL else read_value(value, outputs, outputs.place)
+        if place and isinstance(stack, TableStack) and place[0] in stack.vectors:
+            return stack.entries(*place)
+        return [*map(outputs.total, stack)] if value is ALL else [outputs.weight_at(tables, place) for tables in stack]
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+    @overload
+    def __getitem__(self, index: slice) -> Results: ...
+    def __getitem__(self, index: int | slice) -> Result | Results:
+        if isinstance(index, slice):
+            return Results(self._outputs, self._tables[index], self._lengths[index])
+        return Result(self._outputs, self._tables[index]) if self._made is None else self._made[index]
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def _repr_html_(self) -> str:
+        from perplc_runtime.support import markup
+
+        totals = enumerate(zip(self[:SHOWN].weight().tolist(), self[:SHOWN].log_weight().tolist()))
+        rows = [(str(index), show_weight(weight, log), f"{log:.12g}") for index, (weight, log) in totals]
+        return markup.table(("input", "total weight", "log weight"), rows, omitted=len(self) - SHOWN)
+
+    def __repr__(self) -> str:
+        return f"<Results for {len(self):,} input{'s' * (len(self) != 1)}>"
+
+
+class GatheredResults(Results):
+    """The results of a batch whose inputs were not all run by one bound plan."""
+
+    _made: list[Result]
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._made = list(results)
+
+    def __getitem__(self, index: Any) -> Any:
+        return GatheredResults(self._made[index]) if isinstance(index, slice) else self._made[index]
+
+    def __len__(self) -> int:
+        return len(self._made)
+
+
+def read_value(value: Any, outputs: Outputs, convert: Any) -> Any:
+    """A string that is no value itself may be the text of one."""
+    try:
+        try:
+            return convert(value)
+        except DataError:
+            if isinstance(value, str) and outputs.types.names(outputs.interface.result_type) is None:
+                return convert(parse_value(value))
+            raise
+    except DataError as error:
+        raise type(error)(f"in the result value: {error}") from None
+
+
+def show_weight(weight: float, log_weight: float, digits: int = 12) -> str:
+    """A weight for people, with a decimal exponent of any size where a double would round it away."""
+    if 1e-300 < weight < 1e300 or math.isinf(log_weight):
+        return f"{weight:.{digits}g}"
+    exponent, fraction = divmod(log_weight / math.log(10), 1)
+    # The logarithm's integer part has used up some of its digits.
+    sure = max(1, min(digits, 14 - len(f"{abs(exponent):.0f}")))
+    mantissa, carry = f"{10**fraction:.{sure - 1}e}".split("e")
+    return f"{float(mantissa):.{sure}g}e{int(exponent) + int(carry):+d}"

@@ -1,0 +1,97 @@
+"""Write files whole or not at all, and seal bytes so that damage to them is noticed.
+
+A file is written beside its target, flushed, and only then renamed over the target. So a reader, a kill or a full
+disk leaves either the old file or the new one.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import os
+import stat
+from collections.abc import Iterator
+from typing import IO
+
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.text import FilePath, checked_path
+
+TEMPORARY_SUFFIX = ".perplc-partial"
+SEAL_BYTES = 32
+
+
+def write_atomically(path: FilePath, content: bytes | str, mode: int = 0o666) -> None:
+    """Text is written as UTF-8."""
+    with atomic_file(path, mode) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+
+
+@contextlib.contextmanager
+def atomic_file(path: FilePath, mode: int = 0o666) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` if the block ends normally. A failure to write it is a `DataError`."""
+    path = checked_path(path)
+    try:
+        existing = os.stat(path).st_mode if os.path.exists(path) else None
+        if existing is not None and not stat.S_ISREG(existing):
+            with open(path, "wb") as file:  # A device or a pipe must be written to, not replaced.
+                yield file
+        else:
+            with _replacement(os.path.realpath(path), mode if existing is None else stat.S_IMODE(existing)) as new:
+                yield new
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise DataError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextlib.contextmanager
+def _replacement(target: str, mode: int) -> Iterator[IO[bytes]]:
+    temporary = os.path.join(os.path.dirname(target), f".{os.urandom(8).hex()}{TEMPORARY_SUFFIX}")
+    try:
+        with _named_when_whole(temporary, mode) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    finally:
+        with contextlib.suppress(OSError):
+            os.unlink(temporary)
+
+
+@contextlib.contextmanager
+def _named_when_whole(path: str, mode: int) -> Iterator[IO[bytes]]:
+    """A new file. Where the system allows it has no name until the block ends, so that a kill leaves nothing behind."""
+    with contextlib.ExitStack() as opened:
+        try:
+            opened.callback(os.close, descriptors := os.open("/proc/self/fd", os.O_RDONLY))
+            number = os.open(os.path.dirname(path), getattr(os, "O_TMPFILE", 0) | os.O_RDWR, mode)
+        except OSError:
+            number = None
+        if number is None:
+            yield opened.enter_context(open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)))
+            return
+        yield opened.enter_context(open(number, "wb"))
+        try:
+            os.link(str(number), path, src_dir_fd=descriptors)
+        except OSError:  # Some file systems have no links.
+            os.lseek(number, 0, os.SEEK_SET)
+            _copy(number, path, mode)
+
+
+def _copy(source: int, path: str, mode: int) -> None:
+    with open(path, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+        while part := os.read(source, 1 << 20):
+            file.write(part)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def seal(content: bytes) -> bytes:
+    """The content, then its SHA-256. This detects accidents; anyone who can write the file can also seal it."""
+    return content + hashlib.sha256(content).digest()
+
+
+def unseal(sealed: bytes) -> bytes | None:
+    """The content, or None if it has been cut short or altered."""
+    content = sealed[:-SEAL_BYTES]
+    return content if hashlib.sha256(content).digest() == sealed[-SEAL_BYTES:] else None

@@ -1,0 +1,1 @@
+"""Values of first-order types: in Python, as text, and as indices."""
