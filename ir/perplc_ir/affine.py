@@ -1,9 +1,10 @@
 """Integer affine expressions, and the loop nests that the plan builds from them.
 
-    nest = (Loop | Let | Read | Test)...
+    nest = (Loop | Let | Compute | Read | Test)...
 
 A nest stands for a set of *points*: it runs from left to right, each item inside those before it. Besides the names
 that it binds it may use `LEVEL` and the inputs' lengths, `length(k)`. No name comes from the user's program.
+Positions, levels and the length of an `Int` input may be negative. Every value fits 64 bits.
 """
 
 from __future__ import annotations
@@ -15,6 +16,8 @@ from typing import Any, Literal, NamedTuple, assert_never
 from perplc_ir.nodes import dataclass
 
 LEVEL = "level"
+
+Operator = Literal["*", "div", "mod"]
 
 
 def length(input_number: int) -> str:
@@ -120,6 +123,16 @@ class Let:
 
 
 @dataclass(frozen=True, slots=True)
+class Compute:
+    """Bind `left operator right`, with Python's rounding. In a nest, a divisor is never 0."""
+
+    name: str
+    operator: Operator
+    left: Affine
+    right: Affine
+
+
+@dataclass(frozen=True, slots=True)
 class Read:
     """Bind the entry at position `at` in a column of an input. In a nest, `at` is always in range."""
 
@@ -142,7 +155,7 @@ class Test:
 HOLDS = {">=": operator.ge, "==": operator.eq, "!=": operator.ne}
 """What each relation of a `Test` means."""
 
-Item = Loop | Let | Read | Test
+Item = Loop | Let | Compute | Read | Test
 Nest = tuple[Item, ...]
 
 
@@ -152,6 +165,8 @@ def item_expressions(item: Item) -> tuple[Affine, ...]:
             return tuple(bound.value for bound in lower + upper)
         case Let(_, value) | Test(value) | Read(at=value):
             return (value,)
+        case Compute(_, _, left, right):
+            return left, right
         case _:
             assert_never(item)
 
@@ -166,6 +181,8 @@ def show_item(item: Item) -> str:
             return f"for {name} in {show_extreme('max', lower)} .. {show_extreme('min', upper)}"
         case Let(name, value):
             return f"{name} = {value}"
+        case Compute(name, operation, left, right):
+            return f"{name} = ({left}) {operation} ({right})"
         case Read(name, number, column, at):
             return f"{name} = input{number}.column{column}[{at}]"
         case Test(value, relation):

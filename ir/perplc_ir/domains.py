@@ -1,14 +1,14 @@
 """First-order types, and patterns over their values. The FGG, the plan and the runtime share them.
 
-    domain  = Open(name) | Position(input) | Product(domain...) | Data(name)
+    domain  = Open(name) | Position(input) | Integer | Product(domain...) | Data(name)
     pattern = variable (an int) | Node(case, pattern...)
 
 `Data` is nominal: its constructors are in a `Datatypes` table. A *value* is a pattern without variables. A product's
 value is `Node(0, fields)`, a datatype's is `Node(constructor number, fields)`, and an open type's or a position's is
-`Node(index)`. Comparing values as tuples gives the canonical order.
+`Node(index)`. An integer's is `Node(number)`. Comparing values as tuples gives the canonical order.
 
-A *leaf* is a domain that becomes one axis of a tensor: an open type, a position, or an enumeration of two or more
-constructors. Distributing products over sums splits any finite domain into *variants*, whose variables are all leaves.
+A *leaf* is a domain that becomes one axis of a tensor: an open type, a position, an integer, or an enumeration of two
+or more constructors. Distributing products over sums splits any domain into *variants*, whose variables are all leaves.
 """
 
 from __future__ import annotations
@@ -36,6 +36,11 @@ class Position:
 
 
 @dataclass(frozen=True, slots=True)
+class Integer:
+    """`Int`: the whole numbers. The planner finds a finite range for each variable of this domain."""
+
+
+@dataclass(frozen=True, slots=True)
 class Product:
     fields: tuple[Domain, ...]
 
@@ -45,7 +50,8 @@ class Data:
     name: str
 
 
-Domain = Open | Position | Product | Data
+Domain = Open | Position | Integer | Product | Data
+INT = Integer()
 UNIT = Product(())
 BOOL = Data("Bool")
 
@@ -106,7 +112,7 @@ def field_domains(domain: Domain, case: int, datatypes: Datatypes) -> tuple[Doma
             return fields
         case Data(name):
             return datatypes[name][case].fields
-        case Open() | Position():
+        case Open() | Position() | Integer():
             return ()
         case _:
             assert_never(domain)
@@ -118,7 +124,8 @@ def variants(
     """Split a domain into disjoint variants, in canonical order. A field for which `cut` holds is kept as a leaf."""
 
     def split(part: Domain, first: int) -> Iterator[Variant]:
-        if isinstance(part, Open | Position) or (isinstance(part, Data) and is_enumeration(datatypes[part.name])):
+        is_listed = isinstance(part, Data) and is_enumeration(datatypes[part.name])
+        if is_listed or isinstance(part, Open | Position | Integer):
             yield Variant(first, (part,))
             return
         for case, domains in enumerate(case_fields(part, datatypes)):
@@ -136,10 +143,15 @@ def variants(
 
 
 def domain_size(domain: Domain, datatypes: Datatypes, sizes: Mapping[str, int]) -> int:
-    """How many values a finite domain has. `sizes` has each open type's size and each input's number of positions."""
+    """How many values a finite domain has. `sizes` has each open type's size and each input's number of positions.
+
+    `Int` has a size only where a caller gives one, for the numbers from 0.
+    """
     match domain:
         case Open(name) | Position(name):
             return sizes[name]
+        case Integer():
+            return sizes["Int"]
         case Product(fields):
             return math.prod(domain_size(field, datatypes, sizes) for field in fields)
         case Data(name):
@@ -150,7 +162,7 @@ def domain_size(domain: Domain, datatypes: Datatypes, sizes: Mapping[str, int]) 
 
 def domain_values(domain: Domain, datatypes: Datatypes, sizes: Mapping[str, int]) -> Iterator[Node]:
     """The values of a finite domain in canonical order."""
-    if isinstance(domain, Open | Position):
+    if isinstance(domain, Open | Position | Integer):
         yield from map(Node, range(domain_size(domain, datatypes, sizes)))
         return
     for case, domains in enumerate(case_fields(domain, datatypes)):
@@ -195,8 +207,12 @@ def variable_domains(pattern: Pattern, domain: Domain, datatypes: Datatypes) -> 
 
 def show_domain(domain: Domain) -> str:
     match domain:
+        case Open(name) if name.startswith("Fin "):
+            return name.rpartition("#")[0]
         case Open(name) | Data(name):
             return name
+        case Integer():
+            return "Int"
         case Position(name):
             return f"Position({name})"
         case Product(fields):

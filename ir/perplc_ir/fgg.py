@@ -3,6 +3,7 @@
     rule  = lhs(pattern...) += weight * edge * ... * edge
     edge  = label(pattern...)
     label = Call(nonterminal) | Factor(parameter) | Equal(domain) | Root(input) | Unfold(input, kind, domain)
+          | Linear(...) | Arithmetic(operator) | Length(input) | Number(input) | Index(open type) | Weigh(formula)
 
 A rule holds for every value of its variables (the paper's nodes), so a variable that is not on the left is summed
 out. A nonterminal is the sum of its rules, and the grammar means its least solution in [0, inf], with 0 * inf = 0.
@@ -17,9 +18,23 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import field
 from fractions import Fraction
-from typing import NamedTuple, assert_never
+from typing import Literal, NamedTuple, assert_never
 
-from perplc_ir.domains import BOOL, Data, Domain, Pattern, Position, Product, field_domains, show_domain, show_pattern
+from perplc_ir.affine import Affine, Operator
+from perplc_ir.domains import (
+    BOOL,
+    INT,
+    Data,
+    Domain,
+    Open,
+    Pattern,
+    Position,
+    Product,
+    field_domains,
+    show_domain,
+    show_pattern,
+)
+from perplc_ir.formulas import Formula, show_formula
 from perplc_ir.interface import Interface, is_recursive
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span, require
@@ -66,7 +81,58 @@ class Unfold:
     domain: Domain
 
 
-Label = Call | Factor | Equal | Root | Unfold
+@dataclass(frozen=True, slots=True)
+class Linear:
+    """Over an Int for each coefficient. It has weight 1 where `sum(c * x) + constant relation 0`.
+
+    Sums, comparisons and `range` are written with these. An Int in a pattern is always a variable: a numeral is a
+    variable that such an edge pins.
+    """
+
+    coefficients: tuple[int, ...]
+    constant: int
+    relation: Literal[">=", "==", "!="]
+
+
+@dataclass(frozen=True, slots=True)
+class Arithmetic:
+    """Three Ints `(a, b, r)` have weight 1 where `a operator b` is r. Division rounds down, and has no result for 0."""
+
+    operator: Operator
+    span: Span = NOWHERE
+
+
+@dataclass(frozen=True, slots=True)
+class Length:
+    """The Int `(i)` has weight 1 where it is the input's length. For an input of type `Int` that is its value."""
+
+    input: str
+
+
+@dataclass(frozen=True, slots=True)
+class Number:
+    """`(p, i)` has weight 1 where the Int i is the number of the input's position p. `at` is this and an `Unfold`."""
+
+    input: str
+
+
+@dataclass(frozen=True, slots=True)
+class Index:
+    """`(i, s)` has weight 1 where the Int i is the value s of a `Fin` type, and so is within its extent."""
+
+    open_type: str
+
+
+@dataclass(frozen=True, slots=True)
+class Weigh:
+    """Over `arity` Ints. It weighs the formula's value. A run that meets a negative or undefined one is an error."""
+
+    formula: Formula
+    arity: int
+    span: Span = NOWHERE
+
+
+Label = Call | Factor | Equal | Root | Unfold | Linear | Arithmetic | Length | Number | Index | Weigh
 
 
 class Edge(NamedTuple):
@@ -127,6 +193,19 @@ def label_domains(label: Label, fgg: FGG) -> tuple[Domain, ...]:
             return (Position(name),)
         case Unfold(name, _, domain):
             return Position(name), domain
+        case Linear(coefficients):
+            return (INT,) * len(coefficients)
+        case Arithmetic():
+            return INT, INT, INT
+        case Length():
+            return (INT,)
+        case Number(name):
+            return Position(name), INT
+        case Index(name):
+            require(name in fgg.interface.extents, f"no extent for {name}")
+            return INT, Open(name)
+        case Weigh(_, arity):
+            return (INT,) * arity
         case _:
             assert_never(label)
 
@@ -182,6 +261,18 @@ def show_label(label: Label) -> str:
             return f"@root {name}"
         case Unfold(name):
             return f"@unfold {name}"
+        case Linear(coefficients, constant, relation):
+            return f"@({Affine.sum(((f'x{k}', c) for k, c in enumerate(coefficients)), constant)} {relation} 0)"
+        case Arithmetic(operator):
+            return f"@{operator}"
+        case Length(name):
+            return f"@length {name}"
+        case Number(name):
+            return f"@number {name}"
+        case Index(name):
+            return f"@index {name}"
+        case Weigh(formula):
+            return f"@weigh {show_formula(formula)}"
         case _:
             assert_never(label)
 

@@ -7,7 +7,7 @@ of n elements has length n. Each node is one of the input's `node_variants`, and
 
     VARIANT          the node's variant, as an index into `node_variants`
     PARENT           its parent's position (0 for the root)
-    FIRST_LEAF + k   its k-th leaf: a symbol's index or a child's position (0 where the variant has fewer leaves)
+    FIRST_LEAF + k   its k-th leaf: a symbol's index, an Int or a child's position (0 if it has fewer leaves)
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from perplc_ir.domains import Data, Datatypes, Domain, Pattern, Product, variants
 from perplc_ir.nodes import dataclass
@@ -25,6 +25,13 @@ VARIANT, PARENT, FIRST_LEAF = 0, 1, 2
 
 CANDIDATES = "#candidates"
 """An input that lists the values which the result can take. It is worked out from the others at each call."""
+
+
+class Extent(NamedTuple):
+    """The `e` of `Fin e`: the length of the input `of` (or 0, with none), plus `offset`."""
+
+    of: str | None
+    offset: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,7 +50,10 @@ class Parameter:
 
 @dataclass(frozen=True, slots=True)
 class Input:
-    """A value of a type that is or contains a recursive one.
+    """A value of a type that is or contains a recursive one; or an `Int`, whose *length* is its value, of either sign.
+
+    An input that holds Ints has two more beside it, of type `Int`, whose `extreme` names it. Their values are the least
+    and the greatest Int in it, or 0 if it has none. Users never give them.
 
     A long literal is an input that is `known`: one row `(variant, leaf, ...)` for each node. Users never give it.
     """
@@ -53,11 +63,12 @@ class Input:
     known: tuple[tuple[int, ...], ...] | None = None
     span: Span = NOWHERE
     is_used: bool = True
+    extreme: tuple[Literal["least", "greatest"], str] | None = None
 
     @property
     def is_given(self) -> bool:
         """Whether a call gives it."""
-        return self.known is None and self.name != CANDIDATES
+        return self.known is None and self.extreme is None and self.name != CANDIDATES
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,6 +78,10 @@ class Interface:
     `result_type` is the result's type as the user knows it. `result` is the finite domain that stands for it, and has
     the same shape down to each recursive type, where it has a *folded* datatype: a key of `unfolded`, whose value is a
     datatype with the recursive type's own constructors.
+
+    Each `Fin e` in a parameter's type is an open type of its own, named like `Fin (n + 1)#3`, whose values are the
+    integers from 0. It is a key of `extents` and is not among `open_types`. Its size is that of the table's axis, which
+    may be longer than the extent.
     """
 
     datatypes: Datatypes
@@ -77,6 +92,7 @@ class Interface:
     result: Domain
     unfolded: Mapping[str, Data] = field(default_factory=dict)
     span: Span = NOWHERE
+    extents: Mapping[str, Extent] = field(default_factory=dict)
 
 
 class NodeVariant(NamedTuple):

@@ -34,7 +34,10 @@ Semiring = Literal["sum", "max"]
 
 @dataclass(frozen=True, slots=True)
 class Given:
-    """Supplied at bind: one variant of a parameter's table, with an axis for each of the variant's leaves."""
+    """Supplied at bind: one variant of a parameter's table, with an axis for each of the variant's leaves.
+
+    If its tensor's stage is "input", it is a *row table*, which comes with each call instead (see `row_tables`).
+    """
 
     parameter: str
     variant: int
@@ -99,7 +102,10 @@ class Tensor:
 
 
 Index = str | int
-"""An index on a symbol axis: a constant, a name that a `Read` binds, or one of the `symbols` of its term or step."""
+"""An index on a symbol axis: a constant, a name that its nest or a `Read` binds, or one of the `symbols`.
+
+An axis of a `Fin` type is a symbol axis. In a step, its index is a name that the nest binds, within the extent.
+"""
 
 Path = tuple[int, ...]
 """A place in an FGG derivation: the edge to follow in each rule, from the top."""
@@ -252,6 +258,15 @@ class Plan:
 
 def returned_tensors(plan: Plan) -> tuple[int, ...]:
     return tuple(dict.fromkeys([output.tensor for output in plan.outputs] + list(plan.kept)))
+
+
+def row_tables(plan: Plan) -> tuple[int, ...]:
+    """The tensors that each call gives. They are dense, have no position axis and no layout, and no step writes them.
+
+    No step has a `Fin` axis of a row table, or of its adjoint, among its `symbols`: the nest binds that index. So the
+    length of such an axis is the row's own. The adjoint is a kept tensor whose `adjoint_of` is the row table.
+    """
+    return tuple(number for number, each in enumerate(plan.tensors) if each.source and each.stage == "input")
 
 
 def read_columns(plan: Plan) -> tuple[tuple[int, int], ...]:

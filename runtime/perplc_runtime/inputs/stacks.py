@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from perplc_ir.interface import FIRST_LEAF
-from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.binding.bound import Encoded, RowColumn
 from perplc_runtime.inputs.encoder import SHORT, Column, Encoder, InputEncoder
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.weights.table import Floats, Integers, Table
@@ -39,10 +39,15 @@ class _Stack(Sequence[T]):
 
 
 class CallStack(_Stack[Encoded]):
-    """`lengths` has a row for each call. A column is its input's number, and every call's entries end to end."""
+    """`lengths` has a row for each call. A column is its input's number, and every call's entries end to end.
 
-    def __init__(self, lengths: Integers, columns: Sequence[tuple[int, Column]]) -> None:
-        self.lengths, self.columns = lengths, columns
+    `starts` says where each call's entries begin, for each input. `tables` has a column for each row table.
+    """
+
+    def __init__(
+        self, lengths: Integers, columns: Sequence[tuple[int, Column]], tables: Sequence[RowColumn] = ()
+    ) -> None:
+        self.lengths, self.columns, self.tables = lengths, columns, tables
         self.starts = starts = np.cumsum(lengths + 1, axis=0) - (lengths + 1)
 
         def call(row: int) -> Encoded:

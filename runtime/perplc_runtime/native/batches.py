@@ -137,7 +137,7 @@ def _listed_words(calls: Sequence[Encoded], packing: Packing) -> list[int]:
     """The order of the calls, then each one's lengths and columns."""
     # With the longest first, the arena grows once and threads end together.
     given = sorted(range(len(calls)), key=lambda number: -sum(calls[number].lengths)) if calls[1:] else [0]
-    for lengths, columns in calls:
+    for lengths, columns, _ in calls:
         if len(lengths) != packing.inputs or len(columns) != packing.columns:
             raise DataError("a call does not have the inputs that its kernel reads")
         for length in lengths:
