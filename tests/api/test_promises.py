@@ -1,27 +1,63 @@
 """Every public name, parameter and flag that has been released is still there.
 
-`promises.txt` lists them. After adding one, add its line: `python tests/api/test_promises.py` prints them all.
+`promises.txt` lists them. After adding one, add its line: in `tests`, `python -m api.test_promises` prints them all.
 """
 
 import contextlib
+import importlib.util
 import inspect
 import io
 import re
 from pathlib import Path
 
 import perplc
+from api.release1_cases import WORDS, hmm
 from perplc.cli.main import COMMANDS, main
 from perplc_runtime.support.limits import LIMITS
 
-CLASSES = {
-    "Kernel": """__call__ batch best bind build counts entropy exact explain grad inputs marginals open_types parameters
-        sample save save_table tables top""",
-    "Result": "items log_items log_weight normalized weight",
-    "Results": "log_weight weight",
-    "Derivation": "bracketed calls counts indented log_weight used value weight",
-    "Call": "args children name result span",
-    "Fitted": "log_likelihoods model tables",
+HAS_TORCH = importlib.util.find_spec("torch") is not None
+MODULES = {
+    "perplc": " ".join(perplc.__all__),
+    "perplc.torch": "log_weight",
+    "perplc.draw": "Picture draw_calls draw_dependence draw_rules draw_spans",
+    "perplc.derivations.calls": "Call walk",
 }
+MEMBERS = {
+    "Kernel": """__call__ backend batch best bind build counts entropy exact explain grad inputs marginals open_types
+        parameters sample save save_table tables top warnings""",
+    "Result": "__getitem__ __iter__ __len__ items log_items log_weight normalized weight",
+    "Results": "__getitem__ __len__ log_weight weight",
+    "ExactResult": "items log_weight normalized weight",
+    "Derivation": "bracketed calls counts indented log_weight to_nltk used value value_text weight",
+    "Call": "args children input name result span",
+    "Fitted": "converged learned log_likelihoods model skipped tables",
+    "Production": "lhs rhs",
+    "Network": "given log_evidence marginals most_probable query",
+    "Explanation": "log_posterior log_weight states",
+    "Picture": "save",
+}
+
+
+def examples():
+    """An object of each kind in `MEMBERS`. Users are handed these, and need not know where their classes are."""
+    from perplc.draw import draw_calls
+
+    model = hmm()
+    network = perplc.load_network(Path(__file__).parent / "release1" / "two.bif")
+    best = model.best(w=WORDS)
+    return {
+        "Kernel": model,
+        "Result": model(w=WORDS),
+        "Results": model.batch({"w": [WORDS]}),
+        "ExactResult": model.exact(w=WORDS),
+        "Derivation": best,
+        "Call": best.calls[0],
+        "Fitted": perplc.fit(model, {"w": [WORDS]}, 1),
+        "Production": perplc.Production("S", ()),
+        "Network": network,
+        "Explanation": network.most_probable(),
+        "Picture": draw_calls(best.calls),
+    }
 
 
 def parameters(owner, function):
@@ -35,15 +71,17 @@ def parameters(owner, function):
 
 
 def python_interface():
-    for name in perplc.__all__:
-        yield f"perplc.{name}"
-        yield from parameters(f"perplc.{name}", getattr(perplc, name))
-    for name, members in CLASSES.items():
-        kind = getattr(perplc, name)
-        for member in members.split():
-            if hasattr(kind, member) or member in getattr(kind, "__annotations__", ()):
+    for home, names in MODULES.items():
+        if home != "perplc.torch" or HAS_TORCH:
+            module = importlib.import_module(home)
+            for name in names.split():
+                yield f"{home}.{name}"
+                yield from parameters(f"{home}.{name}", getattr(module, name))
+    for name, example in examples().items():
+        for member in MEMBERS[name].split():
+            if member in dir(example):
                 yield f"{name}.{member}"
-                yield from parameters(f"{name}.{member}", getattr(kind, member, None))
+                yield from parameters(f"{name}.{member}", getattr(type(example), member, None))
 
 
 def command_line():
@@ -62,6 +100,7 @@ def offered():
 def test_nothing_promised_has_gone():
     promised = (Path(__file__).parent / "promises.txt").read_text(encoding="utf-8").splitlines()
     assert len(promised) > 100
+    promised = [line for line in promised if HAS_TORCH or not line.startswith(("perplc.torch", "Posterior"))]
     assert sorted(set(promised) - set(offered())) == []
 
 
