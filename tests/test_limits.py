@@ -3,21 +3,24 @@
 The time allowed is the processor's, so a busy machine does not matter.
 """
 
+import ctypes
 import gzip
 import io
 import json
 import random
 import re
 import resource
+import struct
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import perplc
 from perplc import LimitError
-from perplc_runtime.support import limits, text
+from perplc_runtime.support import limits, machine, text
 
 ADDRESS_SPACE = 4 << 30
 SECONDS = 30
@@ -119,7 +122,7 @@ def test_an_endless_binary_corpus_is_refused(run):
 @pytest.mark.parametrize("name", ["words.txt.gz", "-"])
 def test_a_stream_is_refused_once_it_outgrows_memory(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(limits, "_machine_memory", lambda: 4 << 20)
+    monkeypatch.setattr(limits, "usable_memory", lambda: 4 << 20)
     monkeypatch.setenv("PERPLC_LIMIT_MEMORY", "4M")
     content = b"word\n" * (1 << 20)
     Path("words.txt.gz").write_bytes(gzip.compress(content))
@@ -140,7 +143,43 @@ def test_a_batch_job_has_the_memory_of_its_control_groups(tmp_path, listing, fol
     for path, content in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(content)
-    assert limits.group_limits(str(tmp_path)) == [900]
+    assert machine.memory_quotas(str(tmp_path)) == [900]
+
+
+@pytest.mark.parametrize(
+    ("listing", "files", "cores"),
+    [
+        ("0::/\n", {"cpu.max": "250000 100000\n"}, 3),
+        ("0::/\n", {"cpu.max": "max 100000\n"}, 64),
+        ("0::/\n", {"cpu.max": "9900000 100000\n"}, 64),
+        ("0::/pods/7\n", {"pods/cpu.max": "10000 100000\n", "pods/7/cpu.max": "800000 100000\n"}, 1),
+        ("3:cpu,cpuacct:/docker/7\n", {"cpu/cpu.cfs_quota_us": "400000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 4),
+        ("3:cpu,cpuacct:/\n", {"cpu,cpuacct/cpu.cfs_quota_us": "10\n", "cpu,cpuacct/cpu.cfs_period_us": "5\n"}, 2),
+        ("3:cpu:/\n", {"cpu/cpu.cfs_quota_us": "-1\n", "cpu/cpu.cfs_period_us": "100000\n"}, 64),
+        ("nonsense\n", {}, 64),
+    ],
+)
+def test_a_container_has_the_cores_of_its_quota(tmp_path, monkeypatch, listing, files, cores):
+    files = {"proc/self/cgroup": listing} | {f"sys/fs/cgroup/{path}": content for path, content in files.items()}
+    for path, content in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(content)
+    quotas = machine.cpu_quotas(str(tmp_path))
+    monkeypatch.setattr(machine, "cpu_quotas", lambda: quotas)
+    monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert machine.cpu_count() == cores
+
+
+def test_on_windows_the_memory_limit_is_the_machines(monkeypatch):
+    def report(status):
+        assert struct.unpack_from("<I", status) == (64,)
+        struct.pack_into("<7Q", status, 8, 10 << 30, 1 << 30, 20 << 30, 2 << 30, 1 << 47, 1 << 46, 0)
+        return 1
+
+    windows = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=report))
+    monkeypatch.setattr(ctypes, "windll", windows, raising=False)
+    monkeypatch.setattr(machine, "sys", SimpleNamespace(platform="win32"))
+    assert machine.usable_memory.__wrapped__() == 8 << 30
 
 
 @pytest.mark.parametrize("count", [40, 63, 70])

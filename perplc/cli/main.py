@@ -120,7 +120,8 @@ def _run(module: str, name: str, description: str | None, arguments: list[str]) 
     options = parser.parse_args(arguments)
     try:
         _set_limits(options.limit)
-        return int(command.run(options))
+        with terminal.data_warnings():
+            return int(command.run(options))
     except UsageError as error:
         parser.error(str(error))
 

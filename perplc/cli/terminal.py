@@ -6,10 +6,12 @@ import contextlib
 import io
 import os
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 from perplc.support.diagnostics import COLOURS, CompileError, screen_width, wants_colour
-from perplc_runtime.support.errors import PerplError
+from perplc_runtime.support.errors import DataWarning, PerplError
 
 
 def prepare_streams() -> None:
@@ -37,6 +39,23 @@ def report(error: PerplError) -> None:
 
 def warn(message: str) -> None:
     _tell_as("warning", message)
+
+
+@contextlib.contextmanager
+def data_warnings() -> Iterator[None]:
+    """Show each `DataWarning` once, in the form of the command's own warnings."""
+    show_other, shown = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if not issubclass(category, DataWarning):
+            show_other(message, category, *place, **more)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            warn(str(message))
+
+    with warnings.catch_warnings(action="always", category=DataWarning):
+        warnings.showwarning = show
+        yield
 
 
 def _tell_as(severity: str, message: str) -> None:

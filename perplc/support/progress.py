@@ -1,15 +1,16 @@
-"""A progress bar on standard error, which appears only on a terminal and only once the work has taken a while."""
+"""A progress bar on standard error, which appears only on a terminal and only once the work has taken a while.
+
+tqdm draws it, and is imported only then, so quick work does not wait for the import.
+"""
 
 from __future__ import annotations
 
 import os
 import sys
 import time
-from typing import Self
+from typing import Any, Self
 
 DELAY = 0.5
-INTERVAL = 0.1
-WIDTH = 24
 
 
 class Progress:
@@ -19,44 +20,41 @@ class Progress:
         self.label, self.total = label, total
         self.done = 0
         self._enabled = enabled and sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
-        self._start = time.monotonic()
-        self._due = self._start + DELAY
-        self._shown = False
+        self._due = time.monotonic() + DELAY
+        self._bar: Any = None
+        self._is_cleared = False
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.clear()
+        if self._bar is not None:
+            self._bar.close()
 
     def advance(self, count: int = 1, note: str = "") -> None:
         self.done += count
-        if self._enabled and (now := time.monotonic()) >= self._due:
-            self._due = now + INTERVAL
-            self._draw(f"{self._line(now - self._start)}  {note}".rstrip())
-            self._shown = True
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            if not self._bar.update(count) and self._is_cleared:
+                self._bar.refresh()
+            self._is_cleared = False
+        elif self._enabled and time.monotonic() >= self._due:
+            self._bar = _new_bar(self.label, self.total, self.done, note)
 
     def clear(self) -> None:
-        """Take the bar off the screen, so that something else can be printed."""
-        if self._shown:
-            self._draw("")
-            self._shown, self._due = False, 0.0
-
-    def _line(self, seconds: float) -> str:
-        if not self.total or not self.done:
-            return f"{self.label} {self.done:,}  {_clock(seconds)}"
-        share = min(1.0, self.done / self.total)
-        bar = ("#" * round(share * WIDTH)).ljust(WIDTH, "-")
-        return f"{self.label} [{bar}] {self.done:,}/{self.total:,}  {_clock(seconds / share - seconds)} left"
-
-    def _draw(self, line: str) -> None:
-        try:
-            columns = os.get_terminal_size(sys.stderr.fileno()).columns or 80
-        except (OSError, ValueError):
-            columns = 80
-        print(f"\r{line[: columns - 1]}\x1b[K", end="", file=sys.stderr, flush=True)
+        """Take the bar off the screen until it next advances, so that something else can be printed."""
+        if self._bar is not None:
+            self._bar.clear()
+            self._is_cleared = True
 
 
-def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes}:{rest:02}"
+def _new_bar(label: str, total: int | None, done: int, note: str) -> Any:
+    from tqdm import tqdm
+
+    try:
+        has_size = all(os.get_terminal_size(sys.stderr.fileno()))
+    except (OSError, ValueError):
+        has_size = False
+    # tqdm would draw nothing on a terminal that reports a size of 0.
+    size = {"dynamic_ncols": True} if has_size else {"ncols": 79, "nrows": 24}
+    return tqdm(desc=label, total=total, initial=done, postfix=note, unit="", leave=False, miniters=1, **size)

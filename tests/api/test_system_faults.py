@@ -122,3 +122,17 @@ def test_a_file_is_replaced_where_the_system_lacks_unnamed_files(tmp_path, monke
     write_atomically(path, "new" * 1_000_000)
     assert (path.read_text(), stat.S_IMODE(path.stat().st_mode)) == ("new" * 1_000_000, 0o600)
     assert os.listdir(tmp_path) == ["k"]
+
+
+@pytest.mark.parametrize("mode", [0o664, 0o777, 0o400])
+def test_a_replaced_file_keeps_its_mode_whatever_the_umask(tmp_path, mode):
+    (path := write(tmp_path / "k", "old")).chmod(mode)
+    umask = os.umask(0o027)
+    try:
+        write_atomically(path, "new")
+        write_atomically(tmp_path / "fresh", "new")
+    finally:
+        os.umask(umask)
+    assert [stat.S_IMODE(each.stat().st_mode) for each in (path, tmp_path / "fresh")] == [mode, 0o640]
+    write_atomically(path, "private", 0o600)
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600

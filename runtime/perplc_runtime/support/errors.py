@@ -17,6 +17,10 @@ class DataError(PerplError):
     """A table, an input or a file cannot be used."""
 
 
+class DataWarning(UserWarning):
+    """A file was read, but perhaps not as it was meant. The message says how it was read, and how to choose."""
+
+
 class LimitError(PerplError):
     """The work is larger than a stated limit allows."""
 

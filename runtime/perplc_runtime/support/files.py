@@ -20,23 +20,26 @@ TEMPORARY_SUFFIX = ".perplc-partial"
 SEAL_BYTES = 32
 
 
-def write_atomically(path: FilePath, content: bytes | str, mode: int = 0o666) -> None:
+def write_atomically(path: FilePath, content: bytes | str, mode: int | None = None) -> None:
     """Text is written as UTF-8."""
     with atomic_file(path, mode) as file:
         file.write(content.encode() if isinstance(content, str) else content)
 
 
 @contextlib.contextmanager
-def atomic_file(path: FilePath, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` if the block ends normally. A failure to write it is a `DataError`."""
+def atomic_file(path: FilePath, mode: int | None = None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` if the block ends normally. A failure to write it is a `DataError`.
+
+    With no `mode`, it keeps the mode of the file that it replaces.
+    """
     path = checked_path(path)
     try:
-        existing = os.stat(path).st_mode if os.path.exists(path) else None
-        if existing is not None and not stat.S_ISREG(existing):
+        existing = os.stat(path) if os.path.exists(path) else None
+        if existing is not None and not stat.S_ISREG(existing.st_mode):
             with open(path, "wb") as file:  # A device or a pipe must be written to, not replaced.
                 yield file
         else:
-            with _replacement(os.path.realpath(path), mode if existing is None else stat.S_IMODE(existing)) as new:
+            with _replacement(os.path.realpath(path), mode or 0o666, None if mode else existing) as new:
                 yield new
     except BrokenPipeError:
         raise
@@ -45,17 +48,28 @@ def atomic_file(path: FilePath, mode: int = 0o666) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def _replacement(target: str, mode: int) -> Iterator[IO[bytes]]:
+def _replacement(target: str, mode: int, existing: os.stat_result | None) -> Iterator[IO[bytes]]:
     temporary = os.path.join(os.path.dirname(target), f".{os.urandom(8).hex()}{TEMPORARY_SUFFIX}")
     try:
-        with _named_when_whole(temporary, mode) as file:
+        with _named_when_whole(temporary, mode if existing is None else 0o600) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if existing is not None:
+            _keep_access(temporary, existing)
         os.replace(temporary, target)
     finally:
         with contextlib.suppress(OSError):
             os.unlink(temporary)
+
+
+def _keep_access(path: str, existing: os.stat_result) -> None:
+    """Give a new file the group, owner and mode of the one that it replaces, as far as the system allows."""
+    for owner, group in ((-1, existing.st_gid), (existing.st_uid, -1)) if hasattr(os, "chown") else ():
+        with contextlib.suppress(OSError):
+            os.chown(path, owner, group)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        os.chmod(path, stat.S_IMODE(existing.st_mode))
 
 
 @contextlib.contextmanager

@@ -6,15 +6,13 @@ A limit's value is the first of: what `set_limits` (or `--limit NAME=VALUE`) gav
 
 from __future__ import annotations
 
-import contextlib
-import functools
 import os
 import re
-import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
 from perplc_runtime.support.errors import DataError, LimitError
+from perplc_runtime.support.machine import usable_memory
 
 LIMITS: dict[str, Limit] = {}
 _chosen: dict[str, int] = {}
@@ -77,7 +75,7 @@ def check_memory(amount: float, subject: str) -> None:
 
 def check_file(size: int, name: str, copies: int = 2) -> None:
     """Refuse to read what the machine cannot hold. A lower limit on `memory` is for calls, and does not count."""
-    if size > 1 << 20 and copies * size > _machine_memory():
+    if size > 1 << 20 and copies * size > usable_memory():
         MEMORY.check(copies * size, f"reading {name} needs at least")
 
 
@@ -102,41 +100,12 @@ def show_bytes(amount: float) -> str:
     return f"{show_count(amount)} bytes"
 
 
-@functools.cache
-def _machine_memory() -> int:
-    """Most of the least of: the physical memory, the container's share of it, and the cap on address space."""
-    amounts = [1 << 40]
-    if sys.platform != "win32":
-        import resource
-
-        amounts.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        amounts.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        amounts += group_limits()
-    return min(amount for amount in amounts if amount > 0) * 4 // 5
-
-
-def group_limits(root: str = "/") -> list[int]:
-    """The memory that Linux allows this process's control group and those above it: a container's, or a batch job's."""
-    places = []
-    with contextlib.suppress(OSError, ValueError), open(os.path.join(root, "proc/self/cgroup")) as listing:
-        for _, kinds, group in (line.strip().split(":", 2) for line in listing):
-            if not kinds or "memory" in kinds.split(","):
-                top, name = ("memory", "memory.limit_in_bytes") if kinds else ("", "memory.max")
-                steps = group.split("/")
-                places += [os.path.join(top, *steps[: end + 1], name) for end in range(len(steps))]
-    amounts = []
-    for place in places:
-        with contextlib.suppress(OSError, ValueError), open(os.path.join(root, "sys/fs/cgroup", place)) as file:
-            amounts.append(int(file.read()))
-    return amounts
-
-
 def _declare(name: str, default: int | Callable[[], int], unit: str, meaning: str) -> Limit:
     LIMITS[name] = Limit(name, default, unit, meaning)
     return LIMITS[name]
 
 
-MEMORY = _declare("memory", _machine_memory, "bytes", "what one call or table may need (default: 80% of the machine's)")
+MEMORY = _declare("memory", usable_memory, "bytes", "what one call or table may need (default: 80% of the machine's)")
 RESULT_SIZE = _declare("result_size", 10_000_000, "values", "the values that one result may list")
 INPUT_SIZE = _declare("input_size", 1_000_000_000, "nodes", "the length of one input")
 SOURCE_SIZE = _declare("source_size", 64 << 20, "bytes", "one source file")
