@@ -5,7 +5,8 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -14,13 +15,13 @@ from perplc.api.loading import load_kernel
 from perplc.engine.model import Model
 from perplc_ir.plan import Given
 from perplc_runtime.results.result import ALL
+from perplc_runtime.static import Evaluation, Evaluator, algebra
+from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.support.errors import DataError, QueryError
 from perplc_runtime.support.text import FilePath, compose, file_name, read_text
 from perplc_runtime.values.names import is_integer, quote, suggestion
-from perplc_runtime.weights.table import Floats
-
-if TYPE_CHECKING:
-    from perplc_runtime.static.incremental import Incremental
+from perplc_runtime.weights import arrays
+from perplc_runtime.weights.table import Floats, Table
 
 Posterior = dict[str, float]
 
@@ -123,17 +124,15 @@ class NetworkModel:
 
     def _quick_counts(self, names: list[str], observed: dict[str, str]) -> list[list[float]] | None:
         """Proportional to `_counts`, from the same plan, redoing only the part that the evidence changes."""
-        from perplc_runtime.static.incremental import Declined
-
-        evaluator, tensors = self._model.cached("network", lambda: _gradient_plan(self._model))
+        evaluation, tensors = self._model.cached("network", lambda: _gradient_evaluation(self._model))
         try:
             changed = {tensors[name][0]: self._indicator(name, state) for name, state in observed.items()}
-            wanted = [number for name in names for number in tensors[name]]
-            values = iter(evaluator.values(wanted, changed))
-            with np.errstate(all="raise"):
-                counts = [(weights * derivatives).tolist() for weights, derivatives in zip(values, values)]
-        except (Declined, KeyError, FloatingPointError):  # A variable with one state has no axis, and so no key.
+            wanted = tuple([number for name in names for number in tensors[name]])
+        except KeyError:  # A variable with one state has no axis, and so no key.
             return None
+        tables = iter(evaluation.varied(changed, wanted))
+        with np.errstate(all="raise"):
+            counts = [_shares(weights, derivatives) for weights, derivatives in zip(tables, tables)]
         return counts if all(0 < sum(shares) < math.inf for shares in counts) else None
 
     @staticmethod
@@ -148,11 +147,10 @@ class NetworkModel:
         return f"<NetworkModel {self._model.program.origin.main}, {len(self.states):,} variables>"
 
 
-def _gradient_plan(model: Model) -> tuple[Incremental, dict[str, tuple[int, int]]]:
-    """An evaluator, and for each parameter that has one axis the tensors of its table and of the derivative by that."""
+def _gradient_evaluation(model: Model) -> tuple[Evaluation, dict[str, tuple[int, int]]]:
+    """The derivative with no evidence; and for each parameter with one axis, the tensors of its table and adjoint."""
     from perplc.queries.adjoints import differentiator
     from perplc.queries.gradients import BY_PARAMETERS
-    from perplc_runtime.static.incremental import Incremental
 
     bound = differentiator(model, BY_PARAMETERS, ALL, at_zeros=False).bound
     tensors = {
@@ -162,7 +160,22 @@ def _gradient_plan(model: Model) -> tuple[Incremental, dict[str, tuple[int, int]
         for table in [bound.plan.tensors[tensor.adjoint_of]]
         if isinstance(table.source, Given) and len(table.sizes) == 1
     }
-    return Incremental((*bound.plan.groups, *bound.plan.finish), bound.tables, bound.sizes), tensors
+    # With no input there is no sweep, so the groups that finish a derivative are as static as the rest.
+    static = tuple(replace(tensor, stage="bind") for tensor in bound.plan.tensors)
+    plan = replace(bound.plan, tensors=static, groups=(*bound.plan.groups, *bound.plan.finish))
+    given = {n: table for n, table in bound.tables.items() if isinstance(plan.tensors[n].source, Given)}
+    return Evaluator(plan).evaluate(bound.sizes, given), tensors
+
+
+def _shares(weights: Table, derivatives: Table) -> list[float]:
+    """Proportional to the product of two vectors. Floating-point errors must be set to raise."""
+    try:
+        if isinstance(weights.exponents, int) and isinstance(derivatives.exponents, int):
+            return cast("list[float]", (weights.mantissas * derivatives.mantissas).tolist())
+    except FloatingPointError:
+        pass
+    left, right = (algebra.weights(algebra.settle(table, SUM)) for table in (weights, derivatives))
+    return cast("list[float]", arrays.align(*arrays.normalize(*SUM.multiply(left, right)))[0].tolist())
 
 
 def _as_list(table: Any, states: Sequence[str]) -> list[float]:

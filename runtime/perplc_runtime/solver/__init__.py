@@ -9,12 +9,13 @@ import contextlib
 import contextvars
 import types
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perplc_runtime.solver import iteration, scalar
 from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
+from perplc_runtime.solver.system import Monomials as Monomials
 from perplc_runtime.support import errors
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.weights.table import Floats, Integers
@@ -22,17 +23,6 @@ from perplc_runtime.weights.table import Floats, Integers
 Function = Callable[..., Any]
 
 ROUNDS = (4_000, 100_000)
-
-
-class Monomials(NamedTuple):
-    """A system of equations, laid out as `scalar.solve` takes it."""
-
-    variables: int
-    heads: Integers
-    starts: Integers
-    factors: Integers
-    mantissas: Floats
-    exponents: Integers
 
 
 def least_solution(system: Monomials, maximize: bool = False) -> tuple[Floats, Integers]:

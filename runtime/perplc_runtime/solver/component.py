@@ -12,19 +12,9 @@ or would be but for rounding. Critical components that feed each other therefore
 from __future__ import annotations
 
 from perplc_runtime.solver.elimination import Matrix, newton_step
-from perplc_runtime.solver.system import (
-    DIVERGED,
-    INACCURATE,
-    INFINITY,
-    LARGEST_EXPONENT,
-    SOLVED,
-    Array,
-    System,
-    add,
-    leading_half,
-    row_value,
-    shift,
-)
+from perplc_runtime.solver.system import DIVERGED, INACCURATE, SOLVED, Array, System, row_value
+from perplc_runtime.weights.exponents import LARGEST_EXPONENT
+from perplc_runtime.weights.scalar import INFINITY, add, leading_half, shift
 
 CONVERGED = 2.0**-44
 """The relative step at which Newton's method stops."""

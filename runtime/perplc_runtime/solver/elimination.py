@@ -11,31 +11,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from perplc_runtime.solver import long_rows
-from perplc_runtime.solver.system import (
-    DIVERGED,
-    DOWN,
-    LARGE,
-    NEED_MORE,
-    SMALL,
-    SOLVED,
-    STEP,
-    UP,
-    Array,
-    System,
-    add,
-    normal,
-    product_error,
-    shift,
-    sum_error,
-)
-
-
-class Row(NamedTuple):
-    """The row at hand, which is all 0 between rows. `fresh` lists the columns that the last addition to it filled."""
-
-    mantissas: Array
-    exponents: Array
-    fresh: Array
+from perplc_runtime.solver.system import DIVERGED, NEED_MORE, SOLVED, Array, Row, System
+from perplc_runtime.weights.scalar import DOWN, LARGE, SMALL, STEP, UP, add, normal, product_error, shift, sum_error
 
 
 class Matrix(NamedTuple):

@@ -7,14 +7,11 @@ variable. The rounds that it took to get there bound how slowly the rest of the 
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from perplc_runtime.solver.system import Monomials
 from perplc_runtime.weights.table import Floats
-
-if TYPE_CHECKING:
-    from perplc_runtime.solver import Monomials
 
 BLOCK = 32
 SETTLED = 2.0**-46

@@ -7,14 +7,12 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from perplc_runtime.solver.system import STEP, Array, System, product_error, sum_error
-
-if TYPE_CHECKING:
-    from perplc_runtime.solver.elimination import Row
+from perplc_runtime.solver.system import Array, Row, System
+from perplc_runtime.weights.scalar import STEP, product_error, sum_error
 
 LONG = 48
 MOST_FACTORS = 512

@@ -7,21 +7,21 @@ strongly connected component at a time. Nothing here allocates, raises or recurs
 from __future__ import annotations
 
 from perplc_runtime.solver.component import solve_max, solve_sum
-from perplc_runtime.solver.elimination import Matrix, Row
+from perplc_runtime.solver.elimination import Matrix
 from perplc_runtime.solver.graph import find_components, find_productive
 from perplc_runtime.solver.system import (
     DIVERGED,
-    INFINITY,
-    LARGEST_EXPONENT,
     NEED_MORE,
     OUT_OF_RANGE,
     SOLVED,
     Array,
+    Row,
     System,
     monomial_value,
-    normal_from_any,
     row_value,
 )
+from perplc_runtime.weights.exponents import LARGEST_EXPONENT
+from perplc_runtime.weights.scalar import INFINITY, normal_from_any
 
 
 def integers_needed(variables: int, monomials: int, occurrences: int) -> int:

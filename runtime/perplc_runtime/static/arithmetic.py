@@ -1,8 +1,8 @@
 """Arithmetic on arrays of weights in [0, inf], with 0 * inf = 0 and no overflow or underflow.
 
-Every operation takes and gives *settled* weights, which are of two kinds. *Tame* ones have the exponent 0, and are 0 or
-within 2^-480 and 2^480: a product of two, and any sum of those, is an ordinary double. The others have a normalized
-mantissa and an exponent each. Scaling is by powers of two, so whole numbers up to 2^53 stay exact.
+Every operation takes and gives *settled* weights, which are of two kinds. *Plain* ones have the exponent 0, and pass
+`arrays.is_plain`. The others have a normalized mantissa and an exponent each. Scaling is by powers of two, so whole
+numbers up to 2^53 stay exact.
 """
 
 from __future__ import annotations
@@ -16,12 +16,8 @@ from numpy.typing import NDArray
 
 from perplc_ir.plan import Semiring, Weight
 from perplc_runtime import solver
-from perplc_runtime.solver.system import LARGEST_EXPONENT, OUT_OF_RANGE
-from perplc_runtime.weights.table import Floats, Integers, Table
-
-TAME = 480
-ABSENT = -(1 << 60)
-"""Stands for the exponent of 0 when the largest exponent is wanted."""
+from perplc_runtime.weights.arrays import Floats, Integers, align, check_range, is_plain, normalize, scale
+from perplc_runtime.weights.exponents import PLAIN_EXPONENT, ZERO_EXPONENT
 
 BLOCK = 1 << 20
 """How many products are formed at once where BLAS cannot be used."""
@@ -84,16 +80,13 @@ class Arithmetic:
 
     def settle(self, mantissas: Any, exponents: Integers | int = 0) -> Weights:
         mantissas = np.asarray(mantissas, np.float64)
-        if not mantissas.size or (isinstance(exponents, int) and exponents == 0 and _is_tame(mantissas)):
+        if not mantissas.size or (isinstance(exponents, int) and exponents == 0 and is_plain(mantissas)):
             return Weights(mantissas)
-        if isinstance(exponents, int) and 0 < abs(exponents) < TAME and _is_tame(mantissas):
+        if isinstance(exponents, int) and 0 < abs(exponents) < PLAIN_EXPONENT and is_plain(mantissas):
             return self.settle(mantissas * 2.0**exponents)
-        mantissas, exponents = Table((), mantissas, exponents).normalized()
-        extreme = max(-exponents.min(), exponents.max())
-        if extreme > LARGEST_EXPONENT:
-            solver.check(OUT_OF_RANGE)
-        if extreme < TAME and mantissas.max() < math.inf:
-            return Weights(_scale(mantissas, exponents))
+        mantissas, exponents = normalize(mantissas, exponents)
+        if check_range(exponents) < PLAIN_EXPONENT and mantissas.max() < math.inf:
+            return Weights(scale(mantissas, exponents))
         return Weights(mantissas, exponents)
 
     def multiply(self, left: Weights, right: Weights) -> Weights:
@@ -108,29 +101,29 @@ class Arithmetic:
         if isinstance(left.exponents, int) and isinstance(right.exponents, int):
             return self.settle(self.plus(left.mantissas, right.mantissas))
         (a, i), (b, j) = widen(left), widen(right)
-        top = np.maximum(np.where(a > 0, i, ABSENT), np.where(b > 0, j, ABSENT))
-        return self.settle(self.plus(_scale(a, i - top), _scale(b, j - top)), top)
+        top = np.maximum(np.where(a > 0, i, ZERO_EXPONENT), np.where(b > 0, j, ZERO_EXPONENT))
+        return self.settle(self.plus(scale(a, i - top), scale(b, j - top)), top)
 
     def surplus(self, left: Weights, right: Weights) -> Weights:
         """How much `left` is above `right`: 0 where it is not, or where both are infinite."""
         (a, i), (b, j) = widen(left), widen(right)
         with np.errstate(invalid="ignore", over="ignore"):
-            return self.settle(np.fmax(a - _scale(b, j - i), 0.0), i)
+            return self.settle(np.fmax(a - scale(b, j - i), 0.0), i)
 
     def reduce(self, weights: Weights, axes: tuple[int, ...]) -> Weights:
         mantissas, exponents = weights
         if isinstance(exponents, int):
             return self.settle(self.plus.reduce(mantissas, axes, initial=0))
-        scaled, top = _align(mantissas, exponents, axes)
+        scaled, top = align(mantissas, exponents, axes)
         return self.settle(self.plus.reduce(scaled, axes, initial=0), top.squeeze(axes))
 
     def scatter(self, weights: Weights, places: Integers, count: int) -> Weights:
         """Add up `count` totals; entry e goes to total `places[e]`."""
         mantissas, exponents = weights
         if not isinstance(exponents, int):
-            top = np.full(count, ABSENT)
-            np.maximum.at(top, places, np.where(mantissas > 0, exponents, ABSENT))
-            mantissas, exponents = _scale(mantissas, exponents - top[places]), top
+            top = np.full(count, ZERO_EXPONENT)
+            np.maximum.at(top, places, np.where(mantissas > 0, exponents, ZERO_EXPONENT))
+            mantissas, exponents = scale(mantissas, exponents - top[places]), top
         totals = np.zeros(count, self.dtype)
         self.plus.at(totals, places, mantissas)
         return self.settle(totals, exponents)
@@ -149,9 +142,9 @@ class Arithmetic:
             mantissas[_meet(row_infinities, right.mantissas > 0)] = math.inf
         if column_infinities is not None:
             mantissas[_meet(left.mantissas > 0, column_infinities)] = math.inf
-        # Underflow took less than 2^-594 from each product. Where that could matter, add them up one by one.
-        doubtful = mantissas < 2.0**-500
-        if doubtful.any() and len(places := np.argwhere(doubtful & _meet(left.mantissas > 0, right.mantissas > 0))):
+        # Underflow took less than 2^-542 from each product. Where that could matter, add them up one by one.
+        tiny = mantissas < 2.0**-470
+        if tiny.any() and len(places := np.argwhere(tiny & _meet(left.mantissas > 0, right.mantissas > 0))):
             stride = max(BLOCK // rows.shape[2], 1)
             for start in range(0, len(places), stride):
                 k, m, n = places[start : start + stride].T
@@ -173,7 +166,7 @@ class Arithmetic:
         """The largest relative increase from one array of positive weights to another; always finite."""
         (a, i), (b, j) = widen(old), widen(new)
         with np.errstate(invalid="ignore", over="ignore"):
-            ratios = _scale(b / a, j - i)
+            ratios = scale(b / a, j - i)
         return float(np.fmax.reduce(ratios, axis=None, initial=1.0).clip(max=1e300)) - 1.0
 
     def solve(self, system: solver.Monomials, owners: Integers) -> Weights:
@@ -185,28 +178,6 @@ SUM, MAX = Arithmetic(np.add), Arithmetic(np.maximum)
 SEMIRINGS: dict[Semiring, Arithmetic] = {"sum": SUM, "max": MAX}
 
 
-def _is_tame(mantissas: Floats) -> bool:
-    if mantissas.size == 1:
-        return bool((value := mantissas.item()) == 0 or 2.0**-TAME <= value <= 2.0**TAME)
-    if not mantissas.max() <= 2.0**TAME:
-        return False
-    least = mantissas.min()
-    if least == 0:
-        return bool(np.count_nonzero(mantissas >= 2.0**-TAME) == np.count_nonzero(mantissas > 0))
-    return bool(least >= 2.0**-TAME)
-
-
-def _scale(mantissas: Floats, shifts: Integers) -> Floats:
-    with np.errstate(under="ignore"):
-        return np.asarray(np.ldexp(mantissas, np.minimum(np.maximum(shifts, -2048), 2048).astype(np.int32)))
-
-
-def _align(mantissas: Floats, exponents: Integers, axes: tuple[int, ...]) -> tuple[Floats, Integers]:
-    """Give the weights along some axes one exponent, the largest."""
-    top = np.where(mantissas > 0, exponents, ABSENT).max(axes, keepdims=True, initial=ABSENT)
-    return _scale(mantissas, exponents - top), top
-
-
 def _lines(weights: Weights, axis: int) -> tuple[Floats, Integers | int, NDArray[np.bool_] | None]:
     """The finite weights as doubles, with an exponent for each line along an axis; and the infinite ones, if any."""
     mantissas, exponents = weights
@@ -214,8 +185,8 @@ def _lines(weights: Weights, axis: int) -> tuple[Floats, Integers | int, NDArray
         return mantissas, 0, None
     infinite = mantissas == math.inf
     if not infinite.any():
-        return *_align(mantissas, exponents, (axis,)), None
-    return *_align(np.where(infinite, 0.0, mantissas), exponents, (axis,)), infinite
+        return *align(mantissas, exponents, (axis,)), None
+    return *align(np.where(infinite, 0.0, mantissas), exponents, (axis,)), infinite
 
 
 def _meet(left: NDArray[np.bool_], right: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -229,6 +200,6 @@ def _split(weight: Weight) -> tuple[float, int]:
         return weight, 0
     numerator, denominator = weight.numerator, weight.denominator
     shift = numerator.bit_length() - denominator.bit_length()
-    if abs(shift) < TAME:
+    if abs(shift) < PLAIN_EXPONENT:
         return numerator / denominator, 0
     return (numerator << max(-shift, 0)) / (denominator << max(shift, 0)), shift

@@ -6,13 +6,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.support.limits import check_memory
-
-Floats = NDArray[np.float64]
-Integers = NDArray[np.int64]
+from perplc_runtime.weights import arrays
+from perplc_runtime.weights.arrays import Floats as Floats
+from perplc_runtime.weights.arrays import Integers as Integers
 
 MOST_AXES = 64
 """NumPy's own limit. Memory runs out first, unless most of the axes have one value."""
@@ -25,6 +24,8 @@ def check_axes(count: int, subject: str) -> None:
 
 class Table(NamedTuple):
     """Each weight is `mantissas * 2.0 ** exponents`, in [0, inf]. The mantissas need not be normalized.
+
+    No mantissa is subnormal, since some processors are set to read those as 0: see `arrays.from_floats`.
 
     Dense (`coordinates` is None): `mantissas` has the table's shape. Sparse: `coordinates` has a row for each entry,
     no two alike, and `mantissas` a weight for each, which may be 0. `exponents` broadcasts against `mantissas`.
@@ -79,23 +80,15 @@ class Table(NamedTuple):
 
     def normalized(self) -> tuple[Floats, Integers]:
         """Mantissas in [1/2, 1) and an exponent for each; 0 and infinity have the exponent 0."""
-        mantissas, shifts = np.frexp(self.mantissas)
-        ordinary = (mantissas > 0) & (mantissas < 1)
-        return np.asarray(mantissas), np.where(ordinary, shifts.astype(np.int64) + self.exponents, 0)
+        return arrays.normalize(self.mantissas, self.exponents)
 
     def floats(self) -> Floats:
         """The nearest double to the weight of each mantissa, which may be 0 or infinity."""
-        with np.errstate(over="ignore", under="ignore"):
-            if isinstance(self.exponents, int) and abs(self.exponents) < 1000:
-                return np.asarray(self.mantissas * 2.0**self.exponents)
-            return np.asarray(np.ldexp(self.mantissas, np.clip(self.exponents, -4096, 4096).astype(np.int32)))
+        return arrays.scale(self.mantissas, self.exponents)
 
     def logs(self) -> Floats:
         """The natural logarithm of the weight of each mantissa."""
-        mantissas, exponents = self.normalized()
-        near = np.clip(exponents, -1000, 1000)
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(np.ldexp(mantissas, near.astype(np.int32))) + (exponents - near) * math.log(2))
+        return arrays.to_logs(self.mantissas, self.exponents)
 
     def _full_exponents(self) -> Integers:
         return np.broadcast_to(np.asarray(self.exponents, np.int64), np.shape(self.mantissas))

@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from perplc_runtime.weights import arrays, scalar
+from perplc_runtime.weights.exponents import LOG_2 as LOG_2
 from perplc_runtime.weights.table import Table
 
 Wide = tuple[float, int]
@@ -13,31 +15,25 @@ Wide = tuple[float, int]
 
 ZERO: Wide = (0.0, 0)
 ONE: Wide = (1.0, 0)
-LOG_2 = math.log(2)
 
 
 def add(a: Wide, b: Wide) -> Wide:
     if not (a[0] and b[0]):
         return a if a[0] else b
-    (x, p), (y, q) = _normal(a), _normal(b)
-    top = max(p, q)
-    return math.ldexp(x, max(p - top, -2000)) + math.ldexp(y, max(q - top, -2000)), top
+    if math.inf in (a[0], b[0]):
+        return math.inf, 0
+    return scalar.add(*scalar.normal_from_any(*a), *scalar.normal_from_any(*b))
 
 
 def multiply(a: Wide, b: Wide) -> Wide:
-    (x, p), (y, q) = _normal(a), _normal(b)
-    return (x * y, p + q) if x and y else ZERO
+    (x, p), (y, q) = scalar.normal_from_any(*a), scalar.normal_from_any(*b)
+    return scalar.normal(x * y, p + q) if x and y else ZERO
 
 
 def divide(a: Wide, b: Wide) -> Wide:
     """`b` is neither 0 nor infinite."""
-    (x, p), (y, q) = _normal(a), _normal(b)
-    return x / y, p - q
-
-
-def _normal(weight: Wide) -> Wide:
-    mantissa, exponent = math.frexp(weight[0])
-    return mantissa, exponent + weight[1]
+    (x, p), (y, q) = scalar.normal_from_any(*a), scalar.normal_from_any(*b)
+    return scalar.normal(x / y, p - q)
 
 
 def to_float(weight: Wide) -> float:
@@ -63,13 +59,8 @@ def total(table: Table) -> Wide:
     mantissas, exponents = table.mantissas, table.exponents
     if mantissas.size == 1:
         return mantissas.item(), exponents if isinstance(exponents, int) else exponents.item()
-    fractions, powers = np.frexp(mantissas)
-    nonzero = fractions != 0
-    if not nonzero.any():
-        return ZERO
-    scales = (powers.astype(np.int64) + exponents)[nonzero]
-    top = int(scales.max())
-    return float(np.ldexp(fractions[nonzero], np.maximum(scales - top, -2000).astype(np.int32)).sum()), top
+    scaled, top = arrays.align(*table.normalized())
+    return (weight, top.item()) if (weight := float(scaled.sum())) else ZERO
 
 
 def entry(table: Table, index: tuple[int, ...]) -> Wide:
