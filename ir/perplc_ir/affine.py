@@ -18,6 +18,10 @@ from perplc_ir.nodes import dataclass
 LEVEL = "level"
 
 Operator = Literal["*", "div", "mod"]
+OPERATIONS = {"*": operator.mul, "div": operator.floordiv, "mod": operator.mod}
+
+INTEGER = -1
+"""Stands for the input of a position that is an Int. Its range comes from supports and tests alone."""
 
 
 def length(input_number: int) -> str:
@@ -134,7 +138,11 @@ class Compute:
 
 @dataclass(frozen=True, slots=True)
 class Read:
-    """Bind the entry at position `at` in a column of an input. In a nest, `at` is always in range."""
+    """Bind the entry at position `at` in a column of an input. In a nest, `at` is always in range.
+
+    In a term, never in a nest, `input` may be `INTEGER`. The name is then bound to `at` itself, as the index on a `Fin`
+    axis, and `column` only tells one `Fin` type from another.
+    """
 
     name: str
     input: int
@@ -184,6 +192,8 @@ def show_item(item: Item) -> str:
         case Compute(name, operation, left, right):
             return f"{name} = ({left}) {operation} ({right})"
         case Read(name, number, column, at):
+            if number == INTEGER:
+                return f"{name} = {at}"
             return f"{name} = input{number}.column{column}[{at}]"
         case Test(value, relation):
             return f"if {value} {relation} 0"

@@ -19,9 +19,10 @@ from __future__ import annotations
 from fractions import Fraction
 from typing import Literal, NamedTuple
 
-from perplc_ir.affine import Affine, Bound, Nest, Read, Test
+from perplc_ir.affine import Affine, Bound, Compute, Nest, Read, Test
 from perplc_ir.cost import Polynomial
 from perplc_ir.domains import Pattern, Size
+from perplc_ir.formulas import Formula
 from perplc_ir.interface import Interface
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
@@ -65,6 +66,25 @@ class Entries:
 
 
 @dataclass(frozen=True, slots=True)
+class Computed:
+    """A row table that the runtime fills for each call, from a weight that mentions Ints.
+
+    Each axis has a `Fin` type of its own. An entry w is the formula at `arguments`, which are in terms of the lengths
+    and of the entry's indices, `affine.axis(0)`, ... Only the entries in `region` (each `>= 0`) are read. With a
+    `log_sign` of 1 or -1 the table holds `w * max(0, log_sign * log(w))` instead, which entropy needs.
+    """
+
+    formula: Formula
+    arguments: tuple[Affine, ...] = ()
+    region: tuple[Affine, ...] = ()
+    log_sign: int = 0
+
+
+def is_fin(size: Size) -> bool:
+    return isinstance(size, str) and size.startswith("Fin ")
+
+
+@dataclass(frozen=True, slots=True)
 class Layout:
     """Where the cells of an input-stage tensor are. Its position axes are called `affine.axis(0)`, ...
 
@@ -82,6 +102,9 @@ class Layout:
 class Tensor:
     """`positions` has an input's number for each position axis. Outside `support` (each `>= 0`) nothing is stored.
 
+    The axis of an Int has `affine.INTEGER` there, and only the support bounds it. `labels` may have the program's name
+    for each position axis.
+
     A tensor with a `mask` has no position axis and is read only after the last sweep. It is needed only at the entries
     that the static tensor `mask`, of the same shape, has.
 
@@ -92,13 +115,14 @@ class Tensor:
     positions: tuple[int, ...]
     sizes: tuple[Size, ...]
     stage: Literal["constant", "bind", "input"] = "input"
-    source: Given | Entries | None = None
+    source: Given | Entries | Computed | None = None
     support: tuple[Affine, ...] = ()
     layout: Layout | None = None
     mask: int | None = None
     adjoint_of: int | None = None
     definition: str = ""
     span: Span = NOWHERE
+    labels: tuple[str, ...] = ()
 
 
 Index = str | int
@@ -109,6 +133,9 @@ An axis of a `Fin` type is a symbol axis. In a step, its index is a name that th
 
 Path = tuple[int, ...]
 """A place in an FGG derivation: the edge to follow in each rule, from the top."""
+
+
+Note = tuple[Path, int, Affine]
 
 
 class Access(NamedTuple):
@@ -126,9 +153,11 @@ class Term:
 
     A symbol that is in no operand still ranges over its whole size. A read binds a name that is not in `symbols`, or
     constrains one of `positions`. A static term has no position and no read, and its only tests are `a - b != 0`,
-    for two symbols or a symbol and a constant.
+    for two symbols or a symbol and a constant. Each of `computes` constrains one of `positions`, and fails where it
+    divides by 0.
 
-    In a traced plan `uses` has the FGG rules that the term applies, each at its path below the head.
+    In a traced plan `uses` has the FGG rules that the term applies, each at its path below the head. Each of `notes`
+    is `(path, k, value)`: argument k of the edge at that path, a position or an Int, has that value.
     """
 
     head: Access
@@ -140,6 +169,8 @@ class Term:
     tests: tuple[Test, ...] = ()
     span: Span = NOWHERE
     uses: tuple[tuple[Path, int], ...] = ()
+    computes: tuple[Compute, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -266,7 +297,11 @@ def row_tables(plan: Plan) -> tuple[int, ...]:
     No step has a `Fin` axis of a row table, or of its adjoint, among its `symbols`: the nest binds that index. So the
     length of such an axis is the row's own. The adjoint is a kept tensor whose `adjoint_of` is the row table.
     """
-    return tuple(number for number, each in enumerate(plan.tensors) if each.source and each.stage == "input")
+    return tuple(number for number, each in enumerate(plan.tensors) if is_row_table(each))
+
+
+def is_row_table(tensor: Tensor) -> bool:
+    return tensor.source is not None and tensor.stage == "input" and not tensor.positions
 
 
 def read_columns(plan: Plan) -> tuple[tuple[int, int], ...]:

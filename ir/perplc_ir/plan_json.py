@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from perplc_ir import affine, cost, domains, interface, plan, source
+from perplc_ir import affine, cost, domains, formulas, interface, plan, source
 from perplc_ir.plan import Plan
 from perplc_ir.source import InvalidIR, require
 
@@ -33,7 +33,7 @@ def node_classes(*modules: types.ModuleType) -> dict[str, type]:
     }
 
 
-PLAN_CLASSES = node_classes(affine, cost, domains, interface, plan, source)
+PLAN_CLASSES = node_classes(affine, cost, domains, formulas, interface, plan, source)
 
 
 def dumps(node: Any) -> str:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from perplc_ir.affine import show_extreme, show_item
+from perplc_ir.affine import INTEGER, show_extreme, show_item
 from perplc_ir.cost import Monomial, Polynomial, Quantity
 from perplc_ir.domains import Data, Product, show_pattern
-from perplc_ir.plan import Access, Closure, Given, Output, Plan, Step, Tensor, Term
+from perplc_ir.formulas import show_formula
+from perplc_ir.plan import Access, Closure, Computed, Entries, Given, Output, Plan, Step, Tensor, Term
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -42,14 +43,17 @@ def tensor_name(plan: Plan, number: int) -> str:
 
 
 def _is_unused(tensor: Tensor) -> bool:
-    return tensor.source is not None and not isinstance(tensor.source, Given) and not tensor.source.weights
+    return isinstance(tensor.source, Entries) and not tensor.source.weights
 
 
 def _tensor(plan: Plan, number: int, tensor: Tensor) -> str:
-    axes = [f"p{k}: input {given}" for k, given in enumerate(tensor.positions)] + list(map(str, tensor.sizes))
+    axes = [f"p{k}: " + ("Int" if given == INTEGER else f"input {given}") for k, given in enumerate(tensor.positions)]
+    axes += map(str, tensor.sizes)
     parts = [f"{tensor.stage} {tensor_name(plan, number)}[{', '.join(axes)}]"]
     if isinstance(tensor.source, Given):
         parts.append(f"is variant {tensor.source.variant} of {tensor.source.parameter}")
+    elif isinstance(tensor.source, Computed):
+        parts.append(f"is {show_formula(tensor.source.formula)} at ({', '.join(map(str, tensor.source.arguments))})")
     elif tensor.source is not None:
         parts.append(f"has {len(tensor.source.weights)} entries")
     parts += [f"where {', '.join(f'{value} >= 0' for value in tensor.support)}"] * bool(tensor.support)
@@ -65,7 +69,7 @@ def _access(plan: Plan, access: Access) -> str:
 
 def _term(plan: Plan, term: Term) -> str:
     factors = [str(term.weight)] * (term.weight != 1 or not term.operands) + [_access(plan, o) for o in term.operands]
-    conditions = "".join(f"; {show_item(item)}" for item in term.reads + term.tests)
+    conditions = "".join(f"; {show_item(item)}" for item in term.reads + term.computes + term.tests)
     return f"{_access(plan, term.head)} += {' * '.join(factors)}{conditions}"
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import assert_never
 
-from perplc_ir.affine import HOLDS, LEVEL, Let, Loop, Nest, Read, Test, axis, length
+from perplc_ir.affine import HOLDS, LEVEL, OPERATIONS, Compute, Let, Loop, Nest, Read, Test, axis, length
 from perplc_ir.plan import Access, Plan
 from perplc_ir.source import require
 
@@ -15,6 +15,7 @@ def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, 
     sizes = {length(number): value for number, value in enumerate(lengths)}
     final: dict[tuple[int, ...], int] = {}
     latest: dict[int, int] = {}
+    charts = {number for number, tensor in enumerate(plan.tensors) if tensor.stage == "input" and not tensor.source}
     visited = 0
 
     def cell(access: Access, point: Mapping[str, int]) -> tuple[int, ...]:
@@ -23,7 +24,6 @@ def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, 
     for sweep in plan.sweeps:
         first = min(bound.value.evaluate(sizes) // bound.divisor for bound in sweep.first)
         last = max(bound.value.evaluate(sizes) // bound.divisor for bound in sweep.last)
-        require(first >= 0, "a level is negative")
         for level in range(first, last + 1):
             start = sizes | {LEVEL: level}
             latest |= {number: level for stage in sweep.stages for number in stage.tensors}
@@ -34,7 +34,7 @@ def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, 
                         visited += 1
                         head = cell(step.head, point)
                         require(head not in final and (step.pushes or head in own), f"{head} cannot be written")
-                        for place in (cell(o, point) for o in step.operands if plan.tensors[o.tensor].stage == "input"):
+                        for place in (cell(o, point) for o in step.operands if o.tensor in charts):
                             require(place in final or (stage.knot and place in own), f"{place} is not final")
                             layout = plan.tensors[place[0]].layout
                             age = latest[place[0]] - final.get(place, level)
@@ -66,6 +66,9 @@ def points(
             extended = [values | {name: value} for value in range(first, last + 1)]
         case Let(name, value):
             extended = [values | {name: value.evaluate(values)}]
+        case Compute(name, operator, left, right):
+            require(operator == "*" or right.evaluate(values), f"{item} divides by 0")
+            extended = [values | {name: OPERATIONS[operator](left.evaluate(values), right.evaluate(values))}]
         case Read(name, number, column, at):
             require(0 <= at.evaluate(values) <= values[length(number)], f"{item} is outside its input")
             extended = [values | {name: int(columns[number, column][at.evaluate(values)])}]

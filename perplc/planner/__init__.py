@@ -31,19 +31,34 @@ MOST_ROUNDS = 8
 
 
 def make_plan(
-    grammar: FGG, *, trace: bool = False, fold: bool = True, optimize: bool = True, effort: float = math.inf
+    grammar: FGG,
+    *,
+    trace: bool = False,
+    fold: bool = True,
+    optimize: bool = True,
+    effort: float = math.inf,
+    per_row: frozenset[str] = frozenset(),
 ) -> Plan:
     """With `trace`, every term says which rules it applies. With `fold`, the constant stage is run now.
 
+    The tables of the parameters in `per_row` come with each call, and the others at bind.
+
     A grammar whose rules make more than about `effort` terms each is given up on, with a `LimitError`.
     """
-    plan = schedule(to_equations(grammar, trace=trace, optimize=optimize, effort=effort))
+    plan = schedule(to_equations(grammar, trace=trace, optimize=optimize, effort=effort, per_row=per_row))
     return fold_constants(plan) if fold and not trace else plan
 
 
-def to_equations(grammar: FGG, *, trace: bool = False, optimize: bool = True, effort: float = math.inf) -> Plan:
+def to_equations(
+    grammar: FGG,
+    *,
+    trace: bool = False,
+    optimize: bool = True,
+    effort: float = math.inf,
+    per_row: frozenset[str] = frozenset(),
+) -> Plan:
     """A plan with its equations, supports and stages, and no schedule yet."""
-    relations = to_clauses(grammar, trace)
+    relations = to_clauses(grammar, trace, per_row)
     if optimize:
         merge_families(relations, [Call(name) for name in (grammar.start, *grammar.unfolds.values())])
         tabulate(relations)

@@ -83,6 +83,8 @@ class Relations:
     """A relation that has neither clauses nor a table is primitive, or zero."""
 
     interface: Interface
+    per_row: frozenset[str] = frozenset()
+    is_traced: bool = False
     signatures: dict[Relation, Signature] = field(default_factory=dict)
     clauses: dict[Relation, list[Clause]] = field(default_factory=lambda: defaultdict(list))
     tables: dict[Relation, Entries] = field(default_factory=dict)
@@ -108,8 +110,8 @@ class Relations:
         return relation
 
 
-def to_clauses(grammar: fgg.FGG, trace: bool) -> Relations:
-    relations = Relations(grammar.interface)
+def to_clauses(grammar: fgg.FGG, trace: bool, per_row: frozenset[str]) -> Relations:
+    relations = Relations(grammar.interface, per_row, trace)
     relations.enumerations = {name for name, cases in grammar.interface.datatypes.items() if is_enumeration(cases)}
     for name, symbol in grammar.nonterminals.items():
         relations.signatures[fgg.Call(name)] = Signature(name, symbol.domains, symbol.definition, symbol.span)

@@ -64,7 +64,7 @@ class Workshop:
 
 def contract(term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
     """Add the term's pieces to its head's draft, which is not yet among the workshop's."""
-    term = _without_implied_tests(term, shop.tensors, head_support=())
+    term = _without_implied_tests(replace(term, notes=()), shop.tensors, head_support=())
     job = _Contraction(term, draft, shop, may_push)
     orders, head = job.orders, term.head.tensor
     dense = orders.best(is_sparse=False)

@@ -48,11 +48,13 @@ class _Buckets:
     def __init__(self, term: Term, tensors: list[Tensor]) -> None:
         self.scope, self.tensors = Scope(term), tensors
         self.terms: list[Term] = []
+        self.notes = list(term.notes)
 
     def run(self) -> list[Term]:
         scope = self.scope
         products = [_Product(scope.variables(operand), [operand]) for operand in scope.term.operands]
         products += [_Product(scope.variables(guard), [], [guard]) for guard in scope.guards]
+        products += [_Product(scope.variables(value)) for _, _, value in self.notes if len(value.terms) > 1]
         weights = dict.fromkeys(scope.inputs, math.log(LENGTH))
         weights |= {name: math.log(OPEN_SIZE if isinstance(size, str) else size) for name, size in scope.sizes.items()}
         order = elimination_order([p.variables for p in products], scope.variables(scope.term.head), weights)
@@ -69,7 +71,8 @@ class _Buckets:
             product = members[0] if len(members) == 1 else self._multiply(members)
             file(replace(product, variables=product.variables - {name}, is_summed=True))
         last = self._multiply(buckets[len(order)])
-        return [*self.terms, *filter(None, [tidy(scope.rest(last.operands, last.guards))])]
+        rest = replace(scope.rest(last.operands, last.guards), notes=tuple(self.notes))
+        return [*self.terms, *filter(None, [tidy(rest)])]
 
     def _multiply(self, members: list[_Product]) -> _Product:
         operands = [self._store(member) for member in members if member.is_summed]
@@ -90,7 +93,10 @@ class _Buckets:
         self.tensors.append(tensor)
         # The tests that its variables settle come along: they keep its reads inside the input.
         settled = [test for test in scope.term.tests if scope.variables(test) <= product.variables]
-        self.terms += filter(None, [tidy(scope.part(access, product.operands, product.guards + list(settled)))])
+        part = scope.part(access, product.operands, product.guards + list(settled))
+        notes = tuple(note for note in self.notes if scope.variables(note[2]) <= dict(part.positions).keys())
+        self.notes = [note for note in self.notes if note not in notes]
+        self.terms += filter(None, [tidy(replace(part, notes=notes))])
         return access
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Literal, NamedTuple
 
 from perplc_ir.graphs import components, productive
-from perplc_ir.plan import Access, Given, Plan, Tensor, Term, returned_tensors
+from perplc_ir.plan import Access, Computed, Given, Plan, Tensor, Term, returned_tensors
 
 
 class Group(NamedTuple):
@@ -80,7 +80,8 @@ def stage_of(
     members = set(heads)
     own = [tensors[head] for head in members]
     stages = {"input" for tensor in own if tensor.positions}
-    stages |= {"bind" for tensor in own if isinstance(tensor.source, Given) or str in map(type, tensor.sizes)}
+    stages |= {tensor.stage for tensor in own if isinstance(tensor.source, Given | Computed)}
+    stages |= {"bind" for tensor in own if str in map(type, tensor.sizes)}
     for term in terms:
         symbols = dict(term.symbols)
         if term.positions or term.reads or any(not symbols.keys() >= set(test.value.names) for test in term.tests):

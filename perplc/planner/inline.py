@@ -108,6 +108,7 @@ def _expand(term: Term, bodies: dict[int, list[Term]]) -> Iterator[Term]:
 
 def _graft(term: Term, picks: Sequence[Term | None]) -> Term | None:
     operands, parts, tests, uses = [], [term], [], list(term.uses)
+    notes = list(term.notes)
     equal: list[tuple[Index, Index]] = []
     for place, (operand, pick) in enumerate(zip(term.operands, picks)):
         if pick is None:
@@ -117,6 +118,7 @@ def _graft(term: Term, picks: Sequence[Term | None]) -> Term | None:
         parts.append(body)
         operands += [inner._replace(path=_below(operand.path, inner.path)) for inner in body.operands]
         uses += [(operand.path + path, rule) for path, rule in body.uses if operand.path is not None]
+        notes += [(operand.path + path, k, value) for path, k, value in body.notes if operand.path is not None]
         tests += [Test(ours - theirs, "==") for ours, theirs in zip(operand.positions, body.head.positions)]
         equal += zip(operand.symbols, body.head.symbols)
     weights: list[Weight] = [part.weight for part in parts if part.weight != 1]
@@ -130,6 +132,7 @@ def _graft(term: Term, picks: Sequence[Term | None]) -> Term | None:
         (*tests, *(test for part in parts for test in part.tests)),
         max(parts, key=lambda part: (part.span.line > 0, len(part.operands))).span,
         tuple(uses),
+        notes=tuple(notes),
     )
     return tidy(whole, equal)
 

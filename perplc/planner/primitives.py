@@ -73,6 +73,7 @@ def _nodes(relations: Relations, unfold: fgg.Unfold) -> Iterator[Primitive]:
             positions=tuple((name, number) for name in ("i0", *later)),
             reads=tuple(reads),
             tests=tuple(tests),
+            notes=(((), 0, here),) * relations.is_traced,
         )
         position = Position(unfold.input)
         domains = tuple(position if k in children else leaf for k, leaf in enumerate(leaves))

@@ -31,9 +31,11 @@ def schedule(plan: Plan) -> Plan:
     masks = [tensor.mask for tensor in plan.tensors if tensor.mask is not None]
     for group in groups(plan.equations, (*masks, *returned_tensors(plan))):
         first = plan.tensors[group.tensors[0]]
+        if first.source is not None:
+            continue
         if first.stage == "input":
             static += _draft(group, shop)
-        elif first.source is None:
+        else:
             static.append(Solve(tuple(group.tensors), tuple(group.terms)))
 
     tensors = shop.tensors

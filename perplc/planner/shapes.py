@@ -86,6 +86,8 @@ class Shapes:
         sizes = {v: leaf_size(domain, self.datatypes) for v, domain in axes if v not in inputs}
         name = source.parameter if isinstance(source, Given) else signature.name
         tensor = Tensor(name, tuple(inputs.values()), tuple(sizes.values()), source=source)
+        if isinstance(source, Given) and not inputs and source.parameter not in self.relations.per_row:
+            tensor = replace(tensor, stage="bind")
         self.tensors.append(replace(tensor, definition=signature.definition, span=signature.span))
         return Block(len(self.tensors) - 1, arguments, domains, (*inputs, *sizes))
 

@@ -60,6 +60,7 @@ def substitute(term: Term, values: Mapping[str, Affine]) -> Term:
         operands=tuple(map(access, term.operands)),
         reads=tuple(Read(read.name, read.input, read.column, read.at.substitute(values)) for read in term.reads),
         tests=tuple(Test(test.value.substitute(values), test.relation) for test in term.tests),
+        notes=tuple((path, k, value.substitute(values)) for path, k, value in term.notes),
     )
 
 

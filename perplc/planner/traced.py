@@ -22,14 +22,14 @@ from perplc_ir.plan import Access, Entries, Plan, Tensor, Term
 FEW_INSTANCES = 4096
 
 
-def traced_plan(grammar: FGG, optimize: bool = True) -> Plan:
+def traced_plan(grammar: FGG, optimize: bool = True, per_row: frozenset[str] = frozenset()) -> Plan:
     """The grammar's result must have no folded part."""
-    plan = to_equations(grammar, trace=True, optimize=optimize)
+    plan = to_equations(grammar, trace=True, optimize=optimize, per_row=per_row)
     if any(map(_has_many_instances, plan.equations)):
         plan = prune(find_supports(split_long_terms(plan, _has_many_instances)))
         plan = prune(hoist_static_work(assign_stages(plan)))
     plan = assign_stages(_add_root(_number_entries(plan)))
-    blocks = [number for number, tensor in enumerate(plan.tensors) if tensor.stage == "input"]
+    blocks = [number for number, tensor in enumerate(plan.tensors) if tensor.stage == "input" and not tensor.source]
     return schedule(replace(plan, kept=tuple(dict.fromkeys([*plan.kept, *blocks]))))
 
 

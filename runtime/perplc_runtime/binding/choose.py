@@ -11,7 +11,7 @@ from collections.abc import Mapping
 
 from perplc_ir import cost
 from perplc_ir.graphs import productive
-from perplc_ir.plan import Plan, returned_tensors
+from perplc_ir.plan import Plan, returned_tensors, row_tables
 from perplc_runtime.weights.table import Table
 
 TYPICAL_LENGTH = 24
@@ -39,7 +39,7 @@ def live_steps(plan: Plan, sizes: Mapping[str, int], tables: Mapping[int, Table]
     ]
     steps = map(plan.steps.__getitem__, candidates)
     rules = [(step.head.tensor, [operand.tensor for operand in step.operands]) for step in steps]
-    nonzero = productive(rules, [number for number, count in entries.items() if count])
+    nonzero = productive(rules, [*row_tables(plan), *(number for number, count in entries.items() if count)])
     return _needed(plan, [candidates[place] for place in nonzero])
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, assert_never
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc_ir.affine import Affine, Bound, Let, Loop, Nest, Read, Test
+from perplc_ir.affine import OPERATIONS, Affine, Bound, Compute, Let, Loop, Nest, Read, Test
 from perplc_runtime.static.contraction import passes, runs
 from perplc_runtime.weights.table import Integers
 
@@ -39,6 +39,10 @@ def expand(nest: Nest, points: Points, columns: Columns, most: int) -> Iterator[
         match item:
             case Let(name, value):
                 points = points.bind(name, value.evaluate(points.values))
+            case Compute(name, operator, left, right):
+                points = points.bind(
+                    name, OPERATIONS[operator](left.evaluate(points.values), right.evaluate(points.values))
+                )
             case Read(name, source, column, at):
                 found = columns[source, column][at.evaluate(points.values)]
                 points = points.bind(name, found.astype(np.int64) if found.ndim else int(found))
