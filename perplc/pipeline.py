@@ -82,11 +82,27 @@ class Compilation:
         compilation.fgg = compilation.run("import", fgg.verify, lambda: grammar)
         return compilation
 
+    def _with_brackets(self, program: ast.Program) -> ast.Program | None:
+        """Text like `f < a, b > c` has two readings. If it is well typed with brackets throughout, that one counts."""
+        nodes = (
+            ast.walk(*program.declarations, program.main) if any("<" in text for text in self._texts.values()) else ()
+        )
+        if not any(isinstance(node, ast.Operation) and node.operator.startswith(">") for node in nodes):
+            return None
+        try:
+            other = self.run(
+                "parse", ast.verify, lambda: syntax.parse(self.text, self.file, self._texts, comparisons=False)
+            )
+            types.elaborate(other)
+        except CompileError:
+            return None
+        return other
+
     @cached_property
     def ast(self) -> ast.Program:
         program = self.run("parse", ast.verify, lambda: syntax.parse(self.text, self.file, self.imports))
         self._texts |= program.sources
-        return program
+        return self._with_brackets(program) or program
 
     @cached_property
     def affine(self) -> core.Program:
@@ -190,6 +206,6 @@ class Compilation:
         try:
             grammar = self.run("cost", None, lambda: lower.to_fgg(lower.eliminate(self.linear, order)))
             plan = self.run("cost", None, lambda: planner.make_plan(grammar, fold=False, effort=effort))
-        except LimitError:
+        except (LimitError, CompileError):
             return _Trial(order)
         return _Trial(order, cost.degree(plan.time), cost.evaluate(plan.time, lambda _: TYPICAL_SIZE), grammar, plan)

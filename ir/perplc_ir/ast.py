@@ -10,11 +10,12 @@
     pattern     = NamePattern(name, pattern...) | Number | TuplePattern(pattern...) | MenuPattern(pattern...)
                 | ListPattern(pattern..., pattern?) | TypedPattern(pattern, type)
     type        = NamedType(name, type...) | TupleType(type...) | MenuType(type...) | FunctionType(type, type)
+                | Number | SumType(operator, type, type)
 
 No name is resolved yet: a `Name` may be a local, a global, a constructor, or one of the words that mean something only
-when nothing else has their name (`true`, `bernoulli`, `fold`). Grouping parentheses leave no node, and `fail` is an
-`Amb` of nothing. Chains of steps and of list elements are flat, but `Cons a (Cons b ...)` nests as deeply as it was
-written, so whatever walks this tree must not recurse along arguments.
+when nothing else has their name (`true`, `bernoulli`, `fold`). Grouping parentheses leave no node, `-x` is `0 - x`,
+and `fail` is an `Amb` of nothing. Chains of steps and of list elements are flat, but `Cons a (Cons b ...)` nests as
+deeply as it was written, so whatever walks this tree must not recurse along arguments.
 """
 
 from __future__ import annotations
@@ -26,7 +27,7 @@ from typing import assert_never
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import Span, require
 
-OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/")
+OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/", "<", "<=", ">", ">=")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +38,7 @@ class Name:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Number:
-    """A numeral or a weight, as it was spelled."""
+    """A numeral or a weight, as it was spelled. Only in a pattern can it have a minus sign."""
 
     text: str
     span: Span
@@ -71,7 +72,17 @@ class FunctionType:
     span: Span
 
 
-Type = NamedType | TupleType | MenuType | FunctionType
+@dataclass(frozen=True, eq=False, repr=False)
+class SumType:
+    """`n + 1` or `n - 1`. Like a `Number`, it has a meaning only as the extent of a `Fin`."""
+
+    operator: str
+    left: Type
+    right: Type
+    span: Span
+
+
+Type = NamedType | TupleType | MenuType | FunctionType | Number | SumType
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -433,7 +444,7 @@ def _pieces(node: Node) -> _Pieces:
             return [*(["(", value, ")"] if isinstance(value, Number) else _atom(value)), ".", component]
         case Equal(operands):
             return _infix("==", operands)
-        case Operation(operator, left, right):
+        case Operation(operator, left, right) | SumType(operator, left, right):
             return _infix(operator, [left, right])
         case Define(name, parameters, signature, body):
             return ["define ", name, *_arguments(parameters), *([" : ", signature] if signature else []), " = ", body]
@@ -469,6 +480,8 @@ def _operand(node: Node) -> _Pieces:
 
 def _atom(node: Node) -> _Pieces:
     match node:
+        case Number(text) if text.startswith("-"):
+            return ["(", node, ")"]
         case Name() | Number() | Project() | Typed() | TypedPattern() | Amb(()) | NamedType(_, ()) | NamePattern(_, ()):
             return [node]
         case Tuple() | TuplePattern() | TupleType() | Menu() | MenuPattern() | MenuType():

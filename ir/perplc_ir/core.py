@@ -1,13 +1,13 @@
 """The core language: typed, monomorphic and tagged, with explicit fold and unfold.
 
-    type = Open(name) | Position(input) | Data(name) | Recursive(name)
+    type = Open(name) | Position(input) | Integer | Data(name) | Recursive(name)
          | Tensor(type...) | Additive(type...) | Function(type, type)
 
     term = Use(local) | Call(definition, term...) | Lookup(parameter, term...) | Read(input)
          | Lambda(local, term) | Apply(term, term) | Tuple(term...) | Menu(term...) | Project(term, index)
          | Construct(case, term...) | Case(term, branch...) | Fold(term) | Unfold(local, term, term)
          | Let(binding..., term) | Amb(term...) | Factor(weight, term) | Equal(term...) | Literal(case...)
-         | InputRoot(input) | InputNode(input, kind, term)
+         | InputRoot(input) | InputNode(input, kind, term) | Primitive(operator, term...)
 
 `Recursive(n)` is the paper's μ type and `Data(n)` is its unfolding, so one entry of `Program.datatypes` serves both and
 no `Data` contains itself except through a `Recursive`. A user's datatype is written `Recursive(n)` wherever it occurs
@@ -20,20 +20,23 @@ bound again inside its own scope; `_` is a local that is not used. Only definiti
 
 One set of nodes serves three stages, each with its verifier in `core_verify`:
 
-    affine    a local that is not copyable is used at most once; no `Position`, `InputRoot` or `InputNode`
-    linear    exactly once, on every path that does not fail; no `Read` or `Literal`; `Equal` only of two copyables
+    affine    a local that is not copyable is used at most once; no `Position`, `InputRoot`, `InputNode` or `Seek`
+    linear    exactly once, on every path that does not fail; no `Read`, `Literal` or `Element`; `Equal` only of two
+              Ints, or of two copyables that hold none
     μ-free    linear, and no `Recursive`, `Fold` or `Unfold`
 """
 
 from __future__ import annotations
 
+import typing
 from collections.abc import Mapping
 from dataclasses import field
 from typing import NamedTuple
 
-from perplc_ir.domains import Data, Domain, Open, Position
+from perplc_ir.domains import Data, Domain, Integer, Open, Position
 from perplc_ir.fgg import Weight
-from perplc_ir.interface import Interface
+from perplc_ir.formulas import Formula
+from perplc_ir.interface import Extent, Interface
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
@@ -61,7 +64,7 @@ class Function:
     result: Type
 
 
-Type = Open | Position | Data | Recursive | Tensor | Additive | Function
+Type = Open | Position | Integer | Data | Recursive | Tensor | Additive | Function
 UNIT = Tensor(())
 
 
@@ -264,8 +267,8 @@ class Equal:
 class Literal:
     """A closed value made of constructors and tuples, flat however long it is.
 
-    `cases` has the number of each constructor in preorder, and 0 for each tuple; folds are implied by the type. The
-    numeral 2 is `(1, 1, 0)`, and `Cons (True, ()) Nil` is `(1, 0, 1, 0, 0)`.
+    `cases` has the number of each constructor in preorder, 0 for each tuple, and each Int itself; folds are implied by
+    the type. The `Nat` 2 is `(1, 1, 0)`, and `Cons (True, ()) Nil` is `(1, 0, 1, 0, 0)`.
     """
 
     cases: tuple[int, ...]
@@ -293,6 +296,54 @@ class InputNode:
     span: Span
 
 
+@dataclass(frozen=True, slots=True)
+class Numeral:
+    value: int
+
+
+@dataclass(frozen=True, slots=True)
+class Length:
+    """The length of a list input, or the value of an `Int` input."""
+
+    input: str
+
+
+@dataclass(frozen=True, slots=True)
+class Element:
+    """From an Int to that element of a list input. It fails outside the list."""
+
+    input: str
+
+
+@dataclass(frozen=True, slots=True)
+class Seek:
+    """From an Int to the input's position of that number. It fails if there is none."""
+
+    input: str
+
+
+@dataclass(frozen=True, slots=True)
+class Weigh:
+    """From the formula's arguments to `()`, with the formula's value as its weight."""
+
+    formula: Formula
+
+
+Word = typing.Literal["+", "-", "*", "div", "mod", "<", "<=", ">", ">=", "range", "index"]
+"""Each takes two Ints, except `index`, which converts an Int to a value of a `Fin` type or back."""
+Operator = Word | Numeral | Length | Element | Seek | Weigh
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Primitive:
+    """An operation that takes or gives Ints. Its arguments run from left to right."""
+
+    operator: Operator
+    arguments: tuple[Term, ...]
+    type: Type
+    span: Span
+
+
 Term = (
     Use
     | Call
@@ -314,6 +365,7 @@ Term = (
     | Literal
     | InputRoot
     | InputNode
+    | Primitive
 )
 
 
@@ -363,7 +415,7 @@ class Program:
     """`datatypes` always has `Bool`. Externs and open types are in the order declared.
 
     `interface` is absent from an affine program: linearizing derives it from the externs and the type of `main`.
-    `folded` has each datatype of a μ-free program that stands for a recursive type.
+    `folded` has each datatype of a μ-free program that stands for a recursive type. `extents` is as in `Interface`.
     """
 
     datatypes: Mapping[str, Datatype]
@@ -374,6 +426,7 @@ class Program:
     inputs: tuple[Extern, ...] = ()
     interface: Interface | None = None
     folded: Mapping[str, Folded] = field(default_factory=dict)
+    extents: Mapping[str, Extent] = field(default_factory=dict)
 
 
 def fails(term: Term) -> bool:

@@ -8,7 +8,8 @@ from typing import assert_never
 
 from perplc_ir import core
 from perplc_ir.core import Local, Term, Type
-from perplc_ir.domains import Data, Open, Position, show_domain
+from perplc_ir.domains import Data, Integer, Open, Position, show_domain
+from perplc_ir.formulas import show_formula
 
 DEEPEST_INDENT = 40
 """Indentation stops growing here, so that the text of a deeply nested term stays linear in its size."""
@@ -18,7 +19,7 @@ def show_type(type: Type, name: Callable[[Data | core.Recursive], str] = lambda 
     match type:
         case Data() | core.Recursive():
             return name(type)
-        case Open() | Position():
+        case Open() | Position() | Integer():
             return show_domain(type)
         case core.Tensor(fields):
             return f"({', '.join([show_type(field, name) for field in fields])})"
@@ -47,6 +48,20 @@ def show(program: core.Program) -> str:
 
 def _type_atom(type: Type) -> str:
     return f"({show_type(type)})" if isinstance(type, core.Function) else show_type(type)
+
+
+def _operator(operator: core.Operator) -> str:
+    match operator:
+        case str():
+            return operator if operator.isalpha() else f"({operator})"
+        case core.Numeral(value):
+            return str(value)
+        case core.Length(input) | core.Element(input) | core.Seek(input):
+            return f"{type(operator).__name__.lower()}[{input}]"
+        case core.Weigh(formula):
+            return f"weigh[{show_formula(formula)}]"
+        case _:
+            assert_never(operator)
 
 
 class _Printer:
@@ -140,6 +155,8 @@ class _Printer:
                 write(f"root[{term.input}]")
             case core.InputNode():
                 self.application(f"node[{term.input}]", [term.position], depth)
+            case core.Primitive():
+                self.application(_operator(term.operator), term.arguments, depth)
             case _:
                 assert_never(term)
 
@@ -166,6 +183,8 @@ class _Printer:
                 self.term(term, depth)
             case core.Call(_, ()) | core.Lookup(_, ()) | core.Construct(_, ()) | core.Amb(()) | core.Literal():
                 self.term(term, depth)
+            case core.Primitive(_, ()):
+                self.term(term, depth)
             case _:
                 self.listing("(", [term], "", ")", depth)
 
@@ -178,6 +197,9 @@ class _Printer:
                 pieces.append(item)
                 continue
             case = next(cases)
+            if isinstance(item, Integer):
+                pieces.append(str(case))
+                continue
             name, fields = ("", item.fields) if isinstance(item, core.Tensor) else self.constructors(item)[case]
             pieces.append(name if name and not fields else f"({name}")
             waiting += [] if name and not fields else [")"]

@@ -10,7 +10,8 @@ from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_show import show_type
 from perplc_ir.core_walk import TypeFacts, subterms, targets, type_parts
-from perplc_ir.domains import BOOL, Data, Position
+from perplc_ir.domains import BOOL, INT, Data, Open, Position
+from perplc_ir.integers import COMPARISONS, LARGEST
 from perplc_ir.source import InvalidIR, require
 
 
@@ -190,7 +191,9 @@ class _Checker:
                     [term.local, term.body]
                 )
             case core.Equal():
-                simple = len(term.operands) == 2 and self.facts.copyable(term.operands[0].type)
+                first = term.operands[0].type
+                is_whole = first == INT or not self.facts.has_ints(first)
+                simple = len(term.operands) == 2 and self.facts.copyable(first) and is_whole
                 alike = len({self.untagged(operand.type) for operand in term.operands}) == 1
                 return type == BOOL and alike and (simple if self.stage.linear else len(term.operands) > 1)
             case core.Read():
@@ -201,8 +204,30 @@ class _Checker:
                 return type == Position(term.input)
             case core.InputNode():
                 return term.position.type == Position(term.input) and self.facts.copyable(type)
+            case core.Primitive():
+                return self.fits_its_operator(term)
             case _:
                 assert_never(term)
+
+    def fits_its_operator(self, term: core.Primitive) -> bool:
+        types = (*_types(term.arguments), term.type)
+        match term.operator:
+            case "index":
+                return any(types in ((INT, Open(name)), (Open(name), INT)) for name in self.program.extents)
+            case str():
+                return types == (INT, INT, BOOL if term.operator in COMPARISONS else INT)
+            case core.Numeral(value):
+                return types == (INT,) and abs(value) <= LARGEST
+            case core.Length(input):
+                return types == (INT,) and input in self.inputs
+            case core.Element(input):
+                return not self.stage.linear and types[:-1] == (INT,) and input in self.inputs
+            case core.Seek(input):
+                return types == (INT, Position(input))
+            case core.Weigh():
+                return types == (INT,) * len(term.arguments) + (core.UNIT,)
+            case _:
+                assert_never(term.operator)
 
     def cases(self, type: Type) -> tuple[core.Constructor, ...]:
         return self.program.datatypes[type.name].constructors if isinstance(type, Data) else ()
@@ -214,6 +239,8 @@ class _Checker:
         waiting = [literal.type]
         for case in literal.cases:
             type = waiting.pop() if waiting else None
+            if type == INT:
+                continue
             if not isinstance(type, core.Tensor | Data | core.Recursive):
                 return False
             if not 0 <= case < (1 if isinstance(type, core.Tensor) else len(self.cases(Data(type.name)))):

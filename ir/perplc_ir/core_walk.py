@@ -8,7 +8,7 @@ from typing import assert_never
 
 from perplc_ir import core
 from perplc_ir.core import Additive, Datatype, Function, Local, Recursive, Tensor, Term, Type
-from perplc_ir.domains import Data, Open, Position
+from perplc_ir.domains import INT, Data, Integer, Open, Position
 
 
 def subterms(term: Term) -> tuple[Term, ...]:
@@ -18,7 +18,7 @@ def subterms(term: Term) -> tuple[Term, ...]:
             return ()
         case core.Construct() | core.Tuple():
             return term.fields
-        case core.Call() | core.Lookup():
+        case core.Call() | core.Lookup() | core.Primitive():
             return term.arguments
         case core.Factor() | core.Fold() | core.Lambda():
             return (term.body,)
@@ -93,6 +93,8 @@ def rebuild(
             return core.Equal(tuple(parts), type, span)
         case core.InputNode():
             return core.InputNode(term.input, term.kind, parts[0], type, span)
+        case core.Primitive():
+            return core.Primitive(term.operator, tuple(parts), type, span)
         case core.Read() | core.Literal() | core.InputRoot():
             return replace(term, type=type)
         case _:
@@ -161,6 +163,18 @@ class FreeLocals:
         return self._known[term]
 
 
+class IntMentions:
+    """Whether terms have a part of type `Int`. Answers are kept, so nested questions take linear time."""
+
+    def __init__(self) -> None:
+        self._known: dict[Term, bool] = {}
+
+    def within(self, term: Term) -> bool:
+        if term not in self._known:
+            self._known[term] = isinstance(term.type, Integer) or True in [self.within(part) for part in subterms(term)]
+        return self._known[term]
+
+
 def type_parts(type: Type, datatypes: Mapping[str, Datatype]) -> Sequence[Type]:
     """The types directly inside. A `Recursive` has none: its fields belong to its unfolding."""
     match type:
@@ -170,7 +184,7 @@ def type_parts(type: Type, datatypes: Mapping[str, Datatype]) -> Sequence[Type]:
             return parts
         case Function(argument, result):
             return argument, result
-        case Open() | Position() | Recursive():
+        case Open() | Position() | Integer() | Recursive():
             return ()
         case _:
             assert_never(type)
@@ -185,7 +199,7 @@ def map_type_parts(type: Type, change: Callable[[Type], Type]) -> Type:
             return Additive(tuple([change(component) for component in components]))
         case Function(argument, result):
             return Function(change(argument), change(result))
-        case Open() | Position() | Data() | Recursive():
+        case Open() | Position() | Integer() | Data() | Recursive():
             return type
         case _:
             assert_never(type)
@@ -198,6 +212,7 @@ class TypeFacts:
         self.datatypes = datatypes
         self._copyable: dict[Type, bool] = {}
         self._recursives: dict[Type, tuple[str, ...]] = {}
+        self._has_ints: dict[Type, bool] = {INT: True}
 
     def copyable(self, type: Type) -> bool:
         known = self._copyable.get(type)
@@ -218,8 +233,16 @@ class TypeFacts:
             self._recursives[type] = tuple(dict.fromkeys(names))
         return self._recursives[type]
 
+    def has_ints(self, type: Type) -> bool:
+        """Whether it reaches `Int` without passing through a recursive type."""
+        if type not in self._has_ints:
+            self._has_ints[type] = True in [self.has_ints(part) for part in type_parts(type, self.datatypes)]
+        return self._has_ints[type]
+
     def fields(self, type: Type, case: int) -> tuple[Type, ...]:
-        """The types of the fields of a tuple, or of one constructor of a datatype or its unfolding."""
+        """The types of the fields of a tuple, or of one constructor of a datatype or its unfolding. An Int has none."""
+        if isinstance(type, Integer):
+            return ()
         assert isinstance(type, Tensor | Data | Recursive)
         return type.fields if isinstance(type, Tensor) else self.datatypes[type.name].constructors[case].fields
 

@@ -118,6 +118,17 @@ def field_domains(domain: Domain, case: int, datatypes: Datatypes) -> tuple[Doma
             assert_never(domain)
 
 
+def reached_domains(domain: Domain, datatypes: Datatypes) -> set[Domain]:
+    """The domains of a value's fields, of their fields, and so on."""
+    reached: set[Domain] = set()
+    waiting = [domain]
+    while waiting:
+        new = {field for fields in case_fields(waiting.pop(), datatypes) for field in fields} - reached
+        reached |= new
+        waiting += new
+    return reached
+
+
 def variants(
     domain: Domain, datatypes: Datatypes, cut: Callable[[Domain], bool] = lambda field: False
 ) -> tuple[Variant, ...]:

@@ -57,7 +57,7 @@ class Factor:
 
 @dataclass(frozen=True, slots=True)
 class Equal:
-    """`(a, b, r)` has weight 1 where the Bool r says whether a and b are equal."""
+    """`(a, b, r)` has weight 1 where the Bool r says whether a and b are equal. The domain holds no Int."""
 
     domain: Domain
 
@@ -140,8 +140,18 @@ class Edge(NamedTuple):
     arguments: tuple[Pattern, ...]
 
 
+class Binder(NamedTuple):
+    """A variable as the user knows it. One with no name stands for the expression at `span`."""
+
+    name: str
+    span: Span
+
+
 class Rule(NamedTuple):
-    """`variables[k]` is the domain of variable k. A variable that occurs in no pattern is ignored."""
+    """`variables[k]` is the domain of variable k. A variable that occurs in no pattern is ignored.
+
+    `binders` says, for messages, where variables that are or hold Ints come from.
+    """
 
     lhs: str
     arguments: tuple[Pattern, ...]
@@ -149,6 +159,7 @@ class Rule(NamedTuple):
     edges: tuple[Edge, ...]
     weight: Weight = Fraction(1)
     span: Span = NOWHERE
+    binders: tuple[tuple[int, Binder], ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -156,12 +167,14 @@ class Nonterminal:
     """`definition` is the user's global in whose text this stands ("" for the final term and for generated code).
 
     If `is_global`, it is that global itself, with a domain for each leading lambda and then one for the result.
+    `parameters` names each domain but the result. It is empty if the grammar did not come from a program.
     """
 
     domains: tuple[Domain, ...]
     definition: str = ""
     is_global: bool = False
     span: Span = NOWHERE
+    parameters: tuple[Binder, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -5,6 +5,8 @@ formula = a fraction | infinity | Argument(k) | Operation(operator, formula, for
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import Literal
 
@@ -28,6 +30,23 @@ class Operation:
 
 
 Formula = Fraction | float | Argument | Operation
+
+ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+}
+
+
+def formula_value(formula: Formula, arguments: Sequence[int]) -> Fraction | None:
+    """None if it is undefined. The formula has no infinity."""
+    if not isinstance(formula, Operation):
+        return Fraction(arguments[formula.number] if isinstance(formula, Argument) else formula)
+    left, right = formula_value(formula.left, arguments), formula_value(formula.right, arguments)
+    if left is None or right is None or (formula.operator == "/" and not right):
+        return None
+    return ARITHMETIC[formula.operator](left, right)
 
 
 def show_formula(formula: Formula) -> str:

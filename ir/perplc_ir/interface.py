@@ -17,7 +17,8 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import Literal, NamedTuple
 
-from perplc_ir.domains import Data, Datatypes, Domain, Pattern, Product, variants
+from perplc_ir.affine import Affine
+from perplc_ir.domains import Data, Datatypes, Domain, Pattern, reached_domains, variants
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
@@ -32,6 +33,14 @@ class Extent(NamedTuple):
 
     of: str | None
     offset: int = 0
+
+
+class Derived(NamedTuple):
+    """`max(0, left * right // divisor)`, in terms of the lengths of earlier inputs."""
+
+    left: Affine
+    right: Affine = Affine((), 1)
+    divisor: int = 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,10 +59,11 @@ class Parameter:
 
 @dataclass(frozen=True, slots=True)
 class Input:
-    """A value of a type that is or contains a recursive one; or an `Int`, whose *length* is its value, of either sign.
+    """A value of a type that is or holds a recursive type or `Int`. The *length* of an `Int` is its value.
 
-    An input that holds Ints has two more beside it, of type `Int`, whose `extreme` names it. Their values are the least
-    and the greatest Int in it, or 0 if it has none. Users never give them.
+    An input that holds Ints and is not `known` has two more beside it, of type `Int`, whose `extreme` names it. Their
+    values are the least and the greatest Int in it, or 0 if it has none. A plan may add `Int` inputs that are `derived`
+    from the others, for bounds that are not affine. Users give neither kind.
 
     A long literal is an input that is `known`: one row `(variant, leaf, ...)` for each node. Users never give it.
     """
@@ -64,11 +74,12 @@ class Input:
     span: Span = NOWHERE
     is_used: bool = True
     extreme: tuple[Literal["least", "greatest"], str] | None = None
+    derived: Derived | None = None
 
     @property
     def is_given(self) -> bool:
         """Whether a call gives it."""
-        return self.known is None and self.extreme is None and self.name != CANDIDATES
+        return self.known is None and self.extreme is None and self.derived is None and self.name != CANDIDATES
 
 
 @dataclass(frozen=True, slots=True)
@@ -106,19 +117,7 @@ class NodeVariant(NamedTuple):
 
 def is_recursive(domain: Domain, datatypes: Datatypes) -> bool:
     """Whether this is a datatype that contains itself."""
-    if not isinstance(domain, Data):
-        return False
-    seen: set[Domain] = set()
-    waiting = [part for case in datatypes[domain.name] for part in case.fields]
-    while waiting:
-        part = waiting.pop()
-        if part not in seen:
-            seen.add(part)
-            if isinstance(part, Product):
-                waiting += part.fields
-            elif isinstance(part, Data):
-                waiting += [inner for case in datatypes[part.name] for inner in case.fields]
-    return domain in seen
+    return isinstance(domain, Data) and domain in reached_domains(domain, datatypes)
 
 
 def node_variants(root: Domain, datatypes: Datatypes) -> tuple[NodeVariant, ...]:

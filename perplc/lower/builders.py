@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Mapping, Sequence
 
 from perplc_ir import core
 from perplc_ir.core import Local, Term, Type
-from perplc_ir.domains import Data
+from perplc_ir.domains import Data, Integer
 from perplc_ir.source import Span
 
 
@@ -27,7 +27,9 @@ def failure(type: Type, span: Span) -> Term:
 
 
 def put_together(type: Type, case: int, fields: Sequence[Term], span: Span) -> Term:
-    """A tuple, a constructor, or a constructor under a fold, as the type demands."""
+    """A tuple, a constructor, a constructor under a fold, or the Int `case`, as the type demands."""
+    if isinstance(type, Integer):
+        return core.Primitive(core.Numeral(case), (), type, span)
     if isinstance(type, core.Tensor):
         return core.Tuple(tuple(fields), type, span)
     if isinstance(type, core.Recursive):

@@ -56,6 +56,8 @@ def _constant(term: Term, folds: int) -> tuple[object, ...] | None:
     """A key for a term that is made of constructors alone, with folds nested at most so deep."""
     if isinstance(term, core.Fold):
         return _constant(term.body, folds - 1) if folds else None
+    if isinstance(term, core.Primitive) and isinstance(term.operator, core.Numeral):
+        return (term.operator.value,)
     if not isinstance(term, core.Construct | core.Tuple):
         return None
     key: list[object] = [term.case if isinstance(term, core.Construct) else 0]

@@ -1,4 +1,4 @@
-"""Replace `==` on recursive data by generated functions, and a chain of `==` on copyable data by tests of pairs.
+"""Replace `==` on data that is recursive or holds Ints by generated functions, and other chains of `==` by pairs.
 
 There is one function for each list of operand types, so each operand keeps its own tags. `equal` gives a Bool, and
 drops what is left after a mismatch. Where a mismatch would only lead to `fail`, `match` is used instead: it fails at
@@ -19,7 +19,7 @@ from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type, fails
 from perplc_ir.core_show import show_type
 from perplc_ir.core_walk import TypeFacts, map_subterms
-from perplc_ir.domains import BOOL, Position
+from perplc_ir.domains import BOOL, INT, Position
 from perplc_ir.source import Span
 
 
@@ -61,14 +61,17 @@ class _Comparer:
     def sites(self) -> Sites:
         return find_sites(self.program)
 
+    def needs_function(self, type: Type) -> bool:
+        return bool(self.facts.recursives(type)) or (type != INT and self.facts.has_ints(type))
+
     def expand(self, term: Term) -> Term:
         match term:
             case core.Case(core.Equal(operands, _, span), ((_, unequal), (_, equal))) if fails(
                 unequal
-            ) and self.facts.recursives(operands[0].type):
+            ) and self.needs_function(operands[0].type):
                 matched = self.call(_Test.MATCH, [self.expand(operand) for operand in operands], span)
                 return _Test.MATCH.then(matched, self.expand(equal))
-            case core.Equal(operands, _, span) if self.facts.recursives(operands[0].type):
+            case core.Equal(operands, _, span) if self.needs_function(operands[0].type):
                 return self.call(_Test.EQUAL, [self.expand(operand) for operand in operands], span)
             case core.Equal(operands, _, span) if len(operands) > 2:
                 locals = fresh_locals([operand.type for operand in operands], span)
@@ -79,7 +82,7 @@ class _Comparer:
 
     def all_equal(self, test: _Test, groups: Sequence[Sequence[Local]], span: Span) -> Term:
         """Whether the locals within each group are equal."""
-        simple = [group for group in groups if not self.facts.recursives(group[0].type)]
+        simple = [group for group in groups if not self.needs_function(group[0].type)]
         steps: list[Term] = [
             core.Equal(uses(pair, span), BOOL, span) for group in simple for pair in itertools.pairwise(group)
         ]

@@ -6,6 +6,8 @@ An input is one more fold site, whose free variable is a position in the run-tim
 
 That is right whether the type is then defunctionalized or refunctionalized. A long literal is an input that happens to
 be known, so it gets one fold site and the same speed. A short one keeps a fold for each constructor.
+
+`at w i` needs no fold: it takes apart the node at position i.
 """
 
 from __future__ import annotations
@@ -14,11 +16,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from perplc.lower.builders import failure, put_together, take_apart
-from perplc.lower.user_types import component_name, untagged
+from perplc.lower.user_types import component_name, untagged, with_extremes
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import TypeFacts, map_subterms, type_parts
-from perplc_ir.domains import Data, Domain, Pattern, Position, is_enumeration, show_domain
+from perplc_ir.domains import INT, Data, Domain, Pattern, Position, is_enumeration, show_domain
 from perplc_ir.interface import Input, node_variants
 from perplc_ir.source import NOWHERE, Span
 
@@ -36,7 +38,7 @@ def expand_inputs(program: Program) -> Program:
         datatypes=reader.datatypes,
         definitions=definitions | reader.definitions,
         main=main,
-        interface=replace(program.interface, inputs=(*program.interface.inputs, *reader.known.values())),
+        interface=with_extremes(replace(program.interface, inputs=(*program.interface.inputs, *reader.known.values()))),
     )
 
 
@@ -59,8 +61,19 @@ class _Reader:
                 return self.read(self.known_input(term).name, term.type, term.span)
             case core.Literal():
                 return self.spell(term.type, iter(term.cases), term.span)
+            case core.Primitive(core.Element(input), (index,)):
+                return self.element(input, self.expand(index), term.type, term.span)
             case _:
                 return map_subterms(term, self.expand)
+
+    def element(self, input: str, index: Term, type: Type, span: Span) -> Term:
+        (kind,) = next(extern.types for extern in self.program.inputs if extern.name == input)
+        assert isinstance(kind, core.Recursive)
+        position = core.Primitive(core.Seek(input), (index,), Position(input), span)
+        node = core.InputNode(input, self.domain(kind), position, self.shape(input, Data(kind.name)), span)
+        return take_apart(
+            node, lambda _, fields: core.Use(fields[0], span) if fields else failure(type, span), type, self.datatypes
+        )
 
     def is_long(self, literal: core.Literal) -> bool:
         return sum(isinstance(type, core.Recursive) for type in self.facts.literal_types(literal)) > MOST_FOLDS
@@ -163,7 +176,7 @@ class _Reader:
                 owner = len(nodes)
                 nodes.append((type, [], []))
             _, skeleton, leaves = nodes[owner]
-            (leaves if type in enumerations else skeleton).append(case)
+            (leaves if type in enumerations or type == INT else skeleton).append(case)
             owners += [owner] * len(self.facts.fields(type, case))
         variants = node_variants(root, self.user_datatypes)
         numbers = {(variant.kind, *_skeleton(variant.pattern)): number for number, variant in enumerate(variants)}

@@ -14,7 +14,7 @@ from perplc.lower.equality import expand_equality
 from perplc.lower.failure import simplify_failure
 from perplc.lower.inputs import expand_inputs
 from perplc.lower.listing import match_against_candidates
-from perplc.lower.obstacles import eliminate_greedily, find_obstacles
+from perplc.lower.obstacles import Obstacles, eliminate_greedily, find_obstacles
 from perplc.lower.order import instances_named
 from perplc.lower.possible_values import possible_results
 from perplc.lower.rereading import reread
@@ -47,9 +47,30 @@ def linearize(affine: Program, forced: Mapping[str, str] | None = None, soft_inp
 
 
 def _result_stands_in_the_way(linear: Program) -> bool:
-    """Whether the recursive types could be eliminated if only those in the result need not be defunctionalized."""
-    if not TypeFacts(linear.datatypes).recursives(linear.main.type):
+    """Whether the recursive types could be eliminated if only those in the result need not be defunctionalized.
+
+    A result is listed by unfolding every folded value, so it also stands in the way if those can hold any Int.
+    """
+    facts = TypeFacts(linear.datatypes)
+    if not facts.recursives(linear.main.type):
         return False
     obstacles = find_obstacles(linear)
+    if _listed_types_hold_ints(obstacles, facts):
+        return len(eliminate_greedily(obstacles, {})) == len(obstacles.types)
     with_listing = eliminate_greedily(obstacles, dict.fromkeys(obstacles.listed, "D"))
     return len(with_listing) < len(eliminate_greedily(obstacles, {})) == len(obstacles.types)
+
+
+def _listed_types_hold_ints(obstacles: Obstacles, facts: TypeFacts) -> bool:
+    """Whether they capture an Int, or a value of a type that would hold one if it went by either method."""
+    names = list(obstacles.listed)
+    for name in names:
+        folds = obstacles.sites.folds.get(name, ())
+        unfolds = () if name in obstacles.listed else obstacles.sites.unfolds.get(name, ())
+        held = [local.type for site in (*folds, *unfolds) for local in site.captured] + [
+            site.term.type for site in unfolds
+        ]
+        if any(facts.has_ints(type) for type in held):
+            return True
+        names += {inner: None for type in held for inner in facts.recursives(type) if inner not in names}
+    return False

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from perplc_ir.core import Term
 from perplc_ir.domains import Domain, Node, Pattern
-from perplc_ir.fgg import Edge, Rule, Weight
+from perplc_ir.fgg import Binder, Edge, Rule, Weight
 from perplc_ir.source import Span
 
 
@@ -18,6 +19,7 @@ class Clash(Exception):
 class Mark(NamedTuple):
     """What a rule did at a term: its choice at an `Amb`, or its edge for a `Call`, `Lookup` or `InputNode`.
 
+    At a `range` it is an edge whose first argument is the Int that was drawn.
     If the term is `outlined`, whatever its kind, then the number is that of the edge to its own nonterminal.
     """
 
@@ -31,14 +33,20 @@ class Checkpoint(NamedTuple):
     bindings: int
     edges: int
     marks: int
+    definitions: int
+    binders: int
 
 
 class Path:
+    """`definitions` has, for some Ints, the edge that gives their value. It is left out if nothing needs that value."""
+
     def __init__(self) -> None:
         self.domains: list[Domain] = []
         self.bound: dict[int, Pattern] = {}
         self.edges: list[Edge] = []
         self.marks: list[Mark] = []
+        self.definitions: dict[int, Edge] = {}
+        self.binders: list[tuple[Pattern, Binder]] = []
 
     def fresh(self, domain: Domain) -> int:
         self.domains.append(domain)
@@ -64,12 +72,22 @@ class Path:
             self.bound[right] = left
 
     def checkpoint(self) -> Checkpoint:
-        return Checkpoint(len(self.domains), len(self.bound), len(self.edges), len(self.marks))
+        return Checkpoint(
+            len(self.domains),
+            len(self.bound),
+            len(self.edges),
+            len(self.marks),
+            len(self.definitions),
+            len(self.binders),
+        )
 
     def restore(self, checkpoint: Checkpoint) -> None:
         del self.domains[checkpoint.variables :], self.edges[checkpoint.edges :], self.marks[checkpoint.marks :]
         for _ in range(len(self.bound) - checkpoint.bindings):
             self.bound.popitem()
+        for _ in range(len(self.definitions) - checkpoint.definitions):
+            self.definitions.popitem()
+        del self.binders[checkpoint.binders :]
 
     def rule(self, lhs: str, arguments: Sequence[Pattern], weight: Weight, span: Span) -> Rule:
         """Variables are numbered by first occurrence, so the rules for paths of one shape differ only in constants."""
@@ -84,5 +102,29 @@ class Path:
             )
 
         left = tuple([resolve(argument) for argument in arguments])
-        edges = tuple([Edge(label, tuple([resolve(each) for each in patterns])) for label, patterns in self.edges])
-        return Rule(lhs, left, tuple([self.domains[variable] for variable in numbers]), edges, weight, span)
+        edges = [Edge(label, tuple([resolve(each) for each in patterns])) for label, patterns in self.edges]
+        if self.definitions:
+            mentions = Counter(self.head(each) for edge in self.definitions.values() for each in edge.arguments)
+            needed = [
+                edge
+                for defined, edge in self.definitions.items()
+                if self.head(defined) in numbers or mentions[self.head(defined)] > 1
+            ]
+            edges += [Edge(label, tuple([resolve(each) for each in patterns])) for label, patterns in needed]
+        domains = tuple([self.domains[variable] for variable in numbers])
+        return Rule(lhs, left, domains, tuple(edges), weight, span, self._binders(numbers))
+
+    def _binders(self, numbers: Mapping[int, int]) -> tuple[tuple[int, Binder], ...]:
+        """For each variable, the first binder with a name that is bound to it, or else to what holds it."""
+        found: dict[int, Binder] = {}
+        for pattern, binder in sorted(
+            self.binders, key=lambda each: (not each[1].name, isinstance(self.head(each[0]), Node))
+        ):
+            waiting = [pattern]
+            while waiting:
+                part = self.head(waiting.pop())
+                if isinstance(part, Node):
+                    waiting += part.fields
+                elif part in numbers:
+                    found.setdefault(numbers[part], binder)
+        return tuple(sorted(found.items()))

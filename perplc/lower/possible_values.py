@@ -14,7 +14,8 @@ from typing import Any, NamedTuple, assert_never
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Term, Type
 from perplc_ir.core_walk import FreeLocals, TypeFacts, subterms, targets
-from perplc_ir.domains import Data, Node, Pattern
+from perplc_ir.domains import INT, Data, Node, Open, Pattern
+from perplc_ir.integers import LARGEST, calculate
 from perplc_ir.interface import NodeVariant
 from perplc_runtime.support.limits import LISTING_STEPS
 
@@ -114,6 +115,12 @@ class _Search:
                 return [value for row in self.rows(term.arguments, scope) for value in self.extern(term.parameter, row)]
             case core.Read():
                 return self.extern(term.input, ())
+            case core.Primitive():
+                return [
+                    value
+                    for row in self.rows(term.arguments, scope)
+                    for value in self.primitive(term, [self.parts[each][0] for each in row])
+                ]
             case core.InputRoot() | core.InputNode():
                 raise AssertionError("the program is not affine")
             case _:
@@ -146,6 +153,53 @@ class _Search:
                     yield menu.components[term.index], dict(zip(self.free.of(menu), captured))
             case _:
                 assert_never(term)
+
+    def primitive(self, term: core.Primitive, numbers: Sequence[int]) -> list[Value]:
+        match term.operator:
+            case "range":
+                return [self.make(number) for number in range(*numbers)]
+            case "index":
+                finite = term.arguments[0].type if term.type == INT else term.type
+                assert isinstance(finite, Open)
+                return [self.make(*numbers)] if 0 <= numbers[0] < self.extent(finite) else []
+            case "div" | "mod" if numbers[1] == 0:
+                return []
+            case str():
+                number = calculate(term.operator, *numbers)
+                if abs(number) > LARGEST:
+                    raise _GiveUp
+                return [self.make(number)]
+            case core.Numeral(value):
+                return [self.make(value)]
+            case core.Length(input):
+                return [self.make(self.length(input))]
+            case core.Element(input) if 0 <= numbers[0] < self.length(input):
+                variants, rows = self.given_input(input)
+                variant, *leaves = rows[numbers[0]]
+                link = variants[variant].pattern
+                assert isinstance(link, Node)
+                return [self.fill(link.fields[0], [self.make(leaf) for leaf in leaves])]
+            case core.Element():
+                return []
+            case core.Weigh():
+                return [self.make(0)]
+            case core.Seek():
+                raise AssertionError("the program is not affine")
+            case _:
+                assert_never(term.operator)
+
+    def given_input(self, name: str) -> tuple[Sequence[NodeVariant], Sequence[Sequence[int]]]:
+        if self.externs is None:
+            raise _GiveUp
+        return self.externs.inputs[name]
+
+    def length(self, input: str) -> int:
+        variants, rows = self.given_input(input)
+        return rows[0][1] if variants[0].kind == INT else len(rows) - 1
+
+    def extent(self, finite: Open) -> int:
+        of, offset = self.program.extents[finite.name]
+        return offset + (self.length(of) if of else 0)
 
     def bind(self, binding: core.Binding, value: Value) -> dict[Local, Value]:
         return dict(zip(targets(binding), [value] if isinstance(binding.target, Local) else self.parts[value][1:]))
@@ -191,6 +245,8 @@ class _Search:
         return made[0]
 
     def every(self, type: Type) -> list[Value]:
+        if isinstance(type, Open) and type.name in self.program.extents:
+            return [self.make(number) for number in range(self.extent(type))]
         if not isinstance(type, Data | core.Tensor):
             raise _GiveUp
         cases = range(len(self.program.datatypes[type.name].constructors) if isinstance(type, Data) else 1)

@@ -61,6 +61,8 @@ def _plain_types(program: Program, soft_inputs: Collection[str]) -> set[str]:
         match term:
             case core.InputNode() | core.InputRoot():
                 return term.input not in soft_inputs
+            case core.Primitive(operator):
+                return operator in ("+", "-", "*") or isinstance(operator, core.Numeral | core.Length)
             case core.Call():
                 return is_reader(term.definition)
             case _:

@@ -3,8 +3,8 @@
 Each definition is a nonterminal over its parameters and its result. A rule is one path through the choices that stand
 in tail position: an `amb`'s alternative, a `case`'s branch, an additive tuple's component. Along the path a value is a
 pattern: a function is the pair of its argument and result, so applying it is unification, as is taking data apart.
-Only calls, table entries, `==` and reads of an input leave edges, in evaluation order. A path that clashes or fails has
-weight 0 and gives no rule.
+Only calls, table entries, `==`, reads of an input and operations on Ints leave edges, in evaluation order. A path that
+clashes or fails has weight 0 and gives no rule. A condition on Ints is a choice too, among the ways it can come out.
 
 A choice anywhere else is *outlined*: it gets a nonterminal over its free locals. So is one that follows a long shared
 prefix, which keeps the grammar linear in the size of the program.
@@ -12,19 +12,23 @@ prefix, which keeps the grammar linear in the size of the program.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import NamedTuple, assert_never
 
+from perplc.lower.arithmetic import Arithmetic, checked
+from perplc.lower.conditions import Conditions, Test, Way, comparison
 from perplc.lower.finite_types import FiniteTypes
 from perplc.lower.path import Clash, Mark, Path
 from perplc_ir import core, fgg
+from perplc_ir.affine import Affine
 from perplc_ir.core import Local, Program, Term, Type, fails
-from perplc_ir.core_walk import FreeLocals, all_terms
-from perplc_ir.domains import Node, Pattern
+from perplc_ir.core_walk import FreeLocals, TypeFacts, all_terms
+from perplc_ir.domains import Node, Open, Pattern
 from perplc_ir.fgg import FGG, Weight
 from perplc_ir.source import Span
 
@@ -32,10 +36,15 @@ START = "#start"
 ONE = Fraction(1)
 
 SHORT_PREFIX_EDGES = 4
+SHORT_PREFIX_INDEXING = 24
 SHORT_PREFIX_VARIABLES = 48
 SHORT_SCRUTINEE_TERMS = 24
 FEW_PATHS = 4
 FEW_LOCALS = 4
+MOST_COPIED_TERMS = 600
+"""The code after a condition is translated once for each way through it, while all the copies stay within this size."""
+
+INDEXING = (fgg.Linear, fgg.Length, fgg.Number, fgg.Index)
 
 Choice = core.Amb | core.Case | core.Menu
 
@@ -78,6 +87,7 @@ class _Grammar:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.types, self.free = FiniteTypes(program), FreeLocals()
+        self.facts, self.conditions = TypeFacts(program.datatypes), Conditions()
         self.nonterminals: dict[str, fgg.Nonterminal] = {}
         self.rules: list[fgg.Rule] = []
         self.marks: list[tuple[Mark, ...]] = []
@@ -87,7 +97,8 @@ class _Grammar:
     def declare(self, body: Body, source: str, span: Span) -> fgg.Call:
         domains = tuple(self.types.domain(each.type) for each in (*body.parameters, body.term))
         is_global = bool(source) and body.name in self.program.definitions
-        self.nonterminals[body.name] = fgg.Nonterminal(domains, source, is_global, span)
+        parameters = tuple([fgg.Binder(local.name, local.span) for local in body.parameters])
+        self.nonterminals[body.name] = fgg.Nonterminal(domains, source, is_global, span, parameters)
         self.waiting.append(body)
         return fgg.Call(body.name)
 
@@ -111,9 +122,19 @@ class _Walk:
     def __init__(self, grammar: _Grammar, body: Body) -> None:
         self.grammar, self.body, self.path = grammar, body, Path()
         self.domain = grammar.types.domain
-        self.values: dict[Local, Pattern] = {local: self.fresh(local.type) for local in body.parameters}
+        self.arithmetic, self.conditions = Arithmetic(self.path), grammar.conditions
+        self.values: dict[Local, Pattern] = {}
+        self.bind(body.parameters, [self.fresh(local.type) for local in body.parameters])
         self.arguments = (*self.values.values(), self.fresh(body.term.type))
         self.weight: Weight = ONE
+        self.copies = 1
+        """How many paths come to the current term through the same branches, by different ways."""
+
+    def bind(self, locals: Iterable[Local], values: Iterable[Pattern]) -> None:
+        for local, value in zip(locals, values):
+            self.values[local] = value
+            if self.grammar.facts.has_ints(local.type):
+                self.path.binders.append((value, fgg.Binder(local.name if local.name != "_" else "", local.span)))
 
     def fresh(self, type: Type) -> int:
         return self.path.fresh(self.domain(type))
@@ -127,12 +148,21 @@ class _Walk:
     def tail(self, term: Term, result: Pattern) -> None:
         """Make a rule for each way in which the term, the last thing on the path, can give the result."""
         match term:
-            case core.Factor() | core.Let():
+            case core.Factor():
                 self.tail(self.prefix(term), result)
+            case core.Let():
+                self.block(term, 0, result)
             case core.Amb() | core.Case() | core.Menu() if self.worth_sharing(term):
                 self.finish(self.outlined(term), result, term.span)
+            case core.Case() if self.conditions.branches_on_ints(term):
+                self.conditional(term, result)
             case core.Amb() | core.Case() | core.Menu():
                 self.branch(term, result)
+            case core.Equal() | core.Primitive() if comparison(term):
+                for outcome in (False, True):
+                    with self.attempt():
+                        self.assume([Test(term, outcome)])
+                        self.finish(Node(int(outcome)), result, term.span)
             case core.Lambda():
                 inner = self.fresh(term.body.type)
                 self.path.unify(result, Node(0, (self.parameter(term), inner)))
@@ -151,20 +181,79 @@ class _Walk:
 
     def branch(self, choice: Choice, result: Pattern) -> None:
         scrutinee = self.scrutinee(choice)
-        checkpoint, weight = self.path.checkpoint(), self.weight
         known = None if scrutinee is None else self.path.head(scrutinee)
         for index in [known.case] if isinstance(known, Node) else _live(choice):
-            try:
+            with self.attempt():
                 option = self.choose(choice, index, scrutinee)
                 inner = result
                 if isinstance(choice, core.Menu):
                     inner = self.fresh(option.type)
                     self.path.unify(result, Node(index, (inner,)))
                 self.tail(option, inner)
-            except Clash:
-                pass
-            self.path.restore(checkpoint)
-            self.weight = weight
+
+    @contextlib.contextmanager
+    def attempt(self, copies: int = 1) -> Iterator[None]:
+        """Follow the path further, and then come back."""
+        checkpoint, earlier = self.path.checkpoint(), (self.weight, self.copies)
+        self.copies *= copies
+        with contextlib.suppress(Clash):
+            yield
+        self.path.restore(checkpoint)
+        self.weight, self.copies = earlier
+
+    def conditional(self, choice: core.Case, result: Pattern) -> None:
+        for index in _live(choice):
+            ways, body = self.conditions.ways(choice.scrutinee, bool(index)), choice.branches[index].body
+            is_copied = self.can_copy([body], len(ways))
+            for way in ways:
+                with self.attempt(len(ways)):
+                    self.assume(way)
+                    if is_copied:
+                        self.tail(body, result)
+                    else:
+                        self.finish(self.outlined(body), result, body.span)
+
+    def block(self, let: core.Let, start: int, result: Pattern) -> None:
+        """The bindings from `start` on, and the body. An `observe` that can hold in several ways splits the path."""
+        for index in range(start, len(let.bindings)):
+            target, value = let.bindings[index]
+            ways, body = self.guard(value)
+            if len(ways) > 1 and self.can_copy(
+                itertools.chain(
+                    (each.value for each in itertools.islice(let.bindings, index + 1, None)), [body, let.body]
+                ),
+                len(ways),
+            ):
+                for way in ways:
+                    with self.attempt(len(ways)):
+                        self.assume(way)
+                        self.assign(target, self.value(body))
+                        self.block(let, index + 1, result)
+                return
+            self.assign(target, self.value(value))
+        self.tail(let.body, result)
+
+    def guard(self, term: Term) -> tuple[Sequence[Way], Term]:
+        """If the term is a condition on Ints with one live branch: the ways into that, and its body."""
+        if (
+            isinstance(term, core.Case)
+            and self.conditions.branches_on_ints(term)
+            and len(live := list(_live(term))) == 1
+        ):
+            return self.conditions.ways(term.scrutinee, bool(live[0])), term.branches[live[0]].body
+        return (), term
+
+    def can_copy(self, terms: Iterable[Term], ways: int) -> bool:
+        parts = (part for term in terms for part in all_terms([term]))
+        return ways <= 1 or not _exceeds(parts, max(1, MOST_COPIED_TERMS // (self.copies * ways)))
+
+    def assume(self, way: Iterable[Test]) -> None:
+        for term, outcome in way:
+            if compared := comparison(term):
+                operator, left, right = compared
+                self.arithmetic.compare(operator, self.form(left), self.form(right), outcome, term.span)
+            else:
+                self.path.unify(self.value(term), Node(int(outcome)))
 
     def worth_sharing(self, choice: Choice) -> bool:
         """Whether to outline a choice in tail position, so that the path so far is not copied into each of its rules.
@@ -172,7 +261,9 @@ class _Walk:
         A few copies are better than a nonterminal over many locals.
         """
         variables = len(self.path.domains) - len(self.arguments)
-        if len(self.path.edges) <= SHORT_PREFIX_EDGES and variables <= SHORT_PREFIX_VARIABLES:
+        indexing = sum(isinstance(edge.label, INDEXING) for edge in self.path.edges)
+        has_few_edges = len(self.path.edges) - indexing <= SHORT_PREFIX_EDGES and indexing <= SHORT_PREFIX_INDEXING
+        if has_few_edges and variables <= SHORT_PREFIX_VARIABLES:
             return False
         if not _exceeds(_live(choice), 1):
             return False
@@ -203,23 +294,29 @@ class _Walk:
             self.path.unify(value, known)
         elif known.case != case:
             raise Clash
-        self.values.update(zip(locals, known.fields))
+        self.bind(locals, known.fields)
 
     def prefix(self, term: core.Factor | core.Let) -> Term:
         """Run what comes before the body, and give the body."""
         if isinstance(term, core.Factor):
-            self.weight = term.weight if self.weight is ONE else _times(self.weight, term.weight)
+            self.scale(term.weight)
             return term.body
         for target, value in term.bindings:
-            if isinstance(target, Local):
-                self.values[target] = self.value(value)
-            else:
-                self.take_apart(self.value(value), 0, target)
+            self.assign(target, self.value(value))
         return term.body
 
+    def scale(self, weight: Weight) -> None:
+        self.weight = weight if self.weight is ONE else _times(self.weight, weight)
+
+    def assign(self, target: Local | tuple[Local, ...], value: Pattern) -> None:
+        if isinstance(target, Local):
+            self.bind([target], [value])
+        else:
+            self.take_apart(value, 0, target)
+
     def parameter(self, function: core.Lambda) -> Pattern:
-        variable = self.values[function.parameter] = self.fresh(function.parameter.type)
-        return variable
+        self.bind([function.parameter], [self.fresh(function.parameter.type)])
+        return self.values[function.parameter]
 
     def value(self, term: Term) -> Pattern:
         """Extend the path by a term that is not the last thing on it."""
@@ -251,6 +348,10 @@ class _Walk:
                 result = self.fresh(term.type)
                 self.path.unify(self.value(term.menu), Node(term.index, (result,)))
                 return result
+            case core.Equal() | core.Primitive() if comparison(term):
+                return self.outlined(term)
+            case core.Primitive():
+                return self.primitive(term)
             case core.Equal():
                 operands = [self.value(operand) for operand in term.operands]
                 return self.edge(fgg.Equal(self.domain(term.operands[0].type)), operands, term.type)
@@ -265,10 +366,51 @@ class _Walk:
             case _:
                 assert_never(term)
 
+    def primitive(self, term: core.Primitive) -> Pattern:
+        match term.operator, term.arguments:
+            case "index", [argument] if isinstance(argument.type, Open):
+                value, number = self.value(argument), self.arithmetic.fresh(term.span)
+                self.path.edges.append(fgg.Edge(fgg.Index(argument.type.name), (number, value)))
+                return number
+            case "index", [argument] if isinstance(term.type, Open):
+                return self.edge(fgg.Index(term.type.name), [self.value(argument)], term.type)
+            case core.Seek(input), [argument]:
+                index, position = self.value(argument), self.fresh(term.type)
+                self.path.edges.append(fgg.Edge(fgg.Number(input), (position, index)))
+                return position
+            case core.Weigh(formula), arguments:
+                self.scale(self.arithmetic.weigh(formula, [self.form(argument) for argument in arguments], term.span))
+                return Node(0)
+        return self.arithmetic.variable(self.form(term), term.span)
+
+    def form(self, term: Term) -> Affine:
+        """Extend the path by a term of type Int."""
+        if not isinstance(term, core.Primitive) or term.operator == "index":
+            return self.arithmetic.form(self.value(term))
+        match term.operator, [self.form(argument) for argument in term.arguments]:
+            case core.Numeral(value), []:
+                return Affine((), value)
+            case core.Length(input), []:
+                return self.arithmetic.length(input, term.span)
+            case ("+" | "-") as operator, [left, right]:
+                return checked(left + right if operator == "+" else left - right, term.span)
+            case ("*" | "div" | "mod") as operator, [left, right]:
+                return self.arithmetic.combine(operator, left, right, term.span)
+            case "range", [low, high]:
+                self.path.marks.append(Mark(term, len(self.path.edges)))
+                return self.arithmetic.range(low, high, term.span)
+        raise AssertionError("the term is not an Int")
+
     def choice(self, choice: Choice) -> Pattern:
         match list(itertools.islice(_live(choice), 2)):
             case []:
                 raise Clash
+            case [_] if self.conditions.branches_on_ints(choice):
+                ways, body = self.guard(choice)
+                if len(ways) != 1:
+                    return self.outlined(choice)
+                self.assume(ways[0])
+                return self.value(body)
             case [index]:
                 value = self.value(self.choose(choice, index, self.scrutinee(choice)))
                 return Node(index, (value,)) if isinstance(choice, core.Menu) else value

@@ -78,6 +78,15 @@ multiply = functools.partial(_operation, "*")
 divide = functools.partial(_operation, "/")
 
 
+def order(span: Span, left: ast.Term, operator: Token, right: ast.Term) -> ast.Operation:
+    return ast.Operation(operator.text, left, right, span)
+
+
+def negate(span: Span, operand: ast.Term) -> ast.Operation:
+    sign = span._replace(end_line=span.line, end_column=span.column + 1)
+    return ast.Operation("-", ast.Number("0", sign), operand, span)
+
+
 def equal(span: Span, operands: list[ast.Term]) -> ast.Equal:
     return ast.Equal(tuple(operands), span)
 
@@ -178,6 +187,10 @@ def constructor_pattern(span: Span, head: Token, first: ast.Pattern, others: lis
     return ast.NamePattern(_name(head), (first, *others), span)
 
 
+def negative_pattern(span: Span, token: Token) -> ast.Number:
+    return ast.Number(f"-{token.text}", span)
+
+
 def name_pattern(span: Span, token: Token) -> ast.NamePattern:
     return ast.NamePattern(_name(token), (), span)
 
@@ -192,6 +205,14 @@ def menu_pattern(span: Span, components: list[ast.Pattern]) -> ast.MenuPattern:
 
 def list_pattern(span: Span, elements: Sequence[ast.Pattern] = ()) -> ast.ListPattern:
     return ast.ListPattern(tuple(elements), None, span)
+
+
+def add_type(span: Span, left: ast.Type, right: ast.Type) -> ast.SumType:
+    return ast.SumType("+", left, right, span)
+
+
+def subtract_type(span: Span, left: ast.Type, right: ast.Type) -> ast.SumType:
+    return ast.SumType("-", left, right, span)
 
 
 def function_type(span: Span, argument: ast.Type, result: ast.Type) -> ast.FunctionType:

@@ -16,7 +16,7 @@ from perplc.syntax.table import END, State
 from perplc.syntax.tokens import RESERVED, Token
 
 PHRASES = {"atom": "an expression", "pattern_atom": "a pattern", "type_atom": "a type"}
-STARTERS = STARTS_TERM | OPENERS | {"Bool", "fix"}
+STARTERS = STARTS_TERM | OPENERS | {"Bool", "fix", "-"}
 WORDS = {"NAME": "a name", "NUMBER": "a number", "STRING": "a path in double quotes", "ARROW": "`->`"}
 AWAITED = {")": "(", ">": "<", "]": "[", "then": "if", "else": "if", "of": "case"}
 STEPS = ("let", "factor", "observe", "unfold")
@@ -35,8 +35,6 @@ def explain(stuck: Stuck) -> Diagnostic:
     token, previous, state, pending = stuck
     if token.kind == "INVALID":
         return _invalid_character(token)
-    if token.kind == "-" and "atom" in state.gotos:
-        return Diagnostic("a number cannot be negative", token.span, notes=("weights run from 0 to Infinity",))
     if token.kind == "NaN":
         return Diagnostic("`NaN` is neither a weight nor a name", token.span, notes=("weights run from 0 to Infinity",))
 
@@ -89,6 +87,8 @@ def _advice(stuck: Stuck, kinds: list[str]) -> str:
         return "every `if` has an `else`; to reject the other runs, write `else fail`"
     if token.kind in (")", ">", "]") and not kinds:
         return "nothing is open for it to close"
+    if token.kind == "ORDER":
+        return "a comparison has two operands; join several with `&&`, as in `a < b && b < c`"
     if token.kind == "STRING":
         return "there are no strings; declare a datatype, or an open type with `extern data`"
     return ""

@@ -19,11 +19,14 @@ from perplc_runtime.support.limits import SOURCE_SIZE
 from perplc_runtime.support.text import read_text
 
 
-def parse(text: str, file: str = "<string>", sources: Sources | None = None) -> ast.Program:
-    """Imports are read from `sources` if that is given (an earlier parse's), and otherwise from the disk."""
+def parse(text: str, file: str = "<string>", sources: Sources | None = None, comparisons: bool = True) -> ast.Program:
+    """Imports are read from `sources` if that is given (an earlier parse's), and otherwise from the disk.
+
+    Without `comparisons`, every `<` and `>` is a bracket.
+    """
     texts = {file: text}
     try:
-        files = _parse_files(file, texts, sources)
+        files = _parse_files(file, texts, sources, comparisons)
         root = files[file]
         if root.main is None:
             raise _no_final_term(root, file)
@@ -33,9 +36,9 @@ def parse(text: str, file: str = "<string>", sources: Sources | None = None) -> 
     return ast.Program(tuple(_declarations(file, files, texts)), root.main, texts)
 
 
-def _parse_files(root: str, texts: dict[str, str], stored: Sources | None) -> dict[str, File]:
+def _parse_files(root: str, texts: dict[str, str], stored: Sources | None, comparisons: bool) -> dict[str, File]:
     """Each file that is reached. `texts` has the root's, and gains the others'."""
-    files = {root: _parse_text(texts[root], root)}
+    files = {root: _parse_text(texts[root], root, comparisons)}
     unfinished = {root: _imports(files[root])}
     while unfinished:
         importer = next(reversed(unfinished))
@@ -44,7 +47,7 @@ def _parse_files(root: str, texts: dict[str, str], stored: Sources | None) -> di
             del unfinished[importer]
             words = {word for each in _imports(files[importer]) for word in files[_name(each, importer)].words}
             if not words <= files[importer].words:
-                files[importer] = parse_file(texts[importer], importer, words)
+                files[importer] = parse_file(texts[importer], importer, words, comparisons)
             continue
         name, chain = _name(item, importer), [os.path.normpath(each) for each in unfinished]
         if name in chain:
@@ -52,15 +55,15 @@ def _parse_files(root: str, texts: dict[str, str], stored: Sources | None) -> di
             raise error("these imports form a cycle", item.span, notes=[cycle], help=_CYCLE_HELP)
         if name not in files:
             texts[name] = _read(name, item, stored)
-            files[name] = _parse_text(texts[name], name)
+            files[name] = _parse_text(texts[name], name, comparisons)
             unfinished[name] = _imports(files[name])
     return files
 
 
-def _parse_text(text: str, file: str) -> File:
+def _parse_text(text: str, file: str, comparisons: bool) -> File:
     if len(text) > SOURCE_SIZE.value:
         raise beyond(SOURCE_SIZE, "this file has", Span(file, 1, 1, 1, 2))
-    return parse_file(text, file)
+    return parse_file(text, file, comparisons=comparisons)
 
 
 def _imports(file: File) -> Iterator[ast.Import]:

@@ -14,7 +14,7 @@ from perplc.syntax.tokens import Token
 STARTS_ATOM = frozenset(["NAME", "NUMBER", "fail", "(", "<", "["])
 STARTS_TERM = STARTS_ATOM | {"amb", "\\", "let", "factor", "if", "case"}
 ENDS_TERM = frozenset(["NAME", "NUMBER", "STRING", "Bool", "fail", "amb", ")", ">", "]"])
-IN_PATTERN = frozenset(["NAME", "NUMBER", "(", ")", "[", "]", ",", "::"])
+IN_PATTERN = frozenset(["NAME", "NUMBER", "(", ")", "[", "]", ",", "::", "-"])
 OPENERS = frozenset(["(", "<", "[", "let", "factor", "observe", "unfold", "if", "case"])
 CLOSERS = frozenset([")", ">", "]", "in", "else", "of"])
 DECLARES = frozenset(["define", "data", "extern"])
@@ -176,7 +176,7 @@ def _begins_branch(item: list[Token], start: int, arrows: tuple[str, ...]) -> bo
     while _kind_at(item, end) in IN_PATTERN and item[end].span.line == item[start].span.line:
         end += 1
     on_this_line = end < len(item) and item[end].span.line == item[start].span.line
-    return end > start and on_this_line and item[end].kind in arrows and item[start].kind in STARTS_ATOM
+    return end > start and on_this_line and item[end].kind in arrows and item[start].kind in STARTS_ATOM | {"-"}
 
 
 def _cases_ended(cases: list[_OpenCase], column: int) -> int:

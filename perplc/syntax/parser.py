@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 from perplc.support.diagnostics import CompileError, Diagnostic, Label
-from perplc.syntax import build, layout, table
+from perplc.syntax import angles, build, layout, table
 from perplc.syntax.expected import Stuck, explain
 from perplc.syntax.tokens import Token, tokenize
 from perplc_ir import ast
@@ -24,15 +24,17 @@ class File(NamedTuple):
     words: set[str]
 
 
-def parse_file(text: str, file: str, imported_words: Collection[str] = ()) -> File:
+def parse_file(text: str, file: str, imported_words: Collection[str] = (), comparisons: bool = True) -> File:
+    """Without `comparisons`, every `<` and `>` is a bracket."""
     items = list(layout.split_items(tokenize(text, file)))
     names = layout.declared_words(items).union(imported_words)
+    functions = angles.declared_functions(items) if comparisons else None
     declarations: list[ast.Declaration | ast.Import] = []
     main: ast.Term | None = None
     faults: list[Diagnostic] = []
     for tokens in items:
         try:
-            item = _parse_item(tokens, names)
+            item = _parse_item(tokens, names, functions)
         except CompileError as fault:
             faults += fault.diagnostics
             continue
@@ -56,19 +58,24 @@ def _after_the_end(span: Span, main: ast.Term) -> Diagnostic:
     )
 
 
-def _parse_item(tokens: list[Token], names: set[str]) -> ast.Declaration | ast.Import | ast.Term:
+def _parse_item(
+    tokens: list[Token], names: set[str], functions: Collection[str] | None
+) -> ast.Declaration | ast.Import | ast.Term:
     """A contextual word is a keyword until that fails, as it must where the word is bound: then it is a name."""
     setbacks: list[Stuck] = []
     while True:
-        outcome = _run(layout.separate_branches(layout.mark_keywords(tokens, names)))
-        if not isinstance(outcome, Stuck):
-            return outcome
-        setbacks.append(outcome)
+        bracketed = layout.mark_keywords(tokens, names)
+        compared = bracketed if functions is None else angles.mark_comparisons(bracketed, functions)
+        for reading in [bracketed] if compared == bracketed else [compared, bracketed]:
+            outcome = _run(layout.separate_branches(reading))
+            if not isinstance(outcome, Stuck):
+                return outcome
+            setbacks.append(outcome)
         # An import that is not read yet may bind a word that this file uses, so the last resort is to have no keywords.
         words = {token.text for token in tokens if token.text in layout.CONTEXTUAL} - names
         if not words:
             raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))
-        names = names | (words & {outcome.token.kind} or words)
+        names = names | (words & {setbacks[-1].token.kind} or words)
 
 
 def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | Stuck:

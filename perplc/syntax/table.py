@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 GRAMMAR = Path(__file__).with_name("grammar.lark")
 STORED = Path(__file__).with_name("table.json")
 END = "$END"
-VALUED = ("NAME", "NUMBER", "STRING", "ARROW")
+VALUED = ("NAME", "NUMBER", "STRING", "ARROW", "ORDER")
 
 
 class Rule(NamedTuple):

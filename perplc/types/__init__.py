@@ -1,6 +1,6 @@
 """Syntax tree to affine core.
 
-scope, datatypes, annotations    what the declarations declare
+scope, datatypes, externs        what the declarations declare
 resolve, names, patterns         names resolved and sugar removed, giving the nodes of `tree`
 infer, unify, affine, marks      types, tags, and what may be copied or compared
 matching                         nested patterns to decision trees
@@ -37,4 +37,4 @@ def elaborate(program: ast.Program, warn: Callable[[Diagnostic], object] = lambd
 
 def _elaborate(program: ast.Program, report: Report) -> core.Program:
     main, scope = check_program(program, report)
-    return monomorphize(main, scope.externs, scope.open_types)
+    return monomorphize(main, scope.externs, scope.open_types, scope.extents.declared)

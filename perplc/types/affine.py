@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 from perplc.support.diagnostics import Label
 from perplc.types import tree
-from perplc.types.marks import Demand
+from perplc.types.model import Demand
 from perplc_ir.source import Span
 
 

@@ -7,8 +7,21 @@ from typing import assert_never
 
 from perplc.support.diagnostics import Label, beyond, error
 from perplc.support.wording import counted, suggestion
-from perplc.types.model import MENU, TUPLE, Applied, Datatype, Type, Variable, function, measured, substitute, unknown
+from perplc.types.model import (
+    MENU,
+    TUPLE,
+    Applied,
+    Datatype,
+    Type,
+    Variable,
+    function,
+    measured,
+    parts,
+    substitute,
+    unknown,
+)
 from perplc_ir import ast
+from perplc_ir.source import Span
 from perplc_runtime.support.limits import NESTING
 
 
@@ -29,15 +42,44 @@ def named(names: Sequence[ast.Name], variables: Sequence[Variable]) -> dict[str,
 
 
 class Reader:
-    def __init__(self, find: Callable[[str], Datatype | Alias | None], known: Callable[[], Iterable[str]]) -> None:
-        self.find, self.known = find, known
+    """`finite` gives the type `Fin e` for the syntax of e."""
+
+    def __init__(
+        self,
+        find: Callable[[str], Datatype | Alias | None],
+        known: Callable[[], Iterable[str]],
+        finite: Callable[[ast.Type, Span], Datatype] | None = None,
+    ) -> None:
+        self.find, self.known, self.finite = find, known, finite
+        self.has_met_fin = False
         self.most_levels = NESTING.value
 
     def read(self, type: ast.Type, variables: Mapping[str, Variable], invent: Invent | None = None) -> Type:
+        meaning = self.read_with_extents(type, variables, invent)
+        for part in parts(meaning) if self.has_met_fin else ():
+            if isinstance(part, Applied) and isinstance(part.head, Datatype) and part.head.extent:
+                advice = "write `Int` here; a datatype in a table's type can take `Fin e` as an argument"
+                raise error("`Fin` can stand only in the type of an extern", type.span, help=advice)
+        return meaning
+
+    def read_with_extents(
+        self, type: ast.Type, variables: Mapping[str, Variable], invent: Invent | None = None
+    ) -> Type:
         def part(syntax: ast.Type, depth: int) -> Type:
             if depth > self.most_levels:
                 raise beyond(NESTING, "this type is nested", syntax.span)
             match syntax:
+                case ast.NamedType(ast.Name("Fin"), arguments, span) if (
+                    self.finite and "Fin" not in variables and not self.find("Fin")
+                ):
+                    if len(arguments) != 1:
+                        raise error("`Fin` takes one extent, as in `Fin 4`, `Fin (n + 1)` or `Fin (len w)`", span)
+                    self.has_met_fin = True
+                    return self.finite(arguments[0], span).fresh(span)
+                case ast.Number() | ast.SumType():
+                    raise error(
+                        "a number is not a type", syntax.span, help="write `Int`, or `Fin e` in an extern's type"
+                    )
                 case ast.NamedType(_, arguments):
                     return self._named(syntax, [part(each, depth + 1) for each in arguments], variables, invent)
                 case ast.TupleType(fields, span):
@@ -87,7 +129,9 @@ class Reader:
                 raise error(f"the alias `{alias.name}` is defined in terms of itself", alias.span, help=advice)
             alias.is_being_read = True
             try:
-                alias.meaning = measured(self.read(alias.syntax.type, named(alias.syntax.parameters, alias.parameters)))
+                alias.meaning = measured(
+                    self.read_with_extents(alias.syntax.type, named(alias.syntax.parameters, alias.parameters))
+                )
             finally:
                 alias.meaning = alias.meaning or unknown()
         return alias.meaning

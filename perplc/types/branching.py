@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 from perplc.types import building, tree
 from perplc.types.instances import Ground
-from perplc.types.matching import Decision, Leaf, Place, Test
-from perplc.types.model import TUPLE
+from perplc.types.model import INT, TUPLE
+from perplc.types.tree import Decision, Leaf, Place, Test
 from perplc_ir import core
 from perplc_ir.domains import BOOL
 from perplc_ir.source import Span
@@ -98,5 +98,7 @@ class Branching:
 
 def _compares(test: Test, type: Ground) -> bool:
     """Whether to test with a chain of `==`. The last of its k branches is under k tests, so k must be small."""
+    if type.head is INT:
+        return True
     tested, others = len(test.outcomes), len(type.cases) - len(test.outcomes)
     return others > MOST_DEFAULTS and (tested <= MOST_DEFAULTS or tested**2 <= others) and not any(type.cases)

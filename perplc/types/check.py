@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from perplc.support.diagnostics import Label, error
-from perplc.types import datatypes, marks, matching, model
+from perplc.types import datatypes, externs, marks, matching, model
 from perplc.types.annotations import Alias
 from perplc.types.infer import infer_group
 from perplc.types.report import Report
 from perplc.types.resolve import resolve_definition
 from perplc.types.scope import Scope
-from perplc.types.spelling import Speller
-from perplc.types.tree import Definition, Extern, Let
+from perplc.types.tree import Definition, Let
 from perplc_ir import ast
 from perplc_ir.graphs import components
 
@@ -27,7 +26,11 @@ def check_program(program: ast.Program, report: Report) -> tuple[Definition, Sco
     datatypes.complete(scope.data, scope.reader, report)
     for extern in scope.externs:
         with report.isolated(extern.span):
-            _check_extern(extern, scope)
+            extern.type = model.unknown()
+            externs.check_extern(extern, scope.reader.read_with_extents(extern.syntax.type, {}), scope.extents)
+    for mention in scope.extents.mentions:
+        with report.isolated(mention.span):
+            externs.check_mention(mention)
 
     span = program.main.span
     main = Definition(ast.Define(ast.Name("", span), (), None, program.main, span))
@@ -41,27 +44,6 @@ def check_program(program: ast.Program, report: Report) -> tuple[Definition, Sco
         _check_result(main)
     report.stop_if_failed()
     return main, scope
-
-
-def _check_extern(extern: Extern, scope: Scope) -> None:
-    extern.type = model.unknown()
-    type = extern.type = model.measured(scope.reader.read(extern.syntax.type, {}))
-    axes = []
-    while isinstance(type, model.Applied) and type.head == model.FUNCTION:
-        argument, type = type.arguments
-        axes.append(argument)
-    place = Label(extern.syntax.type.span)
-    for axis in (*axes, type):
-        marks.meet(marks.Demand("compare", axis, f"the extern `{extern.name}` cannot take or give a {{}}", place))
-    held = [part for part in model.contents(extern.type) if isinstance(part, model.Applied)]
-    recursive = next((part for part in held if isinstance(part.head, model.Datatype) and part.head.recursive), None)
-    if recursive and axes:
-        raise error(
-            f"the extern `{extern.name}` is a function, so it cannot take or give a {Speller()(recursive)}",
-            recursive.origin,
-            notes=["an extern function is a table, which needs finitely many rows and columns"],
-        )
-    extern.is_input = recursive is not None
 
 
 def _check_group(group: Sequence[Definition], report: Report) -> None:
@@ -100,4 +82,4 @@ def _check_result(main: Definition) -> None:
         message = "the program's result has type {}, whose values cannot be listed"
         advice = "apply a function to its arguments, and take one component of an additive tuple"
         related = (Label(term.span, "this is the result"),) if term.span.line != main.span.line else ()
-        marks.meet(marks.Demand("compare", main.type, message, Label(main.span), related, advice))
+        marks.meet(model.Demand("compare", main.type, message, Label(main.span), related, advice))

@@ -130,11 +130,13 @@ def _add_tags(group: Sequence[Datatype], is_recursive: bool) -> None:
 
 
 def _summarize(group: Sequence[Datatype], is_recursive: bool) -> None:
-    opaque, recursive = None, None
+    opaque, recursive, has_ints = None, None, False
     for part in [part for member in group for part in _in_fields(member, contents)]:
         if isinstance(part.head, Datatype):
             opaque, recursive = opaque or part.head.opaque, recursive or part.head.recursive
+            has_ints = has_ints or part.head.has_ints
         elif part.head in (FUNCTION, MENU):
             opaque = opaque or part
     for member in group:
         member.opaque, member.recursive = opaque, member if is_recursive else recursive
+        member.has_ints = has_ints

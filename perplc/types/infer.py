@@ -12,7 +12,7 @@ from typing import assert_never
 from perplc.support.diagnostics import Label, error
 from perplc.support.wording import counted
 from perplc.types import affine, marks, model, tree
-from perplc.types.model import BOOL, FUNCTION, MENU, NAT, TUPLE, UNKNOWN, Applied, Type, Variable, resolve
+from perplc.types.model import BOOL, FUNCTION, INT, MENU, NAT, TUPLE, UNKNOWN, Applied, Type, Variable, resolve
 from perplc.types.report import too_large
 from perplc.types.spelling import Speller
 from perplc.types.unify import Clash, mismatch, unify
@@ -20,7 +20,7 @@ from perplc_ir import ast
 from perplc_ir.source import NOWHERE, Span
 
 
-def infer_group(group: Sequence[tree.Definition]) -> list[marks.Demand]:
+def infer_group(group: Sequence[tree.Definition]) -> list[model.Demand]:
     """Give each member its polymorphic type. The demands that are returned have yet to be met."""
     checker = _Checker()
     try:
@@ -29,6 +29,7 @@ def infer_group(group: Sequence[tree.Definition]) -> list[marks.Demand]:
             _check_signature(definition)
             checker.check(definition.body, definition.type)
         checker.finish_projections()
+        checker.default_numbers(group)
         for definition in group:
             assert definition.body
             checker.span = definition.span
@@ -67,16 +68,18 @@ def _check_signature(definition: tree.Definition) -> None:
 
 class _Checker:
     def __init__(self) -> None:
-        self.demands: list[marks.Demand] = []
+        self.demands: list[model.Demand] = []
         self.projections: list[tree.Project] = []
+        self.numbers: list[Variable] = []
+        self.matched_numbers: list[Type] = []
         self.span = NOWHERE
 
-    def expect(self, expected: Type, found: Type, span: Span) -> None:
+    def expect(self, expected: Type, found: Type, span: Span, help: str = "") -> None:
         self.span = span
         try:
             unify(expected, found)
         except Clash as clash:
-            raise mismatch(clash, expected, found, span) from None
+            raise mismatch(clash, expected, found, span, help) from None
 
     def infer(self, term: tree.Term) -> Type:
         self.check(term, Variable())
@@ -103,6 +106,11 @@ class _Checker:
                 self.expect(expected, type, span)
             case tree.External():
                 self.expect(expected, model.retag(term.extern.type), span)
+            case tree.Primitive():
+                type = term.result
+                for _ in range(term.arity):
+                    type = model.function(INT.fresh(span), type, span)
+                self.expect(expected, type, span)
             case tree.Amb():
                 for alternative in term.alternatives:
                     self.check(alternative, expected)
@@ -147,12 +155,15 @@ class _Checker:
                 for operand in term.operands[1:]:
                     self.check(operand, model.retag(first))
                 message = "values of type {} cannot be compared"
-                self.demands.append(marks.Demand("compare", first, message, Label(span, "compared here")))
+                self.demands.append(model.Demand("compare", first, message, Label(span, "compared here")))
                 self.expect(expected, BOOL.fresh(span), span)
             case tree.Plus():
-                self.check(term.left, NAT.fresh(term.left.span))
-                self.check(term.right, NAT.fresh(term.right.span))
-                self.expect(expected, NAT.fresh(span), span)
+                total = self._number(expected, span)
+                self.check(term.left, model.retag(total))
+                self.check(term.right, model.retag(total))
+            case tree.Typed() if term.help:
+                self.expect(term.annotation, self.infer(term.term), span, term.help)
+                self.expect(expected, term.annotation, span)
             case tree.Typed():
                 self.check(term.term, term.annotation)
                 self.expect(expected, term.annotation, span)
@@ -177,6 +188,28 @@ class _Checker:
         self.expect(type, found, span)
         return found
 
+    def _number(self, type: Type, span: Span) -> Type:
+        """Make sure that the type of what is at `span` is `Nat` or `Int`, and give it."""
+        type = resolve(type)
+        if not (type.head in (NAT, INT) if isinstance(type, Applied) else model.is_numeric(type)):
+            self.numbers.append(Variable(model.Shape(span)))
+            self.expect(type, self.numbers[-1], span)
+        return type
+
+    def default_numbers(self, group: Sequence[tree.Definition]) -> None:
+        """A number that nothing has made an `Int` is a `Nat`, unless each use of the group can decide for itself.
+
+        It can if the number is in the type of every member, and no pattern looks at it.
+        """
+        if not self.numbers:
+            return
+        shapes = [{part.shape for part in model.parts(each.type) if isinstance(part, Variable)} for each in group]
+        generic = set.intersection(*shapes) if group[0].name else set()
+        for type in [*self.matched_numbers, *[each for each in self.numbers if each.shape not in generic]]:
+            type = resolve(type)
+            if isinstance(type, Variable) and type.shape and type.shape.numeric:
+                unify(type, NAT.fresh(type.shape.numeric))
+
     def _fields(self, type: Type, head: model.Constructor | int, span: Span) -> Sequence[Type]:
         if isinstance(head, int):
             return self._open(type, TUPLE, head, span).arguments
@@ -186,7 +219,7 @@ class _Checker:
         waiting = [expected]
         for head, span in term.items:
             if isinstance(head, tree.Numeral):
-                self._open(waiting.pop(), NAT, 0, span)
+                self._number(waiting.pop(), span)
             else:
                 waiting += self._fields(waiting.pop(), head, span)[::-1]
 
@@ -195,7 +228,12 @@ class _Checker:
             self.expect(type, annotation, pattern.span)
         if pattern.local:
             pattern.local.type = type
-        if pattern.head is not None:
+        if isinstance(pattern.head, tree.Numeral):
+            if pattern.head.value < 0:
+                self.expect(type, INT.fresh(pattern.span), pattern.span)
+            pattern.type = self._number(type, pattern.span)
+            self.matched_numbers.append(type)
+        elif pattern.head is not None:
             for field, part in zip(pattern.fields, self._fields(type, pattern.head, pattern.span)):
                 self._pattern(field, part)
 
@@ -210,7 +248,7 @@ class _Checker:
             self.expect(expected, result, term.span)
         for given, argument in enumerate(term.arguments):
             type = resolve(type)
-            if isinstance(type, Applied) and type.head not in (FUNCTION, UNKNOWN):
+            if type.head not in (FUNCTION, UNKNOWN) if isinstance(type, Applied) else model.is_numeric(type):
                 raise _too_many_arguments(term, given)
             parameter, type = self._open(type, FUNCTION, 2, term.span).arguments
             self.check(argument, parameter)
@@ -229,8 +267,12 @@ class _Checker:
                 instance.append(tags.setdefault(cell, model.Tag()))
                 continue
             if cell.shape and cell.shape not in shapes:
-                shapes[cell.shape] = model.Shape()
+                shapes[cell.shape] = model.Shape(
+                    term.span if definition.first_use and cell.shape.numeric else cell.shape.numeric
+                )
             copy = types[cell] = Variable(shapes[cell.shape] if cell.shape else None)
+            if model.is_numeric(copy):
+                self.numbers.append(copy)
             instance.append(copy)
             for mark in cell.shape.marks.values() if cell.shape else ():
                 self.demands.append(marks.inherited(mark, copy, definition.name, term.span))
@@ -241,9 +283,11 @@ class _Checker:
     def _project(self, term: tree.Project) -> bool:
         """Give a projection its type, if the tuple's is known by now."""
         whole = resolve(term.value.type)
-        if isinstance(whole, Variable):
+        if isinstance(whole, Variable) and not model.is_numeric(whole):
             return False
-        if whole.head != UNKNOWN and (whole.head not in (MENU, TUPLE) or term.index >= len(whole.arguments)):
+        if isinstance(whole, Variable) or (
+            whole.head != UNKNOWN and (whole.head not in (MENU, TUPLE) or term.index >= len(whole.arguments))
+        ):
             raise error(f"a value of type {Speller()(whole)} has no component {term.index + 1}", term.span)
         self.expect(term.type, whole if whole.head == UNKNOWN else whole.arguments[term.index], term.span)
         return True
@@ -268,6 +312,8 @@ def _too_many_arguments(term: tree.Apply, taken: int) -> Exception:
             name, declared = f"`{function.definition.name}`", function.definition.span
         case tree.External():
             name, declared = f"`{function.extern.name}`", function.extern.span
+        case tree.Primitive(operator=str() as word) if word.isalpha():
+            name, declared = f"`{word}`", NOWHERE
         case tree.Construct(constructor=head) | tree.Constant(items=[(model.Constructor() as head, _)]):
             name, declared = f"`{head.name}`", head.span
         case _:

@@ -13,10 +13,10 @@ from collections.abc import Mapping, Sequence
 from perplc.support.diagnostics import beyond
 from perplc.syntax import prelude
 from perplc.types import model
-from perplc.types.model import FUNCTION, MENU, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
+from perplc.types.model import FUNCTION, INT, MENU, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
 from perplc.types.spelling import Spelling, spell
 from perplc_ir import core
-from perplc_ir.domains import Data, Open
+from perplc_ir.domains import Data, Integer, Open
 from perplc_ir.graphs import components, is_cycle
 from perplc_ir.source import NOWHERE
 from perplc_runtime.support.limits import INSTANCES, TYPE_SIZE
@@ -117,6 +117,8 @@ class Instances:
         return [part for case in type.cases for part in case if part not in self.finished]
 
     def _name(self, type: Ground, head: Datatype) -> core.Type:
+        if head is INT:
+            return Integer()
         if head.is_open:
             return Open(head.name)
         name = head.name

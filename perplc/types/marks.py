@@ -5,29 +5,29 @@ A demand on a type variable marks it. The mark is part of the global's type, and
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
-
 from perplc.support.diagnostics import Label, error
-from perplc.types.model import FUNCTION, MENU, NAT, Applied, Datatype, Type, Variable, contents, resolve
+from perplc.types.model import (
+    FUNCTION,
+    MENU,
+    NAT,
+    Applied,
+    Datatype,
+    Demand,
+    Need,
+    Type,
+    Variable,
+    contents,
+    is_numeric,
+    resolve,
+)
 from perplc.types.spelling import Speller
 from perplc_ir.source import Span
-
-Need = Literal["copy", "compare"]
-
-
-class Demand(NamedTuple):
-    """The type must meet the need, or this is the error. `message` has `{}` where the type goes."""
-
-    need: Need
-    type: Type
-    message: str
-    place: Label
-    related: tuple[Label, ...] = ()
-    help: str = ""
 
 
 def inherited(mark: Demand, type: Type, name: str, span: Span) -> Demand:
     """What a mark in the type of the global `name` asks of one use."""
+    if is_numeric(mark.type):
+        return mark._replace(type=type, related=(*mark.related, Label(span, "nothing makes it an `Int` in this use")))
     verb = "copies" if mark.need == "copy" else "compares"
     related = (mark.place, *mark.related) if mark.place.text else mark.related
     return Demand(
@@ -72,7 +72,7 @@ def _remedy(obstacle: Applied | Datatype, need: Need) -> str:
     if need == "compare":
         return ""
     if isinstance(obstacle, Datatype):
-        bounded = "for a number that has a bound, use an enumeration or an open type, which can be copied;\nor "
+        bounded = "to use a number many times, make it an `Int`, as in `(n: Int)`;\nor "
         return (
             f"{bounded * (obstacle is NAT)}compute all that you need in one pass over it;\n"
             "or mention a global or an input twice, since a global is run afresh at each mention"

@@ -9,52 +9,18 @@ recursive value back together is a new fold; then the one that most patterns nee
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from perplc.support.diagnostics import CompileError, Diagnostic, beyond, error, warning
 from perplc.support.wording import alternatives
 from perplc.types import tree
-from perplc.types.model import SUCC, ZERO, Constructor
-from perplc_runtime.support.limits import PROGRAM_SIZE
+from perplc.types.model import SUCC, ZERO, Constructor, is_int
+from perplc.types.tree import Decision, Head, Leaf, Numeral, Outcome, Place, Test
+from perplc_runtime.support.limits import NESTING, PROGRAM_SIZE
 
 MOST_EXAMPLES = 4
-
-
-class Place:
-    """`keeper` is a variable that is bound to the place, or to what holds it, in some branch."""
-
-    __slots__ = ("is_tested", "keeper")
-
-    def __init__(self, keeper: tree.Local | None = None) -> None:
-        self.keeper, self.is_tested = keeper, False
-
-    @property
-    def name(self) -> str:
-        return self.keeper.name if self.keeper else "matched" if self.is_tested else "_"
-
-
-class Leaf(NamedTuple):
-    branch: int
-    bindings: Sequence[tuple[tree.Local, Place]]
-
-
-class Outcome(NamedTuple):
-    fields: Sequence[Place]
-    decision: Decision
-
-
-@dataclass(frozen=True, slots=True, eq=False)
-class Test:
-    """`outcomes` is keyed by the number of a constructor; a tuple has the one outcome 0. `default` takes the others."""
-
-    place: Place
-    outcomes: dict[int, Outcome]
-    default: Decision | None
-
-
-Decision = Leaf | Test
 
 
 class _Row(NamedTuple):
@@ -67,6 +33,7 @@ class _Row(NamedTuple):
 
 def decide(case: tree.Case) -> list[Diagnostic]:
     """Give the case its decision tree, and return the warnings."""
+    _spell_out_naturals(case)
     builder, case.root = _Builder(case), Place()
     rows = [_extended(_Row(i, {}, ()), None, [case.root], [branch.pattern]) for i, branch in enumerate(case.branches)]
     case.decision = builder.build(rows, is_repeated=False)
@@ -80,6 +47,19 @@ def decide(case: tree.Case) -> list[Diagnostic]:
         for i, branch in enumerate(case.branches)
         if i not in builder.taken
     ]
+
+
+def _spell_out_naturals(case: tree.Case) -> None:
+    patterns = [branch.pattern for branch in case.branches]
+    for pattern in patterns:
+        patterns += pattern.fields
+        if isinstance(pattern.head, Numeral) and pattern.type and not is_int(pattern.type):
+            if pattern.head.value > NESTING.value:
+                raise beyond(NESTING, "this is nested", pattern.span)
+            chain = tree.Pattern(pattern.span, ZERO)
+            for _ in range(pattern.head.value):
+                chain = tree.Pattern(pattern.span, SUCC, (chain,))
+            pattern.head, pattern.fields = chain.head, chain.fields
 
 
 def _extended(row: _Row, done: Place | None, places: Sequence[Place], patterns: Sequence[tree.Pattern]) -> _Row:
@@ -100,7 +80,7 @@ def _extended(row: _Row, done: Place | None, places: Sequence[Place], patterns: 
 class _Builder:
     def __init__(self, case: tree.Case) -> None:
         self.case = case
-        self.known: dict[Place, tuple[Constructor | int, Sequence[Place]]] = {}
+        self.known: dict[Place, tuple[Head, Sequence[Place]]] = {}
         self.missing: list[str] = []
         self.taken: set[int] = set()
         self.repeated: set[int] = set()
@@ -125,20 +105,20 @@ class _Builder:
         outcomes = {}
         for head, (fields, group) in groups.items():
             self.known[place] = (head, fields)
-            outcomes[0 if isinstance(head, int) else head.number] = Outcome(fields, self.build(group, is_repeated))
+            outcomes[_number(head)] = Outcome(fields, self.build(group, is_repeated))
         default = None
-        absent = [] if isinstance(head, int) else [each for each in head.datatype.constructors if each not in groups]
-        for constructor in absent[: 1 if others else MOST_EXAMPLES + 1]:
-            self.known[place] = (constructor, [Place() for _ in constructor.fields])
+        absent = list(itertools.islice((each for each in _siblings(head) if each not in groups), MOST_EXAMPLES + 1))
+        for other in absent[:1] if others else absent:
+            self.known[place] = (other, [Place() for _ in other.fields] if isinstance(other, Constructor) else [])
             default = self.build(others, is_repeated or len(absent) > 1)
         del self.known[place]
         return Test(place, outcomes, default)
 
     def _split(
         self, rows: Sequence[_Row], place: Place
-    ) -> tuple[dict[Constructor | int, tuple[list[Place], list[_Row]]], list[_Row]]:
+    ) -> tuple[dict[Head, tuple[list[Place], list[_Row]]], list[_Row]]:
         """For each head that is tested at the place, its fields and its rows; and the rows that take any head."""
-        groups: dict[Constructor | int, tuple[list[Place], list[_Row]]] = {}
+        groups: dict[Head, tuple[list[Place], list[_Row]]] = {}
         others: list[_Row] = []
         for row in rows:
             pattern = row.tests.get(place)
@@ -167,18 +147,32 @@ class _Builder:
         atoms = [text if is_atom else f"({text})" for text, is_atom in parts]
         if isinstance(head, int):
             return f"({', '.join([text for text, _ in parts])})", True
+        if isinstance(head, Numeral):
+            return str(head.value), head.value >= 0
         if head is ZERO or (head is SUCC and atoms[0].isdigit()):
             return str(int(atoms[0]) + 1 if atoms else 0), True
         return " ".join([head.name, *atoms]), not atoms
 
 
+def _number(head: Head) -> int:
+    return head.number if isinstance(head, Constructor) else head.value if isinstance(head, Numeral) else 0
+
+
+def _siblings(head: Head) -> Iterable[Head]:
+    """Heads of the same type. Ints never run out, so the ones from 0 are examples enough."""
+    if isinstance(head, Numeral):
+        return map(Numeral, itertools.count())
+    return head.datatype.constructors if isinstance(head, Constructor) else ()
+
+
 def _cost(place: Place, rows: Sequence[_Row]) -> tuple[bool, bool, int]:
     head = rows[0].tests[place].head
-    if not isinstance(head, Constructor):
+    if isinstance(head, int):
         return False, False, -len(rows) - 1
     skipping = [i for i, row in enumerate(rows) if place not in row.tests]
     is_rebuilt = place.keeper is not None and bool(skipping)
-    return is_rebuilt and head.datatype.recursive is not None, is_rebuilt, -min(skipping, default=len(rows))
+    is_recursive = isinstance(head, Constructor) and head.datatype.recursive is not None
+    return is_rebuilt and is_recursive, is_rebuilt, -min(skipping, default=len(rows))
 
 
 def _incomplete(case: tree.Case, missing: Sequence[str]) -> CompileError:

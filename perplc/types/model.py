@@ -3,19 +3,19 @@
     type = Variable | Applied(head, type..., tag...)        head = a Datatype, FUNCTION, TUPLE, MENU or UNKNOWN
 
 Variables and tags are cells that unification links. Variables that share a `Shape` stand for types that are the same
-except for their tags, as the operands of `==` are.
+except for their tags, as the operands of `==` are. A numeral's type is a variable with a *numeric* shape, which can
+become only `Nat` or `Int`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Literal, NamedTuple
 
+from perplc.support.diagnostics import Label
+from perplc_ir.interface import Extent
 from perplc_ir.source import NOWHERE, Span
 from perplc_runtime.support.limits import TYPE_SIZE
-
-if TYPE_CHECKING:
-    from perplc.types.marks import Demand
 
 FUNCTION, TUPLE, MENU = "->", "()", "<>"
 UNKNOWN = "?"
@@ -30,11 +30,15 @@ class Tag:
 
 
 class Shape:
-    """`marks` are what its types must allow. `rigid` has its name in each definition whose signature mentions it."""
+    """`marks` are what its types must allow. `rigid` has its name in each definition whose signature mentions it.
 
-    __slots__ = ("marks", "members", "rigid")
+    `numeric` is the place of a numeral or a `+` that has one of its types, if there is any.
+    """
 
-    def __init__(self) -> None:
+    __slots__ = ("marks", "members", "numeric", "rigid")
+
+    def __init__(self, numeric: Span | None = None) -> None:
+        self.numeric = numeric
         self.members: list[Variable] = []
         self.marks: dict[str, Demand] = {}
         self.rigid: dict[Span, tuple[str, Span]] = {}
@@ -69,7 +73,8 @@ class Datatype:
     """A declared type. Its constructors' fields are written in terms of `parameters` and `tags`.
 
     `used` are the parameters that its values can contain. Whatever its arguments are, it contains the function or
-    additive tuple `opaque` and the recursive type `recursive`, if those are set.
+    additive tuple `opaque` and the recursive type `recursive`, if those are set, and an `Int` if it `has_ints`.
+    A `Fin e` is an open type with an `extent`.
     """
 
     def __init__(self, name: str, arity: int, span: Span, is_open: bool = False) -> None:
@@ -80,6 +85,8 @@ class Datatype:
         self.used: set[int] = set()
         self.opaque: Applied | None = None
         self.recursive: Datatype | None = None
+        self.has_ints = False
+        self.extent: Extent | None = None
 
     def fresh(self, origin: Span) -> Applied:
         arguments = tuple([Variable() for _ in self.parameters])
@@ -99,6 +106,18 @@ class Constructor:
 Type = Variable | Applied
 Head = Datatype | str
 Cell = Variable | Tag
+Need = Literal["copy", "compare"]
+
+
+class Demand(NamedTuple):
+    """The type must meet the need, or this is the error. `message` has `{}` where the type goes."""
+
+    need: Need
+    type: Type
+    message: str
+    place: Label
+    related: tuple[Label, ...] = ()
+    help: str = ""
 
 
 def _builtins() -> tuple[Datatype, Datatype]:
@@ -113,6 +132,8 @@ def _builtins() -> tuple[Datatype, Datatype]:
 BOOL, NAT = _builtins()
 FALSE, TRUE = BOOL.constructors
 ZERO, SUCC = NAT.constructors
+INT = Datatype("Int", 0, NOWHERE)
+INT.has_ints = True
 
 
 class TooLarge(Exception):
@@ -135,6 +156,17 @@ def resolve(type: Type) -> Type:
     while isinstance(type, Variable) and type.link:
         type.link, type = end, type.link
     return end
+
+
+def is_numeric(type: Type) -> bool:
+    """Whether it is a number that could still be a `Nat` or an `Int`."""
+    type = resolve(type)
+    return isinstance(type, Variable) and type.shape is not None and type.shape.numeric is not None
+
+
+def is_int(type: Type) -> bool:
+    type = resolve(type)
+    return isinstance(type, Applied) and type.head is INT
 
 
 def resolve_tag(tag: Tag) -> Tag:

@@ -19,14 +19,18 @@ from perplc.types.branching import Branching
 from perplc.types.instances import Ground, Instances, Substitution
 from perplc.types.report import too_large
 from perplc_ir import core
+from perplc_ir.core_walk import IntMentions
+from perplc_ir.interface import Extent
 from perplc_ir.source import Span
 from perplc_runtime.support.limits import INSTANCES, PROGRAM_SIZE
 
 MOST_REPEATED_NODES = 24
 
 
-def monomorphize(main: tree.Definition, externs: Sequence[tree.Extern], open_types: Sequence[str]) -> core.Program:
-    program = _Program()
+def monomorphize(
+    main: tree.Definition, externs: Sequence[tree.Extern], open_types: Sequence[str], extents: Mapping[str, Extent]
+) -> core.Program:
+    program = _Program(has_extents=bool(extents))
     assert main.body
     try:
         term = _Writer(program, program.new_copy({}), "main", {}).term(main.body)
@@ -46,6 +50,7 @@ def monomorphize(main: tree.Definition, externs: Sequence[tree.Extern], open_typ
         tuple(open_types),
         parameters=tuple(extern for is_input, extern in declared if not is_input),
         inputs=tuple(extern for is_input, extern in declared if is_input),
+        extents=extents,
     )
 
 
@@ -68,7 +73,8 @@ class _Copy(NamedTuple):
 
 
 class _Program:
-    def __init__(self) -> None:
+    def __init__(self, has_extents: bool) -> None:
+        self.has_extents = has_extents
         self.instances = Instances()
         self.definitions: dict[str, core.Definition] = {}
         self.addition = Addition(self.definitions, self.new_name)
@@ -76,6 +82,7 @@ class _Program:
         self.waiting: deque[tuple[str, tree.Definition, _Copy]] = deque()
         self.counts: Counter[str] = Counter()
         self.plain_names: set[str] = set()
+        self.ints = IntMentions()
         self.instances_left, self.nodes_left = INSTANCES.value, PROGRAM_SIZE.value
 
     def new_copy(self, given: Mapping[model.Cell, Ground | int], caller: Span | None = None) -> _Copy:
@@ -111,12 +118,13 @@ class _Program:
 
     def extern(self, extern: tree.Extern) -> core.Extern:
         self.instances.span = extern.span
-        instances, types = self.instances, []
-        type = instances.finish(instances.erase(Substitution(instances, {}).apply(model.retag(extern.type))))
-        while type.head == model.FUNCTION:
-            argument, type = type.arguments
-            types.append(argument.core)
-        return core.Extern(extern.name, (*types, type.core), extern.span)
+        return core.Extern(extern.name, tuple([type.core for type in self.stored_types(extern)]), extern.span)
+
+    def stored_types(self, extern: tree.Extern) -> list[Ground]:
+        instances = self.instances
+        return _curried(
+            instances.finish(instances.erase(Substitution(instances, {}).apply(model.retag(extern.stored))))
+        )
 
     def spend(self, nodes: int, span: Span) -> None:
         self.nodes_left -= nodes
@@ -159,7 +167,7 @@ class _Writer:
                 return core.Factor(term.weight, self.term(term.body), type.core, span)
             case tree.Apply():
                 return self._call(term.function, self.terms(term.arguments), span)
-            case tree.Global() | tree.External() | tree.Construct() | tree.Fix() | tree.Recur():
+            case tree.Global() | tree.External() | tree.Construct() | tree.Primitive() | tree.Fix() | tree.Recur():
                 return self._call(term, (), span)
             case tree.Amb():
                 return core.Amb(self.terms(term.alternatives), type.core, span)
@@ -180,6 +188,8 @@ class _Writer:
                 return self._project(term, type)
             case tree.Equal():
                 return core.Equal(self.terms(term.operands), type.core, span)
+            case tree.Plus() if type.head is model.INT:
+                return core.Primitive("+", self.terms([term.left, term.right]), type.core, span)
             case tree.Plus():
                 operands = [(self.term(operand), self.ground(operand.type)) for operand in (term.left, term.right)]
                 return self.program.addition.add(operands, type, span)
@@ -218,21 +228,42 @@ class _Writer:
                 build = lambda fields, result: building.construct(constructor.number, fields, result, span)  # noqa: E731
             case tree.Global(definition=definition) if _is_idle(definition, type) and arguments:
                 return arguments[0]
+            case tree.Global(definition=definition) if (
+                _is_prelude(definition, "not") and arguments and self.program.ints.within(arguments[0])
+            ):
+                # Written out, it lets lowering see the comparisons under it.
+                false, true = [building.construct(case, (), self.program.instances.bool, span) for case in (0, 1)]
+                return building.conditional(arguments[0], false, true, span)
             case tree.Global(definition=definition):
                 assert definition.body
                 name, arity = self.program.instance(function, self.copy), len(tree.leading_lambdas(definition.body)[0])
                 build = lambda given, result: core.Call(name, given, result.core, span)  # noqa: E731
+            case tree.External(extern=extern) if model.is_int(extern.stored):
+                return core.Primitive(core.Length(extern.name), (), type.core, span)
             case tree.External(extern=extern) if extern.is_input:
                 return core.Read(extern.name, type.core, span)
             case tree.External(extern=extern):
-                arity = _arity(type)
-                build = lambda given, result: core.Lookup(extern.name, given, result.core, span)  # noqa: E731
+                arity = len(_curried(type)) - 1
+                build = lambda given, _: self._lookup(extern, given, _curried(type), span)  # noqa: E731
+            case tree.Primitive(operator=operator, arity=arity):
+                build = lambda given, result: core.Primitive(operator, given, result.core, span)  # noqa: E731
+            case tree.Lambda(parameter=tree.Local(name="")) if len(arguments) == len(tree.leading_lambdas(function)[0]):
+                # A built-in function is written as a lambda. With its arguments in place, its constants can be folded.
+                parameters, body = self.function((), function)
+                return building.let([core.Binding(*each) for each in zip(parameters, arguments)], body, span)
             case tree.Fix() | tree.Recur():
                 fix = function if isinstance(function, tree.Fix) else function.fix
                 return self._lifted(fix, fix.body, fix.first_inner, arguments, span)
             case _:
                 return building.call(lambda *_: self.term(function), 0, type, arguments, span)
         return building.call(build, arity, type, arguments, span)
+
+    def _lookup(
+        self, extern: tree.Extern, arguments: Sequence[core.Term], types: Sequence[Ground], span: Span
+    ) -> core.Term:
+        stored = self.program.stored_types(extern) if self.program.has_extents else types
+        indices = tuple([building.convert(*each) for each in zip(arguments, types, stored)])
+        return building.convert(core.Lookup(extern.name, indices, stored[-1].core, span), stored[-1], types[-1])
 
     def _lifted(
         self, owner: tree.Term, body: tree.Term, first_inner: int, arguments: Sequence[core.Term], span: Span
@@ -280,13 +311,18 @@ class _Writer:
         return Branching(body, type.core, span).match(case.root, case.decision, value, scrutinee)
 
 
-def _arity(type: Ground) -> int:
-    return 1 + _arity(type.arguments[1]) if type.head == model.FUNCTION else 0
+def _curried(type: Ground) -> list[Ground]:
+    """The type of each argument, and then of the result."""
+    return [type.arguments[0], *_curried(type.arguments[1])] if type.head == model.FUNCTION else [type]
+
+
+def _is_prelude(definition: tree.Definition, name: str) -> bool:
+    return definition.first_use is not None and definition.name == name
 
 
 def _is_idle(definition: tree.Definition, type: Ground) -> bool:
     """The prelude's `rebuild` only changes a list's tag. From a tag to itself it would just obstruct elimination."""
-    return definition.first_use is not None and definition.name == "rebuild" and type.arguments[0] is type.arguments[1]
+    return _is_prelude(definition, "rebuild") and type.arguments[0] is type.arguments[1]
 
 
 def _is_large(term: tree.Term) -> bool:

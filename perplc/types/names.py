@@ -4,23 +4,32 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from perplc.support.diagnostics import CompileError, Label, beyond, error
+from perplc.support.diagnostics import CompileError, beyond, error
 from perplc.support.wording import suggestion
 from perplc.types import tree, weights
 from perplc.types.model import FALSE, TRUE, Constructor, Shape, Type, Variable, retag
 from perplc.types.scope import Scope, Value
+from perplc.types.weights import Arithmetic
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
+from perplc_ir.formulas import Argument, Formula, Operation
 from perplc_ir.source import Span
 from perplc_runtime.support.limits import NESTING
 
 LOWER_CASE_BOOLS = {"true": TRUE, "false": FALSE}
-WORDS = ("bernoulli", "fold", "unfold")
+WORDS = ("bernoulli", "fold", "unfold", "div", "mod", "range", "uniform", "len", "at")
 """These mean something when they are applied and nothing else has their name."""
 
 
+NOT_ARITHMETIC = Arithmetic(is_constant=False, is_whole=True, is_sum=True)
+
+
 class NamedWeight(NamedTuple):
-    value: Weight
+    """The name that a `let` gives to a weight. `arguments` are the Ints that its formula is applied to."""
+
+    formula: Formula
+    arguments: tuple[tree.Local, ...]
+    arithmetic: Arithmetic
     span: Span
 
 
@@ -79,6 +88,8 @@ class Names:
             return error("`_` stands for a value that is ignored, so it cannot be read", name.span)
         advice = {
             "bernoulli": "write `bernoulli p`, where `p` is a weight from 0 to 1",
+            "len": "write `len w`, where `w` is a list input",
+            "at": "write `at w i`, where `w` is a list input",
             "fold": "write `fold e`",
             "unfold": "write `unfold e` or `unfold x = e in e`",
             "fix": "write `fix x. e`",
@@ -101,55 +112,64 @@ class Names:
 
         return retag(self.scope.reader.read(syntax, self.type_variables, invent))
 
-    def weight(self, term: ast.Term) -> Weight:
-        return weights.evaluate(term, self._named_weight)
+    def arithmetic(self, term: ast.Term) -> Arithmetic:
+        kinds = [self._arithmetic_part(part) for part in weights.parts(term)]
+        return Arithmetic(*map(all, zip(*kinds)))
 
-    def is_weight(self, term: ast.Term) -> bool:
-        """Whether this can only be a weight. A natural number alone could also be a `Nat`."""
-        is_sum = True
-        while isinstance(term, ast.Operation) and term.operator in weights.ARITHMETIC:
-            is_sum = is_sum and term.operator == "+" and not self.is_weight(term.right)
-            term = term.left
-        if isinstance(term, ast.Number):
-            return not is_sum or not weights.is_natural(term)
-        if not isinstance(term, ast.Name):
-            return False
-        found = self.find(term)
-        if isinstance(found, tree.Definition):
-            return not is_sum or self.defines_weight(found)
-        return isinstance(found, NamedWeight)
+    def _arithmetic_part(self, part: ast.Term) -> Arithmetic:
+        if weights.is_operation(part):
+            return Arithmetic(True, part.operator != "/", part.operator == "+")
+        if isinstance(part, ast.Number):
+            return Arithmetic(True, weights.is_natural(part), weights.is_natural(part))
+        found = self.find(part) if isinstance(part, ast.Name) else None
+        if isinstance(found, NamedWeight):
+            return found.arithmetic
+        return self.defined_arithmetic(found) if isinstance(found, tree.Definition) else NOT_ARITHMETIC
 
-    def defines_weight(self, definition: tree.Definition) -> bool:
-        known, syntax = self.scope.is_weight, definition.syntax
+    def defined_arithmetic(self, definition: tree.Definition) -> Arithmetic:
+        known, syntax = self.scope.arithmetic, definition.syntax
         if definition not in known:
-            known[definition] = False
-            known[definition] = not (syntax.parameters or syntax.type) and Names(self.scope, definition).is_weight(
-                syntax.body
-            )
+            known[definition] = Arithmetic(True, True, True)  # A cycle is reported when it is evaluated.
+            names = Names(self.scope, definition)
+            is_other = syntax.parameters or names.probability(syntax.body)
+            known[definition] = NOT_ARITHMETIC if is_other else names.arithmetic(syntax.body)
         return known[definition]
 
-    def _named_weight(self, name: ast.Name) -> Weight:
-        found = self.find(name)
-        if found is None:
-            raise self.unbound(name)
-        if isinstance(found, NamedWeight):
-            return found.value
-        if not isinstance(found, tree.Definition) or found.syntax.parameters:
-            raise error(
-                f"a weight must be a constant, but `{name.text}` is a value",
-                name.span,
-                related=[Label(found.span, "bound here")],
-                help="name a weight with `define p = 1/3`; for weights given at run time, declare an `extern`",
-            )
-        known = self.scope.weights
-        if found not in known:
-            known[found] = None
+    def defines_weight(self, definition: tree.Definition) -> bool:
+        return not definition.syntax.type and self.defined_arithmetic(definition).is_weight
+
+    def probability(self, term: ast.Term) -> ast.Term | None:
+        """The p of `bernoulli p`. `bernoulli 1/6` parses as `(bernoulli 1) / 6`, but can only mean one thing."""
+        chain = []
+        while weights.is_operation(term) and term.operator != "+":
+            chain.append(term)
+            term = term.left
+        if not (isinstance(term, ast.Apply) and len(term.arguments) == 1 and self.is_word(term.function, "bernoulli")):
+            return None
+        probability = term.arguments[0]
+        for operation in reversed(chain):
+            probability = ast.Operation(operation.operator, probability, operation.right, operation.span)
+        return probability
+
+    def constant(self, definition: tree.Definition, span: Span) -> Weight:
+        """The value of a global whose arithmetic is constant, for its mention at `span`."""
+        known, names = self.scope.weights, Names(self.scope, definition)
+
+        def operand(name: ast.Term) -> Weight:
+            found = names.find(name) if isinstance(name, ast.Name) else None
+            assert isinstance(found, tree.Definition)
+            return self.constant(found, name.span)
+
+        if definition not in known:
+            known[definition] = None
             try:
-                known[found] = Names(self.scope, found).weight(found.syntax.body)
+                formula = weights.evaluate(definition.syntax.body, operand)
             except CompileError:
-                del known[found]
+                del known[definition]
                 raise
-        value = known[found]
+            assert not isinstance(formula, Argument | Operation)
+            known[definition] = formula
+        value = known[definition]
         if value is None:
-            raise error(f"the weight `{name.text}` is defined in terms of itself", name.span)
+            raise error(f"the weight `{definition.name}` is defined in terms of itself", span)
         return value

@@ -12,9 +12,9 @@ from typing import assert_never
 from perplc.support.diagnostics import CompileError, Label, error, warning
 from perplc.support.wording import counted, suggestion
 from perplc.types import weights
-from perplc.types.model import SUCC, ZERO, Constructor
+from perplc.types.model import Constructor
 from perplc.types.names import Names
-from perplc.types.tree import Pattern
+from perplc.types.tree import Numeral, Pattern
 from perplc_ir import ast
 from perplc_ir.source import Span
 
@@ -98,9 +98,7 @@ def _variable(name: ast.Name, names: Names, seen: dict[str, Span]) -> Pattern:
 
 def _nested(syntax: ast.Pattern, names: Names, seen: dict[str, Span]) -> Pattern:
     span = syntax.span
-    levels = 1
-    if isinstance(syntax, ast.Number | ast.ListPattern):
-        levels += weights.natural(syntax) if isinstance(syntax, ast.Number) else len(syntax.elements)
+    levels = 1 + (len(syntax.elements) if isinstance(syntax, ast.ListPattern) else 0)
     names.descend(span, levels)
     match syntax:
         case ast.NamePattern(name, fields):
@@ -112,10 +110,9 @@ def _nested(syntax: ast.Pattern, names: Names, seen: dict[str, Span]) -> Pattern
             else:
                 pattern = _variable(name, names, seen)
                 _check_spelling(name, names)
-        case ast.Number():
-            pattern = Pattern(span, ZERO)
-            for _ in range(levels - 1):
-                pattern = Pattern(span, SUCC, (pattern,))
+        case ast.Number(text):
+            magnitude = weights.natural(ast.Number(text.removeprefix("-"), span))
+            pattern = Pattern(span, Numeral(-magnitude if text.startswith("-") else magnitude))
         case ast.TuplePattern(fields):
             pattern = Pattern(span, len(fields), [_nested(field, names, seen) for field in fields])
         case ast.ListPattern(elements, rest):

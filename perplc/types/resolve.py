@@ -10,16 +10,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, assert_never
+from typing import NamedTuple, assert_never, cast
 
-from perplc.support.diagnostics import Label, error
+from perplc.support.diagnostics import error
 from perplc.types import patterns, tree, weights
 from perplc.types.constants import Constants
-from perplc.types.model import FALSE, TRUE, Constructor, Variable, function
+from perplc.types.externs import element_type
+from perplc.types.model import INT, TRUE, Constructor, Variable, function
 from perplc.types.names import NamedWeight, Names
 from perplc.types.scope import Scope
 from perplc.types.tree import Term
-from perplc_ir import ast
+from perplc.types.weighing import Weigher, boolean, on_ints
+from perplc_ir import ast, core
 from perplc_ir.source import Span
 
 LIST_PIECE = 32
@@ -28,10 +30,10 @@ LIST_PIECE = 32
 
 def resolve_definition(definition: tree.Definition, scope: Scope) -> None:
     names, syntax = Names(scope, definition), definition.syntax
-    if definition.name and names.defines_weight(definition):
-        names.weight(syntax.body)
-        return
     resolver = _Resolver(names)
+    if definition.name and names.defines_weight(definition):
+        resolver.weigher.named(syntax.body)
+        return
     names.in_signature = True
     signature = names.annotation(syntax.type) if syntax.type else None
     parameters, steps = resolver.parameters(syntax.parameters)
@@ -55,6 +57,7 @@ class _Resolver:
     def __init__(self, names: Names) -> None:
         self.names, self.definition = names, names.definition
         self.constants = Constants(names)
+        self.weigher = Weigher(names, self.term)
 
     def term(self, syntax: ast.Term) -> Term:
         names = self.names
@@ -128,11 +131,14 @@ class _Resolver:
                 return tree.External(span, found)
             case tree.Fix():
                 return tree.Recur(span, found)
+            case None if name.text in ("div", "mod", "range"):
+                return on_ints(cast(core.Word, name.text), span)
+            case None if name.text == "uniform":
+                return self.weigher.uniform(span)
             case None:
                 raise self.names.unbound(name)
             case _:
-                related, advice = [Label(found.span, "defined here")], "a weight goes after `factor` or `bernoulli`"
-                raise error(f"`{name.text}` is a weight, not a value", span, related=related, help=advice)
+                return self.weigher.as_value(name, found)
 
     def _apply(self, syntax: ast.Apply) -> Term:
         head, arguments, span = syntax.function, syntax.arguments, syntax.span
@@ -140,18 +146,30 @@ class _Resolver:
             inner = self.term(arguments[0])
             return tree.Apply(span, inner, self.terms(arguments[1:])) if arguments[1:] else inner
         if self.names.is_word(head, "bernoulli") and len(arguments) == 1:
-            return self._bernoulli(arguments[0], span)
+            return self.weigher.bernoulli(arguments[0], span)
+        if isinstance(head, ast.Name) and self.names.is_word(head, "len", "at"):
+            reader = self._list_reader(head.text, arguments[0], span)
+            return tree.Apply(span, reader, self.terms(arguments[1:])) if arguments[1:] else reader
         function = self.term(head)
         # `(f x) y` is one call.
         if isinstance(function, tree.Apply):
             return tree.Apply(span, function.function, [*function.arguments, *self.terms(arguments)])
         return tree.Apply(span, function, self.terms(arguments))
 
-    def _bernoulli(self, probability: ast.Term, span: Span) -> Term:
-        p = self.names.weight(probability)
-        if p > 1:
-            raise error(f"a probability cannot be more than 1, but this is {p}", probability.span)
-        return tree.Amb(span, [tree.Factor(span, p, _bool(True, span)), tree.Factor(span, 1 - p, _bool(False, span))])
+    def _list_reader(self, word: str, list: ast.Term, span: Span) -> Term:
+        """`len w`, or the function `at w`."""
+        extern = self.term(list)
+        if not isinstance(extern, tree.External):
+            raise error(
+                f"`{word}` needs the name of a list input",
+                list.span,
+                notes=["an input is declared as in `extern w : List Word`, and can be named in any definition"],
+                help=f"for any other list there is `{'length' if word == 'len' else 'nth'}`, which counts in `Nat`",
+            )
+        name, element = extern.extern.name, element_type(extern.extern, word, list.span)
+        if word == "len":
+            return tree.Primitive(span, core.Length(name), 0, INT.fresh(span))
+        return tree.Primitive(span, core.Element(name), 1, element)
 
     def _list(self, syntax: ast.List) -> Term:
         elements, span, first_inner = syntax.elements, syntax.span, self.names.next_local
@@ -170,36 +188,31 @@ class _Resolver:
 
     def _operation(self, syntax: ast.Operation) -> Term:
         operator, left, right, span = syntax.operator, syntax.left, syntax.right, syntax.span
-        if probability := self._without_bernoulli(syntax):
-            return self._bernoulli(probability, span)
+        if probability := self.names.probability(syntax):
+            return self.weigher.bernoulli(probability, span)
         match operator:
             case "&&":
-                return tree.If(span, self.term(left), self._condition(right), _bool(False, span))
+                return tree.If(span, self.term(left), self._condition(right), boolean(False, span))
             case "||":
-                return tree.If(span, self.term(left), _bool(True, span), self.term(right))
+                return tree.If(span, self.term(left), boolean(True, span), self.term(right))
             case "!=":
-                return tree.If(span, tree.Equal(span, self.terms([left, right])), _bool(False, span), _bool(True, span))
+                return tree.If(
+                    span, tree.Equal(span, self.terms([left, right])), boolean(False, span), boolean(True, span)
+                )
             case "+":
                 return tree.Plus(span, self.term(left), self.term(right))
-            case _:
+            case "/":
                 raise error(
-                    f"`{operator}` works on weights, not on values",
+                    "`/` works on weights, not on values",
                     span,
                     notes=["a weight goes after `factor` or `bernoulli`"],
-                    help="to subtract natural numbers, use `minus`" if operator == "-" else "",
+                    help="to divide an `Int` and round down, write `div a b`",
                 )
+            case _:
+                return tree.Apply(span, on_ints(cast(core.Word, operator), span), self.terms([left, right]))
 
     def _condition(self, syntax: ast.Term) -> Term:
         return tree.Typed(syntax.span, self.term(syntax), TRUE.datatype.fresh(syntax.span))
-
-    def _without_bernoulli(self, syntax: ast.Term) -> ast.Term | None:
-        """`bernoulli 1/6` parses as `(bernoulli 1) / 6`, which can only mean `bernoulli (1/6)`."""
-        if isinstance(syntax, ast.Apply) and len(syntax.arguments) == 1:
-            return syntax.arguments[0] if self.names.is_word(syntax.function, "bernoulli") else None
-        if isinstance(syntax, ast.Operation) and syntax.operator in ("-", "*", "/"):
-            left = self._without_bernoulli(syntax.left)
-            return left and ast.Operation(syntax.operator, left, syntax.right, syntax.span)
-        return None
 
     def _case(self, syntax: ast.Case) -> Term:
         names, scrutinee = self.names, self.term(syntax.scrutinee)
@@ -214,24 +227,34 @@ class _Resolver:
         return self.definition.cases[-1]
 
     def _block(self, syntax: ast.Block) -> Term:
-        names, steps = self.names, []
+        names, steps = self.names, list[_Step]()
         # A last `factor` keeps its usual form. Any other becomes a binding, so that the chain stays flat.
         last = syntax.steps[-1] if isinstance(syntax.steps[-1], ast.Factor) else None
         for step in syntax.steps[: -1 if last else None]:
             span = step.span
             match step:
-                case ast.Let(ast.NamePattern(name, ()), value) if names.is_weight(value):
-                    names.bind(name.text, NamedWeight(names.weight(value), name.span))
+                case ast.Let(ast.NamePattern(name, ()), value) if names.arithmetic(
+                    value
+                ).is_weight and not names.probability(value):
+                    formula, arguments, bindings = self.weigher.named(value)
+                    steps += [_Step(*binding, 0) for binding in bindings]
+                    names.bind(name.text, NamedWeight(formula, arguments, names.arithmetic(value), name.span))
                 case ast.Let(pattern, value):
                     steps.append(self._step(pattern, self.term(value)))
-                case ast.Factor(weight):
-                    steps.append(_Step(tree.Pattern(span, 0), tree.Factor(span, names.weight(weight), _unit(span)), 0))
+                case ast.Factor():
+                    weight = self.weigher.weight(step.weight)
+                    steps += [_Step(*binding, 0) for binding in weight.bindings]
+                    steps.append(_Step(tree.Pattern(span, 0), weight.then(_unit(span), span), 0))
                 case ast.Observe(condition):
                     test = tree.If(span, self.term(condition), _unit(span), tree.Amb(span, ()))
                     steps.append(_Step(tree.Pattern(span, 0), test, 0))
         if last:
             span = syntax.span._replace(line=last.span.line, column=last.span.column)
-            return self._after(steps, tree.Factor(span, names.weight(last.weight), self.term(syntax.body)), syntax.span)
+            weight = self.weigher.weight(last.weight)
+            steps += [_Step(*binding, 0) for binding in weight.bindings]
+            return self._after(
+                steps, weight.then(self.term(syntax.body), last.span if weight.arguments else span), syntax.span
+            )
         return self._after(steps, self.term(syntax.body), syntax.span)
 
     def _step(self, syntax: ast.Pattern, value: Term) -> _Step:
@@ -257,7 +280,9 @@ class _Resolver:
         """A run of simple bindings is one `Let`. A nested pattern is a `Case` around all that follows it."""
         run: list[tree.Binding] = []
         for pattern, value, first_inner in reversed(steps):
-            if not isinstance(pattern.head, Constructor) and all(field.head is None for field in pattern.fields):
+            if not isinstance(pattern.head, Constructor | tree.Numeral) and all(
+                field.head is None for field in pattern.fields
+            ):
                 run.append(tree.Binding(pattern, value))
                 continue
             body, run = tree.Let(span, run[::-1], body) if run else body, []
@@ -291,10 +316,6 @@ class _Resolver:
 
 
 _MAY_BE_CONSTANT = (ast.Name, ast.Apply, ast.Number, ast.Tuple, ast.List)
-
-
-def _bool(value: bool, span: Span) -> Term:
-    return tree.Constant(span, [(TRUE if value else FALSE, span)])
 
 
 def _unit(span: Span) -> Term:

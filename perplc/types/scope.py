@@ -14,9 +14,11 @@ from perplc.support.diagnostics import Label, error
 from perplc.syntax import prelude
 from perplc.types import datatypes
 from perplc.types.annotations import Alias, Reader
-from perplc.types.model import BOOL, NAT, Constructor, Datatype
+from perplc.types.externs import Extents
+from perplc.types.model import BOOL, INT, NAT, Constructor, Datatype
 from perplc.types.report import Report
 from perplc.types.tree import Definition, Extern
+from perplc.types.weights import Arithmetic
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
 from perplc_ir.source import Span
@@ -32,14 +34,15 @@ class Scope:
         self.values: dict[str, Value] = {each.name: each for each in BOOL.constructors + NAT.constructors}
         self.borrowed: dict[str, Definition] = {}
         self.borrowed_types: dict[str, Datatype | Alias] = {}
-        self.reader = Reader(self.find_type, lambda: [*self.types, *prelude.TYPES])
+        self.extents = Extents(self.values)
+        self.reader = Reader(self.find_type, lambda: [*self.types, *prelude.TYPES, "Int", "Fin"], self.extents.finite)
 
         self.definitions: list[Definition] = []
         """Grows as the prelude's are found."""
         self.externs: list[Extern] = []
         self.open_types: list[str] = []
         self.data: dict[Datatype, ast.Data] = {}
-        self.is_weight: dict[Definition, bool] = {}
+        self.arithmetic: dict[Definition, Arithmetic] = {}
         self.weights: dict[Definition, Weight | None] = {}
         """The named weights that have been evaluated, and None for those being evaluated."""
         for declaration in declarations:
@@ -80,7 +83,7 @@ class Scope:
         self.report.add(error(f"`{name.text}` is declared twice", name.span, "again here", related, notes * is_value))
 
     def find_type(self, name: str) -> Datatype | Alias | None:
-        return self.types.get(name) or self._prelude_type(name)
+        return self.types.get(name) or (INT if name == "Int" else self._prelude_type(name))
 
     def find_value(self, name: str, user: Definition, span: Span) -> Value | None:
         """What a name means at `span`, in the body of `user`."""

@@ -52,5 +52,7 @@ class Speller:
         """A variable of a signature keeps its name. The others are `?a`, `?b`, ..., which no signature can have."""
         if variable.shape and variable.shape.rigid:
             return next(iter(variable.shape.rigid.values()))[0]
+        if variable.shape and variable.shape.numeric:
+            return "Nat"
         letters = (f"?{letter}{lap or ''}" for lap in itertools.count() for letter in string.ascii_lowercase)
         return self.names.setdefault(variable.shape or variable, next(itertools.islice(letters, len(self.names), None)))

@@ -4,7 +4,7 @@
             | Apply(term, term...) | Lambda(local, term) | Fix(term) | Recur(fix) | Let(binding..., term)
             | If(term, term, term) | Case(term, branch...) | Amb(term...) | Factor(weight, term)
             | Tuple(term...) | Menu(term...) | Project(term, index) | Equal(term...) | Plus(term, term)
-            | Typed(term, type) | Chain(term...) | Hole
+            | Typed(term, type) | Chain(term...) | Hole | Primitive(operator)
 
 Resolution builds it. Inference fills in each `type` and `instance`, and matching each `decision`.
 """
@@ -13,16 +13,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import field
-from typing import TYPE_CHECKING, NamedTuple, assert_never
+from typing import NamedTuple, assert_never
 
 from perplc.types.model import Cell, Constructor, Type, Variable
-from perplc_ir import ast
+from perplc_ir import ast, core
 from perplc_ir.fgg import Weight
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import Span
-
-if TYPE_CHECKING:
-    from perplc.types.matching import Decision, Place
 
 
 class Local:
@@ -55,24 +52,29 @@ class Definition:
 
 
 class Extern:
-    """Its type has no tags."""
+    """Its types have no tags. `stored` is the type as declared, and `type` has `Int` in place of each `Fin e`."""
 
     def __init__(self, syntax: ast.Extern) -> None:
         self.syntax, self.name, self.span = syntax, syntax.name.text, syntax.name.span
         self.type: Type = Variable()
+        self.stored: Type = self.type
         self.is_input = False
 
 
 class Pattern:
-    """With no `head` it matches anything. The head of a tuple is its number of fields."""
+    """With no `head` it matches anything. The head of a tuple is its number of fields.
 
-    __slots__ = ("annotations", "fields", "head", "local", "span")
+    Matching turns a `Numeral` of type `Nat` into constructors, for which inference leaves it its `type`.
+    """
+
+    __slots__ = ("annotations", "fields", "head", "local", "span", "type")
 
     def __init__(
-        self, span: Span, head: Constructor | int | None, fields: Sequence[Pattern] = (), local: Local | None = None
+        self, span: Span, head: Head | None, fields: Sequence[Pattern] = (), local: Local | None = None
     ) -> None:
         self.span, self.head, self.fields, self.local = span, head, fields, local
         self.annotations: tuple[Type, ...] = ()
+        self.type: Type | None = None
 
 
 class Binding(NamedTuple):
@@ -94,8 +96,44 @@ class Numeral(NamedTuple):
     value: int
 
 
-Item = tuple[Constructor | int | Numeral, Span]
+Head = Constructor | int | Numeral
 """A constructor, the number of fields of a tuple, or a whole numeral."""
+Item = tuple[Head, Span]
+
+
+class Place:
+    """A part of a scrutinee. `keeper` is a variable that is bound to it, or to what holds it, in some branch."""
+
+    __slots__ = ("is_tested", "keeper")
+
+    def __init__(self, keeper: Local | None = None) -> None:
+        self.keeper, self.is_tested = keeper, False
+
+    @property
+    def name(self) -> str:
+        return self.keeper.name if self.keeper else "matched" if self.is_tested else "_"
+
+
+class Leaf(NamedTuple):
+    branch: int
+    bindings: Sequence[tuple[Local, Place]]
+
+
+class Outcome(NamedTuple):
+    fields: Sequence[Place]
+    decision: Decision
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Test:
+    """`outcomes` is keyed by a constructor's number or by an Int, and a tuple's by 0. `default` takes the others."""
+
+    place: Place
+    outcomes: dict[int, Outcome]
+    default: Decision | None
+
+
+Decision = Leaf | Test
 
 
 @dataclass(eq=False, repr=False)
@@ -125,6 +163,15 @@ class External(Node):
 @dataclass(eq=False, repr=False)
 class Construct(Node):
     constructor: Constructor
+
+
+@dataclass(eq=False, repr=False)
+class Primitive(Node):
+    """An operation on Ints, as a curried function of `arity` Ints. Its `result` has no variables."""
+
+    operator: core.Operator
+    arity: int
+    result: Type
 
 
 @dataclass(eq=False, repr=False)
@@ -226,8 +273,11 @@ class Plus(Node):
 
 @dataclass(eq=False, repr=False)
 class Typed(Node):
+    """`help` is for when the term has another type, if the user did not write the annotation."""
+
     term: Term
     annotation: Type
+    help: str = ""
 
 
 @dataclass(eq=False, repr=False)
@@ -249,6 +299,7 @@ Term = (
     | Global
     | External
     | Construct
+    | Primitive
     | Constant
     | Apply
     | Lambda
@@ -272,7 +323,7 @@ Term = (
 
 def children(term: Term) -> Sequence[Term]:
     match term:
-        case Use() | Constant() | Global() | Construct() | External() | Recur() | Hole():
+        case Use() | Constant() | Global() | Construct() | External() | Primitive() | Recur() | Hole():
             return ()
         case Apply():
             return (term.function, *term.arguments)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from perplc.support.diagnostics import CompileError, Label, error
 from perplc.types.model import (
     FUNCTION,
+    INT,
+    NAT,
     UNKNOWN,
     Applied,
     Type,
@@ -57,12 +59,14 @@ def unify(expected: Type, found: Type) -> None:
 def _join(left: Variable, right: Variable) -> None:
     if left.shape and right.shape and left.shape is not right.shape:
         small, large = sorted([left.shape, right.shape], key=lambda shape: len(shape.members))
-        if any(owner in large.rigid for owner in small.rigid):
+        is_numeric_and_rigid = (small.numeric and large.rigid) or (small.rigid and large.numeric)
+        if is_numeric_and_rigid or any(owner in large.rigid for owner in small.rigid):
             raise Clash(left, right)
         for member in small.members:
             member.shape = large
         large.members += small.members
         large.rigid.update(small.rigid)
+        large.numeric = large.numeric or small.numeric
     if left.shape or not right.shape:
         right.link = left
     else:
@@ -75,6 +79,8 @@ def _bind(variable: Variable, type: Applied, sides: tuple[Type, Type]) -> None:
     if shape and shape.rigid:
         if type.head == UNKNOWN:
             return
+        raise Clash(*sides)
+    if shape and shape.numeric and type.head not in (NAT, INT, UNKNOWN):
         raise Clash(*sides)
     if type.arguments:
         for part in parts(type):
@@ -106,10 +112,12 @@ def mismatch(clash: Clash, expected: Type, found: Type, span: Span, help: str = 
     if (show(clash.expected), show(clash.found)) != (wanted, given):
         notes.append(f"they differ where one has {show(clash.expected)} and the other has {show(clash.found)}")
     for side in (clash.expected, clash.found):
-        if isinstance(side, Variable):
+        if isinstance(side, Variable) and side.shaped().rigid:
             notes.append(f"{show(side)} is a type variable of the signature, so it must work for every type")
-        elif not isinstance(side.head, str) and side.head.name.startswith("Prelude."):
+        elif isinstance(side, Applied) and not isinstance(side.head, str) and side.head.name.startswith("Prelude."):
             notes.append(f"`{side.head.name}` is the prelude's type, which the program's own of that name hides")
+    if {side.head for side in (clash.expected, clash.found) if isinstance(side, Applied)} == {NAT, INT}:
+        help = "`Nat` and `Int` do not mix: the prelude counts in `Nat`, and `len w` gives an `Int`"
     if not help and _is_function(found) and not _is_function(expected):
         help = "this is a function: is an argument missing?"
     return error(f"expected {wanted}, but found {given}", span, f"this is {given}", related, notes, help)
@@ -117,7 +125,7 @@ def mismatch(clash: Clash, expected: Type, found: Type, span: Span, help: str = 
 
 def _origin(type: Type) -> Span:
     if isinstance(type, Variable):
-        return next(iter(type.shaped().rigid.values()))[1]
+        return type.shaped().numeric or next(iter(type.shaped().rigid.values()))[1]
     return type.origin
 
 

@@ -1,31 +1,55 @@
-"""Evaluate numbers: numerals, and the constant expressions that are weights, exactly."""
+"""Read numerals and weights. The constant parts of a weight are evaluated exactly, and the rest becomes a formula."""
 
 from __future__ import annotations
 
 import functools
 import math
-import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from decimal import Decimal
 from fractions import Fraction
+from typing import Literal, NamedTuple, TypeGuard, cast
 
 from perplc.support.diagnostics import beyond, error
 from perplc.syntax.tokens import NATURAL
 from perplc_ir import ast
 from perplc_ir.fgg import Weight
+from perplc_ir.formulas import ARITHMETIC, Argument, Formula, Operation
 from perplc_runtime.support.limits import NUMERAL
 
 MOST_DIGITS = 4000
 """Of a weight's numerator or denominator. Python refuses to print an integer that is much longer."""
 
-ARITHMETIC: dict[str, Callable[[Fraction, Fraction], Fraction]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
-    "/": operator.truediv,
-}
 _NATURAL = re.compile(NATURAL)
+
+
+class Arithmetic(NamedTuple):
+    """What an expression of `+ - * /` is made of, the named weights in it included.
+
+    It `is_whole` if it has no `/` and no fraction, and `is_sum` if it has only `+` too.
+    """
+
+    is_constant: bool
+    is_whole: bool
+    is_sum: bool
+
+    @property
+    def is_weight(self) -> bool:
+        """Whether a name for it is a named weight. One that `is_whole` can be used as an Int as well."""
+        return not self.is_whole or (self.is_constant and not self.is_sum)
+
+
+def parts(term: ast.Term) -> Iterator[ast.Term]:
+    """The operations of an arithmetic expression, and their operands."""
+    waiting = [term]
+    while waiting:
+        yield (part := waiting.pop())
+        if is_operation(part):
+            waiting += [part.right, part.left]
+
+
+def is_operation(term: ast.Term) -> TypeGuard[ast.Operation]:
+    return isinstance(term, ast.Operation) and term.operator in ARITHMETIC
 
 
 def is_natural(number: ast.Number) -> bool:
@@ -37,47 +61,38 @@ def natural(number: ast.Number) -> int:
         raise error(
             f"`{number.text}` is a weight, not a value",
             number.span,
-            notes=["the only numbers that a program computes with are the natural numbers, of type `Nat`"],
+            notes=["the only numbers that a program computes with are whole ones, of type `Nat` or `Int`"],
             help="a weight goes after `factor` or `bernoulli`",
         )
     value = _read(number.text)
-    if value is None or value > NUMERAL.value:
+    if value is None:
         raise beyond(NUMERAL, "this numeral stands for", number.span)
     return int(value)
 
 
-def evaluate(term: ast.Term, lookup: Callable[[ast.Name], Weight]) -> Weight:
-    value = _evaluate(term, lookup)
-    if value < 0:
-        raise error(f"a weight cannot be negative, but this is {value}", term.span)
-    return value
-
-
-def _evaluate(term: ast.Term, lookup: Callable[[ast.Name], Weight]) -> Weight:
+def evaluate(term: ast.Term, operand: Callable[[ast.Term], Formula]) -> Formula:
+    """`operand` gives the meaning of each part that is neither a number nor an operation."""
     chain = []
-    while isinstance(term, ast.Operation) and term.operator in ARITHMETIC:
+    while is_operation(term):
         chain.append(term)
         term = term.left
-    if isinstance(term, ast.Number):
-        value = _bounded(_read(term.text), term)
-    elif isinstance(term, ast.Name):
-        value = lookup(term)
-    else:
-        raise error(
-            "a weight must be a constant",
-            term.span,
-            notes=["it is made of numbers and named weights, with `+`, `-`, `*`, `/` and parentheses"],
-            help="to let a weight depend on a value, put a `factor` in each branch of a `case`",
-        )
+    value = _bounded(_read(term.text), term) if isinstance(term, ast.Number) else operand(term)
     for operation in reversed(chain):
-        value = _bounded(_combine(operation, value, _evaluate(operation.right, lookup)), operation)
+        right = evaluate(operation.right, operand)
+        if operation.operator == "/" and right == 0:
+            raise error("this weight divides by zero", operation.span)
+        if not isinstance(value, Argument | Operation) and not isinstance(right, Argument | Operation):
+            value = _bounded(_combine(operation, value, right), operation)
+        elif math.inf in (value, right):
+            advice = "give it a `factor` of its own"
+            raise error("`Infinity` cannot be part of a weight that mentions an `Int`", operation.span, help=advice)
+        else:
+            value = Operation(cast(Literal["+", "-", "*", "/"], operation.operator), value, right)
     return value
 
 
 def _combine(operation: ast.Operation, left: Weight, right: Weight) -> Weight:
     sign = operation.operator
-    if sign == "/" and right == 0:
-        raise error("this weight divides by zero", operation.span)
     if isinstance(left, Fraction) and isinstance(right, Fraction):
         return ARITHMETIC[sign](left, right)
     if min(left, right) < 0 or (right == math.inf and (sign == "-" or (sign == "/" and left == math.inf))):

@@ -53,7 +53,7 @@ ERRORS = {
     "pattern_arity": "data Point = Point Bool Bool\ncase Point True True of Point x => x\n",
     "missing_cases": "case ([True], 1) of\n  ([], _) => ()\n  (True :: _, 0) => ()\n",
     "refutable_binder": "let x :: _ = [()] in x\n",
-    "weight_not_constant": "define f n = factor n in ()\n()\n",
+    "weight_not_constant": "let p = True in factor p in ()",
     "weight_as_value": "define p = 1/2\nif p then () else ()\n",
     "prelude_does_not_fit": "data W = Nil | Cons Bool W\nzip [True] [True]\n",
     "independent_errors": "define a = ture\ndefine b = not ()\ndefine c (n: Nat) = (n, n)\n(a, b.1, c 1)\n",

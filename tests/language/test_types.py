@@ -85,7 +85,7 @@ REJECTED = {
     "define p = 1 - p; factor p in ()": "in terms of itself",
     "define p = 0.5; p": "is a weight",
     "2.5": "is a weight",
-    "3 - 1": "works on weights",
+    "4 / 2": "works on weights",
 }
 
 
