@@ -75,3 +75,55 @@ CHAIN = json.dumps(
     ensure_ascii=False,
     indent=1,
 )
+
+LAWN = {
+    "bif": """network lawn { }
+variable rain { type discrete [ 2 ] { yes, no }; }
+variable été { type discrete [ 3 ] { dry, damp, wet }; }
+probability ( rain ) { table 0.25, 0.75; }
+probability ( été | rain ) { (yes) 0, 0.25, 0.75; (no) 0.5, 0.5, 0; }
+""",
+    "net": """net { node_size = (50 50); }
+node rain { label = "100% rain;"; states = ("yes" "no"); }
+node été { states = (dry damp wet); position = (1 2); }
+potential (rain) { data = (0.25 0.75); }
+potential (été | rain) {
+  data = ((0 0.25 0.75)  % rain=yes
+          (0.5 0.5 0));  % rain=no
+}
+""",
+    "xml": """<?xml version="1.0" encoding="UTF-8"?>
+<BIF VERSION="0.3"><NETWORK><NAME>lawn</NAME>
+<VARIABLE TYPE="nature"><NAME>rain</NAME><OUTCOME>yes</OUTCOME><OUTCOME>no</OUTCOME></VARIABLE>
+<VARIABLE><NAME>&#233;té</NAME><OUTCOME>dry</OUTCOME><OUTCOME>damp</OUTCOME><OUTCOME> wet </OUTCOME></VARIABLE>
+<DEFINITION><FOR>rain</FOR><TABLE>0.25 0.75</TABLE></DEFINITION>
+<DEFINITION><FOR>été</FOR><GIVEN>rain</GIVEN><TABLE>0 0.25 0.75 <!-- yes --> 0.5 0.5 0</TABLE></DEFINITION>
+</NETWORK>
+</BIF>
+""",
+    "xdsl": """<smile version="1.0" id="lawn"><nodes>
+<cpt id="rain"><state id="yes"/><state id="no"/><probabilities>0.25 0.75</probabilities></cpt>
+<cpt id="été"><state id="dry"/><state id="damp"/><state id="wet"/><parents>rain</parents>
+<probabilities>0 0.25 0.75 0.5 0.5 0</probabilities></cpt>
+</nodes></smile>
+""",
+    "xbn": """<ANALYSISNOTEBOOK><BNMODEL><VARIABLES>
+<VAR NAME="rain"><STATENAME>yes</STATENAME><STATENAME>no</STATENAME></VAR>
+<VAR NAME="été"><STATENAME>dry</STATENAME><STATENAME>damp</STATENAME><STATENAME>wet</STATENAME></VAR>
+</VARIABLES><DISTRIBUTIONS>
+<DIST><PRIVATE NAME="rain"/><DPIS><DPI>0.25 0.75</DPI></DPIS></DIST>
+<DIST><PRIVATE NAME="été"/><CONDSET><CONDELEM NAME="rain"/></CONDSET>
+<DPIS><DPI INDEXES="1">0.5 0.5 0</DPI><DPI INDEXES="0">0 0.25 0.75</DPI></DPIS></DIST>
+</DISTRIBUTIONS></BNMODEL></ANALYSISNOTEBOOK>
+""",
+    "dsl": """net lawn { HEADER = { ID = node; NAME = "a node"; };
+node rain { TYPE = CPT; PARENTS = (); DEFINITION = { NAMESTATES = (yes, no); PROBABILITIES = (0.25, 0.75); }; };
+node été { TYPE = CPT; PARENTS = (rain); // It may rain.
+  DEFINITION = { NAMESTATES = (dry, damp, wet); PROBABILITIES = (0, 0.25, 0.75, 0.5, 0.5, 0); }; };
+};
+""",
+    "jgum": """{"type": "BN", "nodes": ["rain{yes|no}", "été{dry|damp|wet}"], "parents": {"rain": [], "été": ["rain"]},
+"cpt": {"rain": [0.25, 0.75], "été": [0, 0.25, 0.75, 0.5, 0.5, 0]}}
+""",
+}
+"""One Bayesian network, by suffix."""

@@ -1,12 +1,10 @@
 """From a PROGRAM (source, a kernel file, or a format that has an importer) to a `Kernel`.
 
-An importer is registered below by suffix. It takes a file's text and name, and gives an `Imported`; from there on the
-program goes the way of any other.
+An imported file becomes source or an FGG, with tables to bind, and from there on goes the way of any other program.
 """
 
 from __future__ import annotations
 
-import importlib
 import os
 import re
 from collections.abc import Mapping
@@ -15,6 +13,7 @@ from typing import Any, NamedTuple
 from perplc.api.kernel import Kernel
 from perplc.engine.model import Model
 from perplc.engine.program import compile_origin
+from perplc.formats import importers
 from perplc.formats.imported import Imported
 from perplc_ir import plan_json
 from perplc_runtime import kernel_file
@@ -24,15 +23,6 @@ from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import SOURCE_SIZE
 from perplc_runtime.support.text import FilePath, compose, decode_text, file_name, read_bytes
 from perplc_runtime.values.names import quote
-
-IMPORTERS = {
-    ".json": "perplc.formats.importers:import_fgg",
-    ".cfg": "perplc.formats.importers:import_grammar",
-    ".pcfg": "perplc.formats.importers:import_grammar",
-    ".bif": "perplc.formats.importers:import_bif",
-    ".uai": "perplc.formats.importers:import_uai",
-}
-"""For each suffix, in lower case, `module:function`. FGG JSON under any name goes to the importer for ".json"."""
 
 
 class Loaded(NamedTuple):
@@ -50,18 +40,20 @@ def load_kernel(
     optimize: bool = True,
     forced: Mapping[str, str] | None = None,
     plan_only: bool = False,
+    table_order: str | None = None,
 ) -> Kernel:
     """Load source, a file that `perplc build` wrote, or a file of any format that can be imported.
 
     What is not in the cache is compiled. By default a program with inputs runs natively. A kernel file holds native
     code, and is to be trusted like a program; with `plan_only` that code is ignored and made again from the plan.
-    `forced` maps a recursive type to "D" or "R", the way to eliminate it.
+    `forced` maps a recursive type to "D" or "R", the way to eliminate it. `table_order` says whose order the
+    tables of a `.uai` or `.xdsl` file are in: "standard", "pgmpy" or "pyagrum". By default it is detected.
     """
     if hasattr(path, "productions"):
         return from_nltk(path, backend)
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load_kernel takes a file's path, not {quote(path)}")
-    return make_kernel(read_program(path, optimize, forced), backend, plan_only)
+    return make_kernel(read_program(path, optimize, forced, table_order), backend, plan_only)
 
 
 def compile(
@@ -82,26 +74,25 @@ def compile(
 def from_nltk(grammar: Any, backend: str | None = None) -> Kernel:
     """A kernel, with the input `w`, for an `nltk.CFG` (whose rules each weigh 1) or an `nltk.PCFG`."""
     from perplc.formats.grammars.nltk_grammar import read_nltk
-    from perplc.formats.importers import from_grammar
 
-    return make_kernel(from_imported(from_grammar(read_nltk(grammar)), "<nltk grammar>"), backend)
+    return make_kernel(from_imported(importers.from_grammar(read_nltk(grammar)), "<nltk grammar>"), backend)
 
 
-def read_program(path: FilePath, optimize: bool = True, forced: Mapping[str, str] | None = None) -> Loaded:
+def read_program(
+    path: FilePath, optimize: bool = True, forced: Mapping[str, str] | None = None, table_order: str | None = None
+) -> Loaded:
     name, data = file_name(path), read_bytes(path)
     if data.startswith(kernel_file.MAGIC) or (data and kernel_file.MAGIC.startswith(data)):
+        importers.check_table_order(table_order, None, name)
         contents = kernel_file.read(data, name)
         return Loaded(contents.origin, None, contents)
-    suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
-    if suffix == ".kernel":
+    if importers.suffix_of(name) == "kernel":
         raise DataError(f"{name} is not a kernel file, or its start is damaged. Build it again")
+    importers.refuse_unsupported(name)
     text = decode_text(data, name)
-    if suffix not in IMPORTERS and re.match(r'\s*\{\s*"', text):
-        suffix = ".json"
-    if suffix not in IMPORTERS:
-        return from_imported(Imported(text), name, optimize, forced)
-    module, function = IMPORTERS[suffix].split(":")
-    return from_imported(getattr(importlib.import_module(module), function)(text, name), name, optimize, forced)
+    kind = importers.format_of(name, text)
+    importers.check_table_order(table_order, kind, name)
+    return from_imported(importers.import_text(text, name, kind, table_order), name, optimize, forced)
 
 
 def from_imported(

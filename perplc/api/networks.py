@@ -37,9 +37,9 @@ class Explanation(NamedTuple):
     log_posterior: float
 
 
-def load_network(path: FilePath) -> NetworkModel:
-    """Load a `.bif` or `.uai` file, or a kernel that was built from one."""
-    return NetworkModel(load_kernel(path))
+def load_network(path: FilePath, *, table_order: str | None = None) -> NetworkModel:
+    """Load a network's file, or a kernel that was built from one. `table_order` is as for `load_kernel`."""
+    return NetworkModel(load_kernel(path, table_order=table_order))
 
 
 def is_network(model: Model) -> bool:
@@ -52,7 +52,9 @@ class NetworkModel:
     def __init__(self, kernel: Kernel) -> None:
         self._model = model = model_of(kernel)
         if not is_network(model):
-            raise DataError(f"{model.program.origin.main} is not a network: expected a .bif or .uai file")
+            raise DataError(
+                f"{model.program.origin.main} is not a network: expected a file such as .bif, .xml, .net or .uai"
+            )
         self.kernel = kernel
         self.states = {name: tuple(states) for name, states in (model.program.origin.notes or {})["states"].items()}
 

@@ -7,12 +7,10 @@ import os
 import shlex
 import sys
 
+from perplc.formats import importers
 from perplc.formats.as_source import fgg_source, network_source
 from perplc.formats.fgg_json.document import read_document
 from perplc.formats.imported import Imported
-from perplc.formats.importers import import_grammar
-from perplc.formats.networks.bif import read_bif
-from perplc.formats.networks.uai import read_uai
 from perplc.pipeline import Compilation
 from perplc_runtime.binding.bindings import Bindings, extend, resolve
 from perplc_runtime.binding.table_writer import table_text
@@ -24,21 +22,21 @@ EXAMPLES = """
 perplc import english.pcfg
 perplc import alarm.bif -o models/alarm
 """
-FORMATS = ("cfg", "pcfg", "bif", "uai", "json")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help="a grammar, a network or FGG JSON; - is standard input")
     parser.add_argument("-o", "--output", metavar="FOLDER", help="default: a folder here, named after FILE")
-    parser.add_argument("--format", choices=FORMATS, help="default: by the suffix")
+    parser.add_argument("--format", choices=importers.FORMATS, help="default: by the suffix")
+    parser.add_argument("--table-order", choices=importers.TABLE_ORDERS, help="for .uai, .xdsl; default: detected")
     parser.add_argument("--force", action="store_true", help="replace files that exist")
 
 
 def run(options: argparse.Namespace) -> int:
-    stem, suffix = os.path.splitext(os.path.basename(options.file).removesuffix(".gz"))
+    stem, _ = os.path.splitext(os.path.basename(options.file).removesuffix(".gz"))
     stem = "model" if options.file == STDIN else stem
     folder = options.output or stem
-    source, bindings, _ = _as_source(options.file, options.format or suffix[1:].lower())
+    source, bindings, _ = _as_source(options.file, options.format, options.table_order)
     assert isinstance(source, str)
     interface = Compilation(source, f"{stem}.ppl").linear.interface
     assert interface is not None
@@ -59,16 +57,19 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _as_source(path: str, kind: str) -> Imported:
+def _as_source(path: str, kind: str | None, table_order: str | None) -> Imported:
     name = file_name(path)
-    if kind not in FORMATS:
-        raise DataError(f"cannot tell the format of {name}: give --format {'|'.join(FORMATS)}")
+    if kind is None:
+        importers.refuse_unsupported(name)
     text = read_text(path)
+    if (kind := kind or importers.format_of(name, text)) is None:
+        raise DataError(f"cannot tell the format of {name}: give --format {'|'.join(importers.FORMATS)}")
+    importers.check_table_order(table_order, kind, name)
     if kind == "json":
         return fgg_source(read_document(text, name))
-    if kind in ("bif", "uai"):
-        return network_source((read_bif if kind == "bif" else read_uai)(text, name))
-    return import_grammar(text, name)
+    if kind in importers.NETWORKS:
+        return network_source(importers.read_network(text, name, kind, table_order))
+    return importers.import_text(text, name, kind)
 
 
 def _write(folder: str, files: dict[str, str], force: bool) -> None:

@@ -20,7 +20,7 @@ from perplc_runtime.values.notation import show_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("networks (.bif, .uai)")
+    group = parser.add_argument_group("networks (.bif, .xml, .net, .uai and others)")
     group.add_argument("--query", action="append", default=[], metavar="VARIABLE", help="default: every variable")
     group.add_argument(
         "--evidence",
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def applies(model: Model, options: argparse.Namespace) -> bool:
     if not is_network(model) and (options.query or options.evidence):
-        raise UsageError("--query and --evidence are for a network: a .bif or .uai file")
+        raise UsageError("--query and --evidence are for a network: a file such as .bif, .xml, .net or .uai")
     if is_network(model) and (options.input or options.corpus):
         raise UsageError("a network has no input; give observations with --evidence VARIABLE=STATE")
     if is_network(model) and getattr(options, "exact", False):

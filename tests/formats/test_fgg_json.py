@@ -164,6 +164,20 @@ def test_labels_are_any_strings(name):
     assert all_weights(saved(content)) == [1, 2]
 
 
+@pytest.mark.parametrize(
+    ("weights", "expected"),
+    [
+        ([True, False], [1, 0]),
+        ({"physical": [0.5, True], "expand": None, "vaxes": [0], "default": None}, [0.5, 1]),
+        ({"physical": 3, "expand": [2], "vaxes": None, "default": False}, [3, 3]),
+    ],
+)
+def test_null_is_an_absent_member_and_a_boolean_is_a_weight(weights, expected):
+    content = document({"D": 2}, {"f": (["D"], weights)}, {"S": ["D"]}, [("S", ["D"], [0], ("f", 0))])
+    result = perplc.load_kernel(write(Path("g.json"), json.dumps(content)))()
+    assert [result.weight(0), result.weight(1)] == expected
+
+
 def test_haskell_escapes_are_read():
     text = json.dumps(pair()).replace('"a"', r'"\945\&1\\9"')
     assert perplc.load_kernel(write(Path("h.json"), text))().weight(("α1\\9", "b c")) == 2

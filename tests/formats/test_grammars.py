@@ -9,8 +9,10 @@ import perplc
 from api_programs import command, write
 from format_samples import ENGLISH, PARSES, SENTENCE
 from perplc.formats.grammars.binarize import binarize, unbinarize
-from perplc.formats.grammars.grammar import Grammar, Production, Word, show_grammar
+from perplc.formats.grammars.grammar import Grammar, Production, Word
 from perplc.formats.grammars.reader import read_grammar
+from perplc.formats.grammars.writer import show_grammar
+from perplc_runtime.support.errors import DataWarning
 
 
 def rules(text):
@@ -82,14 +84,14 @@ def test_binarizing_shares_suffixes_and_is_undone():
         ("S -> A\n  | B", "2:3", "end that with"),
         ("S -> A\nA 'a'", "2:1", "expected `->`"),
         ("S -> A -> B", "1:8", "unexpected `->`"),
-        ("S -> A [0.5] B [0.5]", "1:14", "is a `|` missing"),
+        ("S -> A [0.5] B [0.5]", "1:16", "is a `|` missing"),
         ("S -> A [0,5]", "1:9", "not a number"),
         ("S -> A [-1]", "1:9", "negative"),
         ("S -> ‘a’", "1:6", "straight quotes"),
-        ("S -> ''", "1:6", "cannot be empty"),
+        ("S -> NP[NUM=?n]", "1:8", "feature grammars"),
         ("S -> A [1]\nA -> 'a'", "2:1", "has no weight"),
-        ("S -> A [0.5]\nS -> A [0.5]", "2:1", "also on line 1"),
-        ("%start Sentense\nSentence -> 'a'", "1:8", "did you mean `Sentence`"),
+        ("S -> A [0.5]\nS -> A [2]", "2:1", "also on line 1"),
+        ("%start Sentense\nSentence -> 'a' [2]", "1:8", "did you mean `Sentence`"),
         ("%begin S\nS -> 'a'", "1:1", "only directive"),
         ("S -> a / 0.5\nS -> b", "2:1", "LHS -> RHS / weight"),
         ("S -> a\nS -> b / 0.5", "2:8", "first rule does not"),
@@ -122,7 +124,8 @@ def test_counts_gradients_and_marginals_are_too():
 def test_other_rules_can_be_bound_and_saved_as_a_grammar():
     model = english().bind(rule={Production("S", (Word("a"), "S", Word("b"))): 0.25, Production("S", ()): 1e-9})
     assert model(w=["a", "b"]).weight() == pytest.approx(0.25e-9)
-    model.save_table("rule", "new.pcfg")
+    with pytest.warns(DataWarning, match="NLTK will not: the rules of `S` are not probabilities"):
+        model.save_table("rule", "new.pcfg")
     assert Path("new.pcfg").read_text() == "%start S\nS -> 'a' S 'b' [0.25]\nS -> [0.000000001]\n"
     assert english().bind(rule="new.pcfg").tables == model.tables
 

@@ -131,7 +131,7 @@ def test_a_long_chain_whose_weight_is_beyond_a_double():
         ("bif", "discrete[3]", "discrete[4]", 9, "4 states"),
         ("bif", "discrete[3]", "continuous", 9, "expected `discrete`"),
         ("bif", "| Rain,", "| Rian,", 3, "no variable `Rian`"),
-        ("bif", "probability ( Rain ) { table 0.2, 0.8; }", "", 8, "no `probability`"),
+        ("bif", "probability ( Rain ) { table 0.2, 0.8; }", "", 8, "no probability table"),
         ("bif", "( Rain ) { table 0.2,", "( Rain | Wet ) { table 1 1 1", 11, "cycle"),
         ("uai", "MARKOV", "FACTOR", 1, "`MARKOV` or `BAYES`"),
         ("uai", "2 2 1", "2 2 4", 6, "below 4"),

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import io
 import json
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from perplc.engine.program import WEIGHT
 from perplc.pipeline import Compilation
 from perplc_runtime import kernel_file
 from perplc_runtime.inputs import corpus
+from perplc_runtime.support.errors import DataWarning
 from perplc_runtime.support.files import seal
 from perplc_runtime.support.text import decode_text
 
@@ -134,9 +136,14 @@ def table_seeds():
 def _program_file(suffix):
     def run(data, folder):
         (path := folder / f"program{suffix}").write_bytes(data)
-        _use(perplc.load_kernel(path, "numpy"))
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            _use(perplc.load_kernel(path, "numpy"))
 
     return run
+
+
+def _lawn(*suffixes):
+    return [format_samples.LAWN[suffix] for suffix in suffixes]
 
 
 def _use(kernel):
@@ -168,8 +175,14 @@ TARGETS = {
     "values": Target(values, value_seeds),
     "tables": Target(tables, table_seeds),
     "grammars": Target(_program_file(".pcfg"), lambda: [format_samples.ENGLISH, format_samples.SLASHED]),
-    "bif": Target(_program_file(".bif"), lambda: [format_samples.RAIN]),
-    "uai": Target(_program_file(".uai"), lambda: [format_samples.MARKOV]),
+    "bif": Target(_program_file(".bif"), lambda: [format_samples.RAIN, *_lawn("bif")]),
+    "hugin": Target(_program_file(".net"), lambda: _lawn("net")),
+    "xml": Target(_program_file(".xml"), lambda: _lawn("xml", "xdsl", "xbn")),
+    "dsl": Target(_program_file(".dsl"), lambda: _lawn("dsl")),
+    "jgum": Target(_program_file(".jgum"), lambda: _lawn("jgum")),
+    "uai": Target(
+        _program_file(".uai"), lambda: [format_samples.MARKOV, "BAYES 2 2 2 2 1 0 # a\n2 0 1 # b\n2 1 0 4 1 0 .5 .5"]
+    ),
     "fgg": Target(_program_file(".json"), lambda: [json.dumps(json.loads(format_samples.CHAIN))]),
     "kernel": Target(kernel, kernel_seeds),
 }

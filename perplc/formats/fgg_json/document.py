@@ -64,9 +64,10 @@ class _Place(NamedTuple):
         return self.value
 
     def at(self, key: str, default: Any = None) -> _Place:
+        """With a default, a member may be missing or null."""
         if key not in self.of(dict) and default is None:
             raise self.fault(f'"{key}" is missing')
-        return _Place(self.value.get(key, default), f"{self.path}.{key}".lstrip("."))
+        return _Place(default if (value := self.value.get(key)) is None else value, f"{self.path}.{key}".lstrip("."))
 
     def elements(self) -> list[_Place]:
         return [_Place(value, f"{self.path}[{index}]") for index, value in enumerate(self.of(list))]
@@ -174,7 +175,7 @@ def _rule(
 def _identified(place: _Place) -> list[_Place]:
     seen, elements = set(), place.elements()
     for element in elements:
-        if "id" in element.of(dict):
+        if element.of(dict).get("id") is not None:
             if (name := repr(element.value["id"])) in seen:
                 raise element.fault(f"the id {quote(element.value['id'])} is used twice")
             seen.add(name)
@@ -192,7 +193,7 @@ def _factor(place: _Place, shape: tuple[int, ...]) -> Floats | Patterned:
 def _dense(place: _Place, shape: tuple[int, ...] | None) -> Floats:
     try:
         cells = np.array(place.value, object)
-        if not {int, float}.issuperset(map(type, cells.ravel())):
+        if not {int, float, bool}.issuperset(map(type, cells.ravel())):
             raise ValueError
         array = cells.astype(np.float64)
     except (ValueError, OverflowError):
@@ -211,7 +212,7 @@ def _patterned(place: _Place, shape: tuple[int, ...]) -> Patterned:
     physical = _dense(place.at("physical"), None)
     sizes = (*(size.of(int) for size in place.at("expand", []).elements()), *physical.shape)
     default = float(_dense(place.at("default", 0), ()))
-    vaxes = place.at("vaxes")
+    vaxes = place.at("vaxes", list(range(len(sizes))))
     if 0 in shape:
         return Patterned(np.zeros(()), (), ())
     axes = tuple(_axis(axis, len(sizes), 0) for axis in vaxes.elements())

@@ -6,7 +6,6 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from decimal import Decimal
 from typing import NamedTuple
 
 
@@ -16,9 +15,11 @@ class Word(NamedTuple):
     text: str
 
     def __str__(self) -> str:
-        if "'" not in self.text or '"' not in self.text:
-            return f'"{self.text}"' if "'" in self.text else f"'{self.text}'"
-        return "`" + json.dumps(self.text, ensure_ascii=False)
+        if re.search(r"[\0-\x08\n-\x1f]", self.text):
+            return "`" + json.dumps(self.text, ensure_ascii=False)
+        if "'" not in self.text:
+            return f"'{self.text}'"
+        return "`" + json.dumps(self.text, ensure_ascii=False) if '"' in self.text else f'"{self.text}"'
 
 
 class Production(NamedTuple):
@@ -37,17 +38,9 @@ class Grammar:
     rules: Mapping[Production, float]
 
 
-SYMBOL = r"""(?:[^\s'"|\[\]#\\%`-]|-(?!>)|\\[^\s])(?>(?:[^\s'"|\[\]#\\-]+|-(?!>)|\\[^\s])*)"""
+SYMBOL = r"""(?:[^\s'"|\[\]#\\%`-]|`(?!")|-(?!>)|\\[^\s])(?>(?:[^\s'"|\[\]#\\-]+|-(?!>)|\\[^\s])*)"""
 """More than NLTK allows, since treebanks have symbols like `PRP$`, `NP*` and `,`. A backslash quotes a character."""
 
 
 def show_symbol(symbol: str) -> str:
-    return re.sub(r"""['"|\[\]#\\]|^[%`]|^/$|-(?=>)""", r"\\\g<0>", symbol)
-
-
-def show_grammar(grammar: Grammar) -> str:
-    """Weights have no exponent, which NLTK cannot read, and all the digits that it takes to read them back."""
-    lines = [f"%start {show_symbol(grammar.start)}"]
-    for rule, weight in grammar.rules.items():
-        lines.append(f"{rule} [{Decimal(repr(float(weight))):f}]")
-    return "\n".join(lines) + "\n"
+    return re.sub(r"""['"|\[\]#\\]|^[%`‘“„]|^/$|-(?=>)""", r"\\\g<0>", symbol)

@@ -1,37 +1,37 @@
-"""Read a grammar file. The first rule decides between two notations:
+"""Read a grammar file, in one of two notations:
 
-S -> NP VP [0.9] | 'yes' [0.1]        NLTK's: words are quoted, and weights are optional
+S -> NP VP [0.9] | 'yes' [0.1]        NLTK's, with some extensions: words are quoted, and weights are optional
 S -> NP VP / 0.9                      one rule on a line, and words need no quotes
+
+A file that NLTK accepts means what it does there, unless every rule in it ends in `/ weight`. In any other file the
+first rule decides the notation.
 """
 
 from __future__ import annotations
 
+import itertools
 import re
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from perplc.formats.grammars.grammar import SYMBOL, Grammar, Production, Word
+from perplc.formats.grammars.standard import Written, WrittenRule, read_standard
 from perplc.support.diagnostics import CompileError, error
 from perplc_ir.source import Span
 from perplc_runtime.binding.delimited import parse_weight
 from perplc_runtime.binding.tables import checked_weight
-from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.names import quote, suggestion
 from perplc_runtime.values.notation import STRING, parse_string
 
 TOKEN = re.compile(rf"""->|'[^']*'|"[^"]*"|`{STRING}|\[[^\]]*\]|#.*|\\$|%\s*\w+|{SYMBOL}|\S""")
 IS_SYMBOL = re.compile(SYMBOL).fullmatch
 SLASHED = re.compile(r"\s*(\S+)\s+->((?:\s+\S+)*?)\s+/\s+(\S+)(?:\s+#.*)?\s*").fullmatch
+QUOTE_TAG = re.compile(r"\s*''\s*->").match
+"""A rule for the treebank's tag of a closing quote, which NLTK prints as it would an empty word."""
 USUAL_STARTS = ("TOP", "ROOT", "START", "S")
-
-
-class _Line(NamedTuple):
-    """A rule as it was written. `weight` is None where it has none."""
-
-    number: int
-    rule: Production
-    weight: float | None
+MOST_WARNINGS = 5
 
 
 class _Fault(Exception):
@@ -40,15 +40,21 @@ class _Fault(Exception):
 
 def read_grammar(text: str, file: str) -> Grammar:
     lines = text.split("\n")
-    first = next((line for line in lines if "->" in line and not _is_comment(line)), "")
+    standard = read_standard(lines)
+    if standard and all(map(_ends_in_weight, standard.rules)):
+        standard = None
     try:
-        slashed = SLASHED(first)
-        starts, rules = (_slashed_rules if slashed and re.match(r"[-+.\d]|(?i:inf)", slashed[3]) else _nltk_rules)(
-            lines
-        )
+        starts, rules = standard or (_slashed_rules if _is_slashed(lines) else _extended_rules)(lines)
         if not rules:
             raise _Fault("the grammar has no rules; a rule is like `S -> NP VP`", 1, "")
-        return Grammar(_start(starts, rules), _weights(rules))
+        starts = starts or [(rules[0].number, rules[0].rule.lhs)]
+        oddities = [*_odd_starts(starts, rules), *_odd_weights(rules)]
+        if oddities and not standard:
+            raise oddities[0][0]
+        oddities += _stray_slashes(rules) if standard else ()
+        for fault, outcome in oddities[:MOST_WARNINGS]:
+            warnings.warn(f"{file}:{fault.args[1]}: {fault.args[0]} (as in NLTK, {outcome})", DataWarning, 2)
+        return Grammar(starts[-1][1], _weights(rules))
     except _Fault as fault:
         complaint, number, culprit = fault.args
         raise _located(complaint, number, culprit, lines, file).with_sources({file: text}) from None
@@ -61,14 +67,27 @@ def _located(complaint: str, number: int, culprit: str, lines: Sequence[str], fi
     return error(complaint, Span(file, number, column, number, column + len(culprit)))
 
 
+def _ends_in_weight(written: WrittenRule) -> bool:
+    *_, slash, weight = "", "", *written.rule.rhs
+    return slash == "/" and isinstance(weight, str) and bool(re.match(r"\d|(?i:inf)", weight))
+
+
+def _is_slashed(lines: Sequence[str]) -> bool:
+    first = next((line for line in lines if "->" in line and not _is_comment(line)), "")
+    found = SLASHED(first)
+    return bool(found and re.fullmatch(r"""(?:[-+.\d]|(?i:inf))[^'"]*""", found[3]))
+
+
 def _is_comment(line: str) -> bool:
     """In a treebank's grammar `#` is also a symbol."""
     return line.lstrip().startswith("#") and not ((found := SLASHED(line)) and found[1] == "#")
 
 
-def _nltk_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_Line]]:
+def _extended_rules(lines: Sequence[str]) -> Written:
+    if any(map(QUOTE_TAG, lines)):
+        lines = [TOKEN.sub(lambda token: r"\'\'" if token[0] == "''" else token[0], line) for line in lines]
     starts: list[tuple[int, str]] = []
-    rules: list[_Line] = []
+    rules: list[WrittenRule] = []
     for statement in _statements(lines):
         number, first = statement[0]
         if first[0] == "%":
@@ -79,17 +98,17 @@ def _nltk_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_Line
             raise _Fault(f"expected `->` after {quote(first)}", number, "")
         else:
             rules += _alternatives(_symbol(first), statement[1:])
-    return starts or [(line.number, line.rule.lhs) for line in rules[:1]], rules
+    return Written(starts, rules)
 
 
 def _statements(lines: Sequence[str]) -> Iterator[list[tuple[int, str]]]:
     tokens: list[tuple[int, str]] = []
     for number, line in enumerate(lines, 1):
-        if (line := line.strip()) and line[0] != "#":
-            tokens += [(number, token) for token in TOKEN.findall(line) if token[0] != "#"]
-            if tokens[-1][1] == "\\":
+        if not line.lstrip().startswith("#"):
+            tokens += [(number, token) for token in TOKEN.findall(line.strip()) if token[0] != "#"]
+            if line.strip() and tokens[-1][1] == "\\":
                 tokens.pop()
-            else:
+            elif tokens:
                 yield tokens
                 tokens = []
     if tokens:
@@ -102,23 +121,23 @@ def _directive(words: Sequence[str], number: int) -> tuple[int, str]:
     return number, _symbol(words[1])
 
 
-def _alternatives(lhs: str, tokens: Sequence[tuple[int, str]]) -> Iterator[_Line]:
+def _alternatives(lhs: str, tokens: Sequence[tuple[int, str]]) -> Iterator[WrittenRule]:
     """`tokens` start with the arrow."""
     items: list[str | Word] = []
     weight, line = None, tokens[0][0]
     for number, token in [*tokens[1:], (0, "|")]:
         mark = token[0]
         if mark == "|":
-            yield _Line(line, Production(lhs, tuple(items)), weight)
+            yield WrittenRule(line, Production(lhs, tuple(items)), weight)
             items, weight, line = [], None, number
-        elif weight is not None:
-            raise _Fault("a weight comes last in its alternative; is a `|` missing?", number, token)
+        elif weight is not None and mark == "[":
+            raise _Fault("this alternative has two weights; is a `|` missing?", number, token)
         elif len(token) == 1 and mark in "'\"[":
             raise _Fault(f"this `{mark}` is never closed", number, token)
         elif mark in "'\"":
-            if len(token) == 2:
-                raise _Fault("a word cannot be empty; an empty rule has nothing on its right side", number, token)
             items.append(Word(token[1:-1]))
+        elif mark == "[" and "=" in token:
+            raise _Fault("feature grammars are not supported; expand the features into plain symbols", number, token)
         elif mark == "[":
             weight = _weight(token[1:-1].strip(), number)
         elif token == "/":
@@ -149,7 +168,7 @@ def _weight(text: str, number: int) -> float:
         raise _Fault(str(fault), number, text) from None
 
 
-def _slashed_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_Line]]:
+def _slashed_rules(lines: Sequence[str]) -> Written:
     starts, rows = [], []
     for number, line in enumerate(lines, 1):
         if not line.strip() or _is_comment(line):
@@ -172,36 +191,55 @@ def _slashed_rules(lines: Sequence[str]) -> tuple[list[tuple[int, str]], list[_L
             return Word(name[1:-1])
         return Word(name) if name not in symbols or (lexical[lhs] > 0 and (name in in_phrases or name == lhs)) else name
 
-    rules = [_Line(number, Production(lhs, tuple(item(n, lhs) for n in names)), w) for number, lhs, names, w in rows]
+    rules = [
+        WrittenRule(number, Production(lhs, tuple(item(n, lhs) for n in names)), w) for number, lhs, names, w in rows
+    ]
     used = {part for line in rules for part in line.rule.rhs if part != line.rule.lhs}
     roots = [lhs for lhs in sorted(symbols, key=symbols.__getitem__) if lhs not in used]
     usual = [name for name in USUAL_STARTS if name in symbols]
     likely = [name for name in usual if name in roots] + usual + roots + [lhs for _, lhs, _, _ in rows[:1]]
-    return starts or [(symbols[name], name) for name in likely[:1]], rules
+    return Written(starts or [(symbols[name], name) for name in likely[:1]], rules)
 
 
-def _start(starts: Sequence[tuple[int, str]], rules: Sequence[_Line]) -> str:
+_Oddity = tuple[_Fault, str]
+"""A likely mistake and what NLTK makes of it. It is a warning in a file that NLTK accepts, and otherwise an error."""
+
+
+def _odd_starts(starts: Sequence[tuple[int, str]], rules: Sequence[WrittenRule]) -> Iterator[_Oddity]:
     (first, start), *others = starts
     for number, other in others:
         if other != start:
-            raise _Fault(f"line {first} has already made {quote(start)} the start symbol", number, other)
+            yield (
+                _Fault(f"line {first} has already made {quote(start)} the start symbol", number, other),
+                "the last counts",
+            )
+    number, start = starts[-1]
     if not any(line.rule.lhs == start for line in rules):
-        symbols = list(dict.fromkeys(line.rule.lhs for line in rules))
-        raise _Fault(f"the start symbol {quote(start)} has no rule{suggestion(start, symbols)}", first, start)
-    return start
+        hint = suggestion(start, list(dict.fromkeys(line.rule.lhs for line in rules)))
+        yield _Fault(f"the start symbol {quote(start)} has no rule{hint}", number, start), "no sentence has a parse"
 
 
-def _weights(rules: Sequence[_Line]) -> dict[Production, float]:
+def _odd_weights(rules: Sequence[WrittenRule]) -> Iterator[_Oddity]:
+    weighted = next((line.number for line in rules if line.weight is not None), None)
+    lines: dict[Production, int] = {}
+    for number, rule, weight in rules if weighted else ():
+        if weight is None:
+            yield _Fault(f"`{rule}` has no weight, but a rule on line {weighted} has one", number, ""), "it weighs 0"
+        elif rule in lines:
+            yield _Fault(f"a duplicate rule: `{rule}` is also on line {lines[rule]}", number, ""), "the weights add up"
+        lines.setdefault(rule, number)
+
+
+def _stray_slashes(rules: Sequence[WrittenRule]) -> Iterator[_Oddity]:
+    for line in itertools.islice(filter(_ends_in_weight, rules), 1):
+        yield _Fault("this rule ends in `/ weight`, but not all do", line.number, ""), "those are two more symbols"
+
+
+def _weights(rules: Sequence[WrittenRule]) -> dict[Production, float]:
     """With no weights at all, a grammar is a set of rules that each weigh 1, and so counts parses."""
-    weighted = next((line for line in rules if line.weight is not None), None)
-    if weighted is None:
+    if all(line.weight is None for line in rules):
         return {line.rule: 1.0 for line in rules}
     weights: dict[Production, float] = {}
-    for number, rule, weight in rules:
-        if weight is None:
-            raise _Fault(f"`{rule}` has no weight, but a rule on line {weighted.number} has one", number, "")
-        if rule in weights:
-            first = next(line.number for line in rules if line.rule == rule)
-            raise _Fault(f"a duplicate rule: `{rule}` is also on line {first}. Keep one of them", number, "")
-        weights[rule] = weight
+    for _, rule, weight in rules:
+        weights[rule] = weights.get(rule, 0.0) + (weight or 0.0)
     return weights

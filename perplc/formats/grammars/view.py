@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from perplc.formats.grammars.binarize import is_helper, rule_bindings, unbinarize
-from perplc.formats.grammars.grammar import Grammar, Production, Word, show_grammar
+from perplc.formats.grammars.grammar import Grammar, Production, Word
 from perplc.formats.grammars.reader import read_grammar
+from perplc.formats.grammars.writer import write_grammar
 from perplc.queries.view import View
 from perplc_runtime.support.errors import DataError
-from perplc_runtime.support.files import write_atomically
 from perplc_runtime.support.text import FilePath, file_name, read_text
 
 if TYPE_CHECKING:
@@ -59,7 +62,7 @@ class GrammarView(View):
         open_symbols = 0
         for depth, call in walk(calls):
             is_symbol = self.word(call) is None
-            name = call.args[0].replace("(", "-LRB-").replace(")", "-RRB-")
+            name = _treebank_name(call.args[0])
             pieces += [")" * (open_symbols - depth), " " * bool(pieces), "(" * is_symbol, name]
             open_symbols = depth + is_symbol
         return "".join(pieces) + ")" * open_symbols
@@ -70,14 +73,22 @@ class GrammarView(View):
     def save(self, path: FilePath, resolved: Resolved, parameter: str) -> None:
         if not _is_grammar_file(path):
             return super().save(path, resolved, parameter)
+        resolved.require_all()
         rule, start = (
-            resolved.like_table(name, [block.mantissas for block in resolved.blocks[name]])
-            for name in ("rule", "start")
+            resolved.like_table(name, [block.floats() for block in resolved.blocks[name]]) for name in ("rule", "start")
         )
-        starts = [symbol for symbol, weight in start.items() if weight] if isinstance(start, dict) else []
-        if parameter != "rule" or not isinstance(rule, dict) or len(starts) != 1:
-            raise DataError(f"{os.fspath(path)} can hold only `rule`, as a mapping, with one start symbol")
-        return write_atomically(path, show_grammar(Grammar(starts[0], unbinarize(rule))))
+        starts = {symbol: weight for symbol, weight in start.items() if weight} if isinstance(start, dict) else {}
+        if parameter != "rule" or not isinstance(rule, dict) or list(starts.values()) != [1]:
+            raise DataError(f"{os.fspath(path)} can hold only `rule`, as a mapping, with one start symbol of weight 1")
+        if any(np.abs(block.normalized()[1]).max(initial=0) > 1021 for block in resolved.blocks["rule"]):
+            raise DataError(f"{os.fspath(path)} cannot hold a weight outside the range of a double; use a .tsv file")
+        return write_grammar(path, Grammar(next(iter(starts)), unbinarize(rule)))
+
+
+def _treebank_name(name: str) -> str:
+    """A name that is one token in a bracketed tree. To NLTK, a backslash would quote a bracket that came after it."""
+    name = re.sub(r"\s", "_", name).replace("(", "-LRB-").replace(")", "-RRB-")
+    return (name or "-NONE-") + " " * name.endswith("\\")
 
 
 def _is_grammar_file(path: FilePath) -> bool:

@@ -1,1 +1,1 @@
-"""Bayesian and Markov networks: BIF and UAI files."""
+"""Bayesian and Markov networks, in the file formats of the field's tools."""

@@ -19,6 +19,9 @@ from perplc_ir.interface import Interface, Parameter
 from perplc_runtime.weights.table import Floats
 
 START = "network"
+BYTES_PER_STATE = 200
+CHOICE = "--table-order, or table_order= in Python,"
+"""How messages name the option that says whose order a file's tables are in."""
 
 
 class Potential(NamedTuple):

@@ -1,49 +1,116 @@
-"""The tokens of a network file, taken one at a time, with errors that point at the last one."""
+"""A cursor over the text of a network file, with errors that point at what was read last."""
 
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from perplc.support.diagnostics import CompileError, error
+from perplc.support.diagnostics import error
 from perplc_ir.source import Span
 from perplc_runtime.binding.delimited import parse_weight
 from perplc_runtime.binding.tables import checked_weight
-from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.errors import DataError, DataWarning, PerplError
 from perplc_runtime.values.names import natural, quote
 from perplc_runtime.weights.table import Floats
 
+QUOTED = r'"[^"\n]*"'
+
+
+class Place(NamedTuple):
+    """A stretch of a file's text."""
+
+    file: str
+    text: str
+    start: int
+    end: int
+
+    @property
+    def line(self) -> int:
+        return self.text.count("\n", 0, self.start) + 1
+
+    def fault(self, complaint: str) -> PerplError:
+        line, column = self.line, self.start - self.text.rfind("\n", 0, self.start)
+        width = len(self.text[self.start : self.end].partition("\n")[0])
+        return error(complaint, Span(self.file, line, column, line, column + width)).with_sources(
+            {self.file: self.text}
+        )
+
+    def warn(self, complaint: str) -> None:
+        warnings.warn(f"{self.file}:{self.line}: {complaint}", DataWarning, stacklevel=2)
+
+
+class Syntax(NamedTuple):
+    """Regular expressions with no groups. Between tokens there may be any number of comments and separators."""
+
+    token: str
+    comment: str
+    separator: str = r"\s"
+    quoted: str = QUOTED
+
 
 class Scanner:
-    """`pattern` matches tokens in its one group, and comments outside it. Places are found again only for an error."""
+    """`position` is the offset of the text that is still to be read."""
 
-    def __init__(self, text: str, file: str, pattern: str) -> None:
-        self.text, self.file, self.pattern = text, file, re.compile(pattern)
-        self.tokens: list[str] = list(filter(None, self.pattern.findall(text)))
-        self.position = 0
+    def __init__(self, text: str, file: str, syntax: Syntax) -> None:
+        self.text, self.file, self.syntax = text, file, syntax
+        self._next = re.compile(rf"(?:{syntax.separator}|{syntax.comment})*+({syntax.token}|\Z)")
+        self.position = self._start = 0
+
+    @property
+    def place(self) -> Place:
+        """What was read last."""
+        return Place(self.file, self.text, self._start, self.position)
+
+    def fault(self, complaint: str) -> PerplError:
+        return self.place.fault(complaint)
 
     def peek(self) -> str:
         """The next token, or "" at the end."""
-        return self.tokens[self.position] if self.position < len(self.tokens) else ""
+        return self._match()[1]
 
     def take(self, wanted: str) -> str:
-        if not (token := self.peek()):
-            raise self.fault(f"expected {wanted} after this, but the file ends")
-        self.position += 1
-        return token
+        if not (found := self._match())[1]:
+            raise self._ended(wanted)
+        self._start, self.position = found.span(1)
+        return found[1]
+
+    def _match(self) -> re.Match[str]:
+        found = self._next.match(self.text, self.position)
+        assert found is not None, "every character is a separator or starts a token"
+        return found
 
     def expect(self, *choices: str) -> str:
         """One of these tokens, in any case."""
+        token = self.peek().lower()
+        for choice in choices:
+            if token == choice.lower():
+                self.take(choice)
+                return choice
         wanted = " or ".join(map(quote, choices))
         token = self.take(wanted)
-        for choice in choices:
-            if token.lower() == choice.lower():
-                return choice
         raise self.fault(f"expected {wanted}, but found {quote(token)}")
+
+    def _ended(self, wanted: str) -> PerplError:
+        return self.fault(f"expected {wanted} after this, but the file ends")
+
+    def until(self, end: str, wanted: str) -> str:
+        """The text, without comments, up to a match of `end` outside comments and quotes. That is passed over too."""
+        stretch, comments = _stretch_patterns(self.syntax, end)
+        if not (found := stretch.match(self.text, self.position)):
+            raise self._ended(wanted)
+        self._start, self.position = found.start(1), found.end()
+        return comments.sub(lambda part: part[1] or " ", found[1]).strip()
+
+    def rest_of_line(self) -> str:
+        """The start of what follows the last token on its line. It is left unread."""
+        return self.text[self.position : self.position + 500].partition("\n")[0]
 
     def natural(self, wanted: str, below: float = 1e18) -> int:
         number = natural(token := self.take(wanted))
@@ -52,29 +119,40 @@ class Scanner:
         return number
 
     def weights(self, count: int) -> Floats:
-        tokens: Sequence[str] = self.tokens[self.position : self.position + count]
-        with contextlib.suppress(ValueError):
-            weights = np.array(tokens, np.float64)
-            doubtful = {token for token, weight in zip(tokens, weights.tolist()) if not 0 < weight < np.inf}
-            if len(tokens) == count and not any(token.strip("0.") for token in doubtful):
-                self.position += count
-                return weights
-        return np.array([self._weight() for _ in range(count)])
+        matches = list(itertools.islice(self._next.finditer(self.text, self.position), min(count, len(self.text))))
+        if count and len(matches) == count and (weights := _plain_weights([m[1] for m in matches])) is not None:
+            self._start, self.position = matches[-1].span(1)
+            return weights
+        return np.array([_weight(self.take("a weight"), self.place) for _ in range(count)])
 
-    def _weight(self) -> float:
-        token = self.take("a weight")
-        try:
-            if (weight := parse_weight(token)) is None:
-                raise DataError(f"expected a weight, but found {quote(token)}")
-            return checked_weight(weight)
-        except DataError as fault:
-            raise self.fault(str(fault)) from None
 
-    def fault(self, complaint: str, position: int | None = None) -> CompileError:
-        """An error at the token that was taken last, when `self.position` was `position`."""
-        found = (match for match in self.pattern.finditer(self.text) if match[1])
-        index = max((self.position if position is None else position) - 1, 0)
-        start, end = next((match.span(1) for match in itertools.islice(found, index, None)), (0, 0))
-        line, column = self.text.count("\n", 0, start) + 1, start - self.text.rfind("\n", 0, start)
-        span = Span(self.file, line, column, line, column + end - start)
-        return error(complaint, span).with_sources({self.file: self.text})
+@functools.cache
+def _stretch_patterns(syntax: Syntax, end: str) -> tuple[re.Pattern[str], re.Pattern[str]]:
+    return (
+        re.compile(rf"\s*+((?>{syntax.quoted}|{syntax.comment}|[\s\S])*?)(?:{end})"),
+        re.compile(f"({syntax.quoted})|{syntax.comment}"),
+    )
+
+
+def read_weights(tokens: Sequence[str], place: Place) -> Floats:
+    weights = _plain_weights(tokens)
+    return np.array([_weight(token, place) for token in tokens]) if weights is None else weights
+
+
+def _plain_weights(tokens: Sequence[str]) -> Floats | None:
+    """All at once, unless one is a fraction, or may be negative or out of range, or is no number."""
+    with contextlib.suppress(ValueError):
+        weights = np.array(tokens, np.float64)
+        unusual = {token for token, weight in zip(tokens, weights.tolist()) if not 0 < weight < np.inf}
+        if not any(token.strip("0.") for token in unusual):
+            return weights
+    return None
+
+
+def _weight(token: str, place: Place) -> float:
+    try:
+        if (weight := parse_weight(token)) is None:
+            raise DataError(f"expected a weight, but found {quote(token)}")
+        return checked_weight(weight)
+    except DataError as fault:
+        raise place.fault(str(fault)) from None
