@@ -102,15 +102,24 @@ def _extended_rules(lines: Sequence[str]) -> Written:
 
 
 def _statements(lines: Sequence[str]) -> Iterator[list[tuple[int, str]]]:
+    """A backslash continues a rule past comments, and past blank lines unless a new statement follows them."""
     tokens: list[tuple[int, str]] = []
-    for number, line in enumerate(lines, 1):
-        if not line.lstrip().startswith("#"):
-            tokens += [(number, token) for token in TOKEN.findall(line.strip()) if token[0] != "#"]
-            if line.strip() and tokens[-1][1] == "\\":
-                tokens.pop()
-            elif tokens:
-                yield tokens
-                tokens = []
+    after_blank = False
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if not line or line[0] == "#":
+            after_blank = after_blank or not line
+            continue
+        found = [token for token in TOKEN.findall(line) if token[0] != "#"]
+        if tokens and after_blank and ("->" in found or line[0] == "%"):
+            yield tokens
+            tokens = []
+        tokens += [(number, token) for token in found]
+        after_blank = False
+        if found[-1] == "\\":
+            tokens.pop()
+        else:
+            yield tokens
+            tokens = []
     if tokens:
         yield tokens
 

@@ -60,7 +60,8 @@ def _split(text: str, known: Callable[[int], Collection[str]], count: int | None
         return names
     spans = [word.span() for word in WORD.finditer(text)]
     # ways[i] has, for each number of names, up to two ways to split the first i words.
-    ways: list[dict[int, list[list[str]]]] = [{0: [[]]}] + [{} for _ in spans]
+    ways: list[dict[int, list[list[str]]]] = [{} for _ in range(len(spans) + 1)]
+    ways[0][0] = [[]]
     for first, (start, _) in enumerate(spans):
         for last, (_, end) in enumerate(spans[first : first + MOST_WORDS], first + 1):
             name = unquoted(text[start:end])
