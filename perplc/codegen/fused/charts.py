@@ -1,0 +1,172 @@
+"""Where a block's cells and exponents are in memory.
+
+A chart has a slot for each level, or a ring of them if it has a window. Within a slot, cells are counted from the
+level's first. Whatever the lanes run along is contiguous: a plane of cells for each entry if that is the run, and
+otherwise the entries of each cell, with the calls of a group innermost.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from perplc.codegen.fused.analysis import Block
+from perplc.codegen.fused.frame import Caller, Frame, Scratch, extreme, loop_range, narrowed
+from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
+from perplc_ir.affine import LEVEL
+from perplc_ir.plan import Sweep
+
+LINE = 8
+"""Doubles in a cache line."""
+LAGS = 3
+MOST_IN_REGISTERS = 32
+
+
+class Extent(NamedTuple):
+    first: Value
+    last: Value
+    widths: list[Value]
+
+
+class Plane(NamedTuple):
+    """Mantissas or exponents: `entries` for each cell, or one for each level."""
+
+    is_exponents: bool
+    entries: int
+    is_per_level: bool = False
+
+
+class Chart:
+    """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers."""
+
+    def __init__(self, block: Block, frame: Frame, unit: int, width: int, has_planes: bool) -> None:
+        self.block, self.frame, self.unit, self.has_planes = block, frame, unit, has_planes
+        self.shape, self.width = block.shape, width
+        if block.lanes == "symbols":
+            self.shape = (*block.shape[:-1], -(-block.shape[-1] // width) * width)
+        self.mantissas = Plane(False, math.prod(self.shape))
+        self.exponents = Plane(
+            True, self.mantissas.entries if block.scaling == "entry" else 1, block.scaling == "level"
+        )
+        self.slots = block.window and 1 << (block.window - 1).bit_length()
+        self.recent: dict[tuple[Plane, int, int], Variable] = {}
+
+    @property
+    def planes(self) -> list[Plane]:
+        return [self.mantissas, self.exponents][: 1 + (self.block.scaling != "none")]
+
+    def keep_recent(self) -> None:
+        """Called before the chart's sweep. A load that follows a store would lengthen each step of a chain."""
+        is_small = self.mantissas.entries <= MOST_IN_REGISTERS and self.block.lanes != "symbols"
+        if is_small and not self.block.grid.loops and self.block.grid.level.terms:
+            self.recent = {
+                (plane, lag, entry): self.frame.builder.variable(0.0, self.unit)
+                for plane in self.planes
+                for lag in range(LAGS)
+                for entry in range(plane.entries)
+            }
+
+    def next_level(self) -> None:
+        for (plane, lag, entry), variable in reversed(self.recent.items()):
+            if lag:
+                variable.set(self.recent[plane, lag - 1, entry].get())
+
+    def levels(self) -> tuple[Value, Value]:
+        first, last = (self._argument(end, lambda extent, end=end: extent[end]) for end in (0, 1))  # type: ignore[misc]
+        return first, last
+
+    def memory(self, plane: Plane) -> Memory:
+        def size(caller: Caller) -> Value:
+            first, last, widths = self._extent(caller)
+            cells = caller.builder.const(1) if plane.is_per_level else math.prod(widths, start=caller.builder.const(1))
+            return cells * (self.slots or (last - first + 1).max(1)) * (plane.entries * self.unit)
+
+        def clear(caller: Caller, memory: Memory) -> None:
+            for index in range(plane.entries * self.unit):
+                memory.store(index, 0.0)
+
+        # A result is read even if its one level does not exist.
+        return self.frame.array(Scratch(self.key(plane), size, None if self.block.grid.positions else clear))
+
+    def key(self, plane: Plane) -> tuple[str, int, bool]:
+        return "chart", self.block.number, plane.is_exponents
+
+    def slot(self, level: Value) -> Value:
+        if not self.block.grid.level.terms:
+            return self.frame.builder.const(0)
+        return level & self.slots - 1 if self.slots else level - self.levels()[0]
+
+    def index(self, plane: Plane, coordinates: Mapping[str, Value], entry: Value) -> Value:
+        """`coordinates` has the level, the loops' variables and the lengths."""
+        builder, slot = self.frame.builder, self.slot(coordinates[LEVEL])
+        if plane.is_per_level:
+            return slot * self.unit
+        widths = self.widths()
+        cells = math.prod(widths, start=builder.const(1))
+        start = slot * (cells * plane.entries)
+        cell = first = builder.const(0)
+        for loop, width in zip(self.block.grid.loops, widths):
+            cell = cell * width + coordinates[loop.name]
+            first = first * width + extreme(builder, loop.lower, coordinates.__getitem__, True)
+        if self.has_planes:
+            return start - first + entry * cells + cell + self.block.margin
+        return (start - first * plane.entries + cell * plane.entries + entry) * self.unit
+
+    def clear(self, names: Mapping[str, Value], first: Value, last: Value) -> None:
+        """Store vectors of zeros that start at the cells from `first` to `last`. A cell has one entry."""
+        builder = self.frame.builder
+        with builder.loop(first, last + (self.width - 1), self.width) as cell:
+            index = self.index(self.mantissas, {**names, "x0": cell.min(last)}, builder.const(0))
+            self.memory(self.mantissas).store(index, builder.const(0.0, self.width))
+
+    def widths(self) -> list[Value]:
+        loops = range(len(self.block.grid.loops))
+        return [self._argument(("width", k), lambda extent, k=k: extent.widths[k]) for k in loops]  # type: ignore[misc]
+
+    def _argument(self, key: object, pick: Callable[[Extent], Value]) -> Value:
+        return self.frame.number((self.block.number, key), lambda caller: pick(self._extent(caller)))
+
+    def _extent(self, caller: Caller) -> Extent:
+        def measure() -> Extent:
+            builder, grid, lengths = caller.builder, self.block.grid, caller.lengths
+            ends = sweep_levels(builder, self.block.sweep, lengths.__getitem__)
+            first, last = narrowed(builder, LEVEL, ends, grid.levels, lengths.__getitem__)
+            widths = caller.once(
+                ("widths", grid, self.block.sweep), lambda: _widths(builder, self.block, first, last, lengths)
+            )
+            if self.has_planes and widths:
+                # An odd number of lines keeps the rows of a chart in different sets of the cache.
+                widths = [*widths[:-1], ((widths[-1] + (2 * self.block.margin + LINE - 1)) // LINE | 1) * LINE]
+            return Extent(first, last, widths)
+
+        return caller.once(("extent", self.block.number), measure)
+
+
+def sweep_levels(builder: Builder, sweep: Sweep, name: Callable[[str], Value]) -> tuple[Value, Value]:
+    return extreme(builder, sweep.first, name, False), extreme(builder, sweep.last, name, True)
+
+
+def flat_index(builder: Builder, indices: Sequence[Value], shape: Sequence[Value | int]) -> Value:
+    flat = builder.const(0)
+    for index, size in zip(indices, shape, strict=True):
+        flat = flat * size + index
+    return flat
+
+
+def _widths(builder: Builder, block: Block, first: Value, last: Value, lengths: Mapping[str, Value]) -> list[Value]:
+    """The most values that each loop takes."""
+    loops = block.grid.loops
+    widths = [builder.variable(1) for _ in loops]
+
+    def visit(depth: int, names: Mapping[str, Value]) -> None:
+        low, high = loop_range(builder, loops[depth], names.__getitem__)
+        widths[depth].set(widths[depth].get().max(high - low + 1))
+        if depth + 1 < len(loops):
+            with builder.loop(low, high) as value:
+                visit(depth + 1, {**names, loops[depth].name: value})
+
+    if loops:
+        with builder.loop(first, last) as level:
+            visit(0, {**lengths, LEVEL: level})
+    return [width.get() for width in widths]

@@ -1,0 +1,120 @@
+"""The arguments of the function that computes a group of calls, and how its caller works each one out.
+
+A parameter is declared where it is first used. Every array is a parameter of its own, so LLVM knows that a store to one
+chart changes no other chart and no table.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar, cast
+
+from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
+from perplc_ir.affine import Affine, Bound, Loop
+
+T = TypeVar("T")
+Names = Mapping[str, Value]
+
+
+class Caller:
+    """The entry point, at one group. `field(lane, k)` is field k of the row of that lane's call.
+
+    `largest` is the largest weight in any table, and `lost` whether a row table has one that the code cannot take.
+    """
+
+    def __init__(
+        self, builder: Builder, field: Callable[[int, int], Value], lengths: Names, tables: Value, largest: Variable
+    ) -> None:
+        self.builder, self.field, self.lengths, self.tables, self.largest = builder, field, lengths, tables, largest
+        self.lost = builder.variable(False)
+        self.addresses: dict[Hashable, Value] = {}
+        self._made: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        if key not in self._made:
+            self._made[key] = make()
+        return cast("T", self._made[key])
+
+
+class Scratch(NamedTuple):
+    """An array in the arena. The caller runs `fill` on it before the call."""
+
+    key: Hashable
+    size: Callable[[Caller], Value]
+    fill: Callable[[Caller, Memory], None] | None
+
+
+class Frame:
+    """`arguments` says how to work out each of the builder's parameters."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.builder = builder
+        self.arguments: list[Callable[[Caller], Value]] = []
+        self.scratch: list[Scratch] = []
+        self._declared: dict[Hashable, Any] = {}
+
+    def number(self, key: Hashable, argument: Callable[[Caller], Value]) -> Value:
+        if key not in self._declared:
+            self.arguments.append(argument)
+            self._declared[key] = self.builder.parameter()
+        return cast("Value", self._declared[key])
+
+    def table(self, offset: int, size: int) -> Memory:
+        """A part of the packed tables."""
+        if (key := ("table", offset)) not in self._declared:
+            self.arguments.append(lambda caller: caller.tables + 8 * offset)
+            self._declared[key] = self.builder.array_parameter(self.builder.const(size), is_fixed=True)
+        return cast("Memory", self._declared[key])
+
+    def array(self, scratch: Scratch, is_fixed: bool = False) -> Memory:
+        if scratch.key not in self._declared:
+            size = self.number(
+                ("size", scratch.key), lambda caller: caller.once(scratch.key, lambda: scratch.size(caller))
+            )
+            self.scratch.append(scratch)
+            self.arguments.append(lambda caller: caller.addresses[scratch.key])
+            self._declared[scratch.key] = self.builder.array_parameter(size, is_fixed)
+        return cast("Memory", self._declared[scratch.key])
+
+
+def evaluate(builder: Builder, expression: Affine, name: Callable[[str], Value]) -> Value:
+    """The constant comes last, where it can become the offset of an address."""
+    total = builder.const(0)
+    for each, coefficient in sorted(
+        expression.terms, key=lambda term: (not term[0].startswith("n"), term[0] != "level")
+    ):
+        total = total - name(each) if coefficient == -1 else total + name(each) * coefficient
+    return total + expression.constant
+
+
+def extreme(builder: Builder, bounds: Iterable[Bound], name: Callable[[str], Value], is_lower: bool) -> Value:
+    """The largest of some lower bounds, or the least of some upper ones."""
+    first, *others = (evaluate(builder, value, name) // divisor for value, divisor in bounds)
+    for other in others:
+        first = first.max(other) if is_lower else first.min(other)
+    return first
+
+
+def loop_range(builder: Builder, loop: Loop, name: Callable[[str], Value]) -> tuple[Value, Value]:
+    return extreme(builder, loop.lower, name, True), extreme(builder, loop.upper, name, False)
+
+
+def narrowed(
+    builder: Builder,
+    variable: str,
+    ends: tuple[Value, Value],
+    constraints: Iterable[Affine],
+    name: Callable[[str], Value],
+) -> tuple[Value, Value]:
+    """The part of a variable's range in which each constraint is `>= 0`. It is empty if the first end is the larger."""
+    first, last = ends
+    for constraint in constraints:
+        slope = constraint.coefficient(variable)
+        rest = constraint - Affine.of(variable) * slope
+        if slope > 0:
+            first = first.max(evaluate(builder, -rest + (slope - 1), name) // slope)
+        elif slope < 0:
+            last = last.min(evaluate(builder, rest, name) // -slope)
+        else:
+            last = (evaluate(builder, rest, name) >= 0).select(last, ends[0] - 1)
+    return first, last

@@ -1,0 +1,155 @@
+"""Add a term's products, over all values of its symbols, to the sums of a cell.
+
+A cell is a list of *slots*: its entries, or vectors of them along its last axis. Few products are written out, less
+those that a table is known to make zero. Many run as a loop over the summed symbols, for a few slots at a time.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
+
+from perplc.codegen.fused.ir import Value, Variable, balanced
+from perplc.codegen.fused.sites import Site
+from perplc.codegen.fused.terms import Entry, Term, Unsupported
+from perplc_ir.affine import Affine
+
+MOST_WRITTEN_OUT = 320
+INDEPENDENT_SUMS = 8
+"""A processor needs this many to hide the latency of a multiply-add."""
+
+Slot = tuple[int, ...]
+
+
+class Target(NamedTuple):
+    """A term's site with its symbols bound for one slot. It adds to that slot where all of `conditions` are zero."""
+
+    site: Site
+    conditions: tuple[Value, ...]
+
+
+def slots_of(site: Site) -> list[Slot]:
+    ranges = [range(size) for size in site.block.shape]
+    if site.lanes == "symbols":
+        ranges[-1] = ranges[-1][:: site.width]
+    return [*itertools.product(*ranges)]
+
+
+def targets(term: Term, site: Site) -> dict[Slot, Target]:
+    """The slots that the term can add to."""
+    builder, last = site.storage.builder, len(term.head) - 1
+    fresh = [axis for axis, index in enumerate(term.head) if _symbol(term, index) and index not in term.head[:axis]]
+    symbol = _symbol(term, term.head[last]) if site.lanes == "symbols" and last in fresh else None
+    if symbol:
+        mask, site = site.mask, site.for_term(term, symbol)
+        assert mask is None
+    found = {}
+    for slot in slots_of(site):
+        bound = site.binding({term.head[axis].names[0]: builder.const(slot[axis]) for axis in fresh})
+        conditions = []
+        for axis in (axis for axis in range(len(slot)) if axis not in fresh):
+            gap = bound.vector(term.head[axis] - slot[axis])
+            if site.lanes == "symbols" and axis == last:
+                if gap.constant is not None and not 0 <= gap.constant < site.width:
+                    break
+                conditions.append(gap - builder.vector([builder.const(lane) for lane in range(site.width)]))
+            elif gap.constant is None:
+                conditions.append(gap)
+            elif gap.constant:
+                break
+        else:
+            found[slot] = Target(bound, tuple(conditions))
+    return found
+
+
+def instances(term: Term, target: Target) -> Iterator[Site]:
+    """The site for each value of the summed symbols at which no table is known to be zero."""
+    summed, builder = _summed(term), target.site.storage.builder
+    for values in itertools.product(*map(range, summed.values())):
+        site = target.site.binding(dict(zip(summed, map(builder.const, values))))
+        if all(_may_be_nonzero(site, operand) for operand in term.operands):
+            yield site
+
+
+def add_products(
+    term: Term,
+    site: Site,
+    sums: Mapping[Slot, Variable],
+    factor: Callable[[Slot, Site], Value | None],
+    is_per_entry: bool,
+) -> None:
+    """`factor` multiplies each product. Unless it `is_per_entry`, it is the same for them all."""
+    found = targets(term, site)
+    listed: dict[Slot, list[Site]] = {}
+    for slot, target in found.items():
+        listed[slot] = [*itertools.islice(instances(term, target), MOST_WRITTEN_OUT + 1)]
+        if sum(map(len, listed.values())) > MOST_WRITTEN_OUT and _summed(term):
+            if is_per_entry:
+                raise Unsupported("too many products need an exponent each")
+            return _add_in_loops(term, found, sums, factor(slot, site))
+    ways = max(1, INDEPENDENT_SUMS // max(len(found), 1))
+    for slot, sites in listed.items():
+        pairs = [_pair(term, each, found[slot], factor(slot, each if is_per_entry else site)) for each in sites]
+        count = max(1, min(ways, len(pairs) // 4))
+        starts = [sums[slot].get(), *[site.storage.builder.const(0.0)] * (count - 1)]
+        parts = [
+            functools.reduce(lambda total, pair: total.plus_product(*pair), pairs[way::count], start)
+            for way, start in enumerate(starts)
+        ]
+        sums[slot].set(balanced(Value.__add__, parts))
+    return None
+
+
+def _add_in_loops(
+    term: Term, found: Mapping[Slot, Target], sums: Mapping[Slot, Variable], factor: Value | None
+) -> None:
+    slots, summed = list(found), _summed(term)
+    builder, groups = found[slots[0]].site.storage.builder, -(-len(slots) // (INDEPENDENT_SUMS + 2))
+    for number in range(groups):
+        group = slots[number * len(slots) // groups : (number + 1) * len(slots) // groups]
+        parts = {slot: builder.variable(0.0, sums[slot].type.lanes) for slot in group}
+        with contextlib.ExitStack() as loops:
+            names = {name: loops.enter_context(builder.loop(0, size - 1)) for name, size in summed.items()}
+            for slot, part in parts.items():
+                part.set(part.get().plus_product(*_pair(term, found[slot].site.binding(names), found[slot], None)))
+        for slot, part in parts.items():
+            sums[slot].set(sums[slot].get().plus_product(part.get(), factor or builder.const(1.0)))
+
+
+def _pair(term: Term, site: Site, target: Target, factor: Value | None) -> tuple[Value, Value]:
+    """One product as two factors. What most products share comes first, and what a chain has just computed last."""
+
+    def order(operand: Entry) -> tuple[bool, int, bool]:
+        count = math.prod(term.symbols[name] for index in operand.indices if (name := _symbol(term, index)))
+        chart = site.storage.charts.get(operand.tensor)
+        return bool(chart and chart.recent), count, chart is not None
+
+    one = site.storage.builder.const(1.0)
+    *others, last = [one, factor or one, *map(site.weight, sorted(term.operands, key=order))]
+    first = functools.reduce(Value.__mul__, others)
+    for test in filter(None, [*(each.equals(0) for each in target.conditions), site.mask]):
+        first = test.select(first, 0.0)
+    return first, last
+
+
+def _symbol(term: Term, index: Affine) -> str | None:
+    return next((name for name in index.names if name in term.symbols), None)
+
+
+def _summed(term: Term) -> dict[str, int]:
+    return {name: size for name, size in term.symbols.items() if Affine.of(name) not in term.head}
+
+
+def _may_be_nonzero(site: Site, operand: Entry) -> bool:
+    if (nonzero := site.storage.tables.sizes.nonzero.get(operand.tensor)) is None:
+        return True
+    place = []
+    for index in operand.indices:
+        is_known = all(name in site.names and site.names[name].constant is not None for name in index.names)
+        first = int(site.scalar(index).constant or 0) if is_known else 0
+        place.append(slice(first, first + (site.width if site.slope(index) else 1)) if is_known else slice(None))
+    return bool(nonzero[tuple(place)].any())

@@ -1,0 +1,216 @@
+"""Evaluate a term's indices and operands at a *site*: one vector of cells, calls or symbols.
+
+An operand is one number for all lanes, or consecutive numbers, or else is gathered a lane at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from perplc.codegen.fused.analysis import Block, Lanes, Variation
+from perplc.codegen.fused.charts import Chart, Plane, flat_index
+from perplc.codegen.fused.frame import Names, evaluate
+from perplc.codegen.fused.ir import Builder, Value
+from perplc.codegen.fused.tables import Packing, Tables
+from perplc.codegen.fused.terms import Entry, Term
+from perplc_ir.affine import LEVEL, Affine, Compute, Read, length
+
+MOST_LOOKED_UP = 64
+
+
+@dataclass(frozen=True)
+class Storage:
+    """All that a function's terms read. `differing` has the inputs that differ between the calls of a group."""
+
+    builder: Builder
+    charts: Mapping[int, Chart]
+    tables: Tables
+    lengths: Names
+    differing: frozenset[int]
+    width: int
+
+    def is_scaled(self, tensor: int) -> bool:
+        return tensor in self.charts and self.charts[tensor].block.scaling != "none"
+
+
+@dataclass(frozen=True)
+class Site:
+    """`names` has the values in the first lane. Lanes where `mask` is false must add nothing."""
+
+    storage: Storage
+    block: Block
+    lanes: Lanes
+    names: Names
+    defined: Mapping[str, Read | Compute] = field(default_factory=dict)
+    variation: Variation | None = None
+    mask: Value | None = None
+
+    @property
+    def width(self) -> int:
+        return 1 if self.lanes == "none" else self.storage.width
+
+    def for_term(self, term: Term, symbol: str | None = None) -> Site:
+        """`symbol` is the one that the lanes run along, if they do."""
+        name = self.block.grid.run if self.lanes == "run" else symbol
+        inputs = self.storage.differing if self.lanes == "rows" else ()
+        return replace(self, defined=term.defined, variation=Variation(term, name, inputs))
+
+    def binding(self, names: Names) -> Site:
+        return replace(self, names={**self.names, **names})
+
+    def slope(self, value: Affine) -> int | None:
+        return self.variation.slope(value) if self.variation else 0
+
+    def scalar(self, value: Affine, lane: int = 0) -> Value:
+        shift = lane * value.coefficient(self.variation.name or "") if self.variation else 0
+        return evaluate(self.storage.builder, value + shift, lambda name: self.named(name, lane))
+
+    def vector(self, value: Affine) -> Value:
+        """Or a scalar, if it is the same in every lane."""
+        if self.slope(value) == 0:
+            return self.scalar(value)
+        if self.lanes == "run" and self.variation and (reads := self._consecutive_reads(value)) is not None:
+            return evaluate(self.storage.builder, value, lambda name: reads.get(name) or self.named(name, 0))
+        return self._gather(lambda lane: self.scalar(value, lane))
+
+    def _consecutive_reads(self, value: Affine) -> dict[str, Value] | None:
+        found = {}
+        for name in value.names:
+            if self.slope(Affine.of(name)) != 0:
+                if not isinstance(read := self.defined.get(name), Read) or self.slope(read.at) != 1:
+                    return None
+                column = self.storage.tables.column(read, 0, self.names[length(read.input)] + 1)
+                found[name] = column.load(self.scalar(read.at), self.width).to("int")
+        return found
+
+    def named(self, name: str, lane: int = 0) -> Value:
+        if (item := self.defined.get(name)) is None:
+            return self.names[name]
+        if isinstance(item, Read):
+            column = self.storage.tables.column(item, lane, self.names[length(item.input)] + 1)
+            return column.load(self.scalar(item.at, lane)).to("int")
+        left, right = self.scalar(item.left, lane), self.scalar(item.right, lane)
+        if item.operator == "*":
+            return left * right
+        return left // right if item.operator == "div" else left - left // right * right
+
+    def _gather(self, scalar: Callable[[int], Value]) -> Value:
+        return self.storage.builder.vector([scalar(lane) for lane in range(self.width)])
+
+    def weight(self, entry: Entry) -> Value:
+        if (chart := self.storage.charts.get(entry.tensor)) is not None:
+            return self._from_chart(chart, chart.mantissas, entry)
+        return self._from_table(entry)
+
+    def prefetch(self, entry: Entry) -> None:
+        chart = self.storage.charts[entry.tensor]
+        names = {name: self.scalar(value) for name, value in chart.block.grid.coordinates(entry.positions).items()}
+        index = chart.index(chart.mantissas, {**self.storage.lengths, **names}, self.storage.builder.const(0))
+        chart.memory(chart.mantissas).prefetch(index)
+
+    def exponent(self, entry: Entry) -> Value | None:
+        """None for an operand that has no exponent."""
+        if not self.storage.is_scaled(entry.tensor):
+            return None
+        chart = self.storage.charts[entry.tensor]
+        return self._from_chart(
+            chart, chart.exponents, entry if chart.block.scaling == "entry" else entry._replace(indices=())
+        )
+
+    def _indices(self, entry: Entry, shape: Sequence[Value | int], lane: int) -> list[Value]:
+        """Kept in range in the lanes that only pad a vector, or in which a test has failed."""
+        indices = []
+        for index, size in zip(entry.indices, shape):
+            value = self.scalar(index, lane)
+            if value.constant is None and self.mask is not None:
+                value = value.max(0).min(size - 1)
+            elif self.lanes == "symbols" and lane and self.slope(index):
+                value = value.min(size - 1)
+            indices.append(value)
+        return indices
+
+    def _from_chart(self, chart: Chart, plane: Plane, entry: Entry) -> Value:
+        builder, memory, shape = self.storage.builder, chart.memory(plane), chart.shape[: len(entry.indices)]
+        coordinates = chart.block.grid.coordinates(entry.positions)
+        if plane.is_per_level:
+            coordinates = {LEVEL: coordinates[LEVEL]}
+
+        def flat(lane: int) -> Value:
+            return flat_index(builder, self._indices(entry, chart.block.shape, lane), shape)
+
+        def index(lane: int) -> Value:
+            names = {name: self.scalar(value, lane) for name, value in coordinates.items()}
+            return chart.index(plane, {**self.storage.lengths, **names}, flat(lane))
+
+        lag = Affine.of(LEVEL) - coordinates[LEVEL]
+        in_cell = [*map(self.slope, entry.indices)]
+        is_fixed = all(slope == 0 for slope in in_cell)
+        is_current = chart.block.sweep is self.block.sweep and not lag.terms
+        if is_current and is_fixed and (variable := chart.recent.get((plane, lag.constant, flat(0).constant))):  # type: ignore[arg-type]
+            return variable.get()
+        slopes = [*map(self.slope, coordinates.values())]
+        if is_fixed and all(slope == 0 for slope in slopes):
+            return memory.load(index(0), chart.unit)
+        if self.lanes == "run" and is_fixed and len(slopes) > 1 and slopes[-1] in (1, -1) and not any(slopes[:-1]):
+            return (
+                memory.load(index(0), self.width)
+                if slopes[-1] == 1
+                else memory.load(index(self.width - 1), self.width).reversed()
+            )
+        if self.lanes == "symbols" and chart.block.lanes == "symbols" and in_cell == [*[0] * (len(shape) - 1), 1]:
+            return memory.load(index(0), self.width)
+        return self._gather(lambda lane: memory.load(index(lane) + lane % chart.unit))
+
+    def _from_table(self, entry: Entry) -> Value:
+        tables, shape = self.storage.tables, self.storage.tables.shape(entry.tensor)
+        unit = tables.unit if tables.is_row_table(entry.tensor) else 1
+        slopes, axes = [*map(self.slope, entry.indices)], range(len(shape))
+        moving = tuple(axis for axis in axes if slopes[axis] != 0)
+
+        def load(packing: Packing, lane: int, lanes: int, offset: int = 0) -> Value:
+            memory, index = tables.address(packing, self._indices(entry, shape, lane))
+            return memory.load(index + offset, lanes)
+
+        # A row table is copied at each call, so it is worth reading from a copy that there already is.
+        plain = tables.any_packing(entry.tensor)
+        if not moving:
+            return load(plain, 0, unit)
+        if len(moving) == 1 and slopes[moving[0]] in (1, -1) and (self.mask is None or self.lanes == "symbols"):
+            order = (*(axis for axis in axes if axis not in moving), *moving)
+            packing = Packing(entry.tensor, order, self.width if self.lanes == "symbols" else 1)
+            if self.lanes == "symbols" or self.block.grid.level.terms or not tables.is_row_table(entry.tensor):
+                is_rising = slopes[moving[0]] == 1
+                return (
+                    load(packing, 0, self.width) if is_rising else load(packing, self.width - 1, self.width).reversed()
+                )
+        if unit == 1 and (found := self._looked_up(entry, moving)) is not None:
+            return found
+        return self._gather(lambda lane: load(plain, lane, 1, lane % unit))
+
+    def _looked_up(self, entry: Entry, moving: tuple[int, ...]) -> Value | None:
+        """The operand, if all that varies in it is one symbol of an input, which more than one cell reads."""
+        tables, index = self.storage.tables, entry.indices[moving[0]]
+        read = self.defined.get(index.names[0])
+        if not isinstance(read, Read) or any(entry.indices[axis] != Affine.of(read.name) for axis in moving):
+            return None
+        if tables.is_row_table(entry.tensor) or not self.block.grid.loops or not self.block.grid.level.terms:
+            return None
+        shape = [
+            1 if axis in moving else int(size.constant or 0) for axis, size in enumerate(tables.shape(entry.tensor))
+        ]
+        if math.prod(shape) > MOST_LOOKED_UP or (slope := self.slope(read.at)) not in (
+            (0,) if self.lanes == "rows" else (1, -1)
+        ):
+            return None
+        others = entry._replace(
+            indices=tuple(Affine() if axis in moving else each for axis, each in enumerate(entry.indices))
+        )
+        flat = flat_index(self.storage.builder, self._indices(others, shape, 0), shape)
+        memory, last = tables.by_position(entry.tensor, read, moving, slope == -1), Affine.of(length(read.input))
+        if self.lanes == "rows":
+            return memory.load((self.scalar(read.at) * math.prod(shape) + flat) * self.width, self.width)
+        return memory.load(
+            flat * self.scalar(last + 1) + self.scalar(last - read.at if slope == -1 else read.at), self.width
+        )

@@ -1,0 +1,1 @@
+"""Run plans with small cells on code that is specialised to their sizes. `perplc.codegen.fused` generates it."""
