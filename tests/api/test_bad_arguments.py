@@ -1,4 +1,4 @@
-"""Every argument of the public API, given every kind of wrong value: the outcome is a result or a `PerplError`."""
+"""Every argument of the public API, given every kind of wrong value, gives a `PerplError` but for those listed."""
 
 import math
 from pathlib import Path
@@ -48,6 +48,32 @@ USES = {
 }
 
 
+HUGE = 10**30
+ACCEPTED = {
+    "forced": [None, "", [], (), {}, np.zeros(1)],
+    "table": [{}],
+    "input": ["", [], ()],
+    "scores": [[], ()],
+    "threads": [None, HUGE],
+    "column": [[], [[1]], (), {}],
+    "row": ["", [], ()],
+    "executor": [None],
+    "value": [[], ()],
+    "counts": [[], ()],
+    "best": [[], ()],
+    "top": [HUGE],
+    "seed": [None, HUGE],
+    "save": ["x", b"x"],
+    "fit's learn": [None],
+    "fit's values": [None],
+    "fit's tolerance": [None, 1.5, HUGE],
+    "fit's smoothing": [1.5, HUGE],
+    "fit's checkpoint": [None, "x", b"x"],
+    "fit's callback": [None],
+}
+"""The values in `WRONG` that mean something for a use: a default, an empty list, the result, a number or a path."""
+
+
 @pytest.fixture(scope="module")
 def model():
     return perplc.compile(CFG, "numpy").bind(rule=RULES, start="S")
@@ -56,13 +82,15 @@ def model():
 @pytest.mark.parametrize("use", USES)
 def test_a_wrong_argument_is_explained(model, use, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    messages = []
+    accepted = []
     for wrong in WRONG:
         try:
             USES[use](model, wrong)
         except perplc.PerplError as error:
-            messages.append(str(error))
-    assert len(messages) > len(WRONG) // 2 and all(messages)
+            assert str(error)
+        else:
+            accepted.append(wrong)
+    assert ascii(accepted) == ascii(ACCEPTED.get(use, []))
 
 
 def test_a_path_can_name_the_source_in_messages():
