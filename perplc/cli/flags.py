@@ -26,6 +26,11 @@ def add_program(parser: argparse.ArgumentParser) -> None:
             f"-{letter}", f"--{verb}", action="append", default=[], metavar="TYPE", help=f"{verb} this type"
         )
     group.add_argument("--plan-only", action="store_true", help="ignore the native code in a kernel file")
+    group.add_argument(
+        "--table-order",
+        choices=("standard", "pgmpy", "pyagrum"),
+        help="whose order the tables of a .uai or .xdsl file are in; default: detected",
+    )
 
 
 def add_bindings(parser: argparse.ArgumentParser) -> None:
