@@ -68,7 +68,7 @@ ACCEPTED = {
     "fit's values": [None],
     "fit's tolerance": [None, 1.5, HUGE],
     "fit's smoothing": [1.5, HUGE],
-    "fit's checkpoint": [None, "x", b"x"],
+    "fit's checkpoint": [None, "x"],
     "fit's callback": [None],
 }
 """The values in `WRONG` that mean something for a use: a default, an empty list, the result, a number or a path."""
