@@ -18,9 +18,10 @@ if TYPE_CHECKING:
     from perplc.api.loading import from_nltk as from_nltk
     from perplc.api.loading import load_kernel as load_kernel
     from perplc.api.networks import load_network as load_network
-    from perplc.engine.scores import Scores as Scores
     from perplc.formats.grammars.grammar import Production as Production
     from perplc.formats.grammars.grammar import Word as Word
+    from perplc.formats.phylogeny.alignments import read_alignment as read_alignment
+    from perplc.formats.phylogeny.newick import read_newick as read_newick
     from perplc.queries.calls.call import Call as Call
     from perplc.queries.walk.derivation import Derivation as Derivation
     from perplc.support.diagnostics import CompileError as CompileError
@@ -30,11 +31,14 @@ if TYPE_CHECKING:
     from perplc_runtime.results.result import Result as Result
     from perplc_runtime.results.result import Results as Results
     from perplc_runtime.support.errors import DataError as DataError
+    from perplc_runtime.support.errors import DataWarning as DataWarning
     from perplc_runtime.support.errors import LimitError as LimitError
     from perplc_runtime.support.errors import NumericError as NumericError
     from perplc_runtime.support.errors import PerplError as PerplError
     from perplc_runtime.support.errors import QueryError as QueryError
     from perplc_runtime.support.limits import set_limits as set_limits
+    from perplc_runtime.values.logs import Log as Log
+    from perplc_runtime.values.scores import Scores as Scores
 
 __version__ = "0.1.0"
 
@@ -43,13 +47,16 @@ _HOMES = {
     "load_kernel": "perplc.api.loading",
     "load_network": "perplc.api.networks",
     "from_nltk": "perplc.api.loading",
+    "read_newick": "perplc.formats.phylogeny.newick",
+    "read_alignment": "perplc.formats.phylogeny.alignments",
     "load_ipython_extension": "perplc.notebook",
     "Production": "perplc.formats.grammars.grammar",
     "Word": "perplc.formats.grammars.grammar",
     "fit": "perplc.training.em",
     "Fitted": "perplc.training.em",
     "ZeroWeightWarning": "perplc.training.em",
-    "Scores": "perplc.engine.scores",
+    "Scores": "perplc_runtime.values.scores",
+    "Log": "perplc_runtime.values.logs",
     "Kernel": "perplc.api.kernel",
     "Call": "perplc.queries.calls.call",
     "Derivation": "perplc.queries.walk.derivation",
@@ -59,6 +66,7 @@ _HOMES = {
     "PerplError": "perplc_runtime.support.errors",
     "CompileError": "perplc.support.diagnostics",
     "DataError": "perplc_runtime.support.errors",
+    "DataWarning": "perplc_runtime.support.errors",
     "LimitError": "perplc_runtime.support.errors",
     "NumericError": "perplc_runtime.support.errors",
     "QueryError": "perplc_runtime.support.errors",

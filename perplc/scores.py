@@ -1,5 +1,5 @@
 """The name that pickled `Scores` of format 1 refer to."""
 
-from perplc.engine.scores import Scores
+from perplc_runtime.values.scores import Scores
 
 __all__ = ["Scores"]

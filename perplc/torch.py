@@ -20,11 +20,10 @@ import numpy as np
 
 from perplc.api.kernel import Kernel, model_of
 from perplc.batching.chunks import Task, cut
-from perplc.batching.columns import batch_columns
 from perplc.batching.expectation import accumulate, zeros
 from perplc.batching.weighing import weigh
+from perplc.engine.columns import batch_columns
 from perplc.engine.model import Model
-from perplc.engine.scores import Scores
 from perplc.formats.view import view_of
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS, totals
@@ -37,6 +36,7 @@ from perplc_runtime.inputs.encoder import Encoder
 from perplc_runtime.results.result import ALL
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.values.names import quote
+from perplc_runtime.values.scores import Scores
 from perplc_runtime.weights.table import Floats, Integers
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _log_weight(
         raise DataError(
             f"expected a model, its inputs and a mapping of tensors, not {quote(model)} and {quote(tables)}"
         )
-    columns = batch_columns({} if inputs is None else inputs)
+    columns = {name: list(each) for name, each in batch_columns({} if inputs is None else inputs)[0].items()}
     tensors: dict[Source, torch.Tensor] = {}
     for name, table in (tables or {}).items():
         tensors[model_of(model).resolved.parameter(name).name] = _tensor(table, f"the table for `{name}`")
@@ -201,7 +201,7 @@ class _Batch:
             for chunk in cut(model, task, columns, values=[self.value] * len(rows)):
                 places = [rows[place] for place in chunk.places]
                 _, blocks = totals(
-                    soft := model.with_scores(chunk.scores),
+                    soft := model,
                     chunk.calls,
                     chunk.value,
                     [*sums, *chunk.scores],

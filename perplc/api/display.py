@@ -32,7 +32,11 @@ class Report(str):
 
 def model_html(model: Model) -> str:
     interface, sizes, bound = model.interface, model.resolved.types.sizes, model.resolved.bindings.tables
-    rows = [("input", each.name, show_domain(each.type), "") for each in interface.inputs if each.is_given]
+    rows = [
+        ("input", each.name, show_domain(each.type), "bound" * (each.name not in model.inputs))
+        for each in interface.inputs
+        if each.is_given
+    ]
     for name in interface.open_types:
         rows.append(("open type", name, "", f"{sizes[name]:,} values" if name in sizes else "not given"))
     for each in interface.parameters:

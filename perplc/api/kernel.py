@@ -16,6 +16,7 @@ from perplc_runtime.binding.bindings import OpenType
 from perplc_runtime.results.result import ALL, Result, Results
 from perplc_runtime.support.files import seal, write_atomically
 from perplc_runtime.support.text import FilePath
+from perplc_runtime.values.subnormals import keeping_subnormals
 
 if TYPE_CHECKING:
     from perplc.batching.workers import Pool
@@ -34,33 +35,41 @@ class Kernel:
         self._model = model
         self._view = view_of(model.program.origin.notes)
 
+    @keeping_subnormals
     def bind(self, /, **externs: Any) -> Kernel:
-        """A kernel with these parameters and open types as well as, or in place of, the ones that this has.
+        """A kernel with these externs as well as, or in place of, the ones that this has.
 
-        A parameter is an array, a mapping, a file's path, or the text of a value that has weight 1. An open type is a
-        list of names or a size. All are copied.
+        A parameter is an array, a mapping, a file's path, a `Log` of one of those, or the text of a value that has
+        weight 1. An open type is a list of names or a size. An input is as a call takes it. All are copied.
         """
         interface = self._model.interface
-        declared = [*interface.open_types, *(parameter.name for parameter in interface.parameters)]
+        declared = [*interface.open_types, *(each.name for each in interface.parameters), *self.inputs]
         backend = None if "backend" in declared else externs.pop("backend", None)
         return Kernel(self._model.bind(self._view.externs(externs), backend))
 
-    def __call__(self, /, **inputs: Any) -> Result:
-        """The weights of the program's values for these inputs. `threads=` and `backend=` are as for `batch`."""
-        return self._model.weigh(inputs)
+    def reading(self, unknown: str | None = None, ambiguous: Mapping[str, Iterable[str]] | None = None) -> Kernel:
+        """A kernel that reads a word that it lacks as `unknown`, and a code in `ambiguous` as any of its symbols."""
+        return Kernel(self._model.reading(unknown, ambiguous))
 
+    @keeping_subnormals
+    def __call__(self, /, **inputs: Any) -> Result:
+        """The weight of each value for these inputs and tables. `threads=` and `backend=` may be given."""
+        return self._model.weigh(self._call(inputs))
+
+    @keeping_subnormals
     def exact(self, /, **inputs: Any) -> ExactResult:
         """A call that gives fractions, if every recursion is linear. A float counts as the decimal it prints as."""
-        return self._model.weigh_exactly(inputs)
+        return self._model.weigh_exactly(self._call(inputs))
 
+    @keeping_subnormals
     def batch(
         self,
-        inputs: Mapping[str, Iterable[Any]],
+        inputs: Any,
         threads: int | None = None,
         executor: Pool | None = None,
         backend: str | None = None,
     ) -> Results:
-        """One result for each row of `inputs`, which has an equally long column of values for each input.
+        """One result for each row of `inputs`, a mapping or a data frame with a column for each input or table.
 
         `threads=None` uses every core. With an `executor` or a Dask client, its workers share the rows.
         """
@@ -68,54 +77,61 @@ class Kernel:
 
         return weigh(self._model, inputs, threads, executor, backend or self.backend)
 
+    @keeping_subnormals
     def grad(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
         """For each parameter, the derivative of the log weight by its table, in the form that it was bound in."""
         from perplc.queries.gradients import grad
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return self._view.tables(grad(model, value, inputs))
 
+    @keeping_subnormals
     def counts(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
         """For each parameter, the expected uses of each entry of its table, in the form that it was bound in."""
         from perplc.queries.gradients import counts
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return self._view.tables(counts(model, value, inputs))
 
+    @keeping_subnormals
     def entropy(self, value: Any = ALL, /, **inputs: Any) -> float:
         """The entropy, in nats, of the posterior over derivations."""
         from perplc.queries.gradients import entropy
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return entropy(model, value, inputs)
 
+    @keeping_subnormals
     def marginals(self, name: str, value: Any = ALL, /, **inputs: Any) -> dict[Call, float]:
         """The expected number of times that each call of the global `name` happens."""
         from perplc.queries.marginals import marginals
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return self._view.marginals(marginals(model, name, value, inputs))
 
+    @keeping_subnormals
     def best(self, value: Any = ALL, /, **inputs: Any) -> Derivation:
         """The heaviest derivation. Ties break the same way every time."""
         from perplc.queries.walk import asking
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return asking.best(model, self._view, value, inputs)
 
+    @keeping_subnormals
     def top(self, k: int, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
         """The `k` heaviest derivations, best first; or all of them, if there are fewer."""
         from perplc.queries.walk import asking
 
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return asking.top(model, self._view, k, value, inputs)
 
+    @keeping_subnormals
     def sample(self, count: int = 1, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
         """Independent draws, each derivation in proportion to its weight. `seed=` is a number or a NumPy Generator."""
         from perplc.queries.walk import asking
 
         seed = None if "seed" in self.inputs else inputs.pop("seed", None)
-        model, inputs = self._model.for_call(inputs)
+        model, inputs = self._model.for_call(self._call(inputs))
         return asking.sample(model, self._view, count, value, seed, inputs)
 
     @property
@@ -125,7 +141,7 @@ class Kernel:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        """The names of what each call is given."""
+        """The names of the inputs that are not bound."""
         return self._model.inputs
 
     @property
@@ -145,11 +161,12 @@ class Kernel:
 
     @property
     def tables(self) -> dict[str, Any]:
-        """A copy of each parameter's table, as an array or a dict."""
+        """A copy of each table that is bound: an array or a dict, in a `Log` if it holds logarithms."""
         resolved = self._model.resolved
-        weights = {name: [block.mantissas for block in blocks] for name, blocks in resolved.blocks.items()}
-        return self._view.tables({name: resolved.like_table(name, blocks) for name, blocks in weights.items()})
+        names = [each.name for each in resolved.interface.parameters if each.name in resolved.bindings.tables]
+        return self._view.tables({name: resolved.copy_of(name) for name in names})
 
+    @keeping_subnormals
     def save_table(self, parameter: str, path: FilePath, table: Any = None) -> None:
         """Write a parameter's table, or another `table` for it, in the format that the path's suffix names."""
         kernel = self if table is None else self.bind(**self.open_types, **{parameter: table})
@@ -170,6 +187,7 @@ class Kernel:
 
             gradients.build(self._model.program)
             asking.build(self._model.program)
+        self._model.program.is_eager = True
         if self._model.plan.sweeps:
             self._model.program.code()
         return self
@@ -177,6 +195,10 @@ class Kernel:
     def save(self, path: FilePath) -> None:
         """Write a kernel file, with what is bound and all that has been compiled."""
         write_atomically(path, seal(self._model.packed()))
+
+    def _call(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        """A table that comes with a call is in the user's terms, as one that is bound is."""
+        return inputs if self._model.table_names.isdisjoint(inputs) else dict(self._view.externs(inputs))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (self._model.packed(), self.backend)

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from perplc.api.kernel import Kernel
+from perplc.api.kernel import Kernel, model_of
 from perplc.engine.model import Model
 from perplc.engine.program import compile_origin
 from perplc.formats import importers
@@ -127,4 +127,6 @@ def make_kernel(loaded: Loaded, backend: str | None = None, plan_only: bool = Fa
     kernel = Kernel(Model(program, bindings, backend or ("native" if has_inputs else "auto")))
     if loaded.bindings:
         kernel = kernel.bind(**loaded.bindings)
-    return kernel.build() if kernel.backend == "native" else kernel
+    if kernel.backend == "native":
+        model_of(kernel).build()
+    return kernel

@@ -1,1 +1,1 @@
-"""Cut a batch into chunks, and run those on threads or workers."""
+"""Cut a batch into parts, and run those on threads or workers."""

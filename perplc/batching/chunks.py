@@ -13,18 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc.batching.columns import batch_columns
+from perplc.engine.columns import batch_columns
 from perplc.engine.encoding import make_encoder
 from perplc.engine.model import Model
 from perplc.engine.runner import Runner
-from perplc.engine.soft import score_matrices, soft_types
 from perplc.rewrites.conditioning import VALUE
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.inputs.encoder import Encoder
 from perplc_runtime.results.outputs import Outputs
 from perplc_runtime.results.result import ALL, read_value
 from perplc_runtime.support.errors import DataError
-from perplc_runtime.values.names import LARGEST_SIZE
 from perplc_runtime.weights.table import Floats
 
 FEWEST_CALLS = 32
@@ -95,7 +93,7 @@ def cut(
     groups: dict[Any, _Group] = {}
     for place, row in enumerate(rows):
         try:
-            matrices = score_matrices(model.program, model.resolved, row)
+            matrices: dict[str, Floats] = {}
             result = common if observed is None else condition(observed[place])
             if is_recursive and result is not ALL:
                 # Such a value is one more input, so all that its chunk has to know is that there is one.
@@ -114,8 +112,8 @@ def _rows(
     model: Model, inputs: Mapping[str, Iterable[Any]], value: Any, values: Iterable[Any] | None
 ) -> tuple[list[dict[str, Any]], list[Any] | None]:
     model.resolved.require_all()
-    columns = batch_columns(inputs)
-    Encoder(model.plan, model.resolved.types).check_names(list(columns))
+    columns, _ = batch_columns(inputs)
+    Encoder(model.plan, model.resolved.types, model.resolved).check_names(list(columns))
     rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
     if values is None:
         return rows, None
@@ -142,10 +140,8 @@ def _reader(model: Model) -> Callable[[Any], Any]:
 
 def _encoder(model: Model, task: Task, matrices: Mapping[str, Floats], value: Any) -> Encoder:
     plan = model.program.cached(
-        ("plan for", task.name, *matrices, value is ALL), lambda: task.runner(model.with_scores(matrices), value).plan
+        ("plan for", task.name, *matrices, value is ALL), lambda: task.runner(model, value).plan
     )
-    if matrices:
-        return Encoder(plan, soft_types(model.program, model.resolved, dict.fromkeys(matrices, LARGEST_SIZE)))
     return make_encoder(model.program, plan, model.resolved)
 
 
@@ -168,5 +164,5 @@ def _runners(model: Model, task: Task, chunks: Sequence[Chunk]) -> Iterator[tupl
     for chunk in chunks:
         kinds.setdefault(tuple(chunk.scores), []).append(chunk)
     for alike in kinds.values():
-        runner = task.runner(model.with_scores(alike[0].scores), alike[0].value)
+        runner = task.runner(model, alike[0].value)
         yield runner, [call for chunk in alike for call in chunk.calls]

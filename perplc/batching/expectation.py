@@ -44,7 +44,7 @@ def expect(
 
 
 def _count(model: Model, chunk: Chunk, names: Sequence[str], threads: int | None, backend: str) -> Totals:
-    return totals(model.with_scores(chunk.scores), chunk.calls, chunk.value, names, threads, backend, as_counts=True)
+    return totals(model, chunk.calls, chunk.value, names, threads, backend, as_counts=True)
 
 
 def zeros(model: Model, names: Iterable[str]) -> Blocks:

@@ -25,6 +25,7 @@ from perplc.engine.program import WEIGHT, Program, compiling, restore
 from perplc.support.extras import require
 from perplc_runtime import kernel_file
 from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.support.machine import cpu_count
 from perplc_runtime.values.names import quote
 
 T = TypeVar("T")
@@ -41,6 +42,8 @@ class Workers:
     """This process alone, and the base of the other kinds."""
 
     count = 1
+    is_here = True
+    """Whether the items are run in this process, so that nothing is pickled."""
 
     def threads(self, asked: int | None) -> int | None:
         """The threads for one item."""
@@ -72,14 +75,14 @@ class _Executor(Workers):
 
     def __init__(self, executor: futures.Executor) -> None:
         self.executor = executor
-        self.count = getattr(executor, "_max_workers", None) or os.cpu_count() or 1
+        self.count = getattr(executor, "_max_workers", None) or cpu_count()
+        self.is_here = isinstance(executor, futures.ThreadPoolExecutor)
 
     def threads(self, asked: int | None) -> int | None:
         return 1 if asked is None else asked
 
     def map(self, function: Callable[..., T], model: Model, items: Sequence[Any], *arguments: Any) -> Iterator[T]:
-        is_here = isinstance(self.executor, futures.ThreadPoolExecutor)
-        digest, packed = ("", b"") if is_here else _pack(model)
+        digest, packed = ("", b"") if self.is_here else _pack(model)
         first_wave = self.count * (self._latest.get(self.executor) != digest)
         self._latest[self.executor] = digest
         running: dict[futures.Future[Any], int] = {}
@@ -88,7 +91,7 @@ class _Executor(Workers):
         answers: dict[int, T] = {}
 
         def submit(number: int, with_model: bool) -> None:
-            call = (function, model) if is_here else (_run, digest, packed if with_model else None, function)
+            call = (function, model) if self.is_here else (_run, digest, packed if with_model else None, function)
             try:
                 future = self.executor.submit(*call, items[number], *arguments)
             except RuntimeError as error:  # It has been shut down.
@@ -120,6 +123,8 @@ class _Executor(Workers):
 
 class _Cluster(Workers):
     """The model is the result of a task, so Dask copies it to each worker once, and makes it again if they all die."""
+
+    is_here = False
 
     def __init__(self, client: Any) -> None:
         if client.asynchronous or client.status != "running":
@@ -198,7 +203,7 @@ def connect(address: str) -> Any:
 
 
 def _pack(model: Model) -> tuple[str, bytes]:
-    packed = model.packed()
+    packed = pickle.dumps((model.packed(), model.resolved.split))
     return hashlib.sha256(packed).hexdigest(), packed
 
 
@@ -221,12 +226,13 @@ def _run(digest: str, packed: bytes | None, function: Callable[..., T], *argumen
 
 def _unpack(packed: bytes) -> Model:
     """Training sends new tables for the same program, whose plans need not be read again."""
-    contents = kernel_file.unpack(packed, "the model that was sent to a worker")
+    kernel, split = pickle.loads(packed)
+    contents = kernel_file.unpack(kernel, "the model that was sent to a worker")
     key = (repr(contents.origin), *contents.plans.items(), *(library.image for library in contents.libraries))
     program = _kept(_programs, key, lambda: restore(contents))
     if program.contents().plans[WEIGHT] != contents.plans[WEIGHT]:
         raise PerplError("a worker has another version of perplc; install the same one on every machine")
-    return Model(program, contents.bindings)
+    return Model(program, contents.bindings).split(split)
 
 
 def _kept(kept: dict[Any, T], key: Any, make: Callable[[], T]) -> T:

@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 
 
 def make_encoder(program: Program, plan: Plan, resolved: Resolved) -> Encoder:
-    if program.soft or not program.plan().interface.unfolded:
-        return Encoder(plan, resolved.types)
+    if program.soft or not program.interface.unfolded:
+        return Encoder(plan, resolved.types, resolved)
     from perplc.engine.candidates.encoders import ListingEncoder, SearchingEncoder
 
     return (ListingEncoder if plan is program.plan() else SearchingEncoder)(program, plan, resolved)

@@ -7,9 +7,11 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 
+import numpy as np
+
 from perplc.engine.encoding import make_encoder
 from perplc.engine.program import Program
-from perplc.engine.runner import given_tables
+from perplc.engine.runner import given_tables, sizes_for
 from perplc.support import diagnostics
 from perplc_ir import fgg, plan_check
 from perplc_ir.plan import Plan, Tensor
@@ -22,7 +24,7 @@ from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table
 from perplc_runtime.exact.results import ExactResult
 from perplc_runtime.numpy_executor import NumpyExecutor
 from perplc_runtime.results.outputs import Outputs
-from perplc_runtime.support.errors import LimitError
+from perplc_runtime.support.errors import DataError, LimitError
 from perplc_runtime.support.limits import EXACT_DIGITS
 
 
@@ -31,10 +33,13 @@ class ExactRunner:
 
     def __init__(self, program: Program, resolved: Resolved) -> None:
         resolved.require_all()
+        for name in sorted(resolved.bindings.logs.intersection(resolved.blocks)):
+            if any(np.isfinite(logs := block.logs()).any(where=logs != 0) for block in resolved.blocks[name]):
+                raise DataError(f"the table for `{name}` holds logarithms, so its weights are not fractions")
         self.program = program
         self.plan = plan = program.plan("exact", _unfolded_plan)
         self.encode = make_encoder(program, plan, resolved)
-        sizes, rationals = resolved.types.sizes, Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
+        sizes, rationals = sizes_for(plan, resolved), Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
         with self._explaining():
             given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}
             tables = static.evaluate_in(rationals, plan, sizes, given)

@@ -2,32 +2,57 @@
 
 Queries and batches take a model, and `Kernel` is its public face. A model never changes: `bind` makes a new one, which
 shares the program's plans and object code. What it computes on first use is made under a lock, so threads can share it.
+
+A call that brings tables or `Scores` is answered by the model for that *split* of the externs, which `for_call` finds.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once
+from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once, restore
 from perplc.engine.runner import Runner, check_backend
-from perplc.engine.scores import Scores
 from perplc_ir.domains import show_domain
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import kernel_file
-from perplc_runtime.binding.bindings import Bindings, OpenType, Resolved, extend, resolve
+from perplc_runtime.binding.bindings import (
+    Bindings,
+    OpenType,
+    Resolved,
+    RowShape,
+    Split,
+    extend,
+    resolve,
+    sparse_indices,
+)
 from perplc_runtime.binding.bound import Encoded
-from perplc_runtime.inputs.stacks import lengths_of
+from perplc_runtime.binding.tables import GivenTable
+from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.inputs.encoder import Encoder
+from perplc_runtime.inputs.row_tables import ShortTable, is_array, row_shape, table_array
+from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.result import Result, Results
-from perplc_runtime.support.errors import PerplError
+from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.values.logs import Log, unwrapped
+from perplc_runtime.values.names import LARGEST_SIZE
+from perplc_runtime.values.scores import Scores
+from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
+    from perplc.engine.soft import Ambiguity, ScoreReader
     from perplc_runtime.exact.results import ExactResult
-    from perplc_runtime.weights.table import Floats
 
 T = TypeVar("T")
+
+OPTIONS = frozenset({"threads", "backend", "seed"})
+"""In a call these never name a table or an open type."""
+
+MOST_SPLITS = 32
+MOST_SHAPES = 4096
 
 
 class Model:
@@ -36,12 +61,64 @@ class Model:
     def __init__(self, program: Program, bindings: Bindings | Resolved, backend: str = "auto") -> None:
         self.program = program
         self.backend = check_backend(backend)
-        self.resolved = bindings if isinstance(bindings, Resolved) else resolve(program.plan().interface, bindings)
+        self.resolved = bindings if isinstance(bindings, Resolved) else resolve(program.interface, bindings)
         self._runners: dict[tuple[str, str], Runner] = {}
         self._prepared: dict[Hashable, object] = {}
+        self._splits: dict[Split, Model] = {}
+        self._row_shapes: dict[tuple[str, tuple[int, ...] | None], RowShape] = {}
 
     def bind(self, externs: Mapping[str, Any], backend: str | None = None) -> Model:
-        return Model(self.program, extend(self.resolved, externs), self.backend if backend is None else backend)
+        return self._with(extend(self.resolved, externs), backend)
+
+    def reading(self, unknown: Any = None, ambiguous: Any = None) -> Model:
+        from perplc.engine.reading import with_reading
+
+        return self._with(with_reading(self.resolved, unknown, ambiguous))
+
+    def _with(self, bindings: Bindings, backend: str | None = None) -> Model:
+        resolved = resolve(self.interface, bindings, self.resolved.split, self.resolved)
+        if bindings.unknown is not None or bindings.ambiguous:
+            from perplc.engine.reading import check_reading
+
+            check_reading(resolved)
+        model = Model(self.program, resolved, self.backend if backend is None else backend)
+        if bindings.inputs is not self.resolved.bindings.inputs and not resolved.missing:
+            model._check_bound_inputs(self.resolved)
+        return model
+
+    def _check_bound_inputs(self, earlier: Resolved) -> None:
+        bindings = self.resolved.bindings
+        for declared in self.interface.inputs:
+            value = bindings.inputs.get(name := declared.name)
+            is_checked = value is earlier.bindings.inputs.get(name) and not earlier.missing
+            if value is not None and not (is_checked or isinstance(value, Scores) or bindings.ambiguous):
+                try:
+                    InputEncoder(declared, (), self.resolved.types, bindings.unknown).encode(value)
+                except DataError as error:
+                    raise type(error)(f"in the input `{name}`: {error}") from None
+
+    def with_blocks(
+        self,
+        tables: Mapping[str, GivenTable],
+        blocks: Mapping[str, tuple[Table, ...]],
+        logs: frozenset[str] = frozenset(),
+    ) -> Model:
+        """A model with other weights at the same entries of some tables, of which `logs` hold logarithms.
+
+        Nothing is checked or copied.
+        """
+        resolved, before = self.resolved, self.resolved.bindings
+        bindings = replace(before, tables={**before.tables, **tables}, logs=before.logs.difference(tables) | logs)
+        changed = resolved._replace(bindings=bindings, blocks={**resolved.blocks, **blocks})
+        return Model(self.program, changed, self.backend)
+
+    def build(self) -> None:
+        """Compile the native code that a call is likely to need.
+
+        A table whose extent is an input usually comes with the call, which then has another plan. So that is left.
+        """
+        if self.plan.sweeps and all(extent.of is None for extent in self.interface.extents.values()):
+            self.program.code()
 
     def weigh(self, inputs: dict[str, Any]) -> Result:
         """One call. `threads` and `backend` may be among the inputs."""
@@ -62,14 +139,18 @@ class Model:
         runner = self.runner()
         tables = runner.run(calls, threads, backend or self.backend)
         try:
-            return Results(runner.outputs, tables, lengths_of(calls))
+            return Results(runner.outputs, tables, calls)
         except PerplError as error:
             raise self._located(error) from None
 
     def weigh_exactly(self, inputs: dict[str, Any]) -> ExactResult:
+        """The tables of the call are bound, since that is how they become fractions."""
         from perplc.engine.exact import ExactRunner
 
-        model, inputs = self.for_call(inputs)
+        model, inputs = self._binding(inputs, lambda value: True)
+        model, inputs = model.for_call(inputs)
+        if soft := model.program.soft:
+            model = model.split(model.resolved.split._replace(tables=())).bind({name: inputs[name] for name in soft})
         runner = model.cached("exact", lambda: ExactRunner(model.program, model.resolved))
         try:
             return runner.run(runner.encode(inputs))
@@ -77,21 +158,131 @@ class Model:
             raise self._located(error) from None
 
     def for_call(self, inputs: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
-        """The model that answers for these inputs, and what it is given. `Scores` are bound to it."""
-        if Scores not in map(type, inputs.values()):
+        """The model that answers for these inputs, and what it is given.
+
+        Arrays and `Scores` stay with the call. Open types, and tables in any other form, are bound for it.
+        """
+        if self.resolved.split.tables:
+            return self.long_enough(lambda encoder: encoder(_without_options(inputs, encoder))), inputs
+        if self._is_plain and self._bindable.isdisjoint(inputs) and Scores not in map(type, inputs.values()):
             return self, inputs
-        from perplc.engine import soft
+        model, inputs = self._binding(inputs, lambda value: not is_array(value))
+        inputs = {**model.uncertain_inputs, **inputs}
+        for name, ambiguity in model.ambiguities.items():
+            inputs |= {name: ambiguity.read(inputs[name])} if name in inputs else {}
+        shapes = {}
+        for name in model.table_names.intersection(inputs):
+            table, is_log = unwrapped(inputs[name])
+            array = table_array(name, table, is_log)
+            inputs[name], shapes[name] = Log(array) if is_log else array, array.shape
+        soft = [name for name, value in inputs.items() if isinstance(value, Scores)]
+        model = model.for_rows(shapes, soft)
+        for name in model.program.soft:
+            inputs[name] = model.score_reader(name).matrix(inputs[name])
+        return model.long_enough(lambda encoder: encoder(_without_options(inputs, encoder))), inputs
 
-        matrices = soft.score_matrices(self.program, self.resolved, inputs)
-        return self.with_scores(matrices), {**inputs, **soft.row_numbers(matrices)}
+    def _binding(self, inputs: dict[str, Any], is_bound: Callable[[Any], bool]) -> tuple[Model, dict[str, Any]]:
+        """Bind the open types among a call's inputs, and the tables that `is_bound` picks."""
+        names = [
+            name
+            for name, value in inputs.items()
+            if name in self._bindable and (name not in self.table_names or is_bound(value))
+        ]
+        if not names:
+            return self, inputs
+        rest = {name: value for name, value in inputs.items() if name not in names}
+        return self.bind({name: inputs[name] for name in names}), rest
 
-    def with_scores(self, matrices: Mapping[str, Floats]) -> Model:
-        """The matrices are as `soft.score_matrices` gives them, or several of those end to end."""
-        if not matrices:
+    def for_rows(self, shapes: Mapping[str, tuple[int, ...] | None], soft: Sequence[str]) -> Model:
+        """The model for calls that bring tables of these shapes (None if not known), and `Scores` for these inputs."""
+        tables = []
+        for key in sorted(shapes.items()):
+            if (shape := self._row_shapes.get(key)) is None:
+                if len(self._row_shapes) >= MOST_SHAPES:
+                    self._row_shapes = {}
+                shape = self._row_shapes[key] = row_shape(self.resolved, *key)
+            tables.append(shape)
+        names = (
+            tuple(each.name for each in self.interface.inputs if each.name in soft and each.is_given) if soft else ()
+        )
+        return self.split(Split((*tables, *map(RowShape, names)), names))
+
+    def split(self, split: Split) -> Model:
+        """The same bindings under another split."""
+        if split == self.resolved.split:
             return self
-        from perplc.engine.soft import bind_scores
+        if (model := self._splits.get(split)) is None:
+            from perplc.engine.split import split_program
 
-        return Model(*bind_scores(self.program, self.resolved, matrices), self.backend)
+            with compiling:
+                program = split_program(self.program, split.per_row, split.soft)
+                resolved = resolve(program.interface, self.resolved.bindings, split, self.resolved)
+                if len(self._splits) >= MOST_SPLITS:
+                    del self._splits[next(iter(self._splits))]
+                model = self._splits.setdefault(split, Model(program, resolved, self.backend))
+        return model
+
+    def long_enough(self, encode: Callable[[Encoder], object]) -> Model:
+        """A model whose sparse tables reach as far as some calls need. `encode` tries those calls on an encoder."""
+        model = self
+        while self._sparse_indices:
+            try:
+                encode(model.runner().encode)
+                break
+            except DataError as error:
+                short = error.error if isinstance(error, BadRow) else error
+                if not isinstance(short, ShortTable) or short.index_type not in self._sparse_indices:
+                    break  # The query will meet it again, and say where it is.
+                if short.extent > LARGEST_SIZE // 2:
+                    break
+                # Powers of two keep the number of models small.
+                sizes = dict(model.resolved.split.least_sizes) | {short.index_type: 1 << short.extent.bit_length()}
+                model = self.split(self.resolved.split._replace(least_sizes=tuple(sorted(sizes.items()))))
+        return model
+
+    def score_reader(self, name: str) -> ScoreReader:
+        from perplc.engine.soft import ScoreReader
+
+        def make() -> ScoreReader:
+            self.resolved.require_all()
+            return ScoreReader(name, self.resolved.parameter(name).domains[-1], self.resolved.types)
+
+        return self.cached(("scores", name), make)
+
+    @functools.cached_property
+    def table_names(self) -> frozenset[str]:
+        """The parameters for which a call can give a table."""
+        return frozenset(each.name for each in self.interface.parameters) - OPTIONS
+
+    @functools.cached_property
+    def uncertain_inputs(self) -> dict[str, Any]:
+        """The bound inputs that are `Scores`, or may turn out to be. They go with each call."""
+        inputs = self.resolved.bindings.inputs
+        return {name: value for name, value in inputs.items() if isinstance(value, Scores) or name in self.ambiguities}
+
+    @functools.cached_property
+    def ambiguities(self) -> dict[str, Ambiguity]:
+        if not self.resolved.bindings.ambiguous:
+            return {}
+        from perplc.engine.reading import symbol_lists
+        from perplc.engine.soft import Ambiguity
+
+        lists = symbol_lists(self.resolved).items()
+        return {each.name: Ambiguity(each, self.resolved) for each, names in lists if names and names.names}
+
+    @functools.cached_property
+    def _bindable(self) -> frozenset[str]:
+        inputs = {each.name for each in self.interface.inputs}
+        return self.table_names.union(self.interface.open_types) - inputs - OPTIONS
+
+    @functools.cached_property
+    def _sparse_indices(self) -> set[str]:
+        return sparse_indices(self.interface, (self.resolved.bindings.tables[name] for name in self.resolved.blocks))
+
+    @functools.cached_property
+    def _is_plain(self) -> bool:
+        """Whether a call that gives only ordinary inputs is answered by this model."""
+        return not (self.uncertain_inputs or self.ambiguities or self._sparse_indices)
 
     def _located(self, error: PerplError) -> PerplError:
         from perplc.support import diagnostics
@@ -133,18 +324,33 @@ class Model:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        return tuple(declared.name for declared in self.interface.inputs if declared.is_given)
+        """The names of the inputs that are not bound."""
+        bound = self.resolved.bindings.inputs
+        return tuple(each.name for each in self.interface.inputs if each.is_given and each.name not in bound)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the tables that the program uses, and of any others that have been bound."""
-        bound = self.resolved.bindings.tables
-        return tuple(each.name for each in self.interface.parameters if each.is_used or each.name in bound)
+        """The names of the tables that the program uses, and of any others that have been given."""
+        given = self.resolved.split.per_row.union(self.resolved.bindings.tables)
+        return tuple(each.name for each in self.interface.parameters if each.is_used or each.name in given)
 
     @property
     def open_types(self) -> dict[str, OpenType]:
-        return {name: names.given for name, names in self.resolved.types.open_types.items()}
+        known = self.resolved.types.open_types
+        return {name: known[name].given for name in self.interface.open_types if name in known}
 
     def packed(self) -> bytes:
-        """The kernel file, without its seal."""
+        """The kernel file, without its seal. It does not record the split."""
         return kernel_file.pack(replace(self.program.contents(), bindings=self.resolved.bindings))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (self.packed(), self.backend, self.resolved.split)
+
+
+def _unpickle(packed: bytes, backend: str, split: Split) -> Model:
+    contents = kernel_file.unpack(packed, "the pickled model")
+    return Model(restore(contents), contents.bindings, backend).split(split)
+
+
+def _without_options(inputs: Mapping[str, Any], encoder: Encoder) -> dict[str, Any]:
+    return {name: value for name, value in inputs.items() if name in encoder.names or name not in OPTIONS}

@@ -7,6 +7,7 @@ then compiled. So this module imports the compiler only on a miss, and llvmlite 
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import threading
@@ -18,6 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from perplc.codegen import large_systems
 from perplc.versions import compiler_version, generator_version, host_version
 from perplc_ir import plan_json
+from perplc_ir.interface import Interface
 from perplc_ir.plan import Plan, Semiring
 from perplc_ir.source import InvalidIR
 from perplc_runtime import kernel_file
@@ -67,13 +69,18 @@ class Program:
     """
 
     soft: tuple[str, ...] = ()
-    """The inputs that are given as `Scores` (see `perplc.soft`)."""
+    """The inputs that are given as `Scores` (see `engine.split`)."""
+
+    per_row: frozenset[str] = frozenset()
+    """The parameters whose tables come with each call. Whatever makes a plan passes this on to the planner."""
 
     is_suspect = False
     """Whether the plan came from a file that is not trusted, so that a failure in running it is the file's."""
 
     lacks_native = False
     """Whether the backend "auto" has found that native code is not available."""
+
+    _is_eager = False
 
     def __init__(self, contents: Contents, compilation: Compilation | None = None) -> None:
         self.origin = contents.origin
@@ -85,6 +92,24 @@ class Program:
         self._compilation = compilation
         self._prepared: dict[Hashable, Any] = {}
         self.numpy_seconds: defaultdict[tuple[str, str], float] = defaultdict(float)
+
+    @property
+    def original(self) -> Program:
+        """The program whose tables are all bound."""
+        return self
+
+    @property
+    def is_eager(self) -> bool:
+        """Whether code is specialised at first need, however small the job."""
+        return self.original._is_eager
+
+    @is_eager.setter
+    def is_eager(self, value: bool) -> None:
+        self.original._is_eager = value
+
+    @functools.cached_property
+    def interface(self) -> Interface:
+        return self.plan().interface
 
     @contextlib.contextmanager
     def blaming_its_file(self) -> Iterator[None]:
@@ -175,11 +200,13 @@ class Program:
     def static_tables(
         self, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table], semiring: Semiring = "sum"
     ) -> dict[int, Table]:
-        """Every static tensor of one of the program's plans."""
+        """Every static tensor of one of the program's plans. Only what depends on a new table is computed again."""
         from perplc_runtime import solver, static
 
+        # The evaluator holds the plan, so no other takes its id.
+        evaluator = self.cached(("static", id(plan), semiring), lambda: static.Evaluator(plan, semiring))
         with solver.using(large_systems.solve):
-            return static.evaluate(plan, sizes, given, semiring)
+            return evaluator.evaluate(sizes, given).tables()
 
     def contents(self) -> Contents:
         """Everything made so far."""

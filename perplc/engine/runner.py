@@ -7,22 +7,25 @@ there can be no native code, it warns once and stays with NumPy.
 
 from __future__ import annotations
 
-import os
+import contextlib
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from perplc.engine.encoding import make_encoder
 from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
+from perplc.engine.threads import thread_count
 from perplc_ir import affine, cost
-from perplc_ir.plan import Given, Plan, Semiring
+from perplc_ir.plan import Given, Plan, Semiring, row_tables
 from perplc_runtime.binding.bindings import Resolved
-from perplc_runtime.binding.bound import BoundPlan, Encoded, Executor
-from perplc_runtime.binding.choose import live_steps
+from perplc_runtime.binding.bound import Accumulated, Accumulation, Accumulator, BadWeight, BoundPlan, Encoded
+from perplc_runtime.binding.choose import TYPICAL_LENGTH, live_steps
+from perplc_runtime.binding.numbers import first_fault
+from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.outputs import Outputs
 from perplc_runtime.support.errors import DataError, NativeUnavailable
-from perplc_runtime.values.names import is_integer, quote
+from perplc_runtime.values.names import LARGEST_SIZE, quote
 from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
@@ -54,37 +57,82 @@ class Runner:
         resolved.require_all()
         self.program, self.name = program, name
         self.plan = plan = program.plan(name, make)
-        sizes = resolved.types.sizes
+        self.sizes = sizes = sizes_for(plan, resolved)
         with program.blaming_its_file():
             tables = self.static_tables(resolved, semiring)
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
             self.encode = make_encoder(program, plan, resolved)
             self.outputs = Outputs(plan, tables, resolved.types)
-        self._executors: dict[str, Executor] = {}
+        self._executors: dict[str, Accumulator] = {}
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
-        return self.program.static_tables(self.plan, resolved.types.sizes, given_tables(self.plan, resolved), semiring)
+        return self.program.static_tables(self.plan, self.sizes, given_tables(self.plan, resolved), semiring)
 
     def run(
         self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"
     ) -> Sequence[dict[int, Table]]:
         """For each call, the returned tensors of the input stage. The static ones are in `bound.tables`."""
         if type(threads) is not int or threads < 1:
-            threads = _thread_count(threads)
-        if type(backend) is str and (executor := self._executors.get(backend)):
-            return executor.run(calls, threads)
-        check_backend(backend)
-        if not calls or not self.bound.live:
-            return [{} for _ in calls]
+            threads = thread_count(threads)
+        try:
+            if type(backend) is str and (executor := self._executors.get(backend)):
+                return executor.run(calls, threads)
+            check_backend(backend)
+            if not calls or not self.bound.live:
+                self._check_weights(calls)
+                return [{} for _ in calls]
+            with self._choosing(calls, backend) as executor:
+                return executor.run(calls, threads)
+        except BadWeight as bad:
+            raise self._in_users_words(bad, calls) from None
+
+    def accumulate(self, calls: Sequence[Encoded], threads: int | None, backend: str, how: Accumulation) -> Accumulated:
+        """Add up a derivative plan's kept tensors over the calls."""
+        threads, backend = thread_count(threads), check_backend(backend)
+        with self.locating(calls), self._choosing(calls, backend if calls and self.bound.live else "numpy") as executor:
+            return executor.accumulate(calls, threads, how)
+
+    @contextlib.contextmanager
+    def _choosing(self, calls: Sequence[Encoded], backend: str) -> Iterator[Accumulator]:
         if backend != "auto":
-            return self.executor(backend).run(calls, threads)
-        if self._is_worth_native(calls):
-            self._executors["auto"] = self.executor("native")
-            return self._executors["auto"].run(calls, threads)
-        start = time.perf_counter()
-        found = self.executor("numpy").run(calls, threads)
-        self.program.numpy_seconds[self.name, self.bound.semiring] += time.perf_counter() - start
-        return found
+            yield self.executor(backend)
+        elif self._is_worth_native(calls):
+            yield self._executors.setdefault("auto", self.executor("native"))
+        else:
+            start = time.perf_counter()
+            yield self.executor("numpy")
+            self.program.numpy_seconds[self.name, self.bound.semiring] += time.perf_counter() - start
+
+    @contextlib.contextmanager
+    def locating(self, calls: Sequence[Encoded]) -> Iterator[None]:
+        """Say which entry an executor's `BadWeight` is."""
+        try:
+            yield
+        except BadWeight as bad:
+            raise self._in_users_words(bad, calls) from None
+
+    def _check_weights(self, calls: Sequence[Encoded]) -> None:
+        """What an executor would have done, if there were a step to run."""
+        for row, call in enumerate(calls if row_tables(self.plan) else ()):
+            for tensor, table in zip(row_tables(self.plan), call.tables):
+                if first_fault(*table):
+                    raise BadWeight(row, tensor)
+
+    def _in_users_words(self, bad: BadWeight, calls: Sequence[Encoded]) -> BadRow:
+        source, table = self.plan.tensors[bad.tensor].source, row_tables(self.plan).index(bad.tensor)
+        assert isinstance(source, Given)
+        index, fault = first_fault(*calls[bad.row].tables[table]) or ((), "the table changed while it was being read")
+        place = self.encode.tables[source.parameter].place_of(source.variant, index) if index else []
+        subject = "input" if source.parameter in self.program.soft else "table for"
+        where = f"in the {subject} `{source.parameter}`" + f", at {place}" * bool(place)
+        return BadRow(bad.row, DataError(f"{where}: {fault}"))
+
+    def settle(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> str:
+        """One executor for all of some calls, since the two round differently. Native code is made now, for workers."""
+        if check_backend(backend) == "numpy" or not self.is_native(calls, backend, passes):
+            return "numpy"
+        self.program.code(self.name, self.bound.semiring)
+        return "native"
 
     def take_options(self, inputs: dict[str, Any], backend: str) -> tuple[int | None, str]:
         """Take `threads` and `backend` out of a call's keywords, unless the program has inputs of those names."""
@@ -102,16 +150,16 @@ class Runner:
         self, call: Encoded, threads: int | None
     ) -> AbstractContextManager[tuple[Workspace, dict[int, Table]]]:
         """Run one call natively, and hold on to its stores."""
-        return cast("NativeExecutor", self.executor("native")).finished(call, _thread_count(threads))
+        return cast("NativeExecutor", self.executor("native")).finished(call, thread_count(threads))
 
-    def executor(self, backend: str) -> Executor:
+    def executor(self, backend: str) -> Accumulator:
         with compiling:
             if backend in self._executors:
                 return self._executors[backend]
             if backend == "native":
-                from perplc_runtime.native import NativeExecutor
+                from perplc.engine.specialising import SpecialisingExecutor
 
-                self._executors[backend] = NativeExecutor(self.program.code(self.name, self.bound.semiring), self.bound)
+                self._executors[backend] = SpecialisingExecutor(self.program, self.name, self.bound)
             else:
                 self._executors[backend] = _OnNumpy(self.program, self.bound)
             return self._executors[backend]
@@ -148,12 +196,21 @@ class _OnNumpy:
         with self._program.blaming_its_file():
             return self._executor.run(calls, threads)
 
+    def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
+        with self._program.blaming_its_file():
+            return self._executor.accumulate(calls, threads, how)
+
+
+def sizes_for(plan: Plan, resolved: Resolved) -> dict[str, int]:
+    """The model's sizes. Any other `Fin` type is of a row table that the plan adds, so each call has its own."""
+    return dict.fromkeys(plan.interface.extents, LARGEST_SIZE) | resolved.types.sizes
+
 
 def given_tables(plan: Plan, resolved: Resolved) -> dict[int, Table]:
     return {
         number: resolved.blocks[tensor.source.parameter][tensor.source.variant]
         for number, tensor in enumerate(plan.tensors)
-        if isinstance(tensor.source, Given)
+        if isinstance(tensor.source, Given) and tensor.stage != "input"
     }
 
 
@@ -163,8 +220,10 @@ def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
 
     def quantity(wanted: cost.Quantity) -> float:
         if isinstance(wanted.of, str):
-            return bound.sizes[wanted.of]
-        return lengths[wanted.of] if wanted.kind == "length" else bound.tables[wanted.of].count_nonzero()
+            return TYPICAL_LENGTH if (size := bound.sizes[wanted.of]) == LARGEST_SIZE else size
+        if wanted.kind == "length":
+            return abs(lengths[wanted.of])
+        return bound.tables[wanted.of].count_nonzero() if wanted.of in bound.tables else TYPICAL_LENGTH
 
     # The plan's time takes the dense side of every choice.
     sides = [(cost.evaluate(dense, quantity), cost.evaluate(sparse, quantity)) for dense, sparse in plan.choices]
@@ -183,11 +242,3 @@ def check_backend(backend: str) -> str:
     if not isinstance(backend, str) or backend not in get_args(Backend):
         raise DataError(f"the backend must be auto, native or numpy, not {quote(backend)}")
     return backend
-
-
-def _thread_count(threads: int | None) -> int:
-    if threads is None:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    if not is_integer(threads) or threads < 1:
-        raise DataError(f"the number of threads must be at least 1, or None for every core, not {quote(threads)}")
-    return int(threads)

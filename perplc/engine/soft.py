@@ -1,156 +1,141 @@
-"""Bind score matrices to a model, which gives a model of the softened program that answers every query as usual.
-
-The softened program is compiled on first use, and its plans are kept with those of the original. The model's own tables
-are shared as they are, and neither checked nor split again.
-"""
+"""Turn uncertain lists into the matrices that a softened program reads: `Scores`, and lists with ambiguous elements."""
 
 from __future__ import annotations
 
-import copy
-from collections import ChainMap
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from perplc.engine.program import WEIGHT, PlanMaker, Program
-from perplc.engine.scores import Scores
-from perplc.rewrites.soft_inputs import row_type, soft_interface, soften
-from perplc_ir import fgg
-from perplc_ir.domains import domain_size, show_domain
-from perplc_ir.plan import Plan, Semiring, Solve
-from perplc_runtime import static
+from perplc_ir.domains import Domain, Product, domain_size, show_domain, variants
+from perplc_ir.interface import Input, Parameter
 from perplc_runtime.binding.bindings import Resolved
-from perplc_runtime.binding.tables import dense_table, joiner, split_table
-from perplc_runtime.kernel_file import Contents
+from perplc_runtime.binding.numbers import NotNumbers, Reals, real_array
+from perplc_runtime.binding.tables import given_blocks, mapping_table
+from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.inputs.row_tables import table_array
+from perplc_runtime.inputs.symbols import Indices, SymbolReader
 from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import Names, quote
+from perplc_runtime.values.placement import place
+from perplc_runtime.values.scores import Scores
 from perplc_runtime.values.types import Types
-from perplc_runtime.weights.table import Floats, Table
-
-if TYPE_CHECKING:
-    from perplc.pipeline import Compilation
-    from perplc_runtime.native import NativeCode
 
 
-class _Evaluation(NamedTuple):
-    sizes: Mapping[str, int]
-    given: Mapping[int, Table]
-    tables: Mapping[int, Table]
+class ScoreReader:
+    """Reads the scores of one soft input, whose elements have this type."""
+
+    def __init__(self, name: str, element: Domain, types: Types) -> None:
+        self.name, self.element, self.types = name, element, types
+        self.width = domain_size(element, types.datatypes, types.sizes)
+
+    def matrix(self, scores: Scores) -> Reals | Log:
+        given, is_log = unwrapped(scores.matrix)
+        try:
+            array = self._array(given, is_log)
+        except DataError as error:
+            raise type(error)(f"in the input `{self.name}`: {error}") from None
+        return Log(array) if is_log else array
+
+    def _array(self, given: Any, is_log: bool) -> Reals:
+        if hasattr(given, "columns") and hasattr(given, "to_dict") and self._has_labels(given):
+            given = given.to_dict("records")
+        if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
+            return dense_rows(Parameter(self.name, (self.element,)), given, is_log, self.types)
+        try:
+            array = real_array(given, is_log)
+            found = f"these have shape {array.shape}"
+        except NotNumbers:
+            array, found = np.zeros(()), f"have {quote(given)}"
+        if array.shape == (0,):
+            return np.zeros((0, self.width))
+        if array.shape[1:] != (self.width,):
+            raise DataError(
+                f"Scores need a row for each element and a column for each of the {self.width:,} values of "
+                f"{show_domain(self.element)}, but {found}"
+            )
+        return table_array(self.name, array, is_log)
+
+    @staticmethod
+    def _has_labels(frame: Any) -> bool:
+        return all(isinstance(label, str) for label in frame.columns)
+
+    def certain(self, encoder: InputEncoder, value: Any) -> Reals:
+        """The scores that stand for an ordinary list. `encoder` is for the input's own type."""
+        indices: Any
+        if encoder.symbols is not None:
+            indices = encoder.indices(value)
+        else:
+            parts, datatypes = variants(self.element, self.types.datatypes), self.types.datatypes
+            places = [place(part, self.element, datatypes, self.types.sizes) for part in parts]
+            links = [number for number, each in enumerate(encoder.variants) if each.children]
+            indices = []
+            for variant, *leaves in encoder.rows(value)[:-1]:
+                offset, strides, _ = places[links.index(variant)]
+                del leaves[encoder.variants[variant].children[0]]
+                indices.append(offset + sum(map(int.__mul__, strides, leaves)))
+        matrix = _zeros(len(indices), self.width)
+        matrix[np.arange(len(indices)), indices] = 1
+        return matrix
 
 
-class SoftProgram(Program):
-    """A view of `original` in which the inputs `soft` are lists of row numbers."""
+def dense_rows(parameter: Parameter, rows: Sequence[Any], is_log: bool, types: Types) -> Reals:
+    """One array of the tables that some mappings spell. Its first axis is the row."""
+    whole, datatypes = Product(parameter.domains), types.datatypes
+    shape = [domain_size(domain, datatypes, types.sizes) for domain in parameter.domains]
+    check_memory(8 * len(rows) * domain_size(whole, datatypes, types.sizes), f"`{parameter.name}` as an array")
+    array = np.full((len(rows), *shape), -np.inf if is_log else 0.0)
+    places = [place(part, whole, datatypes, types.sizes) for part in variants(whole, datatypes)]
+    for number, row in enumerate(rows):
+        table = mapping_table(parameter, datatypes, row.items(), is_log) if hasattr(row, "items") else row
+        for (offset, strides, _), block in zip(places, given_blocks(parameter, table, types)):
+            if np.any(block.exponents):
+                raise DataError(f"a weight for `{parameter.name}` is outside the range of a double; give logarithms")
+            assert block.coordinates is not None
+            array[number].flat[offset + block.coordinates @ np.array(strides, np.int64)] = block.mantissas
+    return array
 
-    def __init__(self, original: Program, soft: tuple[str, ...]) -> None:
-        super().__init__(Contents(original.origin, original.compiler, {}))
-        self.original, self.soft = original, soft
-        self.interface = soft_interface(original.plan().interface, soft)
-        self._latest: dict[tuple[int, str], _Evaluation] = {}
 
-    @property
-    def compilation(self) -> Compilation:
-        if self._compilation is None:
-            compilation = copy.copy(self.original.compilation.reading_once(self.soft))
-            compilation.fgg = compilation.run("soften", fgg.verify, lambda: soften(compilation.fgg, self.soft))
-            vars(compilation).pop("plan", None)
-            self._compilation = compilation
-        return self._compilation
+class Ambiguity:
+    """Reads a list of symbols in which some codes stand for any of several. `meanings` has a row for each code."""
 
-    def plan(self, name: str = WEIGHT, make: PlanMaker | None = None) -> Plan:
-        return self.original.plan(self._stored(name), lambda _: make(self) if make else self.compilation.plan)
-
-    def stored_code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode | None:
-        return self.original.stored_code(self._stored(name), semiring)
-
-    def code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode:
-        return self.original.code(self._stored(name), semiring)
-
-    def static_tables(
-        self, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table], semiring: Semiring = "sum"
-    ) -> dict[int, Table]:
-        """Usually only the scores have changed since the last call, and what they do not reach is as it was then."""
-        last = self._latest.get((id(plan), semiring), _Evaluation({}, {}, {}))
-        resized = {name for name, size in sizes.items() if last.sizes.get(name) != size}
-        kept = {
-            number: table
-            for number, table in last.tables.items()
-            if given.get(number) is last.given.get(number) and resized.isdisjoint(plan.tensors[number].sizes)
+    def __init__(self, declared: Input, resolved: Resolved) -> None:
+        bindings = resolved.bindings
+        self.encoder = encoder = InputEncoder(declared, (), resolved.types, bindings.unknown)
+        assert encoder.symbols is not None and encoder.symbols.names is not None
+        self.size = encoder.symbols.size
+        codes = {
+            code: indices
+            for code, names in bindings.ambiguous.items()
+            if encoder.symbols.get(code) is None and None not in (indices := [*map(encoder.symbols.get, names)])
         }
-        stale = []
-        for group in plan.groups:
-            written, read = static.tensors_of(group)
-            terms = group.terms if isinstance(group, Solve) else ()
-            if not kept.keys() >= written | read or any(size in resized for term in terms for _, size in term.symbols):
-                stale.append(group)
-                for number in written:
-                    kept.pop(number, None)
-        tables = super().static_tables(replace(plan, groups=tuple(stale)), sizes, {**kept, **given}, semiring)
-        self._latest[id(plan), semiring] = _Evaluation(sizes, given, tables)
-        return dict(tables)
+        self.meanings = _zeros(len(codes), self.size)
+        for row, indices in zip(self.meanings, codes.values()):
+            row[indices] = 1
+        encoder.symbols = Names(encoder.symbols.type_name, [*encoder.symbols.names, *codes])
+        encoder.reader = SymbolReader(encoder.symbols, bindings.unknown)
 
-    def _stored(self, name: str) -> str:
-        return f"{name}, with scores for {' '.join(self.soft)}"
+    def read(self, value: Any) -> Any:
+        """`Scores` if the list has a code, and otherwise the list. One that is at fault is left for the encoder."""
+        if isinstance(value, Scores) or getattr(getattr(value, "dtype", None), "kind", "U") not in "USO":
+            return value
+        if isinstance(value, list | tuple) and not set(map(type, value)) <= {str, np.str_}:
+            return value
+        try:
+            indices = self.encoder.indices(value)
+        except DataError as error:
+            raise type(error)(f"in the input `{self.encoder.name}`: {error}") from None
+        return Scores(self._matrix(indices)) if indices.max(initial=0) >= self.size else indices
 
-
-def soft_program(program: Program, names: tuple[str, ...]) -> SoftProgram:
-    return program.cached(("soft", names), lambda: SoftProgram(program, names))
-
-
-def row_numbers(matrices: Mapping[str, Floats]) -> dict[str, Any]:
-    """What the softened program is given in place of each matrix."""
-    return {name: np.arange(len(matrix)) for name, matrix in matrices.items()}
-
-
-def score_matrices(program: Program, resolved: Resolved, inputs: Mapping[str, Any]) -> dict[str, Floats]:
-    """A checked copy of each matrix among the inputs, in the order in which the program declares them."""
-    resolved.require_all()
-    matrices = {}
-    for name in (each.name for each in resolved.interface.inputs if each.is_given):
-        if isinstance(scores := inputs.get(name), Scores):
-            try:
-                matrices[name] = _checked(program, resolved, name, scores.matrix)
-            except DataError as error:
-                raise DataError(f"in the input `{name}`: {error}") from None
-    return matrices
+    def _matrix(self, indices: Indices) -> Reals:
+        matrix, is_code = _zeros(len(indices), self.size), indices >= self.size
+        matrix[~is_code, indices[~is_code]] = 1
+        matrix[is_code] = self.meanings[indices[is_code] - self.size]
+        return matrix
 
 
-def _checked(program: Program, resolved: Resolved, name: str, matrix: Any) -> Floats:
-    parameter, types = soft_program(program, (name,)).interface.parameters[-1], resolved.types
-    element = parameter.domains[1]
-    width = domain_size(element, types.datatypes, types.sizes)
-    if hasattr(matrix, "detach"):
-        matrix = matrix.detach().cpu().double()
-    try:
-        shape = np.shape(matrix)
-    except (ValueError, TypeError, RuntimeError):
-        shape = ()
-    if shape != (0,) and shape[1:] != (width,):
-        raise DataError(
-            f"Scores need a row for each element and a column for each of the {width:,} values of "
-            f"{show_domain(element)}, but {f'these have shape {tuple(shape)}' if shape else f'have {quote(matrix)}'}"
-        )
-    return dense_table(parameter, matrix if shape[0] else np.zeros((0, width)))
-
-
-def bind_scores(original: Program, resolved: Resolved, matrices: Mapping[str, Floats]) -> tuple[Program, Resolved]:
-    """The softened program, and the bindings with these matrices added."""
-    program = soft_program(original, tuple(matrices))
-    types = soft_types(original, resolved, {name: len(matrix) for name, matrix in matrices.items()})
-    scores, joiners = {}, {}
-    for parameter in program.interface.parameters[-len(matrices) :]:
-        scores[parameter.name] = blocks = split_table(parameter, matrices[parameter.name], types)
-        joiners[parameter.name] = joiner(parameter, matrices[parameter.name], blocks, types)
-    bindings = replace(resolved.bindings, tables={**resolved.bindings.tables, **matrices})
-    soft = Resolved(
-        program.interface, bindings, types, {**resolved.blocks, **scores}, (), ChainMap(resolved.joiners, joiners)
-    )
-    return program, soft
-
-
-def soft_types(program: Program, resolved: Resolved, rows: Mapping[str, int]) -> Types:
-    """The model's types, and this many row numbers for each soft input."""
-    numbers = {row_type(name).name: Names(row_type(name).name, count) for name, count in rows.items()}
-    datatypes = soft_program(program, tuple(rows)).interface.datatypes
-    return Types(datatypes, {**resolved.types.open_types, **numbers})
+def _zeros(rows: int, width: int) -> Reals:
+    check_memory(4 * rows * width, "this list as scores")
+    return np.zeros((rows, width), np.float32)

@@ -7,13 +7,16 @@ The seal has shown that the file is as it was written, but not who wrote it. Its
 from __future__ import annotations
 
 import dataclasses
+import math
+
+import numpy as np
 
 from perplc.engine.program import PLAN_FAULTS, WEIGHT, Program, invalid_kernel, restore
 from perplc_ir.domains import Open, Product, Variant, domain_size, variants
 from perplc_ir.interface import Interface
 from perplc_ir.source import require
 from perplc_runtime.binding.bindings import Bindings
-from perplc_runtime.binding.tables import RowBlock, Rows, dense_table, open_types_of
+from perplc_runtime.binding.tables import RowBlock, Rows, check_weights, dense_table, open_types_of
 from perplc_runtime.kernel_file import Contents
 from perplc_runtime.values.names import checked_names
 
@@ -28,7 +31,7 @@ def checked_program(contents: Contents, plan_only: bool) -> Program:
             check_plan(program.plan())
         else:
             program = restore(contents)
-        _check_bindings(program.plan().interface, contents.bindings)
+        _check_bindings(program.interface, contents.bindings)
     except PLAN_FAULTS as error:
         raise invalid_kernel(contents.origin, error) from None
     return program
@@ -39,19 +42,25 @@ def _check_bindings(interface: Interface, bindings: Bindings) -> None:
     parameters = {parameter.name: parameter for parameter in interface.parameters}
     for name, given in (*bindings.open_types.items(), *bindings.inferred.items()):
         checked_names(name, given)
+    declared = {each.name for each in interface.inputs if each.is_given}
+    require(declared.issuperset(bindings.inputs), "an input that the program lacks is bound")
     for name, table in bindings.tables.items():
+        is_log = name in bindings.logs
         if not isinstance(table, Rows):
-            dense_table(parameters[name], table)
+            check_weights(parameters[name], dense_table(parameters[name], table, is_log), is_log)
             continue
         require(list(table.mentions) == open_types_of(parameters[name], datatypes), "a table has the wrong open types")
         require({type(value) for names in table.mentions.values() for value in names} <= {str, int}, "a bad name")
         parts = dict(enumerate(variants(Product(parameters[name].domains), datatypes)))
         for variant, block in table.blocks.items():
             _check_block(block, parts[variant], table, interface)
+            require(
+                (block.weights >= (-math.inf if is_log else 0)).all(), "a table has a weight that is negative or NaN"
+            )
 
 
 def _check_block(block: RowBlock, part: Variant, table: Rows, interface: Interface) -> None:
-    lines, coordinates, weights = block
+    lines, coordinates, weights, exponents = block
     sizes = [
         len(table.mentions[leaf.name]) if isinstance(leaf, Open) else domain_size(leaf, interface.datatypes, {})
         for leaf in part.leaves
@@ -59,4 +68,4 @@ def _check_block(block: RowBlock, part: Variant, table: Rows, interface: Interfa
     require(lines.shape == weights.shape == (len(lines),), "a table's columns differ in length")
     require(coordinates.shape == (len(lines), len(sizes)), "a table has the wrong number of columns")
     require(((coordinates >= 0) & (coordinates < sizes)).all(), "a table has an index out of range")
-    require((weights >= 0).all(), "a table has a weight that is negative or NaN")
+    require(np.shape(exponents) in ((), weights.shape), "a table's columns differ in length")

@@ -20,9 +20,12 @@ from perplc_runtime.binding.bindings import Bindings
 from perplc_runtime.binding.tables import GivenTable, RowBlock, Rows
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.files import unseal
+from perplc_runtime.values.flat import flatten, unflatten
+from perplc_runtime.weights.arrays import from_floats
 
 MAGIC = b"\x89perplc\n"
-FORMAT = 1
+FORMAT = 2
+"""Format 2 added bound inputs, logarithms, weights beyond the doubles and the ways to read words."""
 HEADER_START = len(MAGIC) + 12
 
 
@@ -75,10 +78,19 @@ def pack(contents: Contents) -> bytes:
         return {"shape": values.shape, "data": blob(values.astype(values.dtype.newbyteorder("<")).tobytes())}
 
     def table(given: GivenTable) -> dict[str, Any]:
-        if not isinstance(given, Rows):
+        if isinstance(given, Rows):
+            blocks = [[variant, *map(array, block[: 3 + np.ndim(block[3])])] for variant, block in given.blocks.items()]
+            return {"blocks": blocks, "mentions": given.mentions, "file": given.file}
+        if given.itemsize == 8:
             return {"dense": array(given)}
-        blocks = [[variant, *map(array, block)] for variant, block in given.blocks.items()]
-        return {"blocks": blocks, "mentions": given.mentions, "file": given.file}
+        mantissas, exponents = from_floats(given)
+        return {"dense": array(mantissas), "exponents": array(np.broadcast_to(exponents, given.shape))}
+
+    def part(value: Any) -> Any:
+        if not isinstance(value, np.ndarray):
+            return value
+        dtype = "f8" if value.dtype.kind == "f" else "i8"
+        return array(value.astype(dtype)) | {"type": dtype}
 
     header = {
         "origin": contents.origin._asdict(),
@@ -89,6 +101,10 @@ def pack(contents: Contents) -> bytes:
         "tables": {name: table(given) for name, given in contents.bindings.tables.items()},
         "open_types": contents.bindings.open_types,
         "inferred": contents.bindings.inferred,
+        "logs": sorted(contents.bindings.logs),
+        "inputs": {name: [*map(part, flatten(value))] for name, value in contents.bindings.inputs.items()},
+        "unknown": contents.bindings.unknown,
+        "ambiguous": contents.bindings.ambiguous,
     }
     text = json.dumps(header, separators=(",", ":"), default=dict).encode()
     return b"".join([MAGIC, FORMAT.to_bytes(4, "little"), len(text).to_bytes(8, "little"), text, blobs])
@@ -124,10 +140,16 @@ def _contents(header: dict[str, Any], blobs: memoryview) -> Contents:
         return np.frombuffer(blob(stored["data"]), "<" + dtype).astype(dtype, copy=False).reshape(stored["shape"])
 
     def table(stored: dict[str, Any]) -> GivenTable:
+        if "exponents" in stored:
+            return _long_doubles(array(stored["dense"], "f8"), array(stored["exponents"], "i8"))
         if "dense" in stored:
             return array(stored["dense"], "f8")  # type: ignore[no-any-return]
-        blocks = {variant: RowBlock(*map(array, parts, ("i8", "i8", "f8"))) for variant, *parts in stored["blocks"]}
+        dtypes = "i8", "i8", "f8", "i8"
+        blocks = {variant: RowBlock(*map(array, parts, dtypes)) for variant, *parts in stored["blocks"]}
         return Rows(blocks, {name: tuple(names) for name, names in stored["mentions"].items()}, _text(stored["file"]))
+
+    def part(stored: Any) -> Any:
+        return array(stored, {"f8": "f8", "i8": "i8"}[stored["type"]]) if isinstance(stored, dict) else stored
 
     def open_types(stored: dict[str, Any]) -> dict[str, Any]:
         return {name: given if type(given) is int else tuple(map(_text, given)) for name, given in stored.items()}
@@ -153,8 +175,19 @@ def _contents(header: dict[str, Any], blobs: memoryview) -> Contents:
             {name: table(stored) for name, stored in header["tables"].items()},
             open_types(header["open_types"]),
             open_types(header["inferred"]),
+            frozenset(map(_text, header.get("logs", ()))),
+            {name: unflatten([*map(part, parts)]) for name, parts in header.get("inputs", {}).items()},
+            None if header.get("unknown") is None else _text(header["unknown"]),
+            {code: tuple(map(_text, names)) for code, names in header.get("ambiguous", {}).items()},
         ),
     )
+
+
+def _long_doubles(mantissas: Any, exponents: Any) -> GivenTable:
+    form = np.finfo(np.longdouble)
+    if exponents.min(initial=0) < form.minexp - form.nmant or exponents.max(initial=0) > form.maxexp:
+        raise ValueError("a table has weights beyond this machine's long doubles")
+    return np.asarray(np.ldexp(mantissas.astype(np.longdouble), exponents.astype(np.int32)))
 
 
 def _text(value: Any) -> str:

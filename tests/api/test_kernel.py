@@ -92,7 +92,7 @@ def test_faults_in_a_call_are_named(parser):
         (lambda: parser.batch(SENTENCES), "maps each input"),
         (lambda: parser.batch({"w": SENTENCES}, threads=0), "threads"),
         (lambda: parser(w="a", backend="gpu"), "backend"),
-        (lambda: parser.bind(w=["a"]), "`w` is an input"),
+        (lambda: parser.bind(w=["b"]), "in the input `w`: word 1"),
     ]:
         with pytest.raises(perplc.DataError, match=complaint):
             call()

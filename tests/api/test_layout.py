@@ -38,7 +38,7 @@ LAYERS = {
     "perplc": """versions, support, syntax, types, lower, rewrites, planner, codegen, pipeline, engine, queries,
         batching, formats, api, training draw notebook kernel scores derivations, torch, __init__, cli, __main__""",
     "perplc_runtime": """__init__, support, weights, values, solver, static, binding, inputs, results, exact,
-        numpy_executor native kernel_file""",
+        numpy_executor native kernel_file, fused""",
 }
 PACKAGES = {"perplc": "perplc", "perplc_ir": "ir/perplc_ir", "perplc_runtime": "runtime/perplc_runtime"}
 
@@ -92,7 +92,7 @@ def test_the_irs_import_only_the_standard_library():
 
 
 def test_the_runtime_imports_only_the_plan_side():
-    assert outside("runtime", ["perplc_runtime", "perplc_ir", "numpy", "llvmlite"]) == []
+    assert outside("runtime", ["perplc_runtime", "perplc_ir", "numpy", "llvmlite", "openpyxl"]) == []
     assert [pair for pair in imports("runtime") if pair[1].startswith(COMPILER_IRS)] == []
 
 

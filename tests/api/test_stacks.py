@@ -5,7 +5,7 @@ import pytest
 
 import perplc
 from perplc.api.kernel import model_of
-from perplc.batching.columns import encode_batch
+from perplc.engine.batch import Batch
 from perplc_runtime.inputs.stacks import CallStack
 from plain_loops import sample
 
@@ -17,7 +17,7 @@ def test_a_stack_equals_its_calls(name, value, threads, form):
     _, bindings, inputs = case = sample(name)
     model = perplc.load_kernel(case.path).bind(**bindings)
     columns = {key: [form(row[key]) for row in inputs * 4] for key in inputs[0]}
-    assert isinstance(encode_batch(model_of(model).runner(), columns), CallStack)
+    assert isinstance(Batch.of(model_of(model), columns).calls(model_of(model).runner().encode), CallStack)
     results, singles = model.batch(columns, threads=threads), [model(**row) for row in inputs * 4]
     assert results.log_weight(*value).tolist() == [single.log_weight(*value) for single in singles]
     assert results[2:5].weight().tolist() == [single.weight() for single in singles[2:5]]

@@ -32,7 +32,7 @@ def bound(earlier=None, **given):
 
 
 def table(resolved, name):
-    return resolved.like_table(name, [block.mantissas for block in resolved.blocks[name]])
+    return resolved.like_table(name, [block.floats() for block in resolved.blocks[name]])
 
 
 def open_types(resolved):
@@ -77,7 +77,7 @@ def test_a_table_of_unit_type(given):
         ({"coin": [None, 1]}, "`coin`"),
         ({"coin": {True: math.nan}}, "`coin`.*NaN"),
         ({"coin": {True: "1"}}, "must be a number"),
-        ({"coin": {True: Fraction(1, 10**400)}}, "outside the range"),
+        ({"coin": [1, Fraction(1, 10**5000)]}, "outside the range"),
         ({"coin": {True: 1, "True": 1}}, "twice"),
         ({"coin": [1, 2, 3]}, r"shape \(3,\), but needs \(2,\)"),
         ({"coin": [[1], [2, 3]]}, "rectangular"),
@@ -132,7 +132,7 @@ def test_files_as_people_save_them(tmp_path, name):
         ("S\tEmpty\tabc\n" + TSV, ":1: the weight `abc` is not a number"),
         (TSV + "S\tEmpty\t-1\n", ":4: the weight -1.0 is negative"),
         (TSV + "S\tEmpty\tnan\n", ":4: the weight is NaN"),
-        (TSV + "S\tEmpty\t1e-400\n", ":4: .* outside the range"),
+        (TSV + "S\tEmpty\t-1e-400\n", ":4: .* negative"),
         (TSV + "S\tEmpty\t1,234\n", ":4: the weight 1,234 is ambiguous"),
         ("S;Empty;0,5\nT;Empty;1.234\n", ":2: the weight 1.234 is ambiguous"),
         (TSV + "S\tBinry S S\t1\n", ":4: .*did you mean `Binary`"),

@@ -9,6 +9,8 @@ from typing import Any
 
 from perplc.engine.candidates.search import Search
 from perplc.engine.program import Program
+from perplc.engine.split import weight_plan
+from perplc_ir.affine import INTEGER
 from perplc_ir.domains import axis_length
 from perplc_ir.interface import CANDIDATES
 from perplc_ir.plan import Plan
@@ -33,14 +35,14 @@ class SearchedCall(Encoded):
 
 
 def one_value_plan(program: Program) -> Plan:
-    return program.compilation.comparing_result().plan
+    return weight_plan(program.compilation.comparing_result(), program.per_row)
 
 
 class SearchingEncoder(Encoder):
     """Supplies the input `CANDIDATES`, if the plan has it."""
 
     def __init__(self, program: Program, plan: Plan, resolved: Resolved) -> None:
-        super().__init__(plan, resolved.types)
+        super().__init__(plan, resolved.types, resolved)
         self.program, self.plan, self.resolved = program, plan, resolved
         self.search = Search(program, resolved)
 
@@ -66,7 +68,7 @@ class ListingEncoder(SearchingEncoder):
         call = self.encoded(completed)
         if self._unfoldings(call) <= LARGEST_UNFOLDINGS:
             return call
-        found = completed[CANDIDATES] if CANDIDATES in completed else self.search.results(self.inputs, values)
+        found = completed[CANDIDATES] if CANDIDATES in completed else self.search.results(self.inputs, completed)
         if found is None:
             return call
         from perplc.lower.listing import CANDIDATE
@@ -77,13 +79,13 @@ class ListingEncoder(SearchingEncoder):
 
     @functools.cached_property
     def _one_value(self) -> Encoder:
-        return Encoder(self.program.plan(ONE_VALUE, one_value_plan), self.resolved.types)
+        return Encoder(self.program.plan(ONE_VALUE, one_value_plan), self.resolved.types, self.resolved)
 
     def _unfoldings(self, call: Encoded) -> int:
         sizes = self.resolved.types.sizes
         tensors = [self.plan.tensors[output.tensor] for output in self.plan.outputs]
         return sum(
-            math.prod(call.lengths[number] + 1 for number in tensor.positions)
+            math.prod(call.lengths[number] + 1 for number in tensor.positions if number != INTEGER)
             * math.prod(axis_length(size, sizes) for size in tensor.sizes)
             for tensor in tensors
             if tensor.stage == "input"

@@ -1,28 +1,31 @@
-"""What has been given to `bind` so far, and, once that is everything, the open types and the tables' blocks.
-
-An open type that is not given is the names that the tables mention, in order of first mention; failing those, it has
-the size that the dense tables' shapes imply, or one more than the largest integer mentioned.
-"""
+"""What has been given to `bind` so far, and, once that is everything, the open types and the tables' blocks."""
 
 from __future__ import annotations
 
-import bisect
 import os
 from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import field
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from perplc_ir.domains import Datatypes, Domain, Open, domain_size
-from perplc_ir.interface import Interface, Parameter, node_variants
+import numpy as np
+
+from perplc_ir.domains import INT, Open, show_domain
+from perplc_ir.interface import Input, Interface, Parameter
 from perplc_ir.nodes import dataclass
-from perplc_runtime.binding.tables import GivenTable, Joiner, Rows, joiner, open_types_of, signature, split_table
+from perplc_runtime.binding.axes import Axes, axes_of, open_types_of, signature
+from perplc_runtime.binding.numbers import first_fault, real_array
+from perplc_runtime.binding.sizes import OpenType as OpenType
+from perplc_runtime.binding.sizes import implied_ints, index_sizes, open_type_values, unused_types
+from perplc_runtime.binding.tables import GivenTable, Joiner, Rows, check_weights, copy_of, joiner, split_table
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import compose
-from perplc_runtime.values.names import Names, checked_names, natural, quote, suggestion
-from perplc_runtime.values.types import Types
+from perplc_runtime.values.flat import flatten, unflatten
+from perplc_runtime.values.logs import Log, unwrapped
+from perplc_runtime.values.names import LARGEST_SIZE, Names, checked_names, natural, quote, suggestion
+from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.types import Types, as_int
 from perplc_runtime.weights.table import Floats, Table
-
-OpenType = tuple[str, ...] | int
 
 
 class MissingExtern(DataError):
@@ -31,15 +34,53 @@ class MissingExtern(DataError):
 
 @dataclass(frozen=True, slots=True)
 class Bindings:
-    """`inferred` has the names that earlier tables gave to open types, which a dense table in their place keeps."""
+    """`inferred` has the names that earlier tables gave to open types, which a dense table in their place keeps.
+
+    The tables named in `logs` hold logarithms. `inputs` has a private copy of each input that is bound. `unknown` is
+    the word that stands for any that an input's type lacks, and `ambiguous` has the symbols that each code stands for.
+    """
 
     tables: Mapping[str, GivenTable] = field(default_factory=dict)
     open_types: Mapping[str, OpenType] = field(default_factory=dict)
     inferred: Mapping[str, OpenType] = field(default_factory=dict)
+    logs: frozenset[str] = frozenset()
+    inputs: Mapping[str, Any] = field(default_factory=dict)
+    unknown: str | None = None
+    ambiguous: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+
+
+class RowShape(NamedTuple):
+    """A parameter whose table comes with each call, and those of its axes that have the same length in every call."""
+
+    name: str
+    axes: Axes = ()
+    lengths: tuple[int, ...] = ()
+
+
+class Split(NamedTuple):
+    """What comes with each call beside the inputs. `soft` has the inputs that are given as `Scores`.
+
+    A sparse table has no length of its own, so `least_sizes` lengthens its `Fin` axes as far as the calls need.
+    """
+
+    tables: tuple[RowShape, ...] = ()
+    soft: tuple[str, ...] = ()
+    least_sizes: tuple[tuple[str, int], ...] = ()
+
+    @property
+    def per_row(self) -> frozenset[str]:
+        return frozenset(table.name for table in self.tables)
+
+
+ALL_BOUND = Split()
 
 
 class Resolved(NamedTuple):
-    """`blocks[name][k]` is variant k of a parameter. `missing` describes each extern that is still to be given."""
+    """`blocks[name][k]` is variant k of a parameter. `missing` describes each extern that is still to be given.
+
+    A parameter that comes with each call has no blocks, and its `Fin` types have the largest size that there is.
+    `implied` is as `sizes.implied_ints` gives it.
+    """
 
     interface: Interface
     bindings: Bindings
@@ -47,6 +88,8 @@ class Resolved(NamedTuple):
     blocks: Mapping[str, tuple[Table, ...]]
     missing: tuple[str, ...]
     joiners: MutableMapping[str, Joiner]
+    split: Split = ALL_BOUND
+    implied: Mapping[str, Mapping[int, str]] = MappingProxyType({})
 
     def require_all(self) -> None:
         if self.missing:
@@ -65,28 +108,71 @@ class Resolved(NamedTuple):
             self.joiners[name] = joiner(self.parameter(name), self.bindings.tables[name], self.blocks[name], self.types)
         return self.joiners[name](blocks)
 
+    def copy_of(self, name: str) -> Any:
+        """A bound table in a form that `bind` takes, even if its open types are not settled."""
+        types = self.types if name in self.blocks else None
+        table = copy_of(self.parameter(name), self.bindings.tables[name], types, self.interface.datatypes)
+        return Log(table) if name in self.bindings.logs else table
+
 
 def extend(earlier: Resolved, given: Mapping[str, Any]) -> Bindings:
     """The bindings with more, each of which replaces any of the same name."""
     from perplc_runtime.binding.table_files import given_table
 
-    interface = earlier.interface
+    interface, before = earlier.interface, earlier.bindings
     parameters = {parameter.name: parameter for parameter in interface.parameters}
-    tables, open_types = dict(earlier.bindings.tables), dict(earlier.bindings.open_types)
+    declared = {each.name: each for each in interface.inputs if each.is_given}
+    tables, open_types, inputs = dict(before.tables), dict(before.open_types), dict(before.inputs)
+    logs, fresh = set(before.logs), []
     for name, value in given.items():
         name = compose(name)
         # Types and terms have separate namespaces, so one name can be both.
-        if name in interface.open_types and (name not in parameters or _is_open_type(value)):
+        is_term = name in parameters or name in declared
+        if name in interface.open_types and (not is_term or _is_open_type(value)):
             open_types[name] = _given_type(name, value)
         elif name in parameters:
-            tables[name] = given_table(parameters[name], interface.datatypes, value)
-        elif any(name == declared.name for declared in interface.inputs):
-            raise DataError(f"`{name}` is an input, which is given on each call and not bound")
+            table, is_log = unwrapped(value)
+            tables[name] = given_table(parameters[name], interface.datatypes, table, is_log=is_log)
+            logs = logs | {name} if is_log else logs - {name}
+            fresh.append(parameters[name])
+        elif name in declared:
+            inputs[name] = _given_input(declared[name], value)
         else:
-            known = [*parameters, *interface.open_types]
-            raise DataError(f"the program has no parameter or open type {quote(name)}{suggestion(name, known)}")
-    inferred = {name: names.given for name, names in earlier.types.open_types.items() if name not in open_types}
-    return Bindings(tables, open_types, inferred)
+            known = [*parameters, *interface.open_types, *declared]
+            kinds = "parameter, input or open type" if declared else "parameter or open type"
+            raise DataError(f"the program has no {kinds} {quote(name)}{suggestion(name, known)}")
+    for parameter in fresh if interface.extents else ():
+        if not isinstance(table := tables[parameter.name], Rows):
+            tables[parameter.name] = _without_padding(parameter, table, parameter.name in logs, earlier, inputs)
+    unnamed = (name for name in interface.open_types if name in earlier.types.open_types and name not in open_types)
+    inferred = {name: earlier.types.open_types[name].given for name in unnamed}
+    return Bindings(tables, open_types, inferred, frozenset(logs), inputs, before.unknown, before.ambiguous)
+
+
+def _given_input(declared: Input, value: Any) -> Any:
+    try:
+        if isinstance(value, Scores):
+            matrix, is_log = unwrapped(value.matrix)
+            array = real_array(matrix, is_log)
+            value = Scores(Log(array) if is_log else array)
+        return as_int(value) if declared.type == INT else unflatten(flatten(value))
+    except DataError as error:
+        raise DataError(f"in the input `{declared.name}`: {error}") from None
+
+
+def _without_padding(
+    parameter: Parameter, table: Floats, is_log: bool, earlier: Resolved, inputs: Mapping[str, Any]
+) -> Floats:
+    """A table that has faults is cut to those of its extents that are known, and then must have none."""
+    if first_fault(table, is_log):
+        extents, cuts = earlier.interface.extents, []
+        for domain in axes_of(parameter, table.shape, earlier.interface.datatypes, {}):
+            of, offset = extents[domain.name] if isinstance(domain, Open) and domain.name in extents else ("", 0)
+            number = 0 if of is None else inputs.get(of)
+            cuts.append(slice(max(number + offset, 0) if type(number) is int else None))
+        table = np.ascontiguousarray(table[tuple(cuts)])
+        check_weights(parameter, table, is_log)
+    return table
 
 
 def _is_open_type(value: Any) -> bool:
@@ -101,80 +187,70 @@ def _given_type(name: str, value: Any) -> OpenType:
     return checked_names(name, read_names(value) if isinstance(value, str | os.PathLike) else value)
 
 
-def resolve(interface: Interface, bindings: Bindings) -> Resolved:
-    """Check and split every table whose open types are settled."""
-    datatypes = interface.datatypes
-    bound = [parameter for parameter in interface.parameters if parameter.name in bindings.tables]
-    unbound = [parameter for parameter in interface.parameters if parameter.is_used and parameter not in bound]
-    known = _open_types(interface, bindings, bound)
-    known |= dict.fromkeys(_unused_types(interface, bound).difference(known), ())
-    types = Types(datatypes, {name: Names(name, known[name]) for name in interface.open_types if name in known})
+def resolve(
+    interface: Interface, bindings: Bindings, split: Split = ALL_BOUND, earlier: Resolved | None = None
+) -> Resolved:
+    """Check and split every table whose open types are settled. One that is as it was in `earlier` keeps its blocks."""
+    datatypes, per_row = interface.datatypes, split.per_row
+    tables = {name: table for name, table in bindings.tables.items() if name not in per_row}
+    bound = {parameter: tables[parameter.name] for parameter in interface.parameters if parameter.name in tables}
+    given = tables.keys() | per_row
+    unbound = [parameter for parameter in interface.parameters if parameter.is_used and parameter.name not in given]
+    row_axes = [axis for table in split.tables for axis in zip(table.axes, table.lengths)]
+    known = open_type_values(interface, bindings.open_types, bindings.inferred, bound, tables.values(), row_axes)
+    known |= dict.fromkeys(unused_types(interface, given).difference(known), ())
     # A table that is still to come may mention more names.
     unsettled = {name for parameter in unbound for name in open_types_of(parameter, datatypes)}
     settled = known.keys() - (unsettled - bindings.open_types.keys())
-    blocks = {
-        parameter.name: split_table(parameter, bindings.tables[parameter.name], types)
-        for parameter in bound
-        if settled.issuperset(open_types_of(parameter, datatypes))
+    ready = {
+        parameter: table
+        for parameter, table in bound.items()
+        if settled.issuperset(set(open_types_of(parameter, datatypes)).difference(interface.extents))
     }
+    indices = dict.fromkeys(interface.extents, 0) | index_sizes(interface, ready, known)
+    implied = implied_ints(interface, ready, indices)
+    numbers = {name: max(found) for name, found in implied.items()} | dict(bindings.inputs)
+    for name in sparse_indices(interface, ready.values()):
+        of, offset = interface.extents[name]
+        extent = number + offset if type(number := numbers.get(of or "")) is int else 0
+        indices[name] = min(max(indices[name], extent, dict(split.least_sizes).get(name, 0)), LARGEST_SIZE)
+    for parameter in (parameter for parameter in interface.parameters if parameter.name in per_row):
+        indices |= dict.fromkeys(indices.keys() & open_types_of(parameter, datatypes), LARGEST_SIZE)
+    values = {name: known[name] for name in interface.open_types if name in known} | indices
+    types = Types(datatypes, {name: _names(name, each, earlier) for name, each in values.items()})
+    blocks = {}
+    joiners: dict[str, Joiner] = {}
+    for parameter, table in ready.items():
+        name = parameter.name
+        if earlier and _is_unchanged(parameter, bindings, types, earlier):
+            blocks[name] = earlier.blocks[name]
+            joiners |= {name: earlier.joiners[name]} if name in earlier.joiners else {}
+        else:
+            blocks[name] = split_table(parameter, table, types, name in bindings.logs)
     missing = [f"the parameter {signature(parameter)}" for parameter in unbound]
     missing += [f"the open type `{name}`" for name in interface.open_types if name not in known.keys() | unsettled]
-    return Resolved(interface, bindings, types, blocks, tuple(missing), {})
+    return Resolved(interface, bindings, types, blocks, tuple(missing), joiners, split, implied)
 
 
-def _unused_types(interface: Interface, bound: list[Parameter]) -> set[str]:
-    """The open types of which the program can come by no value, so that it may as well have none."""
-    domains = [domain for each in interface.parameters if each.is_used or each in bound for domain in each.domains]
-    for declared in interface.inputs:
-        for variant in node_variants(declared.type, interface.datatypes) if declared.is_used else ():
-            domains += [leaf for leaf in variant.leaves if isinstance(leaf, Open)]
-    return set(interface.open_types).difference(open_types_of(Parameter("", tuple(domains)), interface.datatypes))
+def sparse_indices(interface: Interface, tables: Iterable[GivenTable]) -> set[str]:
+    """The `Fin` types of the sparse tables."""
+    mentioned = (name for table in tables if isinstance(table, Rows) for name in table.mentions)
+    return {name for name in mentioned if name in interface.extents}
 
 
-def _open_types(interface: Interface, bindings: Bindings, bound: list[Parameter]) -> dict[str, OpenType]:
-    known = dict(bindings.open_types)
-    dense = {parameter: table for parameter in bound if not isinstance(table := bindings.tables[parameter.name], Rows)}
-    sparse = [table for table in bindings.tables.values() if isinstance(table, Rows)]
-    in_dense = {name for parameter in dense for name in open_types_of(parameter, interface.datatypes)}
-    largest: dict[str, int] = {}
-    for name in interface.open_types:
-        if name in known:
-            continue
-        mentioned = [value for table in sparse for value in table.mentions.get(name, ())]
-        names = {compose(value): value for value in reversed(mentioned) if isinstance(value, str)}
-        earlier = bindings.inferred.get(name)
-        if name in in_dense and isinstance(earlier, tuple) and earlier and set(earlier).issuperset(names.values()):
-            known[name] = earlier
-        elif names and len(names) == len({compose(str(value)) for value in mentioned}):
-            known[name] = tuple(dict.fromkeys(names[compose(str(value))] for value in mentioned))
-        elif names:
-            raise DataError(
-                f"the tables mention both names and integers of {name}: give its names to say which is which"
-            )
-        elif any(name in table.mentions for table in sparse):
-            largest[name] = max(map(int, mentioned), default=-1)
-    _add_sizes_from_shapes(interface, {parameter: table.shape for parameter, table in dense.items()}, known)
-    known |= {name: top + 1 if top >= 0 else () for name, top in largest.items() if name not in known}
-    _add_sizes_from_shapes(interface, {parameter: table.shape for parameter, table in dense.items()}, known)
-    return known
+def _names(name: str, values: OpenType, earlier: Resolved | None) -> Names:
+    before = earlier.types.open_types.get(name) if earlier else None
+    return before if before is not None and before.given == values else Names(show_domain(Open(name)), values)
 
 
-def _add_sizes_from_shapes(
-    interface: Interface, shapes: Mapping[Parameter, tuple[int, ...]], known: dict[str, OpenType]
-) -> None:
-    """An axis grows with each open type in it, so its length fixes one of them once the others are known."""
-    datatypes = interface.datatypes
-    axes = [
-        (domain, length, open_types_of(Parameter("", (domain,)), datatypes))
-        for parameter, shape in shapes.items()
-        for domain, length in zip(parameter.domains, shape)
-    ]
-    for _ in interface.open_types:
-        for domain, length, names in axes:
-            if len(unknown := [name for name in names if name not in known]) == 1:
-                sizes = {name: given if isinstance(given, int) else len(given) for name, given in known.items()}
-                known[unknown[0]] = _least_size(unknown[0], domain, length, datatypes, sizes)
-
-
-def _least_size(name: str, domain: Domain, length: int, datatypes: Datatypes, sizes: Mapping[str, int]) -> int:
-    return bisect.bisect_left(range(length), length, key=lambda n: domain_size(domain, datatypes, {**sizes, name: n}))
+def _is_unchanged(parameter: Parameter, bindings: Bindings, types: Types, earlier: Resolved) -> bool:
+    name = parameter.name
+    return (
+        name in earlier.blocks
+        and bindings.tables[name] is earlier.bindings.tables[name]
+        and (name in bindings.logs) == (name in earlier.bindings.logs)
+        and all(
+            types.open_types[each] is earlier.types.open_types[each]
+            for each in open_types_of(parameter, types.datatypes)
+        )
+    )

@@ -1,24 +1,22 @@
-"""Tables as rows of text: a cell for each argument, one for the result, and one for the weight.
+"""Split delimited text into rows of cells, and read a cell as a value or as a weight.
 
-The separator is whichever of tab, semicolon and comma makes the most rows fit. Blank rows are skipped, and so is a
-header with whatever is above it. A row is a header only if it cannot be a mistyped entry, and every other row must be
-an entry, so no weight is dropped in silence.
+The separator is whichever of tab, semicolon and comma makes the most rows end in a number. A cell keeps its quotes
+until it is read, since what they mean depends on its type. `layouts` decides which cells are values and which weights.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from decimal import Decimal, DecimalException
+from typing import Any, NamedTuple
 
 from perplc_ir.domains import BOOL, Data, Datatypes, Domain, Open
-from perplc_ir.interface import Parameter
-from perplc_runtime.binding.tables import signature, sparse_table
-from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.notation import STRING, parse_string, parse_value
 
@@ -26,46 +24,113 @@ SEPARATORS = "\t;,"
 SAMPLE_ROWS = 30
 NUMBER = r"[+-]?(?:(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|(?i:inf|infinity|nan))"
 QUOTED = r'"(?>(?:[^"]+|"")*)"'
-WEIGHT_TITLES = {"weight", "weights", "probability", "prob"}
-MISSING = {"na", "n/a", "#n/a", "null", "none", "nil", "missing", "true", "false"}
+LINES_IN_A_CELL = 100
+"""How far to look for the quote that closes a cell."""
+
+Weight = float | Decimal
+"""A `Decimal` is a number that a double would lose digits of, or turn into 0 or infinity."""
 
 
-def read_rows(
-    parameter: Parameter, datatypes: Datatypes, lines: Sequence[str], file: str
-) -> Iterator[tuple[int, tuple[Any, ...], float]]:
-    """Each entry's line number, values and weight."""
-    width = len(parameter.domains) + 1
-    numbered = [(number, line) for number, line in enumerate(lines, 1) if line.strip(' \t;,"\xa0')]
-    if not numbered:
-        raise DataError(f"{file} is empty: the table for {signature(parameter)} needs a row for each entry")
-    sample = numbered[:SAMPLE_ROWS]
-    separator = max(SEPARATORS, key=lambda mark: _fit([split_row(line, mark) for _, line in sample], width))
-    first = _first_entry([(number, split_row(line, separator)) for number, line in sample], parameter, datatypes, file)
-    rows = [(number, split_row(line, separator)) for number, line in numbered[first:]]
-    weight_of = functools.cache(_weight_reader([cells[-1] for _, cells in rows if cells], separator))
-    readers = [functools.cache(cell_reader(domain, datatypes, separator)) for domain in parameter.domains]
-    for number, cells in rows:
-        try:
-            if len(cells) != width or "" in cells:
-                raise DataError(_wrong_cells(cells, parameter))
-            yield number, tuple([read(cell) for read, cell in zip(readers, cells)]), weight_of(cells[-1])
-        except DataError as error:
-            raise DataError(f"{file}:{number}: {error}") from None
+class Row(NamedTuple):
+    """The cells are trimmed but still quoted, and the empty ones at the end are left out."""
+
+    line: int
+    cells: list[str]
+
+
+class Sheet(NamedTuple):
+    """The rows of a file that are not blank."""
+
+    file: str
+    rows: list[Row]
+    separator: str
+
+
+def split_text(text: str, file: str, width: int) -> Sheet:
+    """`width` is the number of cells in an entry, which settles the separator of a file with very few rows."""
+    lines = text.split("\n")
+    sample = list(filter(_has_cells, lines[: 100 * SAMPLE_ROWS]))[:SAMPLE_ROWS]
+    if all(map(_is_spaced_numbers, sample)) and all(map(_is_spaced_numbers, filter(_has_cells, lines))):
+        return Sheet(file, [Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()], "\t")
+    separator = max(SEPARATORS, key=lambda mark: _fit([split_row(line, mark) for line in sample], width))
+    return Sheet(file, [row for row in _rows(lines, separator, file) if any(map(unquoted, row.cells))], separator)
+
+
+def _has_cells(line: str) -> bool:
+    return bool(line.strip(' \t;,"\xa0'))
+
+
+def _is_spaced_numbers(line: str) -> bool:
+    """As `numpy.savetxt` writes them. A single space before three digits may be grouping them."""
+    return bool(re.fullmatch(rf" *{NUMBER}(?: +{NUMBER})* *", line)) and not re.fullmatch(r"\d{1,3}( \d{3})+\S*", line)
+
+
+def _fit(rows: list[list[str]], width: int) -> tuple[int, ...]:
+    ended = [cells for cells in rows if len(cells) > 1 and is_number(cells[-1])]
+    if ended:
+        return len(ended), len(ended) == 1 and len(ended[0]) == width
+    return 0, sum(len(cells) == width for cells in rows), sum(map(len, rows))
+
+
+def _rows(lines: list[str], separator: str, file: str) -> Iterator[Row]:
+    end = 0
+    while end < len(lines):
+        start, line = end, lines[end]
+        end += 1
+        cells = split_row(line, separator)
+        if '"' in line and (whole := _csv_record(lines, start, cells, separator, file)):
+            cells, end = whole
+        yield Row(start + 1, cells)
+
+
+def _csv_record(
+    lines: list[str], start: int, alone: list[str], separator: str, file: str
+) -> tuple[list[str], int] | None:
+    """The cells and the end of a row in which quotes hide a line break or a tab. `alone` is its first line's cells.
+
+    A quote can also be part of a word, as in a list of tokens. Then the line is a whole row without the next.
+    """
+    opened = [cell for cell in alone if cell.startswith('"') and not re.fullmatch(f"{QUOTED}|{STRING}", cell)]
+    cell = rf' *{QUOTED} *|(?! *")[^{separator}\n]*'
+    text = "\n".join(lines[start : start + LINES_IN_A_CELL]) if opened else ""
+    if not opened or not (found := re.match(rf"(?:(?:{cell}){separator})*+(?:{cell})(?=\n|\Z)", text)):
+        return None
+    cells = _trimmed(re.findall(rf"({cell}){separator}", found[0] + separator))
+    breaks = found[0].count("\n")
+    if not breaks:
+        # Of two words that are quotes, neither opens a cell.
+        return None if opened[0] == '"' else (cells, start + 1)
+    if len(alone) == len(cells) and is_number(alone[-1]):
+        if separator == "\t" or opened[0] == '"':
+            return None
+        warn(
+            f"{file}:{start + 1}: a quote opens a cell that goes on to line {start + 1 + breaks}. "
+            'If the quote is part of a name, write that name in quotes, with "" for the quote'
+        )
+    return cells, start + 1 + breaks
 
 
 def split_row(line: str, separator: str) -> list[str]:
-    """The cells, trimmed but still quoted, without the empty ones at the end."""
     if separator == "\t" or not ('"' in line or "(" in line):
-        cells = [cell.strip() for cell in line.split(separator)]
-    else:
-        # A value that was typed by hand may hold the separator in its own quotes or parentheses.
-        bare = rf'(?>(?:{STRING}|\((?>(?:{STRING}|[^()"]+|\([^()]*\))*)\)|[^{separator}])*)'
-        cells = [
-            cell.strip() for cell in re.findall(rf"( *{QUOTED} *(?={separator})|{bare}){separator}", line + separator)
-        ]
+        return _trimmed(line.split(separator))
+    # A value that was typed by hand may hold the separator in its own quotes or parentheses.
+    bare = rf'(?>(?:{STRING}|\((?>(?:{STRING}|[^()"]+|\([^()]*\))*)\)|[^{separator}])*)'
+    return _trimmed(re.findall(rf"( *{QUOTED} *(?={separator})|{bare}){separator}", line + separator))
+
+
+def _trimmed(parts: Sequence[str]) -> list[str]:
+    cells = [cell.strip() for cell in parts]
     while cells and not cells[-1]:
         cells.pop()
     return cells
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def unquoted(cell: str) -> str:
+    return cell[1:-1].replace('""', '"').strip() if cell.startswith('"') and re.fullmatch(QUOTED, cell) else cell
 
 
 def cell_reader(domain: Domain, datatypes: Datatypes, separator: str | None = None) -> Callable[[str], Any]:
@@ -73,122 +138,88 @@ def cell_reader(domain: Domain, datatypes: Datatypes, separator: str | None = No
     is_name = isinstance(domain, Open) or (
         isinstance(domain, Data) and domain != BOOL and not any(case.fields for case in datatypes[domain.name])
     )
+    parse = _read_index if is_fin(domain) else read_name if is_name else parse_value
 
     def read(cell: str) -> Any:
         # Between tabs, a quoted name follows the rules of values; a spreadsheet doubles the quotes that it keeps.
-        if separator and not (separator == "\t" and is_name and re.fullmatch(STRING, cell)):
-            cell = _unquoted(cell)
+        if separator and not (separator == "\t" and is_name and _is_json_string(cell)):
+            cell = unquoted(cell)
         if not cell:
             raise DataError("a cell is empty")
-        return read_name(cell) if is_name else parse_value(cell)
+        return parse(cell)
 
     return read
 
 
+def is_fin(domain: Domain) -> bool:
+    return isinstance(domain, Open) and domain.name.startswith("Fin ")
+
+
+def _read_index(cell: str) -> int:
+    if not (found := re.fullmatch(r"([0-9]{1,18})(?:[.,]0*)?", cell)):
+        raise DataError(f"a `Fin` axis has whole numbers from 0, not {quote(cell)}")
+    return int(found[1])
+
+
+def _is_json_string(cell: str) -> bool:
+    return cell.startswith('"') and bool(re.fullmatch(STRING, cell)) and "\n" not in cell and "\t" not in cell
+
+
 def read_name(cell: str) -> str:
-    return parse_string(cell) if cell.startswith('"') and re.fullmatch(STRING, cell) else cell
+    return parse_string(cell) if _is_json_string(cell) else cell
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell is meant as a number, though it may not be a valid one."""
+    cell = unquoted(cell).replace(",", ".").replace("\u2212", "-")
+    return bool(_NUMBER_LIKE.fullmatch(cell))
+
+
+_NUMBER_LIKE = re.compile(rf"(?:{NUMBER}|-?[0-9][0-9/.\s]*)\s?%?")
 
 
 def parse_weight(text: str) -> float | None:
     """A decimal or a fraction, or None. One that a double would turn into 0 or infinity is an error."""
-    if found := re.fullmatch(r"([0-9]{1,300}) */ *(0*[1-9][0-9]{0,299})", text):
-        return int(found[1]) / int(found[2])
-    if not re.fullmatch(NUMBER, text):
-        return None
-    weight = float(text)
-    if abs(weight) in (0, math.inf) and re.match(r"[+-]?[0.]*[1-9]", text):
+    weight = parse_wide_weight(text)
+    if isinstance(weight, Decimal) and abs(float(weight)) in (0, math.inf):
         raise DataError(f"the weight {quote(text)} is outside the range of a double")
-    return weight
+    return None if weight is None else float(weight)
 
 
-def _unquoted(cell: str) -> str:
-    return cell[1:-1].replace('""', '"').strip() if cell.startswith('"') and re.fullmatch(QUOTED, cell) else cell
+def parse_wide_weight(text: str) -> Weight | None:
+    """A decimal of any size or a fraction, or None."""
+    if not re.fullmatch(NUMBER, text):
+        found = re.fullmatch(r"([0-9]{1,300}) */ *(0*[1-9][0-9]{0,299})", text)
+        return int(found[1]) / int(found[2]) if found else None
+    weight = float(text)
+    if sys.float_info.min <= abs(weight) < math.inf or not re.match(r"[+-]?[0.]*[1-9]", text):
+        return weight
+    try:
+        return Decimal(text)
+    except DecimalException:
+        raise DataError(f"the weight {quote(text)} is out of range") from None
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(rf"{NUMBER}|[0-9][0-9/.\s]*", _unquoted(cell).replace(",", ".")))
-
-
-def _is_entry(cells: list[str], width: int) -> bool:
-    return len(cells) == width and _is_number(cells[-1])
-
-
-def _has_weight(cells: list[str], width: int) -> bool:
-    """Whether a row may be an entry, if perhaps one with its cells out of order."""
-    return len(cells) >= width and any(map(_is_number, cells))
-
-
-def _fit(rows: list[list[str]], width: int) -> tuple[int, int, int]:
-    entries = sum(_is_entry(cells, width) for cells in rows)
-    return entries, 0 if entries else sum(len(cells) == width for cells in rows), 0 if entries else sum(map(len, rows))
-
-
-def _first_entry(rows: list[tuple[int, list[str]]], parameter: Parameter, datatypes: Datatypes, file: str) -> int:
-    """How many of the first rows are a header, or a title."""
-    width = len(parameter.domains) + 1
-    above = list(itertools.takewhile(lambda row: not _has_weight(row[1], width), rows))
-    for count, (line, cells) in enumerate(above, 1):
-        named = [_unquoted(cell).lower() in WEIGHT_TITLES for cell in cells]
-        if len(cells) == width and named[-1]:
-            return count
-        if len(cells) >= width and any(named):
-            raise DataError(f"{file}:{line}: {_row_form(parameter)}, but the header has {', '.join(map(quote, cells))}")
-    for count, (_, cells) in enumerate(above, 1):
-        if _is_header(cells, parameter, datatypes):
-            return count
-    # With no header, a title is set off by a blank line, and is too short to be an entry that lacks a cell.
-    is_set_off = 0 < len(above) < len(rows) and rows[len(above)][0] > above[-1][0] + 1
-    if is_set_off and all(len(cells) < width - 1 for _, cells in above):
-        return len(above)
-    return len(list(itertools.takewhile(lambda row: row[1] and re.match("# |sep=", row[1][0]), above)))
-
-
-def _is_header(cells: list[str], parameter: Parameter, datatypes: Datatypes) -> bool:
-    if len(cells) != len(parameter.domains) + 1:
-        return False
-    title = _unquoted(cells[-1])
-    if not title[:1].isalpha() or title.lower() in MISSING or re.search(r"\.[0-9]", title):
-        return False
-    if all(isinstance(domain, Open) for domain in parameter.domains):
-        return True
-    with contextlib.suppress(DataError):
-        key = [cell_reader(domain, datatypes, ",")(cell) for domain, cell in zip(parameter.domains, cells)]
-        sparse_table(parameter, datatypes, [(0, key, 1.0)])
-        return False
-    return True
-
-
-def _weight_reader(column: list[str], separator: str) -> Callable[[str], float]:
-    """A mark with three digits after it may group thousands, so the rest of the column must say what it is."""
-    cells = {_unquoted(cell) for cell in column}
-    grouped = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
+def weight_reader(column: Iterable[str], separator: str) -> Callable[[str], Weight]:
+    """A mark with three digits after it may group thousands, so the other weights must say what it is."""
+    cells = set(map(unquoted, column))
+    grouped = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
     certain = {mark for cell in cells if not grouped(cell) for mark in ".," if mark in cell}
     if not certain:
         certain = {"," if separator == ";" and any("," in cell for cell in cells) else "."}
 
-    def read(cell: str) -> float:
-        cell = _unquoted(cell)
+    @functools.cache
+    def read(cell: str) -> Weight:
+        cell = unquoted(cell).replace("\u2212", "-")
         if grouped(cell) and certain != {cell[-4]}:
             raise DataError(f"the weight {cell} is ambiguous: write {cell[:-4]}{cell[-3:]} or {cell[:-4]}.{cell[-3:]}0")
-        if found := re.fullmatch(r"([1-9][0-9]{0,2}(?:([.,\s])[0-9]{3})(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?", cell):
+        if found := re.fullmatch(r"-?([1-9][0-9]{0,2}(?:([.,\s])[0-9]{3})(?:\2[0-9]{3})*)((?!\2)[.,][0-9]+)?", cell):
             # Spaces, a repeated mark, or a second kind of mark can only be grouping digits.
             is_grouped = found[3] or found[2].isspace() or cell.count(found[2]) > 1
             cell = cell.replace(found[2], "") if is_grouped else cell
-        weight = parse_weight(cell.replace(",", "."))
+        weight = parse_wide_weight(re.sub(r"(?<=[0-9])\s?%$", "e-2", cell.replace(",", ".")))
         if weight is None:
             raise DataError(f"the weight {quote(cell)} is not a number")
         return weight
 
     return read
-
-
-def _wrong_cells(cells: list[str], parameter: Parameter) -> str:
-    width = len(parameter.domains) + 1
-    if len(cells) == width:
-        return f"cell {cells.index('') + 1} is empty"
-    return f"{_row_form(parameter)}, but this has {len(cells)}" + "; is a cell empty?" * (len(cells) == width - 1)
-
-
-def _row_form(parameter: Parameter) -> str:
-    before = "the result" if len(parameter.domains) == 1 else "each argument, then the result"
-    return f"a row for {signature(parameter)} has {len(parameter.domains) + 1} cells ({before}, then the weight)"

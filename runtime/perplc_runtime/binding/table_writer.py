@@ -3,6 +3,8 @@
 `.npy` and `.json` keep an array an array, and `.json` keeps a mapping as nested objects. `.tsv` and `.csv` have a
 header and a row for each entry: all of a mapping's, and an array's nonzero ones. A cell never starts with a character
 that would make a spreadsheet evaluate it, or loses its quotes to one: such a name is quoted and escaped.
+
+A weight beyond the range of a double is written as a decimal. An array cannot hold one, and is then refused.
 """
 
 from __future__ import annotations
@@ -21,18 +23,20 @@ import numpy as np
 from perplc_ir.domains import Product, domain_values, variants
 from perplc_ir.interface import Parameter
 from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.binding.delimited import is_fin
 from perplc_runtime.binding.tables import Rows, table_shape
+from perplc_runtime.support.decimals import decimal_text
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.files import atomic_file, write_atomically
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.support.text import FilePath, checked_path
 from perplc_runtime.values.notation import show_value
 from perplc_runtime.values.placement import place
-from perplc_runtime.weights.table import Floats
+from perplc_runtime.weights.table import Floats, Table
 
 SUFFIXES = (".tsv", ".csv", ".json", ".npy")
 
-Entry = tuple[list[str], float]
+Entry = tuple[list[str], str]
 
 
 def write_table(path: FilePath, resolved: Resolved, name: str) -> None:
@@ -55,7 +59,7 @@ def write_table(path: FilePath, resolved: Resolved, name: str) -> None:
 def table_text(resolved: Resolved, name: str, separator: str = "\t") -> str:
     parameter = resolved.parameter(name)
     header = [*(f"argument {number}" for number in range(1, len(parameter.domains))), "result", "weight"]
-    rows = [header, *([*map(_inert, cells), repr(weight)] for cells, weight in entries(parameter, resolved))]
+    rows = [header, *([*map(_inert, cells), weight] for cells, weight in entries(parameter, resolved))]
     if separator == "\t":
         return "".join("\t".join(row) + "\n" for row in rows)
     text = io.StringIO()
@@ -64,13 +68,15 @@ def table_text(resolved: Resolved, name: str, separator: str = "\t") -> str:
 
 
 def entries(parameter: Parameter, resolved: Resolved) -> Iterator[Entry]:
-    """Each entry's values as text, with its weight."""
+    """Each entry's values and its weight, as text."""
     types, domains = resolved.types, parameter.domains
-    table = resolved.bindings.tables[parameter.name]
-    if isinstance(table, Rows):
-        weights = [block.mantissas for block in resolved.blocks[parameter.name]]
-        for key, weight in resolved.like_table(parameter.name, weights).items():
-            yield [show_value(*cell, types) for cell in zip(key if len(domains) > 1 else [key], domains)], weight
+    parts = [block.normalized() for block in resolved.blocks[parameter.name]]
+    mantissas = resolved.like_table(parameter.name, [mantissas for mantissas, _ in parts])
+    exponents = resolved.like_table(parameter.name, [exponents.astype(float) for _, exponents in parts])
+    if isinstance(mantissas, dict):
+        for key, mantissa in mantissas.items():
+            cells = [show_value(*cell, types) for cell in zip(key if len(domains) > 1 else [key], domains)]
+            yield cells, decimal_text(mantissa, int(exponents[key]))
         return
     texts = [
         [
@@ -79,8 +85,12 @@ def entries(parameter: Parameter, resolved: Resolved) -> Iterator[Entry]:
         ]
         for axis in domains
     ]
-    for index, weight in zip(np.argwhere(table).tolist(), table[table != 0].tolist()):
-        yield [axis[number] for axis, number in zip(texts, index)], weight
+    mantissas, exponents = (array.reshape(list(map(len, texts))) for array in (mantissas, exponents))
+    written = mantissas != 0
+    if any(map(is_fin, domains)):
+        written.flat[-1:] = True  # The last entry shows how long the axes are.
+    for index, mantissa, exponent in zip(np.argwhere(written).tolist(), mantissas[written], exponents[written]):
+        yield [axis[number] for axis, number in zip(texts, index)], decimal_text(mantissa, int(exponent))
 
 
 def _inert(cell: str) -> str:
@@ -88,27 +98,35 @@ def _inert(cell: str) -> str:
 
 
 def _dense(parameter: Parameter, resolved: Resolved) -> Floats:
-    table, types = resolved.bindings.tables[parameter.name], resolved.types
-    if not isinstance(table, Rows):
-        return table
+    types, blocks = resolved.types, resolved.blocks[parameter.name]
+    weights = [_doubles(block, parameter) for block in blocks]
+    if not isinstance(resolved.bindings.tables[parameter.name], Rows):
+        return np.asarray(resolved.like_table(parameter.name, weights))
     shape, whole = table_shape(parameter, types), Product(parameter.domains)
     MEMORY.check(8 * math.prod(shape), f"as a dense array (.tsv would be sparse), `{parameter.name}` needs")
     array = np.zeros(shape)
-    for part, block in zip(variants(whole, types.datatypes), resolved.blocks[parameter.name]):
+    for part, block, doubles in zip(variants(whole, types.datatypes), blocks, weights):
         offset, strides, _ = place(part, whole, types.datatypes, types.sizes)
         assert block.coordinates is not None
-        array.flat[offset + block.coordinates @ np.array(strides, np.int64)] = block.mantissas
+        array.flat[offset + block.coordinates @ np.array(strides, np.int64)] = doubles
     return array
 
 
+def _doubles(block: Table, parameter: Parameter) -> Floats:
+    doubles = block.floats()
+    if not all(map(np.array_equal, Table(block.shape, doubles).normalized(), block.normalized())):
+        raise DataError(f"`{parameter.name}` has weights beyond the range of a double: save it as .tsv or .csv")
+    return doubles
+
+
 def _json_text(parameter: Parameter, resolved: Resolved) -> str:
-    table = resolved.bindings.tables[parameter.name]
-    if not isinstance(table, Rows):
-        return json.dumps(table.tolist()) + "\n"
+    if not isinstance(resolved.bindings.tables[parameter.name], Rows):
+        return json.dumps(_dense(parameter, resolved).tolist()) + "\n"
     nested: dict[str, Any] = {}
     for cells, weight in entries(parameter, resolved):
         inner = nested
         for cell in cells[:-1]:
             inner = inner.setdefault(cell, {})
-        inner[cells[-1]] = weight if math.isfinite(weight) else "inf"
-    return json.dumps(nested, indent=1) + "\n"
+        inner[cells[-1]] = weight
+    # The weights went in as strings, since `json` writes no number beyond a double.
+    return re.sub(r'(?m): "([0-9][0-9.e+-]*)"(,?)$', r": \1\2", json.dumps(nested, indent=1)) + "\n"

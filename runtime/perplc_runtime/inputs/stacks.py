@@ -5,104 +5,164 @@ Each stack is also an ordinary sequence of calls or of their tables, for the cod
 
 from __future__ import annotations
 
+import bisect
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from perplc_ir.interface import FIRST_LEAF
-from perplc_runtime.binding.bound import Encoded, RowColumn
-from perplc_runtime.inputs.encoder import SHORT, Column, Encoder, InputEncoder
-from perplc_runtime.support.errors import DataError
+from perplc_runtime.binding.bound import Encoded, RowColumn, RowTable
+from perplc_runtime.inputs.columns import Column
+from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.weights.table import Floats, Integers, Table
-from perplc_runtime.weights.wide import Wide
-
-T = TypeVar("T")
 
 FEWEST_CALLS = 4
 
 
-class _Stack(Sequence[T]):
-    def __init__(self, count: int, item: Callable[[int], T]) -> None:
-        self._places, self._item = range(count), item
+class BadRow(DataError):
+    """An error that one of some calls is to blame for. It reads as that error, for a caller that has only one call."""
+
+    def __init__(self, row: int, error: PerplError) -> None:
+        super().__init__(row, error)
+        self.row, self.error = row, error
+
+    def __str__(self) -> str:
+        return str(self.error)
+
+
+class CallStack(Sequence[Encoded]):
+    """`lengths` has a row for each call. A column is its input's number, and entries for all the calls.
+
+    `starts` says where each call's entries begin, for each input. By default they lie end to end, but calls may also
+    share them. `tables` has a column for each row table.
+    """
+
+    def __init__(
+        self,
+        lengths: Integers,
+        columns: Sequence[tuple[int, Column]],
+        tables: Sequence[RowColumn] = (),
+        starts: Integers | None = None,
+    ) -> None:
+        self.lengths, self.columns, self.tables = lengths, columns, tables
+        self.starts = np.cumsum(lengths + 1, axis=0) - (lengths + 1) if starts is None else starts
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return self.take(index)
+        lengths, starts = self.lengths[index].tolist(), self.starts[index].tolist()
+        columns = tuple(whole[starts[of] : starts[of] + lengths[of] + 1] for of, whole in self.columns)
+        return Encoded(tuple(lengths), columns, tuple(RowTable(row_array(t, index), t.is_log) for t in self.tables))
+
+    def take(self, rows: Any) -> CallStack:
+        """The calls at a slice or at some indices. They share this stack's memory."""
+        tables = [
+            each._replace(addresses=each.addresses[rows], shapes=each.shapes[rows], strides=each.strides[rows])
+            for each in self.tables
+        ]
+        return CallStack(self.lengths[rows], self.columns, tables, self.starts[rows])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only what these calls read is sent, and what they all share is sent once."""
+        starts, columns = np.zeros_like(self.starts), []
+        for of, whole in self.columns:
+            sizes, own = self.lengths[:, of] + 1, self.starts[:, of]
+            if own.any():
+                starts[:, of] = np.cumsum(sizes) - sizes
+                columns.append((of, whole[np.arange(sizes.sum()) + np.repeat(own - starts[:, of], sizes)]))
+            else:
+                columns.append((of, whole[: sizes.max(initial=0)]))
+        tables = []
+        for each in self.tables:
+            places = np.column_stack([each.addresses, each.shapes, each.strides])
+            _, firsts, rows = np.unique(places, axis=0, return_index=True, return_inverse=True)
+            tables.append(([RowTable(row_array(each, row), each.is_log) for row in firsts], rows.reshape(-1)))
+        return _unpickled, (self.lengths, columns, tables, starts)
+
+
+def _unpickled(lengths: Integers, columns: Any, tables: Any, starts: Integers) -> CallStack:
+    described = [(row_column(distinct), rows) for distinct, rows in tables]
+    spread = [
+        each._replace(addresses=each.addresses[rows], shapes=each.shapes[rows], strides=each.strides[rows])
+        for each, rows in described
+    ]
+    return CallStack(lengths, columns, spread, starts)
+
+
+class _Memory:
+    """NumPy makes an array of this, and the array keeps the owner alive."""
+
+    def __init__(self, interface: dict[str, Any], owner: object) -> None:
+        self.__array_interface__, self.owner = interface, owner
+
+
+def row_array(column: RowColumn, row: int) -> NDArray[np.floating[Any]]:
+    """One call's table, in the column's own memory."""
+    dtype, shape = np.dtype(np.float32 if column.is_single else np.float64), tuple(column.shapes[row].tolist())
+    if 0 in shape:
+        return np.zeros(shape, dtype)
+    place = {"data": (int(column.addresses[row]), False), "strides": tuple(column.strides[row].tolist())}
+    return np.asarray(_Memory({"version": 3, "typestr": dtype.str, "shape": shape, **place}, column.owner))
+
+
+def row_column(tables: Sequence[RowTable]) -> RowColumn:
+    """The tables must be of one kind, and have as many axes as each other."""
+    arrays = [table.values for table in tables]
+    size = len(arrays), arrays[0].ndim if arrays else 0
+    return RowColumn(
+        np.array([array.ctypes.data for array in arrays], np.int64),
+        np.array([array.shape for array in arrays], np.int64).reshape(size),
+        np.array([array.strides for array in arrays], np.int64).reshape(size),
+        any(array.itemsize == 4 for array in arrays[:1]),
+        any(table.is_log for table in tables[:1]),
+        arrays,
+    )
+
+
+class TableStack(Sequence[dict[int, Table]]):
+    """`vectors` has, for tensors of at most one axis, a row of mantissas and one exponent for each call."""
+
+    def __init__(
+        self, count: int, tables: Callable[[int], dict[int, Table]], vectors: Mapping[int, tuple[Floats, Integers]]
+    ) -> None:
+        self._places, self._tables, self.vectors = range(count), tables, vectors
 
     def __len__(self) -> int:
         return len(self._places)
 
     def __getitem__(self, index: Any) -> Any:
         places = self._places[index]
-        return self._item(places) if isinstance(places, int) else [*map(self._item, places)]
+        if isinstance(places, int):
+            return self._tables(places)
+        vectors = {number: (weights[index], powers[index]) for number, (weights, powers) in self.vectors.items()}
+        return TableStack(len(places), lambda row: self._tables(places[row]), vectors)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return list, (self[:],)
+        return TableStack, (len(self), list(self).__getitem__, self.vectors)
 
 
-class CallStack(_Stack[Encoded]):
-    """`lengths` has a row for each call. A column is its input's number, and every call's entries end to end.
+def joined_tables(parts: Sequence[Sequence[Mapping[int, Table]]]) -> Sequence[Mapping[int, Table]]:
+    """Several batches' tables end to end, as a stack if they all are."""
+    stacks = [part for part in parts if isinstance(part, TableStack)]
+    if len(stacks) < len(parts) or any(stack.vectors.keys() != stacks[0].vectors.keys() for stack in stacks):
+        return [tables for part in parts for tables in part]
+    firsts = [0, *itertools.accumulate(map(len, stacks))]
 
-    `starts` says where each call's entries begin, for each input. `tables` has a column for each row table.
-    """
+    def tables(row: int) -> Any:
+        return stacks[(part := bisect.bisect_right(firsts, row) - 1)][row - firsts[part]]
 
-    def __init__(
-        self, lengths: Integers, columns: Sequence[tuple[int, Column]], tables: Sequence[RowColumn] = ()
-    ) -> None:
-        self.lengths, self.columns, self.tables = lengths, columns, tables
-        self.starts = starts = np.cumsum(lengths + 1, axis=0) - (lengths + 1)
-
-        def call(row: int) -> Encoded:
-            own, first = lengths[row].tolist(), starts[row].tolist()
-            return Encoded(tuple(own), tuple(whole[first[of] : first[of] + own[of] + 1] for of, whole in columns))
-
-        super().__init__(len(lengths), call)
-
-
-class TableStack(_Stack[dict[int, Table]]):
-    """`vectors` has, for tensors of at most one axis, a row of mantissas and one exponent for each call."""
-
-    def __init__(
-        self, count: int, tables: Callable[[int], dict[int, Table]], vectors: Mapping[int, tuple[Floats, Integers]]
-    ) -> None:
-        super().__init__(count, tables)
-        self.vectors = vectors
-
-    def entries(self, tensor: int, index: tuple[int, ...]) -> list[Wide]:
-        mantissas, exponents = self.vectors[tensor]
-        column = mantissas[:, index[0] if index else 0]
-        return list(zip(column.tolist(), np.where(column > 0, exponents, 0).tolist()))
+    vectors = {
+        number: (np.concatenate(weights), np.concatenate(powers))
+        for number in stacks[0].vectors
+        for weights, powers in [zip(*(stack.vectors[number] for stack in stacks))]
+    }
+    return TableStack(firsts[-1], tables, vectors)
 
 
 def lengths_of(calls: Sequence[Encoded]) -> list[tuple[int, ...]]:
     return [*map(tuple, calls.lengths.tolist())] if isinstance(calls, CallStack) else [call.lengths for call in calls]
-
-
-def stack_calls(encoder: Encoder, values: Mapping[str, Sequence[Any]]) -> CallStack | None:
-    """Encode short lists of symbols all at once. None for anything else, and for a fault, which needs its row."""
-    if type(encoder) is not Encoder or not values or values.keys() != {each.name for each in encoder.inputs}:
-        return None
-    lengths, columns = [], []
-    for number, each in enumerate(encoder.inputs):
-        if (found := _stack_input(each, values[each.name])) is None:
-            return None
-        lengths.append(found[0])
-        columns += [(number, found[1])] * len(each.wanted)
-    return CallStack(np.stack(lengths, axis=1), columns)
-
-
-def _stack_input(encoder: InputEncoder, rows: Sequence[Any]) -> tuple[Integers, Column] | None:
-    if len(rows) < FEWEST_CALLS or encoder.symbols is None or not set(encoder.wanted) <= {FIRST_LEAF}:
-        return None
-    kinds = set(map(type, rows))
-    are_indices = kinds == {np.ndarray} and len(forms := {(row.ndim, row.dtype) for row in rows}) == 1
-    if not (kinds <= {list, tuple} or (are_indices and all(ndim == 1 and dtype.kind in "iu" for ndim, dtype in forms))):
-        return None
-    lengths = np.fromiter(map(len, rows), np.int64, len(rows))
-    if lengths.max() > SHORT:
-        return None
-    try:
-        indices = encoder.indices(np.concatenate(rows) if are_indices else [*itertools.chain.from_iterable(rows)])
-    except DataError:
-        return None
-    column = np.zeros(len(indices) + len(rows), np.int32)
-    column[np.arange(len(indices)) + np.repeat(np.arange(len(rows)), lengths)] = indices
-    return lengths, column

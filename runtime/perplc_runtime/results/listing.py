@@ -140,12 +140,12 @@ class _Values:
 
 
 def _code(number: int, values: list[tuple[tuple[int | None, ...], tuple[int, ...]]]) -> Iterator[int]:
-    """On the stack a case is itself and a value still to be spelled is its number's complement."""
-    waiting = [~number]
+    """On the stack, a value that is still to be spelled is its number in a tuple."""
+    waiting: list[int | tuple[int]] = [(number,)]
     while waiting:
-        if (item := waiting.pop()) >= 0:
+        if isinstance(item := waiting.pop(), int):
             yield item
         else:
-            layer, parts = values[~item]
+            layer, parts = values[item[0]]
             gaps = reversed(parts)
-            waiting += [~next(gaps) if case is None else case for case in reversed(layer)]
+            waiting += [(next(gaps),) if case is None else case for case in reversed(layer)]

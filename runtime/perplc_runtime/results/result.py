@@ -9,13 +9,15 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from perplc_runtime.inputs.stacks import TableStack
+from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.inputs.stacks import joined_tables, lengths_of
 from perplc_runtime.results.outputs import Outputs, Tables
 from perplc_runtime.support.errors import DataError, QueryError
 from perplc_runtime.values.notation import parse_value, show_value
+from perplc_runtime.values.subnormals import keeping_subnormals
 from perplc_runtime.values.types import Code
 from perplc_runtime.weights import wide
-from perplc_runtime.weights.table import Floats
+from perplc_runtime.weights.table import Floats, Table
 from perplc_runtime.weights.wide import Wide
 
 
@@ -56,10 +58,12 @@ class Result(Mapping[Any, float]):
         self._listing = outputs.listed(tables, lengths) if outputs.must_list else None
         self._divisor: Wide | None = None
 
+    @keeping_subnormals
     def weight(self, value: Any = ALL) -> float:
         """The weight of a value, or with no argument the total."""
         return wide.to_float(self.wide_weight(value))
 
+    @keeping_subnormals
     def log_weight(self, value: Any = ALL) -> float:
         """The natural logarithm of `weight(value)`."""
         return wide.to_log(self.wide_weight(value))
@@ -77,13 +81,30 @@ class Result(Mapping[Any, float]):
             weight = outputs.weight_at(self._tables, read_value(value, outputs, outputs.place))
         return wide.divide(weight, self._divisor) if self._divisor else weight
 
+    @keeping_subnormals
     def items(self) -> list[tuple[Any, float]]:  # type: ignore[override]
         """Each value of nonzero weight with its weight, in canonical order."""
         return [(value, wide.to_float(weight)) for value, weight in self._entries()]
 
+    @keeping_subnormals
     def log_items(self) -> list[tuple[Any, float]]:
         """`items`, with the weights' logarithms."""
         return [(value, wide.to_log(weight)) for value, weight in self._entries()]
+
+    @keeping_subnormals
+    def array(self) -> Floats:
+        """The weight of every value of a finite type, in canonical order."""
+        return self._dense().floats()
+
+    @keeping_subnormals
+    def log_array(self) -> Floats:
+        """The natural logarithms of `array()`."""
+        return self._dense().logs()
+
+    def _dense(self) -> Table:
+        mantissas, exponents = self._outputs.dense([self._tables]).normalized()
+        divisor, power = self._divisor or wide.ONE
+        return Table(mantissas.shape[1:], mantissas[0] / divisor, exponents[0] - power)
 
     def rows(self) -> Iterator[Row]:
         """`items`, with the values as text."""
@@ -91,6 +112,7 @@ class Result(Mapping[Any, float]):
         for value, weight in self._entries():
             yield Row(show_value(value, domain, types), wide.to_float(weight), wide.to_log(weight))
 
+    @keeping_subnormals
     def normalized(self) -> Result:
         """The same values, with weights that sum to 1."""
         total = self.wide_weight()
@@ -145,39 +167,55 @@ class Result(Mapping[Any, float]):
 
 
 class Results(Sequence[Result]):
-    """The results of a batch, in the order of its inputs."""
+    """The results of a batch, in the order of its inputs. `calls` is needed if the results have to be listed."""
 
-    def __init__(self, outputs: Outputs, tables: Sequence[Tables], lengths: Sequence[tuple[int, ...]]) -> None:
+    def __init__(self, outputs: Outputs, tables: Sequence[Tables], calls: Sequence[Encoded] = ()) -> None:
         self._outputs = outputs
         self._tables = tables
-        self._lengths = lengths
-        self._made = [Result(outputs, *call) for call in zip(tables, lengths)] if outputs.must_list else None
+        self._made = [Result(outputs, *call) for call in zip(tables, lengths_of(calls))] if outputs.must_list else None
 
+    @keeping_subnormals
     def weight(self, value: Any = ALL) -> Floats:
         """For each input, the weight of a value, or with no argument the total."""
-        return np.array([*map(wide.to_float, self._wide_weights(value))], np.float64)
+        return self._weights(value).floats()
 
+    @keeping_subnormals
     def log_weight(self, value: Any = ALL) -> Floats:
         """The natural logarithms of `weight(value)`."""
-        return np.array([*map(wide.to_log, self._wide_weights(value))], np.float64)
+        return self._weights(value).logs()
 
-    def _wide_weights(self, value: Any) -> list[Wide]:
-        if self._made is not None:
-            return [result.wide_weight(value) for result in self._made]
+    @keeping_subnormals
+    def array(self) -> Floats:
+        """A row for each input, with the weight of every value of a finite type in canonical order."""
+        return self._dense().floats()
+
+    @keeping_subnormals
+    def log_array(self) -> Floats:
+        """The natural logarithms of `array()`."""
+        return self._dense().logs()
+
+    def _weights(self, value: Any) -> Table:
         outputs, stack = self._outputs, self._tables
-        place = outputs.only_place if value is ALL else read_value(value, outputs, outputs.place)
-        if place and isinstance(stack, TableStack) and place[0] in stack.vectors:
-            return stack.entries(*place)
-        return [*map(outputs.total, stack)] if value is ALL else [outputs.weight_at(tables, place) for tables in stack]
+        if self._made is not None:
+            return _as_table([result.wide_weight(value) for result in self._made])
+        if value is ALL:
+            return outputs.totals(stack) or _as_table([*map(outputs.total, stack)])
+        place = read_value(value, outputs, outputs.place)
+        return outputs.weights_at(stack, place) or _as_table([outputs.weight_at(tables, place) for tables in stack])
+
+    def _dense(self) -> Table:
+        return self._outputs.dense(self._tables)
 
     @overload
     def __getitem__(self, index: int) -> Result: ...
     @overload
     def __getitem__(self, index: slice) -> Results: ...
     def __getitem__(self, index: int | slice) -> Result | Results:
-        if isinstance(index, slice):
-            return Results(self._outputs, self._tables[index], self._lengths[index])
-        return Result(self._outputs, self._tables[index]) if self._made is None else self._made[index]
+        if not isinstance(index, slice):
+            return Result(self._outputs, self._tables[index]) if self._made is None else self._made[index]
+        part = Results(self._outputs, self._tables[index])
+        part._made = self._made and self._made[index]
+        return part
 
     def __len__(self) -> int:
         return len(self._tables)
@@ -193,19 +231,17 @@ class Results(Sequence[Result]):
         return f"<Results for {len(self):,} input{'s' * (len(self) != 1)}>"
 
 
-class GatheredResults(Results):
-    """The results of a batch whose inputs were not all run by one bound plan."""
+def joined(parts: Sequence[Results]) -> Results:
+    """The results of a batch that was run in parts, of which there is at least one."""
+    whole = Results(parts[0]._outputs, joined_tables([part._tables for part in parts]))
+    if whole._made is not None:
+        whole._made = [result for part in parts for result in part]
+    return whole
 
-    _made: list[Result]
 
-    def __init__(self, results: Sequence[Result]) -> None:
-        self._made = list(results)
-
-    def __getitem__(self, index: Any) -> Any:
-        return GatheredResults(self._made[index]) if isinstance(index, slice) else self._made[index]
-
-    def __len__(self) -> int:
-        return len(self._made)
+def _as_table(weights: Sequence[Wide]) -> Table:
+    mantissas, exponents = zip(*weights) if weights else ((), ())
+    return Table((len(weights),), np.array(mantissas, np.float64), np.array(exponents, np.int64))
 
 
 def read_value(value: Any, outputs: Outputs, convert: Any) -> Any:

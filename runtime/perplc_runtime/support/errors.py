@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-OUT_OF_RANGE = "a weight is out of range: its binary exponent is beyond 2^48"
+OUT_OF_RANGE = "a weight is out of range: its binary exponent is beyond 2^52"
 UNSOLVED = (
     "a recursion is too close to diverging for its weight to be found in double precision; "
     "if it is linear, exact arithmetic (--exact) can solve it"

@@ -83,6 +83,19 @@ class Booleans(Names):
         return int(value) if isinstance(value, bool | np.bool_) else super().get(value)
 
 
+class Indices(Names):
+    """A `Fin` type whose size is not known yet: it numbers the integers that a table mentions, as they come."""
+
+    def __init__(self, type_name: str) -> None:
+        super().__init__(type_name, ())
+
+    def find(self, value: Any) -> int:
+        number = natural(value) if isinstance(value, str) else value
+        if number is None or not is_integer(number) or not 0 <= number < LARGEST_SIZE:
+            raise DataError(f"a value of {self.type_name} is an integer from 0, not {quote(value)}")
+        return self.index.setdefault(int(number), len(self.index))
+
+
 class Mentions(Names):
     """An open type that is not known yet: it numbers whatever a table mentions, as it comes."""
 
@@ -95,6 +108,20 @@ class Mentions(Names):
                 raise DataError(f"a value of {self.type_name} is a name or an integer from 0, not {quote(value)}")
             value = str(value) if isinstance(value, str) else int(value)
         return self.index.setdefault(value, len(self.index))
+
+
+class Mentioned(Names):
+    """The names and integers that one table has mentioned, in its own order."""
+
+    def __init__(self, type_name: str, values: Sequence[str | int]) -> None:
+        super().__init__(type_name, len(values))
+        self._values, self._numbers = values, {value: number for number, value in enumerate(values)}
+
+    def value(self, number: int) -> Any:
+        return self._values[number]
+
+    def get(self, value: Any) -> int | None:
+        return self._numbers.get(value)
 
 
 def checked_names(type_name: str, given: Any) -> tuple[str, ...] | int:

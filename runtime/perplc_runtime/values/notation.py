@@ -12,7 +12,7 @@ import json
 import re
 from typing import Any
 
-from perplc_ir.domains import Data, Domain, Open, field_domains
+from perplc_ir.domains import Data, Domain, Integer, Open, field_domains
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import compose
 from perplc_runtime.values.names import quote
@@ -79,6 +79,8 @@ def show_value(value: Any, domain: Domain, types: Types) -> str:
 def _layer(value: Any, domain: Domain, is_field: bool, types: Types) -> list[str | tuple[Any, Domain, bool]]:
     if isinstance(domain, Open):
         return [show_name(value) if isinstance(value, str) else str(value)]
+    if isinstance(domain, Integer):
+        return [f"({value})" if is_field and value < 0 else str(value)]
     if chain := types.chain(domain):
         if chain.element is None:
             return [str(value)]

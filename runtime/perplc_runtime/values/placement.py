@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc_ir.domains import Data, Datatypes, Domain, Product, Variant, domain_size, field_domains
+from perplc_ir.domains import Data, Datatypes, Domain, Open, Product, Variant, domain_size, field_domains
 
 
 class Placement(NamedTuple):
@@ -36,9 +36,11 @@ def place(variant: Variant, domain: Domain, datatypes: Datatypes, sizes: Mapping
     while waiting:
         pattern, part, stride = waiting.pop()
         if isinstance(pattern, int):
-            strides[pattern] = stride
+            strides[pattern] += stride
             continue
-        if isinstance(part, Data):
+        if isinstance(part, Open):
+            offset += stride * pattern.case
+        elif isinstance(part, Data):
             earlier = datatypes[part.name][: pattern.case]
             offset += stride * sum(domain_size(Product(case.fields), datatypes, sizes) for case in earlier)
         for field, inner in reversed(list(zip(pattern.fields, field_domains(part, pattern.case, datatypes)))):

@@ -1,6 +1,6 @@
 """Values in Python, read and made by their types.
 
-    Bool: True    tuple: ("A", False)    constructor: "A" or ("Binary", "NP", "VP")    list: any sequence    Nat: 3
+    Bool: True    tuple: ("A", False)    constructor: "A" or ("Binary", "NP", "VP")    list: any sequence    Nat, Int: 3
 
 `Types.opener` takes one layer off a value, and everything else that reads values is built on it. A value's *code* is
 the case number of each of its parts in preorder. It is flat, so it can be hashed however deep the value is, and codes
@@ -20,6 +20,7 @@ from perplc_ir.domains import (
     Data,
     Datatypes,
     Domain,
+    Integer,
     Node,
     Open,
     Pattern,
@@ -98,6 +99,8 @@ class Types:
         if domain not in self._openers:
             if (names := self.names(domain)) is not None:
                 self._openers[domain] = lambda value: (names.find(value), ())
+            elif isinstance(domain, Integer):
+                self._openers[domain] = lambda value: (as_int(value), ())
             elif isinstance(domain, Product):
                 self._openers[domain] = lambda value: (0, _components(value, domain))
             else:
@@ -111,10 +114,10 @@ class Types:
         return self._splitter(domain)[0]
 
     def _splitter(self, domain: Domain) -> tuple[Splitter, int]:
-        if isinstance(domain, Open) or (isinstance(domain, Data) and is_enumeration(self.datatypes[domain.name])):
+        is_listed = isinstance(domain, Data) and is_enumeration(self.datatypes[domain.name])
+        if is_listed or isinstance(domain, Open | Integer):
             names = self.names(domain)
-            assert names is not None
-            find = names.find
+            find = as_int if names is None else names.find
 
             def split_leaf(value: Any, leaves: list[Any]) -> int:
                 leaves.append(find(value))
@@ -186,7 +189,7 @@ class Types:
         if (names := self.names(domain)) is not None:
             return names.value(case)
         if not isinstance(domain, Data):
-            return tuple(fields)
+            return case if isinstance(domain, Integer) else tuple(fields)
         name = self.datatypes[domain.name][case].name
         return (name, *fields) if fields else name
 
@@ -195,6 +198,18 @@ def is_sequence(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, tuple | list | Sequence) and not isinstance(value, str)
+
+
+def spelled_letters(value: Any) -> str | None:
+    """The text of bytes, or of one of Biopython's sequences or records. None for any other value."""
+    if isinstance(value, bytes | bytearray):
+        return value.decode(errors="replace")
+    if not any(kind.__module__ in ("Bio.Seq", "Bio.SeqRecord") for kind in type(value).__mro__):
+        return None
+    try:
+        return bytes(getattr(value, "seq", value)).decode(errors="replace")
+    except (ValueError, TypeError):
+        raise DataError("the sequence's letters are not defined") from None
 
 
 def _keep(value: Any, leaves: list[Any]) -> int:
@@ -269,6 +284,22 @@ def _chain_opener(domain: Data, chain: Chain, by_name: Opener, datatypes: Dataty
         return chain.link, fields
 
     return open_natural if chain.element is None else open_list
+
+
+def as_int(value: Any) -> int:
+    """An `Int`, from an integer, an array or a tensor that is just one, or a numeral."""
+    number = value
+    if isinstance(value, str):
+        text = value.strip()
+        number = natural(text.removeprefix("-"))
+        number = -number if number and text[0] == "-" else number
+    elif getattr(value, "ndim", None) == 0 and not np.ma.is_masked(value):
+        number = value.item()
+    if not is_integer(number):
+        raise DataError(f"an Int is a whole number, not {quote(value)}")
+    if not -(2**63) <= number < 2**63:
+        raise DataError(f"an Int must fit in 64 bits, which {quote(number)} does not")
+    return int(number)
 
 
 def as_natural(value: Any) -> int | None:

@@ -1,4 +1,4 @@
-"""`Scores`: a list whose elements are uncertain. This module is all that a call without one has to import."""
+"""`Scores`: a list whose elements are uncertain."""
 
 from __future__ import annotations
 
@@ -8,8 +8,9 @@ from typing import Any
 class Scores:
     """In place of a list: `matrix[i, k]` weighs the k-th value, in canonical order, as the list's element i.
 
-    Each mention of the input then draws a list of its own, of that length, weighted by the product of its elements'
-    scores. A run that never mentions it has no score. The matrix is checked and copied by the call that it is given to.
+    The matrix may be a `Log`, or have a mapping from values to weights for each row. Each mention of the input draws a
+    list of its own, of that length, weighted by the product of its elements' scores. A run that never mentions the
+    input has no score.
     """
 
     __slots__ = ("matrix",)

@@ -1,0 +1,221 @@
+"""`Batch`: the rows of a batch, and the one model that answers them all.
+
+The columns are kept in the form that they came in, so any plan can encode them without Python running for each row.
+If an input has `Scores` in some rows, its ordinary lists become scores too, so that one plan serves the whole batch.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from perplc.engine.columns import batch_columns
+from perplc.engine.model import Model
+from perplc_ir.interface import Parameter
+from perplc_runtime.binding.axes import open_types_of
+from perplc_runtime.binding.bound import Encoded, RowColumn
+from perplc_runtime.binding.tables import Rows
+from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.inputs.encoder import Encoder, row_of
+from perplc_runtime.inputs.row_tables import TableColumn, is_array, table_array, table_column, zeros_of
+from perplc_runtime.inputs.stacks import BadRow, CallStack
+from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.values.logs import Log, unwrapped
+from perplc_runtime.values.scores import Scores
+
+
+class Batch:
+    """A column is a list, an array or a `TableColumn`. `places` has each row's index in the user's batch.
+
+    That is None for a single call, whose errors name no row.
+    """
+
+    def __init__(self, model: Model, columns: Mapping[str, Any], count: int, places: Sequence[int] | None) -> None:
+        self.model, self.columns, self.count, self.places = model, columns, count, places
+
+    @classmethod
+    def of(cls, model: Model, given: Any, count: int | None = None) -> Batch:
+        """From a mapping of names to columns, or a data frame. `count` is the number of rows if there is no column."""
+        if isinstance(given, Batch):
+            return given
+        columns, rows = batch_columns(given)
+        count = rows if columns or count is None else count
+        with cls(model, {}, count, range(count)).naming_rows():
+            model = _read_columns(model.split(model.resolved.split._replace(tables=(), soft=())), columns, count)
+        return cls(model.long_enough(lambda encoder: encoder.stack(columns, count)), columns, count, range(count))
+
+    @classmethod
+    def single(cls, model: Model, inputs: dict[str, Any]) -> Batch:
+        """One call. `threads` and `backend` must have been taken out of its inputs."""
+        model, inputs = model.for_call(inputs)
+        columns: dict[str, Any] = {name: [value] for name, value in inputs.items()}
+        for name in model.program.per_row.intersection(inputs):
+            table, is_log = unwrapped(inputs[name])
+            columns[name] = TableColumn([table_array(name, table, is_log)], is_log)
+        return cls(model, columns, 1, None)
+
+    def __len__(self) -> int:
+        return self.count
+
+    @property
+    def first(self) -> int:
+        return int(self.places[0]) if self.places is not None and self.count else 0
+
+    def row(self, number: int) -> dict[str, Any]:
+        return row_of(self.columns, number)
+
+    def take(self, rows: Any) -> Batch:
+        """The rows at a slice or at some indices."""
+        columns = {name: _taken(column, rows) for name, column in self.columns.items()}
+        places = _taken(range(self.count) if self.places is None else self.places, rows)
+        return Batch(self.model, columns, len(places), None if self.places is None else places)
+
+    def is_log(self, name: str) -> bool:
+        """Whether a parameter's table, bound or not, holds logarithms."""
+        column = self.columns.get(name)
+        return column.is_log if isinstance(column, TableColumn) else name in self.model.resolved.bindings.logs
+
+    def table(self, name: str) -> Any:
+        """The numbers in a column of tables or of scores, in the form that `zeros` gives for it."""
+        return self.columns[name].arrays
+
+    def calls(self, encoder: Encoder, extra: Mapping[str, Any] = MappingProxyType({})) -> Sequence[Encoded]:
+        """The rows, encoded for a plan of `model`. `extra` has columns for the inputs and tables that the plan adds."""
+        with self.naming_rows():
+            return encoder.stack({**self.columns, **extra}, self.count)
+
+    def zeros(
+        self, encoder: Encoder, calls: Sequence[Encoded], names: Collection[str], dtype: Any = np.float64
+    ) -> tuple[dict[int, RowColumn], dict[str, Any]]:
+        """Room for the adjoints of some row tables: by tensor as an executor takes it, and by name as a column.
+
+        A table that has no column gets a list of arrays, each with an axis for every domain and no padding.
+        """
+        lengths = (
+            calls.lengths if isinstance(calls, CallStack) else np.array([call.lengths for call in calls], np.int64)
+        )
+        into: dict[int, RowColumn] = {}
+        arrays = {}
+        for name in names:
+            table = encoder.tables[name]
+            if name in self.columns:
+                column = self.columns[name].zeros(dtype)
+            else:
+                column = TableColumn(zeros_of([*map(table.shape, lengths.tolist())], dtype))
+            arrays[name] = column.arrays
+            into.update(zip(encoder.tensors[name], table.stack(column, lengths) if len(calls) else ()))
+        return into, arrays
+
+    @contextlib.contextmanager
+    def naming_rows(self) -> Iterator[None]:
+        """Say which row a `BadRow` is."""
+        try:
+            yield
+        except BadRow as bad:
+            if self.places is None:
+                raise bad.error from None
+            raise _at_row(bad.error, self.places[bad.row]) from None
+
+
+def _at_row(error: PerplError, row: int) -> PerplError:
+    place = f"at index {row} of the batch"
+    if len(error.args) == 1 and str(error) == error.args[0]:
+        return type(error)(f"{place}, {error}")
+    # This one shows a place in the source, on lines of its own.
+    return DataError(f"{place}:\n{error}")
+
+
+def _taken(column: Any, rows: Any) -> Any:
+    if isinstance(column, TableColumn):
+        return column.take(rows)
+    return column[rows] if isinstance(rows, slice) or hasattr(column, "ndim") else [column[row] for row in rows]
+
+
+def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
+    """Bring the columns of tables and of scores into their final form, and give the model for that split."""
+    for name, value in model.uncertain_inputs.items():
+        columns.setdefault(name, [value] * count)
+    for name in model.ambiguities.keys() & columns.keys():
+        columns[name] = _each_row(model.ambiguities[name].read, columns[name])
+    soft, sparse = [], []
+    shapes: dict[str, tuple[int, ...] | None] = {}
+    for name, column in columns.items():
+        if name not in model.table_names:
+            if isinstance(column, Log):
+                raise DataError(f"`{name}` is not a table, so its column cannot be a `Log`")
+            soft += [name] * (isinstance(column, list) and Scores in map(type, column))
+        elif isinstance(rows := unwrapped(column)[0], list) and not _are_arrays(rows):
+            sparse.append(name)
+            shapes[name] = None
+        else:
+            columns[name] = table_column(name, column)
+            shapes[name] = _first_shape(columns[name])
+    model = model.for_rows(shapes, soft)
+    for name in sparse:
+        columns[name] = table_column(name, _dense_column(model, model.resolved.parameter(name), columns[name]))
+    for name in model.program.soft:
+        columns[name] = table_column(name, _score_column(model, name, columns[name]))
+    return model
+
+
+def _are_arrays(rows: list[Any]) -> bool:
+    return set(map(type, rows)) <= {np.ndarray, list, float} or all(map(is_array, rows))
+
+
+def _first_shape(column: TableColumn) -> tuple[int, ...] | None:
+    if isinstance(column.arrays, list):
+        return column.arrays[0].shape if column.arrays else None
+    return column.arrays.shape[1:]
+
+
+def _each_row(read: Any, values: Any) -> list[Any]:
+    found: list[Any] = []
+    try:
+        found.extend(map(read, values))
+    except DataError as error:
+        raise BadRow(len(found), error) from None
+    return found
+
+
+def _dense_column(model: Model, parameter: Parameter, column: Any) -> list[Any]:
+    """Mappings, files and the texts of values, as arrays."""
+    from perplc.engine.soft import dense_rows
+    from perplc_runtime.binding.table_files import given_table
+
+    model.resolved.require_all()
+    interface, (rows, are_logs) = model.interface, unwrapped(column)
+
+    def read(value: Any) -> Any:
+        given, is_log = unwrapped(Log(value) if are_logs else value)
+        table = given_table(parameter, interface.datatypes, given, is_log=is_log)
+        if isinstance(table, Rows):
+            if interface.extents.keys() & open_types_of(parameter, interface.datatypes):
+                raise DataError(f"`{parameter.name}` has a `Fin` axis, so in a batch its tables must be arrays")
+            table = dense_rows(parameter, [table], is_log, model.resolved.types)[0]
+        return Log(table) if is_log else table
+
+    return _each_row(read, rows)
+
+
+def _score_column(model: Model, name: str, values: list[Any]) -> list[Any]:
+    reader, resolved = model.score_reader(name), model.resolved
+    declared = next(each for each in model.program.original.interface.inputs if each.name == name)
+    encoder = model.cached(
+        ("list", name), lambda: InputEncoder(declared, (), resolved.types, resolved.bindings.unknown)
+    )
+    are_logs = any(isinstance(value, Scores) and isinstance(value.matrix, Log) for value in values)
+
+    def read(value: Any) -> Any:
+        if isinstance(value, Scores):
+            return reader.matrix(value)
+        try:
+            matrix = reader.certain(encoder, value)
+        except DataError as error:
+            raise type(error)(f"in the input `{name}`: {error}") from None
+        return Log(np.where(matrix, np.float32(0), np.float32(-np.inf))) if are_logs else matrix
+
+    return _each_row(read, values)

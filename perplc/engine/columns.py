@@ -1,0 +1,58 @@
+"""Read a batch as users give it into equally long columns: lists, arrays, and columns of tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.values.logs import Log, unwrapped
+from perplc_runtime.values.names import quote
+from perplc_runtime.values.types import spelled_letters
+
+
+def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
+    """The columns of a mapping or a data frame, and the number of rows. A column may still be in a `Log`."""
+    if not isinstance(given, Mapping):
+        if not hasattr(given, "columns"):
+            raise DataError(f"a batch maps each input's name to a list of values, but this is {quote(given)}")
+        if len(set(names := list(given.columns))) < len(names):
+            raise DataError("the data frame has two columns of one name")
+        given = {name: given[name] for name in names}
+    labels = next((column for column in given.values() if isinstance(column, Mapping)), {})
+    columns, counts = {}, {}
+    for name, column in given.items():
+        column, is_log = unwrapped(column)
+        if type(column) is not list and (type(column) is not np.ndarray or column.dtype.kind not in "iuf"):
+            column = _column(name, column, labels)
+        if getattr(column, "ndim", 1) == 0:
+            raise _not_a_column(name, column)
+        columns[name], counts[name] = Log(column) if is_log else column, len(column)
+    if len(set(counts.values())) > 1:
+        listed = " and ".join(f"`{name}` has {count:,}" for name, count in counts.items())
+        raise DataError(f"a batch needs as many values of one input as of another, but {listed}")
+    return columns, next(iter(counts.values()), 0)
+
+
+def _column(name: str, given: Any, labels: Mapping[Any, Any]) -> Any:
+    if isinstance(given, Mapping):
+        # As `frame.to_dict()` gives it: the keys are the labels of the rows.
+        if given.keys() != labels.keys():
+            raise DataError(f"the columns are mappings, but the rows of `{name}` do not have the labels of the first's")
+        return [given[label] for label in labels]
+    is_single = isinstance(given, str) or spelled_letters(given) is not None or getattr(given, "ndim", 1) == 0
+    if is_single or not hasattr(given, "__iter__"):
+        raise _not_a_column(name, given)
+    if hasattr(given, "detach") and not given.is_nested:
+        return given if given.is_floating_point() or given.is_complex() else given.cpu().numpy()
+    if hasattr(given, "to_numpy"):
+        given = given.to_numpy()
+    return given if isinstance(given, np.ndarray) and given.dtype.kind in "iuf" else list(given)
+
+
+def _not_a_column(name: str, given: Any) -> DataError:
+    return DataError(
+        f"a batch needs a list of values for `{name}`, not {quote(given)}; a value for all the rows goes to `bind`"
+    )

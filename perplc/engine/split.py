@@ -1,0 +1,87 @@
+"""A program for calls that bring some of its tables with them, or that give `Scores` for some of its inputs.
+
+Which tables come with each call decides what can be computed at `bind`, so each such split has plans of its own. They
+are compiled on first use, and stored with those of the original program.
+"""
+
+from __future__ import annotations
+
+import copy
+import functools
+from typing import TYPE_CHECKING
+
+from perplc.engine.program import WEIGHT, PlanMaker, Program
+from perplc_ir.interface import Interface
+from perplc_ir.plan import Plan, Semiring
+from perplc_runtime.kernel_file import Contents
+
+if TYPE_CHECKING:
+    from perplc.pipeline import Compilation
+    from perplc_runtime.native import NativeCode
+
+
+class SplitProgram(Program):
+    """A view of `original`."""
+
+    def __init__(self, original: Program, per_row: frozenset[str], soft: tuple[str, ...]) -> None:
+        super().__init__(Contents(original.origin, original.compiler, {}, warnings=original.warnings))
+        self._original, self.per_row, self.soft = original, per_row, soft
+        parts = [("tables", sorted(per_row)), ("scores", soft)]
+        self._suffix = "".join(f", with {kind} for {' '.join(names)}" for kind, names in parts if names)
+
+    @property
+    def original(self) -> Program:
+        return self._original
+
+    @functools.cached_property
+    def interface(self) -> Interface:
+        if not self.soft:
+            return self.original.interface
+        from perplc.rewrites.soft_inputs import soft_interface
+
+        return soft_interface(self.original.interface, self.soft)
+
+    @property
+    def compilation(self) -> Compilation:
+        if not self.soft:
+            return self.original.compilation
+        if self._compilation is None:
+            from perplc.rewrites.soft_inputs import soften
+            from perplc_ir import fgg
+
+            compilation = copy.copy(self.original.compilation.reading_once(self.soft))
+            compilation.fgg = compilation.run("soften", fgg.verify, lambda: soften(compilation.fgg, self.soft))
+            vars(compilation).pop("plan", None)
+            self._compilation = compilation
+        return self._compilation
+
+    def plan(self, name: str = WEIGHT, make: PlanMaker | None = None) -> Plan:
+        return self.original.plan(
+            name + self._suffix, lambda _: make(self) if make else weight_plan(self.compilation, self.per_row)
+        )
+
+    def stored_code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode | None:
+        return self.original.stored_code(name + self._suffix, semiring)
+
+    def code(self, name: str = WEIGHT, semiring: Semiring = "sum") -> NativeCode:
+        return self.original.code(name + self._suffix, semiring)
+
+    def contents(self) -> Contents:
+        return self.original.contents()
+
+
+def split_program(program: Program, per_row: frozenset[str], soft: tuple[str, ...]) -> Program:
+    original = program.original
+    if not (per_row or soft):
+        return original
+    return original.cached(("split", per_row, soft), lambda: SplitProgram(original, per_row, soft))
+
+
+def weight_plan(compilation: Compilation, per_row: frozenset[str]) -> Plan:
+    from perplc.planner import make_plan
+    from perplc_ir.plan_check import verify
+
+    if not per_row:
+        return compilation.plan
+    optimize = compilation.options.optimize
+    return compilation.run("plan", verify, lambda: make_plan(compilation.fgg, optimize=optimize, per_row=per_row))

@@ -1,0 +1,343 @@
+"""Hand the tables that come with a call to an executor, in the user's own memory.
+
+Each variant of a table is a strided view of it, cut to the call's extents. Only shapes are checked here: the executor
+checks the weights as it reads them, and it never reads the padding.
+"""
+
+from __future__ import annotations
+
+import itertools
+import operator
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perplc_ir.domains import (
+    UNIT,
+    Domain,
+    Node,
+    Open,
+    Product,
+    Variant,
+    domain_size,
+    pattern_variables,
+    show_domain,
+    variants,
+)
+from perplc_ir.interface import Interface, Parameter
+from perplc_runtime.binding.axes import axes_of, checked_axes, open_types_in, open_types_of
+from perplc_runtime.binding.bindings import Resolved, RowShape
+from perplc_runtime.binding.bound import RowColumn, RowTable
+from perplc_runtime.binding.numbers import OUT_OF_RANGE, NotNumbers, Reals, as_doubles, fits_doubles, real_array
+from perplc_runtime.binding.tables import Rows
+from perplc_runtime.inputs.stacks import BadRow, row_column
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.values.logs import Log, unwrapped
+from perplc_runtime.values.names import quote
+from perplc_runtime.values.placement import place
+from perplc_runtime.values.types import Types
+from perplc_runtime.weights.table import Integers
+
+MOST_LAYOUTS = 1024
+ONE = np.ones(1)
+
+
+class ShortTable(DataError):
+    """An axis of a table is shorter than its extent. `index_type` is the axis's `Fin` type."""
+
+    index_type, extent = "", 0
+
+
+class FinAxis(NamedTuple):
+    """A `Fin` type of a parameter. Its extent is the length of input number `of` (0 if that is None) plus `offset`."""
+
+    parameter: str
+    index_type: str
+    of: int | None
+    offset: int
+
+    def in_call(self, lengths: Sequence[int], size: int | None = None) -> int:
+        """The extent in one call. It must not be more than `size`."""
+        extent = self.offset if self.of is None else lengths[self.of] + self.offset
+        if extent < 0 or (size is not None and extent > size):
+            axis = f"the axis {show_domain(Open(self.index_type))} of `{self.parameter}`"
+            if extent < 0:
+                raise DataError(f"the extent of {axis} is {extent:,}, and cannot be negative")
+            error = ShortTable(f"{axis} has length {size:,}, which is shorter than its extent, {extent:,}")
+            error.index_type, error.extent = self.index_type, extent
+            raise error
+        return extent
+
+    def in_batch(self, lengths: Integers, sizes: Integers | int | None = None) -> Integers:
+        """The extent in each call of a batch."""
+        extents = np.full(len(lengths), self.offset) if self.of is None else lengths[:, self.of] + self.offset
+        if extents.min() < 0 or (sizes is not None and (extents > sizes).any()):
+            raise DataError(f"a table for `{self.parameter}` does not fit its extent")
+        return extents
+
+
+def fin_axes(parameter: Parameter, interface: Interface) -> list[FinAxis]:
+    numbers = {each.name: number for number, each in enumerate(interface.inputs)}
+    names = [name for name in open_types_of(parameter, interface.datatypes) if name in interface.extents]
+    extents = [(name, *interface.extents[name]) for name in names]
+    return [FinAxis(parameter.name, name, None if of is None else numbers[of], offset) for name, of, offset in extents]
+
+
+def table_array(name: str, given: Any, is_log: bool) -> Reals:
+    """One table or a padded column of them, as float32 or float64. What is one of those already is not copied."""
+    try:
+        array = real_array(given, is_log)
+        if array.itemsize > 8 and not is_log and not fits_doubles(array):
+            raise DataError(f"a weight {OUT_OF_RANGE}")
+    except NotNumbers:
+        raise DataError(
+            f"the table for `{name}` must be a rectangular array of real numbers, but is {quote(given)}"
+        ) from None
+    except DataError as error:
+        raise DataError(f"in the table for `{name}`: {error}") from None
+    return as_doubles(array) if array.itemsize > 8 else array
+
+
+def is_array(value: Any) -> bool:
+    """Whether a table is given as numbers, and not as a mapping, a data frame, a file or the text of a value."""
+    table = value.table if type(value) is Log else value
+    return type(table) is np.ndarray or not (isinstance(table, str | os.PathLike | Rows) or hasattr(table, "items"))
+
+
+def row_shape(resolved: Resolved, name: str, shape: tuple[int, ...] | None) -> RowShape:
+    """What a call's table says about the open types."""
+    if shape is None:
+        return RowShape(name)
+    datatypes, indices = resolved.interface.datatypes, resolved.interface.extents.keys()
+    sizes = {each: size for each, size in resolved.types.sizes.items() if each not in indices}
+    axes = zip(axes_of(resolved.parameter(name), shape, datatypes, sizes), shape)
+    fixed = [(domain, length) for domain, length in axes if indices.isdisjoint(open_types_in([domain], datatypes))]
+    return RowShape(name, tuple(domain for domain, _ in fixed), tuple(length for _, length in fixed))
+
+
+class TableColumn(NamedTuple):
+    """A table for each row of a batch: one array whose first axis is the row, or a list of arrays of one dtype.
+
+    If it `is_mixed`, only some rows were given as logarithms, and the others have been converted.
+    """
+
+    arrays: Reals | list[Reals]
+    is_log: bool = False
+    is_mixed: bool = False
+
+    def row(self, number: int) -> Any:
+        array = self.arrays[number] if isinstance(self.arrays, list) else self.arrays[number, ...]
+        return Log(array) if self.is_log else array
+
+    def take(self, rows: Any) -> TableColumn:
+        arrays = self.arrays
+        is_listed = isinstance(arrays, list) and not isinstance(rows, slice)
+        return self._replace(arrays=[arrays[row] for row in rows] if is_listed else arrays[rows])
+
+    def zeros(self, dtype: Any) -> TableColumn:
+        if not isinstance(self.arrays, list):
+            check_memory(self.arrays.size * np.dtype(dtype).itemsize, "the answer for this column")
+            return TableColumn(np.zeros(self.arrays.shape, dtype))
+        return TableColumn(zeros_of([array.shape for array in self.arrays], dtype))
+
+
+def zeros_of(shapes: Sequence[Sequence[int]], dtype: Any) -> list[Reals]:
+    check_memory(np.prod(shapes, axis=-1, dtype=float).sum() * np.dtype(dtype).itemsize, "the answer for this column")
+    return [np.zeros(shape, dtype) for shape in shapes]
+
+
+def table_column(name: str, given: Any) -> TableColumn:
+    """From an array, a tensor or a sequence of tables. A `Log` may be around the whole or around any row."""
+    if isinstance(given, TableColumn):
+        return given
+    given, is_log = unwrapped(given)
+    if getattr(given, "ndim", 0) and getattr(given, "dtype", None) != np.dtype(object):
+        return TableColumn(table_array(name, given, is_log), is_log)
+    rows = list(given)
+    forms = (
+        set(map(operator.attrgetter("dtype", "flags.aligned"), rows)) if set(map(type, rows)) == {np.ndarray} else ()
+    )
+    if forms in ({(np.dtype(np.float32), True)}, {(np.dtype(np.float64), True)}):
+        return TableColumn(rows, is_log)
+    arrays, logs = [], []
+    for row, each in enumerate(rows):
+        try:
+            table, own = unwrapped(Log(each) if is_log else each)
+            arrays.append(table_array(name, table, own))
+        except DataError as error:
+            raise BadRow(row, error) from None
+        logs.append(own)
+    is_mixed = len(set(logs)) > 1
+    if is_mixed or len({array.dtype for array in arrays}) > 1:
+        arrays = [np.asarray(array, np.float64) for array in arrays]
+    if is_mixed:
+        with np.errstate(all="ignore"):
+            arrays = [array if own else np.asarray(np.log(array)) for array, own in zip(arrays, logs)]
+    return TableColumn(arrays, is_log or any(logs), is_mixed)
+
+
+class _Leaf(NamedTuple):
+    """An axis of a variant. One step along it is `step` steps along the table's `axis`. `fin` is for a `Fin`."""
+
+    axis: int
+    step: int
+    length: int
+    fin: FinAxis | None
+
+
+class _View(NamedTuple):
+    """One variant: the table's index at which it starts, and its axes."""
+
+    start: tuple[int, ...]
+    leaves: tuple[_Leaf, ...]
+
+
+class _Layout(NamedTuple):
+    """A table of one shape. `sizes` has the length of each `Fin` type, and `own_axes` the axis of each that has one.
+
+    If each axis is one leaf or `()`, then `cut` indexes the only variant, with a `FinAxis` in place of each extent.
+    """
+
+    sizes: Mapping[str, int]
+    own_axes: Mapping[str, int]
+    views: Mapping[int, _View]
+    cut: tuple[Any, ...] | None
+
+
+class TableEncoder:
+    """One parameter whose table comes with each call. `wanted` has the numbers of the variants that a plan reads."""
+
+    def __init__(self, parameter: Parameter, wanted: Sequence[int], interface: Interface, types: Types) -> None:
+        self.name, self.parameter, self.wanted, self.types = parameter.name, parameter, wanted, types
+        self.datatypes = interface.datatypes
+        self.fins = fin_axes(parameter, interface)
+        self._layouts: dict[tuple[int, ...], _Layout] = {}
+
+    def sizes(self, value: Any) -> Mapping[str, int]:
+        """The length that a table has for each `Fin` type."""
+        return self._layout(table_array(self.name, *unwrapped(value)).shape).sizes
+
+    def encode(self, value: Any, lengths: Sequence[int]) -> list[RowTable]:
+        given, is_log = unwrapped(value)
+        array = table_array(self.name, given, is_log)
+        sizes, _, views, cut = self._layouts.get(array.shape) or self._layout(array.shape)
+        extents = {fin: fin.in_call(lengths, sizes[fin.index_type]) for fin in self.fins}
+        if cut is not None:
+            index = tuple([slice(extents[part]) if type(part) is FinAxis else part for part in cut])
+            return [RowTable(array[index], is_log)] * len(self.wanted)
+        tables = []
+        for start, leaves in map(views.__getitem__, self.wanted):
+            shape = [leaf.length if leaf.fin is None else extents[leaf.fin] for leaf in leaves]
+            strides = [leaf.step * array.strides[leaf.axis] for leaf in leaves]
+            onwards: Any = (*(slice(first, None) for first in start), ...)
+            tables.append(RowTable(np.lib.stride_tricks.as_strided(array[onwards], shape, strides), is_log))
+        return tables
+
+    def place_of(self, variant: int, index: Sequence[int]) -> list[int]:
+        """The index in the table of a variant's entry, with no axis for `()`."""
+        part = variants(Product(self.parameter.domains), self.datatypes)[variant]
+        if len(variants(Product(self.parameter.domains), self.datatypes)) == 1:
+            return list(index)
+        assert isinstance(part.pattern, Node)
+        sizes = {fin.index_type: 1 + max(index) for fin in self.fins}
+        pairs = [pair for pair in zip(part.pattern.fields, self.parameter.domains) if pair[1] != UNIT]
+        places = (
+            place(Variant(own, part.leaves), domain, self.datatypes, self.types.sizes | sizes) for own, domain in pairs
+        )
+        return [offset + sum(map(operator.mul, strides, index)) for offset, strides, _ in places]
+
+    def shape(self, lengths: Sequence[int]) -> tuple[int, ...]:
+        """The shape of a table with an axis for each domain, and no padding."""
+        sizes = self.types.sizes | {fin.index_type: fin.in_call(lengths) for fin in self.fins}
+        return tuple(domain_size(domain, self.datatypes, sizes) for domain in self.parameter.domains)
+
+    def ones(self, lengths: Sequence[int]) -> Reals:
+        shape = self.shape(lengths)
+        return np.ndarray(shape, np.float64, ONE, 0, (0,) * len(shape))
+
+    def column_of_ones(self, lengths: Integers) -> TableColumn:
+        table = self.ones(lengths.max(axis=0).tolist())
+        return TableColumn(np.broadcast_to(table, (len(lengths), *table.shape)))
+
+    def column_sizes(self, column: TableColumn) -> dict[str, Integers]:
+        """`sizes` for each row."""
+        if (regular := self._regular(column)) is None:
+            each = [self.sizes(array) for array in column.arrays]
+            return {fin.index_type: np.array([sizes[fin.index_type] for sizes in each]) for fin in self.fins}
+        layout, shapes = regular
+        rows = len(column.arrays)
+        found = {name: np.full(rows, size) for name, size in layout.sizes.items()}
+        return found | {name: np.broadcast_to(shapes[..., axis], rows) for name, axis in layout.own_axes.items()}
+
+    def stack(self, column: TableColumn, lengths: Integers) -> list[RowColumn]:
+        """A column for each wanted variant. There is at least one row, and an error does not say which is at fault."""
+        arrays, count = column.arrays, len(lengths)
+        if (regular := self._regular(column)) is None:
+            each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
+            return [row_column(tables) for tables in zip(*each)]
+        layout, shapes = regular
+        if isinstance(arrays, list):
+            addresses = np.array([array.ctypes.data for array in arrays], np.int64)
+            strides = _matrix(arrays, "strides")
+        else:
+            addresses = arrays.ctypes.data + arrays.strides[0] * np.arange(count)
+            strides = np.array(arrays.strides[1:], np.int64)
+        sizes: dict[str, Any] = {**layout.sizes, **{name: shapes[..., axis] for name, axis in layout.own_axes.items()}}
+        extents = {fin: fin.in_batch(lengths, sizes[fin.index_type]) for fin in self.fins}
+        found = []
+        for start, leaves in map(layout.views.__getitem__, self.wanted):
+            own_shapes, own_strides = np.empty((2, count, len(leaves)), np.int64)
+            for number, leaf in enumerate(leaves):
+                own_shapes[:, number] = leaf.length if leaf.fin is None else extents[leaf.fin]
+                own_strides[:, number] = leaf.step * strides[..., leaf.axis]
+            first = addresses + strides @ start if any(start) else addresses
+            found.append(RowColumn(first, own_shapes, own_strides, arrays[0].itemsize == 4, column.is_log, arrays))
+        return found
+
+    def _regular(self, column: TableColumn) -> tuple[_Layout, Integers] | None:
+        """One layout for all rows, with their shapes or their one shape, if they differ only along `Fin` axes."""
+        arrays = column.arrays
+        if not isinstance(arrays, list):
+            return self._layout(arrays.shape[1:]), np.array(arrays.shape[1:], np.int64)
+        layout = self._layout(arrays[0].shape)
+        if len(set(map(operator.attrgetter("ndim"), arrays))) > 1:
+            return None
+        shapes = _matrix(arrays, "shape")
+        varying = np.flatnonzero((shapes != shapes[0]).any(axis=0)).tolist()
+        return (layout, shapes) if set(varying) <= set(layout.own_axes.values()) else None
+
+    def _layout(self, shape: tuple[int, ...]) -> _Layout:
+        if (layout := self._layouts.get(shape)) is not None:
+            return layout
+        axes, indices = checked_axes(self.parameter, shape, self.datatypes, self.types.sizes)
+        fins: dict[Domain, FinAxis] = {Open(fin.index_type): fin for fin in self.fins}
+        parts = variants(Product(axes), self.datatypes)
+        views = {number: self._view(parts[number], axes, self.types.sizes | indices, fins) for number in self.wanted}
+        cut = None
+        if len(parts) == 1 and parts[0].leaves == tuple(domain for domain in axes if domain != UNIT):
+            cut = (*(0 if domain == UNIT else fins.get(domain, slice(None)) for domain in axes), ...)
+        own_axes = {fins[domain].index_type: axis for axis, domain in enumerate(axes) if domain in fins}
+        if len(self._layouts) >= MOST_LAYOUTS:
+            self._layouts = {}
+        layout = self._layouts[shape] = _Layout(indices, own_axes, views, cut)
+        return layout
+
+    def _view(
+        self, part: Variant, axes: Sequence[Domain], sizes: Mapping[str, int], fins: Mapping[Domain, FinAxis]
+    ) -> _View:
+        assert isinstance(part.pattern, Node)
+        start, leaves = [], []
+        for axis, (pattern, domain) in enumerate(zip(part.pattern.fields, axes)):
+            offset, steps, shape = place(Variant(pattern, part.leaves), domain, self.datatypes, sizes)
+            start.append(offset)
+            leaves += [_Leaf(axis, steps[k], shape[k], fins.get(part.leaves[k])) for k in pattern_variables(pattern)]
+        return _View(tuple(start), tuple(leaves))
+
+
+def _matrix(arrays: Sequence[Reals], attribute: str) -> Integers:
+    """The shape or the strides of each array."""
+    numbers = itertools.chain.from_iterable(map(operator.attrgetter(attribute), arrays))
+    return np.fromiter(numbers, np.int64, len(arrays) * arrays[0].ndim).reshape(len(arrays), arrays[0].ndim)
