@@ -47,9 +47,6 @@ class Given:
 SEED, MASK = "#seed", "#mask"
 """What a derivative is given beside the parameters. The `variant` is then the tensor that the table is about."""
 
-ROWS = "#row "
-"""Starts the name of an open type that numbers the rows of a soft input's scores, which are always dense."""
-
 
 @dataclass(frozen=True, slots=True)
 class Entries:

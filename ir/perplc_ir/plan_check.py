@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from perplc_ir.affine import LEVEL, Loop, Nest, Test, axis, item_expressions, length
 from perplc_ir.domains import Size
-from perplc_ir.plan import Access, Closure, Entries, Plan, Step, Term, returned_tensors
+from perplc_ir.plan import Access, Closure, Entries, Plan, Step, Term, is_fin, is_row_table, returned_tensors
 from perplc_ir.source import require
 
 _MOST_OPERANDS = {"dense": 2, "sparse": 2, "sampled": 3}
@@ -17,6 +17,7 @@ def verify(plan: Plan) -> None:
     final = {number for number, tensor in enumerate(plan.tensors) if tensor.source is not None}
     for tensor in plan.tensors:
         require(tensor.stage == "input" or not tensor.positions, f"the static tensor {tensor.name} has positions")
+        require(not (is_row_table(tensor) and tensor.layout), f"the row table {tensor.name} has a layout")
         if isinstance(tensor.source, Entries):
             require(len(tensor.source.columns) == len(tensor.sizes), f"the table {tensor.name} lacks a column")
             for column, size in zip(tensor.source.columns, tensor.sizes):
@@ -82,6 +83,8 @@ def _check_term(plan: Plan, term: Term, lengths: set[str]) -> None:
     require(
         all(name in bound or name in symbols for test in term.tests for name in test.value.names), "a test is unbound"
     )
+    operations = [value for each in term.computes for value in item_expressions(each)]
+    require(all(bound.issuperset(value.names) for value in operations), "an operation is unbound")
     for access in (term.head, *term.operands):
         _check_access(plan, access, symbols, bound)
 
@@ -95,6 +98,7 @@ def _check_step(plan: Plan, step: Step, lengths: set[str]) -> None:
     for operand in step.operands:
         _check_access(plan, operand, symbols, inner)
     require(symbols.keys() <= {index for operand in step.operands for index in operand.symbols}, "a symbol is unused")
+    require(not any(map(is_fin, symbols.values())), "a step ranges over a Fin type as if it were a symbol")
     others = step.operands[step.form != "dense" :]
     count = sum(not symbols.keys().isdisjoint(operand.symbols) for operand in others)
     require(count <= _MOST_OPERANDS[step.form], f"a {step.form} step has {count} operands with symbols")

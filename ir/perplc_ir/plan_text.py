@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from perplc_ir.affine import INTEGER, show_extreme, show_item
+from perplc_ir.affine import INTEGER, Affine, show_extreme, show_item
 from perplc_ir.cost import Monomial, Polynomial, Quantity
-from perplc_ir.domains import Data, Product, show_pattern
+from perplc_ir.domains import INT, Data, Product, show_pattern
 from perplc_ir.formulas import show_formula
 from perplc_ir.plan import Access, Closure, Computed, Entries, Given, Output, Plan, Step, Tensor, Term
 
@@ -93,7 +93,28 @@ def _output(plan: Plan, output: Output) -> str:
 
 
 def length_name(plan: Plan, number: int) -> str:
-    return "nm"[number] if len(plan.interface.inputs) <= 2 else f"n{number + 1}"
+    """An Int input goes by its own name. Other inputs' lengths are n and m, if those are enough and are free."""
+    inputs = plan.interface.inputs
+    given = inputs[number]
+    if given.derived is not None:
+        left, right = (
+            side.substitute({n: Affine.of(length_name(plan, int(n[1:]))) for n in side.names})
+            for side in given.derived[:2]
+        )
+        parts = [
+            f"({side})" if " " in str(side) or "-" in str(side) else str(side)
+            for side in (left, right)
+            if side != Affine((), 1)
+        ]
+        return "·".join(parts) or "1"
+    if given.type == INT:
+        return given.name if given.extreme is None else "{}({})".format(*given.extreme)
+    others = [k for k, each in enumerate(inputs) if each.type != INT]
+    taken = {each.name for each in inputs if each.type == INT}
+    letters = [letter for letter in "nm" if letter not in taken]
+    if len(others) <= len(letters):
+        return letters[others.index(number)]
+    return f"len({given.name})" if taken else f"n{number + 1}"
 
 
 def show_monomial(plan: Plan, monomial: Monomial) -> str:

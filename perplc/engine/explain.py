@@ -67,7 +67,7 @@ def _unknowns(plan: Plan) -> Iterator[str]:
         if isinstance(group, Solve) and any(o.tensor in group.tensors for term in group.terms for o in term.operands):
             tensors = [plan.tensors[number] for number in group.tensors]
             name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
-            count = show_polynomial(plan, cost.total(map(storage_cost, tensors)))
+            count = show_polynomial(plan, cost.total(part for tensor in tensors for part in storage_cost(tensor)))
             yield f"  bind solves a recursion{name}, with up to {count} unknowns"
 
 

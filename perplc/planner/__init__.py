@@ -7,9 +7,11 @@ import math
 from perplc.planner.blocks import to_blocks
 from perplc.planner.clauses import to_clauses
 from perplc.planner.constants import fold_constants
-from perplc.planner.elimination import split_long_terms
+from perplc.planner.elimination import split_long_terms, split_sums
 from perplc.planner.equations import assign_stages, prune
 from perplc.planner.families import merge_families
+from perplc.planner.finiteness import bound_integers
+from perplc.planner.formulas import tabulate_formulas
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
 from perplc.planner.position_axes import drop_pinned_axes, sort_axes
@@ -21,6 +23,7 @@ from perplc.planner.supports import find_supports
 from perplc.planner.symbol_axes import drop_symbol_axes
 from perplc.planner.tabulate import tabulate
 from perplc.support.diagnostics import CompileLimitError, Diagnostic
+from perplc_ir.affine import INTEGER
 from perplc_ir.fgg import FGG, Call
 from perplc_ir.plan import Plan
 from perplc_runtime.support import limits
@@ -64,11 +67,13 @@ def to_equations(
         tabulate(relations)
     plan = prune(to_blocks(relations, grammar, effort * (len(grammar.rules) + 20)))
     _check_result_size(plan)
-    if optimize:
+    # A comparison that is left as a block bounds nothing, so Ints need their blocks inlined.
+    if optimize or any(INTEGER in tensor.positions for tensor in plan.tensors):
         plan = _simplify(plan)
         if not trace and (turned := reverse_tail_calls(plan)).equations != plan.equations:
             plan = _simplify(prune(turned))
-    plan = sort_axes(prune(find_supports(split_long_terms(plan))))
+    plan = bound_integers(prune(find_supports(split_long_terms(plan))))
+    plan = prune(tabulate_formulas(sort_axes(plan)))
     return prune(hoist_static_work(split_results(assign_stages(plan))))
 
 
@@ -82,7 +87,7 @@ def _simplify(plan: Plan) -> Plan:
     for _ in range(MOST_ROUNDS):
         before = size(plan)
         plan = prune(drop_read_axes(prune(drop_symbol_axes(prune(inline_blocks(plan))))))
-        plan = prune(drop_pinned_axes(prune(find_supports(plan))))
+        plan = prune(drop_pinned_axes(prune(find_supports(split_sums(plan)))))
         if size(plan) == before:
             break
     return plan

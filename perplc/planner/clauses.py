@@ -20,6 +20,7 @@ from perplc_ir.domains import (
     Constructor,
     Data,
     Domain,
+    Integer,
     Node,
     Open,
     Pattern,
@@ -76,6 +77,7 @@ class Signature(NamedTuple):
     domains: tuple[Domain, ...]
     definition: str = ""
     span: Span = NOWHERE
+    names: tuple[str, ...] = ()
 
 
 @dataclass
@@ -91,7 +93,14 @@ class Relations:
     enumerations: set[str] = field(default_factory=set)
 
     def is_leaf(self, domain: Domain) -> bool:
-        return domain.name in self.enumerations if isinstance(domain, Data) else isinstance(domain, Open | Position)
+        return domain.name in self.enumerations if isinstance(domain, Data) else not isinstance(domain, Product)
+
+    def is_integer(self, domain: Domain) -> bool:
+        """A value of a `Fin` type is the Int itself, until it is the index of a table."""
+        return isinstance(domain, Integer) or (isinstance(domain, Open) and domain.name in self.interface.extents)
+
+    def is_position(self, domain: Domain) -> bool:
+        return isinstance(domain, Position) or self.is_integer(domain)
 
     def cases(self, domain: Domain) -> list[tuple[Domain, ...]]:
         """The fields of each constructor of a domain that is no leaf."""
@@ -106,7 +115,7 @@ class Relations:
 
     def helper(self, like: Signature, suffix: str, domains: tuple[Domain, ...]) -> Helper:
         relation = Helper(len(self.signatures))
-        self.signatures[relation] = like._replace(name=f"{like.name}.{suffix}", domains=domains)
+        self.signatures[relation] = like._replace(name=f"{like.name}.{suffix}", domains=domains, names=())
         return relation
 
 
@@ -114,7 +123,8 @@ def to_clauses(grammar: fgg.FGG, trace: bool, per_row: frozenset[str]) -> Relati
     relations = Relations(grammar.interface, per_row, trace)
     relations.enumerations = {name for name, cases in grammar.interface.datatypes.items() if is_enumeration(cases)}
     for name, symbol in grammar.nonterminals.items():
-        relations.signatures[fgg.Call(name)] = Signature(name, symbol.domains, symbol.definition, symbol.span)
+        names = tuple(parameter.name for parameter in symbol.parameters)
+        relations.signatures[fgg.Call(name)] = Signature(name, symbol.domains, symbol.definition, symbol.span, names)
     for number, rule in enumerate(grammar.rules):
         if rule.weight:
             goals = tuple(
@@ -158,7 +168,8 @@ def _goal(relations: Relations, grammar: fgg.FGG, edge: fgg.Edge, path: Path | N
         compare = _same if arguments[2] == TRUE else _differ
         return Goal(compare(relations, label.domain), arguments[:2], path)
     if label not in relations.signatures:
-        relations.signatures[label] = Signature(type(label).__name__.lower(), fgg.label_domains(label, grammar))
+        name, span = type(label).__name__.lower(), label.span if isinstance(label, fgg.Weigh) else NOWHERE
+        relations.signatures[label] = Signature(name, fgg.label_domains(label, grammar), span=span)
         if isinstance(label, fgg.Equal):
             domain = label.domain
             relations.clauses[label] += [

@@ -15,7 +15,7 @@ from perplc.planner.costs import layout_cost, search_cost, step_cost
 from perplc.planner.order import Form, Orders, Tree
 from perplc.planner.scopes import Scope
 from perplc.planner.terms import tidy
-from perplc.planner.zones import as_constraints, at_access, position_constraints, tensor_zone, term_zone
+from perplc.planner.zones import at_access, position_constraints, shadow, tensor_zone, term_zone
 from perplc_ir import cost
 from perplc_ir.affine import Affine, Test, axis
 from perplc_ir.plan import Access, Choice, Tensor, Term
@@ -89,7 +89,7 @@ def _steps(tree: Tree) -> Iterator[Tree]:
 
 
 def _without_implied_tests(term: Term, tensors: list[Tensor], head_support: tuple[Affine, ...] | None) -> Term:
-    zone = term_zone(replace(term, tests=()), tensors, head_support=head_support)
+    zone = term_zone(replace(term, tests=(), computes=()), tensors, head_support=head_support)
 
     def is_implied(test: Test) -> bool:
         constraints = position_constraints(replace(term, tests=(test,)))
@@ -183,8 +183,7 @@ class _Contraction:
         axes = self.zone.ascending(scope.in_order(kept & scope.inputs.keys()))
         axes += sorted(map(str, symbols), key=lambda name: places.get(name, -1))
         tensor, access = scope.temporary(tensors[scope.term.head.tensor], len(tensors), axes)
-        bounds = as_constraints(self.zone.project(access.positions, [*tensor.positions, *self.zone.measured(level)]))
-        zone = tensor_zone(tensor, bounds)
+        zone = tensor_zone(tensor, shadow(self.zone, access.positions, tensor.positions, level))
         tensors.append(replace(tensor, name=f"{tensor.name}.t", support=zone.constraints))
         rank = level.substitute({position.names[0]: Affine.of(axis(k)) for k, position in enumerate(access.positions)})
         present = orders.step_variables(tree)
@@ -228,8 +227,8 @@ class _Contraction:
             draft.pieces.append(each)
             if side is not None:
                 costs = self.shop.choices[side[0]][side[1] == "sparse"]
-                costs.append(step_cost(each.term, self.shop.tensors, each.form != "dense"))
+                costs += step_cost(each.term, self.shop.tensors, each.form != "dense")
                 if each.form != "dense":
-                    costs.append(search_cost(each.term, self.shop.tensors))
+                    costs += search_cost(each.term, self.shop.tensors)
                 else:
                     costs += [layout_cost(self.shop.tensors[each.term.operands[k].tensor]) for k in tables]

@@ -13,10 +13,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from perplc.planner.scopes import Guard, Scope, Variables
-from perplc.planner.terms import tidy
+from perplc.planner.terms import bindings, tidy
+from perplc_ir.affine import INTEGER
 from perplc_ir.plan import Access, Plan, Tensor, Term
 
-LONGEST_TERM = 7
+LONGEST_TERM, MOST_INTEGERS = 7, 8
 OPEN_SIZE, LENGTH = 30, 10**6
 CROWDED = 48
 """A variable with more neighbours than this is scored by their number alone, which keeps a hub from being quadratic."""
@@ -26,6 +27,29 @@ _Graph = dict[str, set[str]]
 
 def _has_many_operands(term: Term) -> bool:
     return len(term.operands) > LONGEST_TERM
+
+
+def split_sums(plan: Plan) -> Plan:
+    """Split the terms that sum over Ints which only their tests link, as `a + b + c` does, where that is less work."""
+    tensors, terms = list(plan.tensors), []
+    for term in plan.equations:
+        integers = {name for name, number in term.positions if number == INTEGER}
+        accessed = {name for access in (term.head, *term.operands) for v in access.positions for name in v.names}
+        parts = [term]
+        if len(integers) > MOST_INTEGERS or (len(integers) > 2 and not integers <= accessed):
+            count = len(tensors)
+            parts = _Buckets(term, tensors).run()
+            if len(integers) <= MOST_INTEGERS and max(map(_loops, parts), default=0) >= _loops(term):
+                parts = [term]
+                del tensors[count:]
+        terms += parts
+    return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
+
+
+def _loops(term: Term) -> int:
+    names = dict(term.positions).keys()
+    equations = [test for test in term.tests if test.relation == "==" and not names.isdisjoint(test.value.names)]
+    return len(names - {each.name for each in bindings(term)}) - len(equations)
 
 
 def split_long_terms(plan: Plan, is_long: Callable[[Term], bool] = _has_many_operands) -> Plan:

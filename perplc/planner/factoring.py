@@ -43,7 +43,7 @@ def factor_out(draft: Draft, tensors: list[Tensor]) -> None:
 def _shapes(piece: Piece, draft: Draft, tensors: list[Tensor]) -> Iterator[tuple[_Shape, Access]]:
     """The step's shape and its small operand, if it has one with at least two positions fewer than itself."""
     term = piece.term
-    if piece.form != "dense" or piece.driver is not None or len(term.operands) != 2 or term.reads:
+    if piece.form != "dense" or piece.driver is not None or len(term.operands) != 2 or term.reads or term.computes:
         return
     large, small = sorted(term.operands, key=lambda operand: -len(operand.positions))
     is_plain = all(isinstance(index, str) for index in small.symbols) and len(set(small.symbols)) == len(small.symbols)

@@ -11,7 +11,7 @@ from collections.abc import Collection
 
 from perplc.planner.clauses import Clause, Goal, Relation, Relations
 from perplc.planner.tabulate import count_shapes
-from perplc_ir.domains import Domain, Node, Position
+from perplc_ir.domains import Domain, Node
 from perplc_ir.fgg import Call
 
 SMALLEST_FAMILY = 8
@@ -36,7 +36,7 @@ def _has_positions(relations: Relations, domain: Domain) -> bool:
             fields = {field for case in relations.cases(part) for field in case} - seen
             seen |= fields
             waiting += fields
-    return any(isinstance(part, Position) for part in seen)
+    return any(map(relations.is_position, seen))
 
 
 def _merge(relations: Relations, family: list[Relation]) -> None:

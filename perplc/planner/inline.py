@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 from perplc.planner.equations import assign_stages, terms_by_head
-from perplc.planner.terms import declared_names, rename, tidy
+from perplc.planner.terms import bindings, declared_names, rename, tidy
 from perplc_ir.affine import Test
 from perplc_ir.plan import Index, Path, Plan, Term, Weight, returned_tensors
 
@@ -42,8 +42,12 @@ def inline_blocks(plan: Plan) -> Plan:
 
 def _is_rewiring(term: Term) -> bool:
     in_head = {name for position in term.head.positions for name in position.names} | set(term.head.symbols)
-    in_head |= {read.name for read in term.reads}
-    return len(term.operands) <= 1 and all(name in in_head for name, _ in term.symbols + term.positions)
+    in_head |= {each.name for each in bindings(term)}
+    summed = [name for name, _ in term.positions if name not in in_head]
+    equations = [test for test in term.tests if test.relation == "==" and not set(summed).isdisjoint(test.value.names)]
+    return (
+        len(term.operands) <= 1 and all(name in in_head for name, _ in term.symbols) and len(summed) <= len(equations)
+    )
 
 
 def _only_rewires(plan: Plan, tensor: int, body: list[Term], uses: list[Term]) -> bool:
@@ -132,7 +136,8 @@ def _graft(term: Term, picks: Sequence[Term | None]) -> Term | None:
         (*tests, *(test for part in parts for test in part.tests)),
         max(parts, key=lambda part: (part.span.line > 0, len(part.operands))).span,
         tuple(uses),
-        notes=tuple(notes),
+        tuple(compute for part in parts for compute in part.computes),
+        tuple(notes),
     )
     return tidy(whole, equal)
 

@@ -65,7 +65,7 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
 
     def new_tensor(like: int, suffix: str, other: int) -> int:
         name, sizes = f"{tensors[like].name}.{suffix}", shapes[like] + shapes[other]
-        tensors.append(replace(tensors[like], name=name, positions=(), sizes=sizes, support=()))
+        tensors.append(replace(tensors[like], name=name, positions=(), sizes=sizes, support=(), labels=()))
         return len(tensors) - 1
 
     matrix: dict[tuple[int, int], int] = {}
@@ -120,7 +120,12 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
 def _is_within_cell(term: Term, operand: Access, tensors: Sequence[Tensor]) -> bool:
     """Whether the term multiplies one cell by static tables, in the same way wherever its head is stored."""
     variables = sorted(Affine.of(name) for name, _ in term.positions)
-    if term.reads or sorted(term.head.positions) != variables or sorted(operand.positions) != variables:
+    if (
+        term.reads
+        or term.computes
+        or sorted(term.head.positions) != variables
+        or sorted(operand.positions) != variables
+    ):
         return False
     if sum(tensors[other.tensor].stage == "input" for other in term.operands) > 1:
         return False

@@ -1,60 +1,79 @@
 """Write the loops that visit one level of a zone, by Fourier-Motzkin elimination.
 
 The level's equation is solved for one variable, and the others get bounds in terms of those outside them. A variable
-that a tree determines (a child or a parent) is read instead of searched for.
+that a tree determines (a child or a parent) is read instead of searched for, and so is an Int that is read or computed.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 
-from perplc.planner.zones import REMEMBERED, Zone, zone_of
-from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, item_expressions, length
+from perplc.planner.polyhedra import NEVER, REMEMBERED, polyhedron_of, tightened
+from perplc.planner.zones import Region, Zone, zone_of
+from perplc_ir.affine import (
+    INTEGER,
+    LEVEL,
+    Affine,
+    Bound,
+    Compute,
+    Item,
+    Let,
+    Loop,
+    Nest,
+    Read,
+    Test,
+    axis,
+    item_expressions,
+    length,
+)
 from perplc_ir.interface import PARENT
 
 
 def write_nests(
-    zone: Zone,
+    zone: Region,
     level: Affine,
     outer: Sequence[str],
-    reads: Sequence[Read] = (),
+    reads: Sequence[Read | Compute] = (),
     tests: Sequence[Test] = (),
     as_given: bool = False,
 ) -> tuple[Nest, Nest]:
-    """Loops for the variables in `outer`, and loops for the zone's others. `tests` are on what `reads` bind.
+    """Loops for the variables in `outer`, and loops for the zone's others. `tests` are those that it lacks.
 
     Unless they are wanted `as_given`, three or more outer loops are over differences.
     """
-    return _nests(
-        tuple(zone.inputs.items()), zone.constraints, level, tuple(outer), tuple(reads), tuple(tests), as_given
-    )
+    positions, is_zone = tuple(zone.inputs.items()), isinstance(zone, Zone)
+    return _nests(positions, zone.constraints, is_zone, level, tuple(outer), tuple(reads), tuple(tests), as_given)
 
 
 @functools.lru_cache(REMEMBERED)
 def _nests(
     positions: tuple[tuple[str, int], ...],
     region: tuple[Affine, ...],
+    is_zone: bool,
     level: Affine,
     outer: tuple[str, ...],
-    reads: tuple[Read, ...],
+    reads: tuple[Read | Compute, ...],
     tests: tuple[Test, ...],
     as_given: bool,
 ) -> tuple[Nest, Nest]:
     inputs = dict(positions)
     inner = [name for name in inputs if name not in outer]
     # The test that kept a read inside its input may have gone to another piece of the term.
-    inside = [side for read in reads for side in (read.at, Affine.of(length(read.input)) - read.at)]
-    zone = zone_of([(name, inputs[name]) for name in (*outer, *inner)], (), [*region, *inside])
+    columns = [read for read in reads if isinstance(read, Read) and read.input != INTEGER]
+    inside = [side for read in columns for side in (read.at, Affine.of(length(read.input)) - read.at)]
+    ordered = [(name, inputs[name]) for name in (*outer, *inner)]
+    zone = (zone_of if is_zone else polyhedron_of)(ordered, (), [*region, *inside])
     lets = {name: value for name, value in zone.pinned.items() if name in inputs}
     children = [read for read in reads if read.name in inputs]
     sources: dict[str, list[Item]] = {}
-    order = _order([name for name in outer if name not in lets], [], children, lets, sources)
+    order = _order([name for name in outer if name not in lets], [], children, lets, sources, inputs)
     if not children and not as_given:
         order = _by_differences(order, inputs, level.substitute(lets), lets)
     count = len(order)
-    order += _order([name for name in inner if name not in lets], order, children, lets, sources)
+    order += _order([name for name in inner if name not in lets], order, children, lets, sources, inputs)
 
     equation = level.substitute(lets).substitute(lets) - Affine.of(LEVEL)
     constraints = [value.substitute(lets).substitute(lets) for value in zone.constraints]
@@ -67,20 +86,17 @@ def _nests(
         solved = None
         constraints += [equation, -equation]
     loops = [name for name in order if name != solved]
-    bounds = _bounds(constraints, loops)
+    bounds = _bounds(constraints, loops, zone.natural) if isinstance(zone, Zone) else _facets(constraints, loops)
 
     waiting: list[Item] = [Let(name, value) for name, value in lets.items()]
     used = [item for items in sources.values() for item in items]
     for read in reads:
         if read.name not in inputs:
-            waiting.append(read)
+            waiting.append(Let(read.name, read.at) if isinstance(read, Read) and read.input == INTEGER else read)
         elif read not in used:
             seen = f"c{len(waiting)}"
-            waiting += [
-                Read(seen, read.input, read.column, read.at),
-                Test(Affine.of(seen) - Affine.of(read.name), "=="),
-            ]
-    waiting += tests
+            waiting += [*_binding(replace(read, name=seen)), Test(Affine.of(seen) - Affine.of(read.name), "==")]
+    waiting += [t for t in tests if t.relation != "!=" or not (zone.implies(t.value - 1) or zone.implies(-t.value - 1))]
     unbound = {*order, *(item.name for item in waiting if not isinstance(item, Test))}
     items: list[Item] = [Test(value) for value in bounds[None]]
     split = 0
@@ -98,23 +114,36 @@ def _nests(
     return tuple(items[:split]), tuple(items[split:])
 
 
+def _binding(item: Read | Compute) -> list[Item]:
+    if isinstance(item, Compute) and item.operator != "*" and item.right.terms:
+        return [Test(item.right, "!="), item]
+    return [item]
+
+
 def _order(
-    names: list[str], earlier: list[str], children: list[Read], lets: dict[str, Affine], sources: dict[str, list[Item]]
+    names: list[str],
+    earlier: list[str],
+    children: list[Read | Compute],
+    lets: dict[str, Affine],
+    sources: dict[str, list[Item]],
+    inputs: dict[str, int],
 ) -> list[str]:
     """Put each name that can be read from the earlier ones right after them, and note in `sources` how to read it."""
     order: list[str] = []
 
-    def is_known(value: Affine, number: int) -> bool:
-        return all(name in order or name in earlier or name == length(number) for name in value.substitute(lets).names)
+    def is_known(value: Affine) -> bool:
+        return all(name in order or name in earlier or name not in inputs for name in value.substitute(lets).names)
 
     while left := [name for name in names if name not in order]:
         name = next((name for name in left if all(read.name != name for read in children)), left[0])
         for read in children:
-            if read.name in left and is_known(read.at, read.input):
+            if read.name in left and all(map(is_known, item_expressions(read))):
                 name = read.name
-                sources[name] = [read]
+                sources[name] = _binding(read)
                 break
-            if read.at.terms and read.at.names[0] in left and is_known(Affine.of(read.name), read.input):
+            if isinstance(read, Compute) or inputs[read.name] == INTEGER:
+                continue
+            if read.at.terms and read.at.names[0] in left and is_known(Affine.of(read.name)):
                 name, parent = read.at.names[0], f"u{len(sources)}"
                 above = Read(parent, read.input, PARENT, Affine.of(read.name))
                 sources[name] = [above, Let(name, Affine.of(parent, -read.at.constant))]
@@ -134,7 +163,24 @@ def _by_differences(order: list[str], inputs: dict[str, int], level: Affine, let
     return [*distances, order[0]]
 
 
-def _bounds(constraints: Iterable[Affine], loops: list[str]) -> dict[str | None, list[Affine]]:
+def _facets(constraints: Iterable[Affine], loops: list[str]) -> dict[str | None, list[Affine]]:
+    """As `_bounds`, from the exact projections of a polyhedron, which have no redundant constraints."""
+    found: dict[str | None, list[Affine]] = {}
+    for count in reversed(range(len(loops) + 1)):
+        region = polyhedron_of(((name, INTEGER) for name in loops[:count]), (), constraints)
+        if region.is_empty:
+            return {None: [NEVER], **{name: [Affine.of(name), -Affine.of(name)] for name in loops}}
+        last = loops[count - 1] if count else None
+        found[last] = [value for value in region.constraints if last is None or value.coefficient(last)]
+        outer = [Affine.of(name) for name in loops[: max(count - 1, 0)]]
+        names = {axis(k): value for k, value in enumerate(outer)}
+        constraints = [value.substitute(names) for value in region.shadow(outer)]
+    return found
+
+
+def _bounds(
+    constraints: Iterable[Affine], loops: list[str], natural: Collection[str]
+) -> dict[str | None, list[Affine]]:
     """The constraints to enforce at each loop; under None, those to test before the first."""
     found: dict[str | None, list[Affine]] = {}
     rest = _strongest(constraints)
@@ -149,7 +195,7 @@ def _bounds(constraints: Iterable[Affine], loops: list[str]) -> dict[str | None,
         shadows = [low * -high.coefficient(name) + high * low.coefficient(name) for low, high in pairs]
         rest = _strongest([value for value in rest if not value.coefficient(name)] + shadows)
     found[None] = rest
-    facts = {Affine.of(name).terms: 0 for value in rest for name in value.names} | {(): 0}
+    facts = {Affine.of(name).terms: 0 for name in (LEVEL, *natural)} | {(): 0}
     for place in [None, *loops]:
         for value in sorted(found[place], key=lambda value: -len(value.terms)):
             others = [other for other in found[place] if other != value] + [Affine()]
@@ -165,10 +211,8 @@ def _bounds(constraints: Iterable[Affine], loops: list[str]) -> dict[str | None,
 
 def _strongest(constraints: Iterable[Affine]) -> list[Affine]:
     least: dict[tuple[tuple[str, int], ...], int] = {}
-    for value in constraints:
-        divisor = math.gcd(*(c for _, c in value.terms)) or 1
-        terms, constant = tuple((name, c // divisor) for name, c in value.terms), value.constant // divisor
-        least[terms] = min(constant, least.get(terms, constant))
+    for value in map(tightened, constraints):
+        least[value.terms] = min(value.constant, least.get(value.terms, value.constant))
     return [Affine(terms, constant) for terms, constant in least.items()]
 
 

@@ -11,11 +11,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
-from perplc.planner.costs import free_positions
+from perplc.planner.costs import position_degree
 from perplc.planner.scopes import Scope, Variables
-from perplc.planner.zones import Zone, at_access
+from perplc.planner.zones import Region, at_access
 from perplc_ir.affine import Affine
-from perplc_ir.plan import ROWS, Tensor
+from perplc_ir.plan import Tensor, is_fin
 
 LENGTH = 10**15
 DENSE_SIZE, SPARSE_SIZE, ENTRIES_PER_SYMBOL = 30, 1000, 4
@@ -37,10 +37,8 @@ class Tree(NamedTuple):
 
 
 def is_large_table(tensor: Tensor) -> bool:
-    """Whether it may be too sparse to lay out. Scores never are, and leave the choice to the table that they meet."""
-    if any(isinstance(size, str) and size.startswith(ROWS) for size in tensor.sizes):
-        return False
-    sizes = [SMALL_TABLE if isinstance(size, str) else size for size in tensor.sizes]
+    """Whether it may be too sparse to lay out. A step visits every index of a `Fin` axis, so those do not count."""
+    sizes = [SMALL_TABLE if isinstance(size, str) else size for size in tensor.sizes if not is_fin(size)]
     return tensor.stage != "input" and len(sizes) > 1 and math.prod(sizes) > SMALL_TABLE
 
 
@@ -48,7 +46,7 @@ class Orders:
     """`level` is the level at which the term runs, and `ranks` has the tensors of its sweep."""
 
     def __init__(
-        self, scope: Scope, zone: Zone, tensors: Sequence[Tensor], ranks: Mapping[int, Affine], level: Affine
+        self, scope: Scope, zone: Region, tensors: Sequence[Tensor], ranks: Mapping[int, Affine], level: Affine
     ) -> None:
         self.scope, self.zone, self.level = scope, zone, level
         operands = scope.term.operands
@@ -107,7 +105,7 @@ class Orders:
         return kept
 
     def _degree(self, variables: Variables) -> int:
-        return len(free_positions(self.scope.term, self.zone, variables))
+        return position_degree(self.scope.term, self.zone, variables)
 
     def _volume(self, variables: Variables, is_sparse: bool) -> int:
         sizes = [self.scope.sizes[name] for name in variables if name in self.scope.sizes]

@@ -6,19 +6,29 @@ If every cell in a block's support has j = i + 1, then j is *pinned*, and reader
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from perplc.planner.equations import groups, until_stable
 from perplc.planner.terms import tidy
-from perplc.planner.zones import Zone, at_access, tensor_zone, term_zone
+from perplc.planner.zones import Region, at_access, tensor_zone, term_zone
 from perplc_ir.affine import Affine, Test, axis
-from perplc_ir.plan import Access, Plan, Term, returned_tensors
+from perplc_ir.plan import Access, Plan, Tensor, Term, returned_tensors
+
+
+def _has_positions(plan: Plan) -> bool:
+    return bool(plan.interface.inputs) or any(term.positions or term.head.positions for term in plan.equations)
+
+
+def with_positions(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    """The tensor with just these of its position axes, and no support."""
+    labels = tuple(tensor.labels[k] for k in axes if tensor.labels)
+    return replace(tensor, positions=tuple(tensor.positions[k] for k in axes), labels=labels, support=())
 
 
 def drop_pinned_axes(plan: Plan) -> Plan:
     """Supports are out of date afterwards, and are cleared."""
-    if not plan.interface.inputs:
+    if not _has_positions(plan):
         return plan
     pins: dict[int, dict[str, Affine]] = {}
     tensors = list(plan.tensors)
@@ -26,8 +36,7 @@ def drop_pinned_axes(plan: Plan) -> Plan:
     for number, tensor in enumerate(plan.tensors):
         zone = tensor_zone(tensor, tensor.support)
         pins[number] = {name: value for name, value in zone.pinned.items() if name in zone.inputs and not tensor.source}
-        inputs = tuple(given for name, given in zone.inputs.items() if name not in pins[number])
-        tensors[number] = replace(tensor, positions=inputs, support=())
+        tensors[number] = with_positions(tensor, [k for k, name in enumerate(zone.inputs) if name not in pins[number]])
     for k, output in enumerate(outputs):
         left = [
             axis(j) for j in range(len(plan.tensors[output.tensor].positions)) if axis(j) not in pins[output.tensor]
@@ -39,7 +48,7 @@ def drop_pinned_axes(plan: Plan) -> Plan:
     return replace(plan, tensors=tuple(tensors), equations=tuple(filter(None, terms)), outputs=tuple(outputs))
 
 
-def _pin(term: Term, zone: Zone, pins: Mapping[int, Mapping[str, Affine]]) -> Term | None:
+def _pin(term: Term, zone: Region, pins: Mapping[int, Mapping[str, Affine]]) -> Term | None:
     tests = [Test(Affine.of(name) - value, "==") for name, value in zone.pinned.items() if name in zone.inputs]
     if not tests and not any(pins[access.tensor] for access in (term.head, *term.operands)):
         return term
@@ -64,6 +73,7 @@ def drop_unused_positions(plan: Plan) -> Plan:
     def visit(term: Term) -> bool:
         values = [*term.head.positions, *(value for operand in term.operands for value in needed(operand))]
         values += [test.value for test in term.tests] + [read.at for read in term.reads]
+        values += [value for each in term.computes for value in (Affine.of(each.name), each.left, each.right)]
         uses = Counter([name for value in values for name in value.names] + [read.name for read in term.reads])
         alone = {Affine.of(name) for name, _ in term.positions if uses[name] == 1}
         used = {k for k, value in enumerate(term.head.positions) if value not in alone} & unused[term.head.tensor]
@@ -78,7 +88,7 @@ def drop_unused_positions(plan: Plan) -> Plan:
         positions = tuple(position for position in term.positions if Affine.of(position[0]) not in gone)
         terms.append(tidy(replace(term, head=head, operands=tuple(operands), positions=positions)))
     tensors = tuple(
-        replace(tensor, positions=tuple(given for k, given in enumerate(tensor.positions) if k not in unused[number]))
+        with_positions(tensor, [k for k in range(len(tensor.positions)) if k not in unused[number]])
         for number, tensor in enumerate(plan.tensors)
     )
     return replace(plan, tensors=tensors, equations=tuple(filter(None, terms)))
@@ -86,7 +96,7 @@ def drop_unused_positions(plan: Plan) -> Plan:
 
 def sort_axes(plan: Plan) -> Plan:
     """Put each block's positions in ascending order, so that a span is (start, end) however it was derived."""
-    if not plan.interface.inputs:
+    if not _has_positions(plan):
         return plan
     tensors, orders, renamings = list(plan.tensors), {}, {}
     for number, tensor in enumerate(plan.tensors):
@@ -95,7 +105,7 @@ def sort_axes(plan: Plan) -> Plan:
         order = orders[number] = [axes.index(name) for name in (axes if tensor.source else zone.ascending(axes))]
         names = renamings[number] = {axis(old): Affine.of(axis(new)) for new, old in enumerate(order)}
         support = tuple(sorted(value.substitute(names) for value in tensor.support))
-        tensors[number] = replace(tensor, positions=tuple(tensor.positions[k] for k in order), support=support)
+        tensors[number] = replace(with_positions(tensor, order), support=support)
 
     def access(old: Access) -> Access:
         return old._replace(positions=tuple(old.positions[k] for k in orders[old.tensor]))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 from perplc.planner.equations import assign_stages, groups
 from perplc.planner.knots import shared_axes
+from perplc.planner.position_axes import with_positions
 from perplc.planner.scopes import Guard, Scope
 from perplc.planner.terms import tidy
 from perplc_ir.affine import Affine
@@ -125,9 +126,9 @@ def _call(term: Term, operand: Access, carried: _Carried) -> _Call | None:
 def _reversed_terms(call: _Call, inside: Sequence[Term], carried: _Carried, tensors: list[Tensor]) -> list[Term]:
     def new_tensor(number: int, part: int) -> int:
         like = tensors[number]
-        axes = Access(number, tuple(Affine((), given) for given in like.positions), like.sizes)
-        _, inputs, sizes, _ = carried.split(axes)[part]
-        tensors.append(replace(like, positions=tuple(value.constant for value in inputs), sizes=sizes, support=()))
+        axes = Access(number, tuple(Affine((), k) for k in range(len(like.positions))), like.sizes)
+        _, positions, sizes, _ = carried.split(axes)[part]
+        tensors.append(replace(with_positions(like, [value.constant for value in positions]), sizes=sizes))
         return len(tensors) - 1
 
     reach = {number: new_tensor(number, 0) for number in carried.symbols}

@@ -17,11 +17,12 @@ from perplc.planner.equations import Group, groups
 from perplc.planner.factoring import factor_out
 from perplc.planner.knots import hoist_knot, level_order
 from perplc.planner.nests import write_nests
-from perplc.planner.ranks import find_ranks, upper_bound
+from perplc.planner.ranks import common_bound, find_ranks, upper_bound
 from perplc.planner.scopes import Scope
-from perplc.planner.zones import at_access, symbol_tests, tensor_zone, term_zone
+from perplc.planner.terms import bindings
+from perplc.planner.zones import Region, Zone, as_polyhedron, at_access, symbol_tests, tensor_zone, term_zone
 from perplc_ir import cost
-from perplc_ir.affine import Affine, Bound
+from perplc_ir.affine import INTEGER, Affine, Bound, item_expressions
 from perplc_ir.plan import Closure, Layout, Plan, Solve, Stage, Step, Sweep, Tensor, returned_tensors
 
 
@@ -42,9 +43,9 @@ def schedule(plan: Plan) -> Plan:
     steps: list[Step] = []
     sweeps = [_sweep(draft, tensors, steps) for draft in shop.drafts]
     windows = _windows(shop.drafts, sweeps, tensors, returned_tensors(plan))
-    for draft in shop.drafts:
+    for draft, sweep in zip(shop.drafts, sweeps):
         for number, rank in draft.ranks.items():
-            zone = tensor_zone(tensors[number], tensors[number].support)
+            zone = _at_levels(tensor_zone(tensors[number], tensors[number].support), sweep.first)
             cells, _ = write_nests(zone, rank, list(zone.inputs))
             tensors[number] = replace(tensors[number], layout=Layout(rank, cells, windows.get(number)))
     dense = _dense_side([piece for draft in shop.drafts for piece in draft.pieces])
@@ -55,8 +56,10 @@ def schedule(plan: Plan) -> Plan:
         sweeps=tuple(sweeps),
         steps=tuple(steps),
         choices=shop.finished_choices(),
-        time=cost.total(step_cost(piece.term, tensors, is_driven=False) for piece in dense),
-        memory=cost.total(storage_cost(tensors[number]) for number in {piece.term.head.tensor for piece in dense}),
+        time=cost.total(part for piece in dense for part in step_cost(piece.term, tensors, is_driven=False)),
+        memory=cost.total(
+            part for n in {piece.term.head.tensor for piece in dense} for part in storage_cost(tensors[n])
+        ),
     )
 
 
@@ -82,26 +85,43 @@ def _draft(group: Group, shop: Workshop) -> list[Solve | Closure]:
 
 def _sweep(draft: Draft, tensors: Sequence[Tensor], steps: list[Step]) -> Sweep:
     """The draft's sweep. Its steps are added to `steps`."""
+    first, last = _levels(draft, tensors)
     writers: dict[int | None, list[int]] = defaultdict(list)
     for piece in draft.pieces:
         writers[piece.term.head.tensor if piece.driver is None else None].append(len(steps))
-        steps.append(_step(piece, draft, tensors))
+        steps.append(_step(piece, draft, tensors, first))
     pulls = [piece.term for piece in draft.pieces if piece.driver is None]
     stages = [
         Stage(tuple(part), tuple(step for number in part for step in writers[number]), is_knot)
         for part, is_knot in level_order(pulls, draft.ranks, tensors)
     ]
     stages += [Stage((), tuple(writers[None]))] * bool(writers[None])
-    zones = {number: tensor_zone(tensors[number], tensors[number].support) for number in draft.ranks}
-    first = min(-int(zones[number].maximum(-rank)) for number, rank in draft.ranks.items())
-    ends = sorted({upper_bound(rank, zones[number]) for number, rank in draft.ranks.items()})
-    last = [end for end in ends if not any(other != end and _never_less(other, end) for other in ends)]
-    return Sweep((Bound(Affine((), first)),), tuple(map(Bound, last)), tuple(stages))
+    return Sweep(first, last, tuple(stages))
 
 
-def _never_less(one: Affine, other: Affine) -> bool:
-    gap = one - other
-    return gap.constant >= 0 and all(c > 0 for _, c in gap.terms)
+def _levels(draft: Draft, tensors: Sequence[Tensor]) -> tuple[tuple[Bound, ...], tuple[Bound, ...]]:
+    ranks = [(rank, tensor_zone(tensors[number], tensors[number].support)) for number, rank in draft.ranks.items()]
+    lowest = _highest([(-rank, zone) for rank, zone in ranks])
+    return tuple(Bound(-value + (divisor - 1), divisor) for value, divisor in lowest), _highest(ranks)
+
+
+def _highest(values: Sequence[tuple[Affine, Region]]) -> tuple[Bound, ...]:
+    """Bounds in the lengths, of which the largest is at least each value in its region."""
+    if not all(isinstance(zone, Zone) for _, zone in values) and (common := common_bound(values)) is not None:
+        return (Bound(common),)
+    natural = {name for _, zone in values if isinstance(zone, Zone) for name in zone.natural}
+    ends = sorted({upper_bound(value, zone) for value, zone in values})
+
+    def is_never_less(one: Bound, other: Bound) -> bool:
+        gap = one.value - other.value
+        return one.divisor == other.divisor and gap.constant >= 0 and all(c > 0 and n in natural for n, c in gap.terms)
+
+    return tuple(end for end in ends if not any(other != end and is_never_less(other, end) for other in ends))
+
+
+def _at_levels(zone: Region, first: Sequence[Bound]) -> Region:
+    """The loops of a zone take for granted that the level is not negative."""
+    return zone if all(not value.terms and value.constant >= 0 for value, _ in first) else as_polyhedron(zone)
 
 
 def _level(piece: Piece, draft: Draft) -> Affine:
@@ -109,15 +129,25 @@ def _level(piece: Piece, draft: Draft) -> Affine:
     return at_access(draft.ranks[access.tensor], access)
 
 
-def _step(piece: Piece, draft: Draft, tensors: Sequence[Tensor]) -> Step:
+def _step(piece: Piece, draft: Draft, tensors: Sequence[Tensor], first: Sequence[Bound]) -> Step:
     term, scope = piece.term, Scope(piece.term)
     outer = scope.in_order(scope.variables(term.head) & scope.inputs.keys())
     if piece.driver is not None and term.head.positions:
         # The large temporary's cell stays in the cache while its row of heads goes by.
         driving = scope.in_order(scope.variables(term.operands[piece.driver]) & scope.inputs.keys())
         outer = list(dict.fromkeys(driving + outer))
-    tests, pushes = symbol_tests(term), piece.driver is not None
-    cells, sums = write_nests(term_zone(term, tensors), _level(piece, draft), outer, term.reads, tests, pushes)
+    # An Int cannot be traced back to where it was read or computed, so the loops over those come first.
+    items = bindings(term)
+    for _ in items:
+        sources = (
+            v
+            for each in items
+            if each.name in outer and scope.inputs[each.name] == INTEGER
+            for v in item_expressions(each)
+        )
+        outer = list(dict.fromkeys([*scope.in_order(frozenset().union(*map(scope.variables, sources))), *outer]))
+    zone, pushes = _at_levels(term_zone(term, tensors), first), piece.driver is not None
+    cells, sums = write_nests(zone, _level(piece, draft), outer, items, symbol_tests(term), pushes)
     return Step(term.head, term.operands, term.symbols, cells, sums, piece.form, pushes, piece.when, term.span)
 
 
@@ -137,9 +167,9 @@ def _windows(
                 if operand.tensor not in homes:
                     continue
                 home, sweep = homes[operand.tensor]
-                nows = [_level(piece, draft)] if home is draft else [bound.value for bound in sweep.last]
+                nows = [Bound(_level(piece, draft))] if home is draft else sweep.last
                 then = at_access(home.ranks[operand.tensor], operand)
-                reach[operand.tensor] = max(reach[operand.tensor], *(zone.maximum(now - then) for now in nows))
+                reach[operand.tensor] = max(reach[operand.tensor], *(zone.maximum(now - then * d) for now, d in nows))
     return {number: int(distance) + 1 for number, distance in reach.items() if distance < math.inf}
 
 

@@ -8,11 +8,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from perplc_ir.affine import Affine, Read, Test
+from perplc_ir.affine import Affine, Compute, Read, Test
 from perplc_ir.plan import Access, Tensor, Term
 
-Guard = Test | Read
-"""A condition that links variables: a test, or the read of a child's position."""
+Guard = Test | Read | Compute
+"""A condition that links variables: a test, an operation on Ints, or the read of a position or an Int."""
 
 Variables = frozenset[str]
 
@@ -24,6 +24,7 @@ class Scope:
         self.sizes = dict(term.symbols)
         self.lookups = {read.name: read for read in term.reads if read.name not in self.inputs}
         self.guards: list[Guard] = [*term.tests, *(read for read in term.reads if read.name in self.inputs)]
+        self.guards += term.computes
         self._order = {name: rank for rank, name in enumerate([*self.inputs, *self.sizes])}
 
     @staticmethod
@@ -33,6 +34,8 @@ class Scope:
             return [name for position in piece.positions for name in position.names] + symbols
         if isinstance(piece, Read):
             return [piece.name, *piece.at.names]
+        if isinstance(piece, Compute):
+            return [piece.name, *piece.left.names, *piece.right.names]
         return list(piece.names if isinstance(piece, Affine) else piece.value.names)
 
     def variables(self, piece: Access | Guard | Affine) -> Variables:
@@ -74,6 +77,7 @@ class Scope:
             reads=(*(guard for guard in guards if isinstance(guard, Read)), *map(self.lookups.__getitem__, looked_up)),
             tests=tuple(guard for guard in guards if isinstance(guard, Test)),
             span=self.term.span,
+            computes=tuple(guard for guard in guards if isinstance(guard, Compute)),
         )
 
     def rest(self, operands: Sequence[Access], guards: Sequence[Guard]) -> Term:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from perplc.planner.clauses import Clause, Relation, Relations, Signature
@@ -18,7 +18,7 @@ from perplc.planner.elimination import OPEN_SIZE
 from perplc.planner.joins import Block, Match
 from perplc.planner.primitives import input_number, primitives
 from perplc.planner.terms import tidy
-from perplc_ir.affine import Affine
+from perplc_ir.affine import INTEGER, Affine
 from perplc_ir.domains import (
     Domain,
     Node,
@@ -30,7 +30,7 @@ from perplc_ir.domains import (
     substitute,
     variants,
 )
-from perplc_ir.plan import Access, Entries, Given, Tensor, Term
+from perplc_ir.plan import Access, Computed, Entries, Given, Tensor, Term
 from perplc_runtime.support import limits
 
 SHAPES_BEFORE_FLAT = 24
@@ -59,14 +59,18 @@ class Shapes:
             if not self.relations.is_leaf(domain):
                 if self.relations.cases(domain) != [()]:
                     return False
-            elif isinstance(domain, Position) or isinstance(count := leaf_size(domain, self.datatypes), str):
-                return False
-            else:
+            elif not self.relations.is_integer(domain):
+                if isinstance(domain, Position) or isinstance(count := leaf_size(domain, self.datatypes), str):
+                    return False
                 size *= count
         return size <= SMALL_ENOUGH_FOR_FLAT
 
     def add_primitives(self, relation: Relation) -> None:
-        for arguments, domains, meaning in primitives(self.relations, relation):
+        for arguments, domains, meaning, table in primitives(self.relations, relation):
+            if table is not None:
+                assert isinstance(meaning, Term)
+                meaning = replace(meaning, operands=(meaning.operands[0]._replace(tensor=len(self.tensors)),))
+                self.tensors.append(self._staged(table))
             source = None if isinstance(meaning, Term) else meaning
             block = self._new_block(self.relations.signatures[relation], arguments, domains, set(), source)
             self.blocks[relation][arguments] = block
@@ -79,17 +83,32 @@ class Shapes:
         arguments: tuple[Pattern, ...],
         domains: tuple[Domain, ...],
         free: set[int],
-        source: Given | Entries | None = None,
+        source: Given | Entries | Computed | None = None,
     ) -> Block:
         axes = [(variable, domain) for variable, domain in enumerate(domains) if variable not in free]
-        inputs = {v: input_number(self.relations, domain.input) for v, domain in axes if isinstance(domain, Position)}
+        inputs = self._inputs(axes)
         sizes = {v: leaf_size(domain, self.datatypes) for v, domain in axes if v not in inputs}
         name = source.parameter if isinstance(source, Given) else signature.name
         tensor = Tensor(name, tuple(inputs.values()), tuple(sizes.values()), source=source)
-        if isinstance(source, Given) and not inputs and source.parameter not in self.relations.per_row:
-            tensor = replace(tensor, stage="bind")
-        self.tensors.append(replace(tensor, definition=signature.definition, span=signature.span))
+        if INTEGER in inputs.values():
+            labels = {
+                v: label for label, each in zip(signature.names, arguments) for v in pattern_variables(each) if label
+            }
+            tensor = replace(tensor, labels=tuple(labels.get(variable, "") for variable in inputs))
+        self.tensors.append(self._staged(replace(tensor, definition=signature.definition, span=signature.span)))
         return Block(len(self.tensors) - 1, arguments, domains, (*inputs, *sizes))
+
+    def _staged(self, tensor: Tensor) -> Tensor:
+        is_bound = isinstance(tensor.source, Given) and tensor.source.parameter not in self.relations.per_row
+        return replace(tensor, stage="bind") if is_bound and not tensor.positions else tensor
+
+    def _inputs(self, variables: Iterable[tuple[int, Domain]]) -> dict[int, int]:
+        """The input of each variable that is a position or an Int."""
+        return {
+            variable: input_number(self.relations, domain.input) if isinstance(domain, Position) else INTEGER
+            for variable, domain in variables
+            if self.relations.is_position(domain)
+        }
 
     def add_terms(self, relation: Relation, clause: Clause, found: Match, is_output: bool = False) -> list[Block]:
         """Add the terms for one match, and give the blocks that are new."""
@@ -128,7 +147,7 @@ class Shapes:
             if isinstance(pattern, int):
                 if pattern in shared:
                     return shared[pattern]
-                if not is_flat or (isinstance(domain, Position) and not is_output):
+                if not is_flat or (self.relations.is_position(domain) and not is_output):
                     shared[pattern] = len(indices)
                     free.update([len(indices)] * (pattern not in indexed))
             elif not self.relations.is_leaf(domain):
@@ -153,7 +172,7 @@ class Shapes:
         """Sharing is worth many more shapes where it spares positions, or an axis for each of many values."""
         if shapes >= MOST_SHAPES:
             return True
-        if any(isinstance(domain, Position) for domain in domains):
+        if any(map(self.relations.is_position, domains)):
             return False
         sizes = [leaf_size(domain, self.datatypes) for domain in domains if self.relations.is_leaf(domain)]
         return math.prod(OPEN_SIZE if isinstance(size, str) else size for size in sizes) <= LARGEST_FLAT_BLOCK
@@ -164,9 +183,10 @@ class Shapes:
         def access(tensor: int, indices: tuple[Pattern, ...]) -> Access:
             count = len(self.tensors[tensor].positions)
             symbols = tuple(f"v{index}" if isinstance(index, int) else index.case for index in indices[count:])
-            return Access(tensor, tuple(Affine.of(f"v{index}") for index in indices[:count]), symbols)
+            places = (Affine.of(f"v{i}") if isinstance(i, int) else Affine((), i.case) for i in indices[:count])
+            return Access(tensor, tuple(places), symbols)
 
-        inputs = {v: input_number(self.relations, d.input) for v, d in ranging.items() if isinstance(d, Position)}
+        inputs = self._inputs(ranging.items())
         term = Term(
             access(*head),
             tuple(access(*operand)._replace(path=goal.path) for operand, goal in zip(found.operands, clause.goals)),

@@ -1,7 +1,7 @@
 """Find each block's support.
 
 Abstract interpretation over zones runs forward, for the cells that can be nonzero, and then backward, for those that
-the result demands. A support is both.
+the result demands. A support is both. A plan that needs polyhedra is left to `ranges`.
 """
 
 from __future__ import annotations
@@ -11,7 +11,8 @@ from collections import Counter
 from dataclasses import replace
 
 from perplc.planner.equations import groups, until_stable
-from perplc.planner.zones import Bounds, Zone, as_constraints, tensor_zone, term_zone
+from perplc.planner.ranges import infer_ranges
+from perplc.planner.zones import Bounds, Region, Zone, as_constraints, fits_zone, tensor_zone, term_zone
 from perplc_ir.affine import Affine, axis
 from perplc_ir.plan import Access, Plan, Term, returned_tensors
 
@@ -27,7 +28,8 @@ class _Hulls:
         self.constraints: dict[int, list[Affine]] = {}
         self.changes: Counter[int] = Counter()
 
-    def add(self, access: Access, zone: Zone) -> bool:
+    def add(self, access: Access, zone: Region) -> bool:
+        assert isinstance(zone, Zone)
         number, tensor = access.tensor, self.tensors[access.tensor]
         new, old = zone.project(access.positions, tensor.positions), self.bounds.get(number)
         if old is not None:
@@ -45,6 +47,8 @@ class _Hulls:
 
 def find_supports(plan: Plan) -> Plan:
     """Set every support, and remove the terms that have no point in them."""
+    if not all(fits_zone(term, plan.tensors) for term in plan.equations):
+        return infer_ranges(plan)
     if not plan.interface.inputs:
         return plan
     order = groups(plan.equations, returned_tensors(plan))

@@ -6,11 +6,15 @@ and the variables are i0, ... (positions), s0, ... (symbols) and a0, ... (symbol
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from perplc_ir.affine import HOLDS, Affine, Read, Test, length
+from perplc_ir.affine import HOLDS, INTEGER, OPERATIONS, Affine, Compute, Read, Test, length
 from perplc_ir.plan import Access, Index, Term
+
+WIDEST_TEST = 3
+"""An Int that only tests use is replaced by its value, unless that would link more variables than this in one test."""
 
 
 class Equalities:
@@ -60,8 +64,16 @@ def substitute(term: Term, values: Mapping[str, Affine]) -> Term:
         operands=tuple(map(access, term.operands)),
         reads=tuple(Read(read.name, read.input, read.column, read.at.substitute(values)) for read in term.reads),
         tests=tuple(Test(test.value.substitute(values), test.relation) for test in term.tests),
+        computes=tuple(
+            Compute(each.name, each.operator, each.left.substitute(values), each.right.substitute(values))
+            for each in term.computes
+        ),
         notes=tuple((path, k, value.substitute(values)) for path, k, value in term.notes),
     )
+
+
+def bindings(term: Term) -> tuple[Read | Compute, ...]:
+    return (*term.reads, *term.computes)
 
 
 def declared_names(term: Term) -> list[str]:
@@ -76,6 +88,7 @@ def rename(term: Term, names: Mapping[str, str]) -> Term:
         symbols=tuple((names[name], size) for name, size in term.symbols),
         positions=tuple((names[name], number) for name, number in term.positions),
         reads=tuple(replace(read, name=names[read.name]) for read in term.reads),
+        computes=tuple(replace(each, name=names[each.name]) for each in term.computes),
     )
 
 
@@ -86,12 +99,13 @@ def tidy(term: Term, equal: Iterable[tuple[Index, Index]] = ()) -> Term | None:
         return None
     if equalities.leaders:
         term = _identify_symbols(term, equalities)
-    while term.tests or term.reads:
-        count = len(term.positions) + len(term.reads)
-        term = _merge_reads(_solve_positions(term))
-        if count == len(term.positions) + len(term.reads):
+    lengths = {length(number) for _, number in term.positions if number != INTEGER}
+    while term.tests or term.reads or term.computes:
+        count = len(term.positions) + len(term.reads) + len(term.computes)
+        term = _merge_reads(_solve_sum(_solve_positions(_fold_computes(term))))
+        if count == len(term.positions) + len(term.reads) + len(term.computes):
             break
-    tests = _essential_tests(term)
+    tests = _essential_tests(term, lengths)
     return None if tests is None else _renumber(term, tests)
 
 
@@ -105,9 +119,38 @@ def _identify_symbols(term: Term, equalities: Equalities) -> Term:
     return replace(substitute(term, values), symbols=symbols, tests=(*tests, *checks))
 
 
+def _fold_computes(term: Term) -> Term:
+    """Restate as tests the operations that have become affine, and those that repeat another."""
+    kept: dict[tuple[str, Affine, Affine], Compute] = {}
+    tests = []
+    for each in term.computes:
+        result, left, right = Affine.of(each.name), each.left, each.right
+        if each.operator != "*" and right == Affine():
+            tests.append(Test(Affine((), -1)))
+        elif not left.terms and not right.terms:
+            tests.append(Test(result - OPERATIONS[each.operator](left.constant, right.constant), "=="))
+        elif each.operator == "*" and not (left.terms and right.terms):
+            tests.append(Test(result - (left * right.constant if left.terms else right * left.constant), "=="))
+        elif (first := kept.setdefault((each.operator, left, right), each)) is not each:
+            tests.append(Test(result - Affine.of(first.name), "=="))
+    return replace(term, computes=tuple(kept.values()), tests=(*term.tests, *tests)) if tests else term
+
+
+def _solvable(term: Term) -> set[str]:
+    return dict(term.positions).keys() - {each.name for each in bindings(term)}
+
+
+def _solution(equation: Affine, name: str) -> Affine:
+    return Affine.of(name) - equation * equation.coefficient(name)
+
+
+def _within_input(name: str, number: int) -> list[Test]:
+    return [] if number == INTEGER else [Test(Affine.of(name)), Test(Affine.of(length(number)) - Affine.of(name))]
+
+
 def _solve_positions(term: Term) -> Term:
-    inputs = dict(term.positions)
-    solvable = inputs.keys() - {read.name for read in term.reads}
+    """Replace each position that is a constant away from another, or that depends on the lengths alone."""
+    inputs, solvable = dict(term.positions), _solvable(term)
     solved: dict[str, Affine] = {}
 
     def resolve(value: Affine) -> Affine:
@@ -118,11 +161,12 @@ def _solve_positions(term: Term) -> Term:
     tests = []
     for test in term.tests:
         value = resolve(test.value)
-        names = [name for name in value.names if name in solvable] if test.relation == "==" else []
-        if names:
-            unknown = Affine.of(names[-1])
-            solved[names[-1]] = unknown - value * value.coefficient(names[-1])
-            tests += [Test(unknown), Test(Affine.of(length(inputs[names[-1]])) - unknown)]
+        names = [name for name, c in value.terms if name in solvable and abs(c) == 1] if test.relation == "==" else []
+        is_offset = sorted(c for _, c in value.terms) == [-1, 1]
+        if names and (is_offset or sum(name in inputs for name in value.names) == 1):
+            name = max(reversed(names), key=lambda name: inputs[name] != INTEGER)
+            solved[name] = _solution(value, name)
+            tests += _within_input(name, inputs[name])
         else:
             tests.append(test)
     if not solved:
@@ -131,6 +175,32 @@ def _solve_positions(term: Term) -> Term:
         solved[name] = resolve(solved[name])
     positions = tuple(position for position in term.positions if position[0] not in solved)
     return substitute(replace(term, tests=tuple(tests), positions=positions), solved)
+
+
+def _solve_sum(term: Term) -> Term:
+    """Replace one position that is a sum of others. It may be in no access, whose positions stay simple."""
+    inputs = dict(term.positions)
+    equations = [test.value for test in term.tests if test.relation == "==" and len(test.value.terms) > 1]
+    if not equations or INTEGER not in inputs.values():
+        return term
+    accessed = {name for access in (term.head, *term.operands) for value in access.positions for name in value.names}
+    free = _solvable(term) - accessed
+    uses: dict[str, list[Affine]] = {}
+    for value in [test.value for test in term.tests] + [each.at for each in term.reads]:
+        for name in value.names:
+            uses.setdefault(name, []).append(value)
+
+    def widest(values: Sequence[Affine], name: str, solution: Affine) -> int:
+        return max(sum(other in inputs for other in value.substitute({name: solution}).names) for value in values)
+
+    solutions = [(name, _solution(e, name)) for e in equations for name, c in e.terms if name in free and abs(c) == 1]
+    options = [(widest(uses[name], name, value), name, value) for name, value in solutions]
+    if not options or min(options)[0] > WIDEST_TEST:
+        return term
+    _, name, value = min(options)
+    positions = tuple(position for position in term.positions if position[0] != name)
+    tests = (*term.tests, *_within_input(name, inputs[name]))
+    return substitute(replace(term, positions=positions, tests=tests), {name: value})
 
 
 def _merge_reads(term: Term) -> Term:
@@ -149,9 +219,11 @@ def _merge_reads(term: Term) -> Term:
     return term
 
 
-def _essential_tests(term: Term) -> tuple[Test, ...] | None:
+def _essential_tests(term: Term, lengths: set[str]) -> tuple[Test, ...] | None:
     """The tests that the variables' ranges and the other tests do not plainly imply; None if they plainly fail."""
-    ranges = {(Affine.of(length(number)) - Affine.of(name)).terms for name, number in term.positions}
+    listed = {name: number for name, number in term.positions if number != INTEGER}
+    ranges = {(Affine.of(length(number)) - Affine.of(name)).terms for name, number in listed.items()}
+    natural = lengths | listed.keys()
     strongest: dict[tuple[tuple[str, int], ...], int] = {}
     fixed: dict[tuple[tuple[str, int], ...], int] = {}
     others = set()
@@ -161,10 +233,17 @@ def _essential_tests(term: Term) -> tuple[Test, ...] | None:
             if not HOLDS[test.relation](value.constant, 0):
                 return None
         elif test.relation == ">=":
-            if value.constant < 0 or not (value.terms in ranges or all(c > 0 for _, c in value.terms)):
+            if value.constant < 0 or not (
+                value.terms in ranges or all(c > 0 and name in natural for name, c in value.terms)
+            ):
                 strongest[value.terms] = min(value.constant, strongest.get(value.terms, value.constant))
         else:
-            value *= value.terms[0][1]
+            divisor = math.gcd(*(c for _, c in value.terms)) * (1 if value.terms[0][1] > 0 else -1)
+            if value.constant % divisor:
+                if test.relation == "==":
+                    return None
+                continue
+            value = Affine(tuple((name, c // divisor) for name, c in value.terms), value.constant // divisor)
             if test.relation == "==" and fixed.setdefault(value.terms, value.constant) != value.constant:
                 return None
             others.add(Test(value, test.relation))

@@ -1,4 +1,7 @@
-"""Zones: sets of positions described by bounds on differences, such as i < k, j = i + 1 and k <= n."""
+"""Zones: sets of positions described by bounds on differences, such as i < k, j = i + 1 and k <= n.
+
+Zones are quick, and are all that a program without Ints needs. Whatever is no zone is a `Polyhedron`.
+"""
 
 from __future__ import annotations
 
@@ -8,12 +11,13 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
-from perplc_ir.affine import Affine, Test, axis, length
+from perplc.planner.polyhedra import REMEMBERED, ZERO, Polyhedron, named, polyhedron_of
+from perplc.planner.relaxation import tighten
+from perplc_ir.affine import INTEGER, Affine, Test, axis, length
 from perplc_ir.plan import Access, Tensor, Term
 
-ZERO = ""
-REMEMBERED = 4096
-"""How many answers to keep. The terms of a program differ in their symbols far more than in their positions."""
+LARGEST_CONSTANT = 1 << 40
+"""A zone adds its bounds as floats."""
 
 Bounds = dict[tuple[str, str], float]
 """An upper bound on u - v for each pair of names (u, v). The name `ZERO` stands for 0."""
@@ -28,14 +32,15 @@ class Zone:
     def __init__(self, positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]):
         self.inputs = dict(positions)
         self.lengths = [length(number) for number in sorted({*inputs, *self.inputs.values()})]
+        self.natural = frozenset(self.lengths)
         edges = [(ZERO, name, 0) for name in [*self.lengths, *self.inputs]]
         edges += [(name, length(number), 0) for name, number in self.inputs.items()]
         for constraint in constraints:
+            assert is_difference(constraint), constraint
             signs = {c: name for name, c in constraint.terms}
             edges.append((signs.get(-1, ZERO), signs.get(1, ZERO), constraint.constant))
-        # A constraint may mention the length of an input that no position here is in.
+        # A constraint may mention the length of an input that no position here is in. It may be an Int's.
         others = sorted({name for edge in edges for name in edge[:2]}.difference([ZERO], self.lengths, self.inputs))
-        edges += [(ZERO, name, 0) for name in others]
         self.lengths += others
         self.names = [ZERO, *self.lengths, *self.inputs]
         self._number = {name: number for number, name in enumerate(self.names)}
@@ -50,10 +55,10 @@ class Zone:
         self.is_empty = any(row[u] < 0 for u, row in enumerate(rows))
 
     def bound(self, u: str, v: str) -> float:
-        """The largest value of u - v. A length that the zone does not mention is any natural number."""
+        """The largest value of u - v. A length that the zone does not mention is any number."""
         if u in self._number and v in self._number:
             return self._rows[self._number[u]][self._number[v]]
-        return self.bound(u, ZERO) if u in self._number else math.inf
+        return math.inf
 
     def maximum(self, value: Affine) -> float:
         """The largest value of any affine form: by duality, the cheapest way to pair its terms into differences."""
@@ -80,10 +85,6 @@ class Zone:
         """Whether u and v stay within a constant of each other."""
         return self.bound(u, v) + self.bound(v, u) < math.inf
 
-    def measured(self, value: Affine) -> list[int]:
-        """The inputs whose lengths a form mentions."""
-        return [int(name[1:]) for name in value.names if name in self.lengths]
-
     def project(self, positions: Sequence[Affine], inputs: Iterable[int]) -> Bounds:
         """The bounds on a tensor's axes and its inputs' lengths, when it is accessed at these positions."""
         places = {name: (name, 0) for name in [ZERO, *map(length, sorted(set(inputs)))]}
@@ -102,37 +103,57 @@ class Zone:
         for number, name in enumerate(self.names):
             for other in self.names[:number]:
                 if other not in found and self.bound(name, other) + self.bound(other, name) == 0:
-                    found[name] = _named(other) + int(self.bound(name, other))
+                    found[name] = named(other) + int(self.bound(name, other))
                     break
         return found
 
     @functools.cached_property
     def constraints(self) -> tuple[Affine, ...]:
-        """The fewest constraints (each `>= 0`) that describe the zone, given that no length is negative."""
+        """The fewest constraints (each `>= 0`) that describe the zone, given the lengths that are `natural`."""
         pinned = self.pinned
-        found = [side for name, value in pinned.items() for side in (_named(name) - value, value - _named(name))]
+        found = [side for name, value in pinned.items() for side in (named(name) - value, value - named(name))]
         free = [name for name in self.names if name not in pinned]
         for u, v in itertools.permutations(free, 2):
             bound = self.bound(u, v)
-            is_given = bound == math.inf or (u == ZERO and v not in self.inputs and bound == 0)
+            is_given = bound == math.inf or (u == ZERO and v in self.natural and bound == 0)
             if not is_given and all(self.bound(u, w) + self.bound(w, v) > bound for w in free if w not in (u, v)):
-                found.append(_named(v) - _named(u) + int(bound))
+                found.append(named(v) - named(u) + int(bound))
         return tuple(sorted(found))
 
 
-def zone_of(positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]) -> Zone:
+Region = Zone | Polyhedron
+
+
+def is_difference(value: Affine) -> bool:
+    return [c for _, c in value.terms] in ([], [1], [-1], [1, -1], [-1, 1]) and abs(value.constant) < LARGEST_CONSTANT
+
+
+def zone_of(positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]) -> Region:
     return _shared_zone(tuple(positions), frozenset(inputs), frozenset(constraints))
 
 
-_shared_zone = functools.lru_cache(REMEMBERED)(Zone)
+@functools.lru_cache(REMEMBERED)
+def _shared_zone(positions: tuple[tuple[str, int], ...], inputs: frozenset[int], given: frozenset[Affine]) -> Region:
+    is_zone = INTEGER not in inputs and INTEGER not in dict(positions).values() and all(map(is_difference, given))
+    return Zone(positions, inputs, given) if is_zone else polyhedron_of(positions, inputs, given)
 
 
-def _named(name: str) -> Affine:
-    return Affine() if name == ZERO else Affine.of(name)
+def as_polyhedron(zone: Region) -> Polyhedron:
+    if isinstance(zone, Polyhedron):
+        return zone
+    return polyhedron_of(zone.inputs.items(), (), [*zone.constraints, *map(Affine.of, zone.natural)])
+
+
+def shadow(zone: Region, positions: Sequence[Affine], inputs: Iterable[int], level: Affine) -> Sequence[Affine]:
+    """The constraints on the axes of a tensor that is accessed at some positions, and on the lengths that matter."""
+    if isinstance(zone, Polyhedron):
+        return zone.shadow(positions)
+    lengths = [name for name in zone.lengths if name in level.names or name not in zone.natural]
+    return as_constraints(zone.project(positions, [*inputs, *(int(name[1:]) for name in lengths)]))
 
 
 def as_constraints(bounds: Bounds) -> list[Affine]:
-    return [_named(v) - _named(u) + int(bound) for (u, v), bound in bounds.items() if bound < math.inf]
+    return [named(v) - named(u) + int(bound) for (u, v), bound in bounds.items() if bound < math.inf]
 
 
 def at_access(value: Affine, access: Access) -> Affine:
@@ -145,20 +166,51 @@ def _at_positions(support: tuple[Affine, ...], positions: tuple[Affine, ...]) ->
     return tuple(at_access(value, Access(0, positions)) for value in support)
 
 
-def tensor_zone(tensor: Tensor, constraints: Iterable[Affine]) -> Zone:
+def tensor_zone(tensor: Tensor, constraints: Iterable[Affine]) -> Region:
     return zone_of(((axis(k), number) for k, number in enumerate(tensor.positions)), (), constraints)
 
 
-def position_constraints(term: Term) -> list[Affine]:
-    """The term's own tests on positions and lengths, each `>= 0`."""
+def _position_tests(term: Term) -> list[Test]:
     others = ({name for name, _ in term.symbols} | {read.name for read in term.reads}) - dict(term.positions).keys()
-    tests = [test for test in term.tests if others.isdisjoint(test.value.names)]
+    return [test for test in term.tests if others.isdisjoint(test.value.names)]
+
+
+def position_constraints(term: Term) -> list[Affine]:
+    """The term's own tests on positions and lengths that are convex, each `>= 0`."""
+    tests = [test for test in _position_tests(term) if test.relation != "!="]
     return [test.value for test in tests] + [-test.value for test in tests if test.relation == "=="]
 
 
+def position_inequalities(term: Term) -> tuple[Affine, ...]:
+    """The term's other tests on positions and lengths, each `!= 0`."""
+    return tuple(test.value for test in _position_tests(term) if test.relation == "!=")
+
+
 def symbol_tests(term: Term) -> list[Test]:
-    """The term's other tests, which no zone can hold."""
+    """The tests that no zone or polyhedron can hold: those on symbols, and those with `!=`."""
     return [test for test in term.tests if not position_constraints(replace(term, tests=(test,)))]
+
+
+def fits_zone(term: Term, tensors: Sequence[Tensor]) -> bool:
+    """Whether the term has no Ints, and nothing else that takes a polyhedron."""
+    if term.computes or any(read.input == INTEGER for read in term.reads) or INTEGER in dict(term.positions).values():
+        return False
+    for access in (term.head, *term.operands):
+        if access.positions and INTEGER in tensors[access.tensor].positions:
+            return False
+        if any(value.terms and (len(value.terms) > 1 or value.terms[0][1] != 1) for value in access.positions):
+            return False
+    return all(test.relation != "!=" and is_difference(test.value) for test in _position_tests(term))
+
+
+def _inputs(term: Term, tensors: Sequence[Tensor]) -> list[int]:
+    return [number for access in (term.head, *term.operands) for number in tensors[access.tensor].positions]
+
+
+def term_polyhedron(term: Term, tensors: Sequence[Tensor], constraints: Iterable[Affine]) -> Polyhedron:
+    """Where a term's tests hold, and some other constraints."""
+    region = polyhedron_of(term.positions, _inputs(term, tensors), [*position_constraints(term), *constraints])
+    return tighten(region, position_inequalities(term), term.computes)
 
 
 def term_zone(
@@ -166,14 +218,15 @@ def term_zone(
     tensors: Sequence[Tensor],
     supports: Mapping[int, Iterable[Affine]] | None = None,
     head_support: Iterable[Affine] | None = None,
-) -> Zone:
+) -> Region:
     """Where a term's tests hold and its accesses are in their supports: the tensors' own, unless others are given."""
     head = tensors[term.head.tensor]
-    constraints = position_constraints(term)
-    constraints += _at_positions(tuple(head.support if head_support is None else head_support), term.head.positions)
-    inputs = list(head.positions)
+    constraints = list(
+        _at_positions(tuple(head.support if head_support is None else head_support), term.head.positions)
+    )
     for operand in term.operands:
-        inputs += tensors[operand.tensor].positions
         support = tensors[operand.tensor].support if supports is None else supports[operand.tensor]
         constraints += _at_positions(tuple(support), operand.positions)
-    return zone_of(term.positions, inputs, constraints)
+    if fits_zone(term, tensors):
+        return zone_of(term.positions, _inputs(term, tensors), constraints + position_constraints(term))
+    return term_polyhedron(term, tensors, constraints)

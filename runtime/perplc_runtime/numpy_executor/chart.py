@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from perplc_ir.affine import Affine, axis, length
+from perplc_ir import ranges
+from perplc_ir.affine import Affine, axis
 from perplc_ir.plan import Tensor
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, Weights
@@ -16,41 +17,43 @@ from perplc_runtime.weights.table import Integers, Table
 
 
 class Rows:
-    """Numbers the cells, row-major by position. With a window, the level modulo the window replaces one position."""
+    """Numbers the cells, row-major in their `coordinates`. With a window, the level modulo the window comes first."""
 
     def __init__(self, tensor: Tensor, lengths: Mapping[str, int]) -> None:
-        self.extents = tuple(lengths[length(number)] + 1 for number in tensor.positions)
+        self.extents = tuple(max(high + 1, 0) for _, high in ranges.box(tensor, lengths))
         self.axes = [axis(number) for number in range(len(self.extents))]
         layout = tensor.layout
         self.level = layout.level.substitute({k: Affine((), n) for k, n in lengths.items()}) if layout else Affine()
-        replaceable = [number for number, name in enumerate(self.axes) if self.level.coefficient(name)]
-        self.replaced = max(replaceable, key=self.extents.__getitem__, default=-1)
-        self.window = layout.window if layout and replaceable else None
-        if self.window is None:
-            self.replaced = -1
-        self.stored = [number for number in range(len(self.axes)) if number != self.replaced]
-        self.per_level = math.prod(self.extents[number] for number in self.stored)
+        self.window = layout.window if layout and self.level.terms else None
+        self.stored = ranges.coordinates(tensor, lengths, self.level if self.window else None)
+        self.per_level = math.prod(each.size for each in self.stored)
         self.count = self.per_level * (self.window or 1)
 
     def level_of(self, positions: Sequence[Any]) -> Any:
         return self.level.evaluate(dict(zip(self.axes, positions)))
 
     def of(self, positions: Sequence[Any]) -> Any:
-        row = self.level_of(positions) % self.window if self.window else 0
-        for number in self.stored:
-            row = row * self.extents[number] + positions[number]
+        cell = dict(zip(self.axes, positions))
+        row = self.level.evaluate(cell) % self.window if self.window else 0
+        for form, low, size in self.stored:
+            row = row * size + (form.evaluate(cell) - low)
         return row
 
     def positions(self, rows: Integers, latest: int) -> Integers:
         """The reverse of `of`, when the window ends at the level `latest`."""
         found = np.zeros((len(rows), len(self.axes)), np.int64)
-        for number in reversed(self.stored):
-            rows, found[:, number] = np.divmod(rows, self.extents[number])
+        if not found.size:
+            return found
+        for number, (_, low, size) in reversed(list(enumerate(self.stored))):
+            rows, rest = np.divmod(rows, size)
+            found[:, number] = rest + low
+        forms = [each.form for each in self.stored]
         if self.window:
-            levels = latest - (latest - rows) % self.window
-            slope = self.level.coefficient(self.axes[self.replaced])
-            found[:, self.replaced] = (levels - self.level_of(list(found.T))) // slope
-        return found
+            found[:, -1] = latest - (latest - rows) % self.window - self.level.constant
+            forms.append(self.level)
+        matrix = [[form.coefficient(name) for form in forms] for name in self.axes]
+        determinant: int = round(np.linalg.det(matrix))
+        return found @ np.rint(np.linalg.inv(matrix) * determinant).astype(np.int64) // determinant
 
 
 class Chart:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_ir.affine import Let, Loop, Read
+from perplc_ir.affine import Test
 from perplc_ir.domains import axis_length
 from perplc_ir.plan import Access, Index, Step
 from perplc_runtime.numpy_executor.chart import Chart
@@ -104,7 +104,7 @@ def step_points(prepared: Prepared, outer: Points, columns: Columns) -> Iterator
 
 def run_step(prepared: Prepared, points: Points, state: State) -> None:
     step = prepared.step
-    inner = {item.name for item in step.sums if isinstance(item, Loop | Let | Read)}
+    inner = {item.name for item in step.sums if not isinstance(item, Test)}
     grid, factors = _grid(points, inner, not inner.isdisjoint(step.head.symbols), state.arithmetic)
     sizes = {CELL: grid[CELL].shape[0], SUM: grid[SUM].shape[1], **prepared.sizes}
     if sizes[SUM] == 1:
