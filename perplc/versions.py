@@ -13,14 +13,16 @@ from perplc_runtime.support import cache
 def compiler_version() -> str:
     """Covers all the code that a plan can depend on. An importer's output is part of a key, so its code need not be."""
     packages = (os.path.dirname(file or "") for file in (__file__, perplc_ir.__file__, perplc_runtime.__file__))
-    return cache.code_version(*packages, without=("cli", "draw", "formats", "codegen", "native"))
+    return cache.code_version(*packages, without=("cli", "draw", "formats", "codegen", "native", "fused"))
 
 
 @functools.cache
 def _generator_source() -> str:
+    """The specialising generator, in the folders called `fused`, keeps a fingerprint of its own."""
     runtime = os.path.dirname(perplc_runtime.__file__)
     folders = [os.path.join(os.path.dirname(__file__), "codegen"), os.path.dirname(perplc_ir.__file__)]
-    return cache.code_version(*folders, os.path.join(runtime, "native"), os.path.join(runtime, "solver"))
+    folders += [os.path.join(runtime, name) for name in ("native", "solver", "weights")]
+    return cache.code_version(*folders, without=("fused",))
 
 
 def generator_version() -> str:

@@ -13,7 +13,7 @@ import pytest
 import perplc
 from api_programs import BAG, python, write
 from perplc.api.kernel import model_of
-from perplc.codegen import build
+from perplc.codegen import build, toolchain
 from perplc.support import extras
 from perplc_ir.source import InvalidIR
 from perplc_runtime.native import code
@@ -34,7 +34,7 @@ def compile_text(text):
     from perplc.codegen import modules, objects
 
     target = code.host_target()
-    return build._cached("test", target, [text], lambda _: modules.Module(objects.parse(text, target), ["f"]))
+    return toolchain.cached("test", target, [text], lambda _: modules.Module(objects.parse(text, target), ["f"]))
 
 
 def test_numbas_settings_do_not_reach_our_code_and_are_kept_for_the_user(empty_cache):
@@ -42,7 +42,7 @@ def test_numbas_settings_do_not_reach_our_code_and_are_kept_for_the_user(empty_c
     environment = os.environ | {f"NUMBA_{name}": "1" for name in settings}
     program = """
 import os, numba, perplc
-from perplc import large_systems
+from perplc.codegen import large_systems
 from perplc.codegen import modules
 
 os.environ["NUMBA_OPT"] = "0"
@@ -85,7 +85,7 @@ print(model(w=["a", "a"]).weight())
 
 
 def test_code_that_calls_into_numba_is_not_cached(empty_cache, monkeypatch):
-    monkeypatch.setattr(build, "_series", lambda name: build.TESTED[name][1])
+    monkeypatch.setattr(toolchain, "_series", lambda name: toolchain.TESTED[name][1])
     with pytest.raises(InvalidIR, match="needs numba_gil_ensure"):
         compile_text("declare void @numba_gil_ensure()\ndefine void @f() { call void @numba_gil_ensure() ret void }")
     assert cache.entries() == []
@@ -94,8 +94,8 @@ def test_code_that_calls_into_numba_is_not_cached(empty_cache, monkeypatch):
 def test_an_untested_numba_that_fails_is_named(empty_cache, monkeypatch):
     from perplc.codegen import objects
 
-    build._compiler_version()
-    monkeypatch.setattr(build, "_version", {"numba": "1.2.0rc1", "llvmlite": "0.50.0"}.get)
+    toolchain.compiler_version()
+    monkeypatch.setattr(toolchain, "_version", {"numba": "1.2.0rc1", "llvmlite": "0.50.0"}.get)
     monkeypatch.delattr(objects.typed_passes, "type_inference_stage")
     with pytest.raises(NativeUnavailable, match=r"numba 1\.2\.0rc1.*type_inference_stage.*pip install") as caught:
         build._walker.__wrapped__(code.host_target())
@@ -121,7 +121,8 @@ print(perplc.compile(sys.argv[2], "numpy").bind(emit={"a": 0.5})(w=["a", "a"]).w
 def test_auto_and_large_systems_do_without_a_library(empty_cache, module):
     program = """
 import sys, warnings, perplc
-from perplc import large_systems, runner
+from perplc.codegen import large_systems
+from perplc.engine import runner
 sys.modules[sys.argv[1]] = None
 large_systems.WORTH_COMPILING = runner.COMPILE_SECONDS = 0
 model = perplc.compile("extern p : Bool; define go = if p then let () = go in go else (); go", "numpy")
@@ -208,4 +209,4 @@ def test_the_floors_are_those_that_are_documented_and_tested():
     floors = dict(re.findall(r"(\w+)\S*>=(\S+)", wanted))
     page = (ROOT / "docs" / "dependencies.md").read_text(encoding="utf-8").lower()
     assert [name for name, floor in floors.items() if not re.search(rf"{name}`? \| {re.escape(floor)}\b", page)] == []
-    assert all(floors[name] == "{}.{}".format(*first) for name, (first, _) in build.TESTED.items())
+    assert all(floors[name] == "{}.{}".format(*first) for name, (first, _) in toolchain.TESTED.items())

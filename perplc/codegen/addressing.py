@@ -1,6 +1,6 @@
 """What generated nests call: finding a cell, listing a point, and numbering a level's cells.
 
-In checked mode the same names stand for versions that test every level, row and column against its bounds.
+In checked mode the same names stand for versions that test every level, row, index and column against its bounds.
 """
 
 # mypy: disable-error-code="empty-body"
@@ -43,6 +43,23 @@ def _checked_cell(builder: Any, store: Any, level: Any, *variables: Any) -> Any:
     return _with_slot(builder, store, slot, place) if variables else place
 
 
+def _entry(builder: Any, store: Any, *indices: Any) -> Any:
+    strides, place = _constant(builder, store, Store, "strides", I8.as_pointer()), I64(0)
+    for axis, index in enumerate(indices):
+        stride = builder.load(item_address(builder, strides, I64(axis), I64))
+        stride.set_metadata("invariant.load", builder.module.add_metadata([]))
+        place = builder.add(place, builder.mul(index, stride))
+    return place
+
+
+def _checked_entry(builder: Any, store: Any, *indices: Any) -> Any:
+    checked = (
+        call_intrinsic(builder, "perplc_checked_axis", I64, store, I64(axis), index)
+        for axis, index in enumerate(indices)
+    )
+    return _entry(builder, store, *checked)
+
+
 def _point(builder: Any, step: Any, count: Any, *words: Any) -> Any:
     points = _constant(builder, step, Step, "points", I8.as_pointer())
     for number, word in enumerate(words):
@@ -60,6 +77,15 @@ def cell(store: Store, level: int, *variables: int) -> int:
 def checked_cell(store: Store, level: int, *variables: int) -> int: ...
 
 
+@variadic(_entry)
+def entry(store: Store, *indices: int) -> int:
+    """The cell of a row table, or of its adjoint, at these indices on its `Fin` axes."""
+
+
+@variadic(_checked_entry)
+def checked_entry(store: Store, *indices: int) -> int: ...
+
+
 @variadic(_point)
 def point(step: Step, count: int, *words: int) -> int:
     """List one more point, and give the new count."""
@@ -69,6 +95,7 @@ def point(step: Step, count: int, *words: int) -> int:
 def start(step: Step, first_cell: int, cells: int) -> int:
     """Begin the list of points for a run of head cells, and give its count."""
     step.first_cell = first_cell & CELL
+    step.first_word = first_cell
     step.cells = cells
     return 0
 
@@ -147,6 +174,14 @@ def checked_row(store: Store, row: int, variable: int) -> int:
 
 
 @routine
+def checked_axis(store: Store, axis: int, index: int) -> int:
+    if 0 <= index < store.sizes[axis]:
+        return index
+    store.run.status = FAULT
+    return 0
+
+
+@routine
 def checked_place(run: Run, column: int, length: int, at: int) -> Int32s:
     if not 0 <= at <= length:
         run.status = FAULT
@@ -178,9 +213,9 @@ def scope(checked: bool) -> dict[str, Any]:
         "leaves": leaves,
     }
     if checked:
-        return names | {"cell": checked_cell, "read": checked_read, "index": checked_index}
-    return names | {"cell": cell, "read": read, "index": index}
+        return names | {"cell": checked_cell, "entry": checked_entry, "read": checked_read, "index": checked_index}
+    return names | {"cell": cell, "entry": entry, "read": read, "index": index}
 
 
 def called_by_primitives(checked: bool) -> list[Any]:
-    return [make_space, checked_slot, checked_row] if checked else [make_space]
+    return [make_space, checked_slot, checked_row, checked_axis] if checked else [make_space]

@@ -2,7 +2,7 @@
 
 function   = name(parameter...): statement...
 statement  = For | If | Assign | Do | Return
-expression = Affine | Bound | Call | Compare | a name with fields and constant subscripts
+expression = Affine | Bound | Call | Compare | Arithmetic | a name with fields and constant subscripts
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import assert_never
 
-from perplc_ir.affine import Affine, Bound
+from perplc_ir.affine import Affine, Bound, Operator
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +28,15 @@ class Compare:
     relation: str
 
 
-Expression = Affine | Bound | Call | Compare | str
+@dataclass(frozen=True, slots=True)
+class Arithmetic:
+    left: Affine
+    operator: Operator
+    right: Affine
+
+
+Expression = Affine | Bound | Call | Compare | Arithmetic | str
+_SIGNS = {"*": "*", "div": "//", "mod": "%"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,6 +130,8 @@ def _show(expression: Expression) -> str:
         case Compare(value, relation):
             left = Affine(tuple(term for term in value.terms if term[1] > 0))
             return f"{left} {relation} {left - value}"
+        case Arithmetic(left, operator, right):
+            return f"({left}) {_SIGNS[operator]} ({right})"
         case Affine() | Bound() | str():
             return str(expression)
         case _:

@@ -9,7 +9,7 @@ import numba
 
 from perplc.codegen import addressing, microkernels, objects
 from perplc.codegen.dialect import as_array
-from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, team, walk, wide
+from perplc.codegen.library import arena, calls, dense, knots, scalars, sparse, submission, sums, threads, walk, wide
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
 from perplc_runtime.solver import compiled, scalar
@@ -17,9 +17,11 @@ from perplc_runtime.solver import compiled, scalar
 ENTRY_POINTS: tuple[Any, ...] = (
     calls.run_batch,
     arena.measure,
-    team.submit,
-    team.checked_submit,
-    team.serve,
+    submission.submit,
+    submission.checked_submit,
+    submission.submit_slices,
+    threads.serve,
+    sums.add_call,
     dense.dense,
     dense.submit_product,
     scalars.scalars,
@@ -59,8 +61,9 @@ def nests(source: str, target: Target, checked: bool) -> Module:
 
 
 def walker(target: Target) -> Module:
-    symbols = ["perplc_walk_down", "perplc_list_heaviest"]
-    text = objects.lower_routines([walk.walk_down, walk.list_heaviest])
+    routines: list[Any] = [walk.walk_call, walk.walk_down, walk.list_heaviest]
+    symbols = [routine.name for routine in routines]
+    text = objects.lower_routines(routines)
     return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
 
 

@@ -1,7 +1,8 @@
 """Plan -> loop IR: a function for each step, which lists its points, and one for each layout, which numbers its cells.
 
 Functions get their tensors and sizes through records, so those of the same shape are shared. A point is the cell of
-each input-stage operand, then the address of each entry of an input that is a symbol index or is in a guard.
+each input-stage operand; then the address of each entry of an input that is a symbol index or is in a guard; and then
+each other symbol index that the nest binds.
 """
 
 from __future__ import annotations
@@ -12,12 +13,26 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, assert_never
 
 from perplc.codegen import loops
-from perplc.codegen.loops import Assign, Block, Compare, Do, Expression, For, Function, If, Return, call, extreme
+from perplc.codegen.loops import (
+    Arithmetic,
+    Assign,
+    Block,
+    Compare,
+    Do,
+    Expression,
+    For,
+    Function,
+    If,
+    Return,
+    call,
+    extreme,
+)
 from perplc.codegen.runs import Run, find_run, place
 from perplc_ir.affine import (
     LEVEL,
     Affine,
     Bound,
+    Compute,
     Item,
     Let,
     Loop,
@@ -29,6 +44,7 @@ from perplc_ir.affine import (
     show_item,
 )
 from perplc_ir.plan import Access, Plan, Step, Tensor, read_columns
+from perplc_runtime.native.layouts import fin_axes, fin_indices, is_indexed
 
 STEP_PARAMETERS = (("run", "Run"), ("step", "Step"), (LEVEL, "int"))
 LAYOUT_PARAMETERS = (("run", "Run"), ("store", "Store"), (LEVEL, "int"))
@@ -36,7 +52,7 @@ PREAMBLE = '''\
 """The position loops of a PERPL program. At each level of a sweep, the library calls the steps that bind kept.
 
 start(step, cell, count)   begin a run of consecutive cells of the head; those after the first have its points, shifted
-point(step, count, ...)    list one product, by its operands' cells and the places in the inputs of its symbol indices
+point(step, count, ...)    list one product, by its operands' cells and its symbol indices or their places in the inputs
 add(step, count)           have the library's microkernels do the symbol loops of the listed products
 """'''
 
@@ -70,18 +86,28 @@ def generate(plan: Plan) -> Nests:
     steps = []
     for number, original in enumerate(plan.steps):
         names = _plain_names(original.cells + original.sums)
-        step = _defer_items(_rename_step(original, names))
+        step = _defer_items(plan, _rename_step(original, names))
         run = find_run(plan, step)
         guards = run.guards if run else ()
-        listed = {index for access in _accesses(step) for index in access.symbols}
+        listed = {index for access in _accesses(step) for index in _indices_in_cell(plan, access)}
         listed |= {name for guard in guards for name in guard.value.names}
         indices = {names[name]: name for name in _read_names(original) if names[name] in listed}
+        summed = dict(original.symbols)
+        bound = (index for access in _accesses(original) for index in _indices_in_cell(plan, access))
+        direct = {names.get(name, name): name for name in bound if name not in summed and name not in indices.values()}
+        shifts = run.shifts if run else {}
         steps.append(
             {
-                "nest": share(_step_function(plan, number, step, run, list(indices), columns)),
+                "nest": share(_step_function(plan, number, step, run, list(indices), list(direct), columns)),
                 "moves": list(run.moves) if run else None,
                 "sums": any(isinstance(item, Loop) for item in step.sums),
-                "lookups": [[given, run.reads.get(name, 0) if run else 0] for name, given in indices.items()],
+                "lookups": [[given, run.reads.get(name, 0) if run else 0, False] for name, given in indices.items()]
+                + [[given, shifts.get(name, 0), True] for name, given in direct.items()],
+                "shifts": [
+                    [sum(shifts.get(name) or 0 for name in index.names) for index in fin_indices(plan, access)]
+                    for access in _accesses(step)
+                    if plan.tensors[access.tensor].stage == "input"
+                ],
                 "guards": [_describe_guard(guard, indices) for guard in guards],
             }
         )
@@ -97,6 +123,11 @@ def _describe_guard(guard: Test, given: Mapping[str, str]) -> list[Any]:
 
 def _accesses(step: Step) -> tuple[Access, ...]:
     return (step.head, *step.operands)
+
+
+def _indices_in_cell(plan: Plan, access: Access) -> list[str]:
+    outer = fin_axes(plan, access.tensor)
+    return [index for number, index in enumerate(access.symbols) if isinstance(index, str) and number not in outer]
 
 
 def _read_names(step: Step) -> list[str]:
@@ -135,6 +166,8 @@ def _rename_nest(nest: Nest, names: Mapping[str, str]) -> Nest:
                 return Loop(names[name], bounds(lower), bounds(upper))
             case Let(name, value):
                 return Let(names[name], value.substitute(values))
+            case Compute(name, operator, left, right):
+                return Compute(names[name], operator, left.substitute(values), right.substitute(values))
             case Read(name, number, column, at):
                 return Read(names[name], number, column, at.substitute(values))
             case Test(value, relation):
@@ -152,7 +185,7 @@ def _rename_step(step: Step, names: Mapping[str, str]) -> Step:
         Access(
             access.tensor,
             tuple(position.substitute(values) for position in access.positions),
-            tuple(symbols[index] if isinstance(index, str) else index for index in access.symbols),
+            tuple(symbols.get(index, index) if isinstance(index, str) else index for index in access.symbols),
         )
         for access in _accesses(step)
     )
@@ -160,9 +193,9 @@ def _rename_step(step: Step, names: Mapping[str, str]) -> Step:
     return dataclasses.replace(step, head=head, operands=tuple(operands), cells=cells, sums=sums)
 
 
-def _defer_items(step: Step) -> Step:
+def _defer_items(plan: Plan, step: Step) -> Step:
     """What follows the last of the head's positions can be summed over, since each point has its own symbol indices."""
-    needed = {name for position in step.head.positions for name in position.names}
+    needed = {name for value in step.head.positions + fin_indices(plan, step.head) for name in value.names}
     ends = [number + 1 for number, item in enumerate(step.cells) if not isinstance(item, Test) and item.name in needed]
     end = max(ends, default=0)
     while end < len(step.cells) and not isinstance(step.cells[end], Loop):
@@ -178,17 +211,24 @@ def _lengths(plan: Plan, nest: Nest, more: list[Affine]) -> Block:
 
 
 def _step_function(
-    plan: Plan, number: int, step: Step, run: Run | None, indices: list[str], columns: Mapping[tuple[int, int], int]
+    plan: Plan,
+    number: int,
+    step: Step,
+    run: Run | None,
+    indices: list[str],
+    direct: list[str],
+    columns: Mapping[tuple[int, int], int],
 ) -> Function:
     guards = run.guards if run else ()
     nest = tuple(item for item in step.cells + step.sums if item not in guards)
     stored = [access for access in _accesses(step) if plan.tensors[access.tensor].stage == "input"]
     places = [list(place(plan, access)) for access in stored]
-    if not step.pushes:
+    if not step.pushes and not is_indexed(plan, step.head.tensor):
         places[0][0] = Affine.of(LEVEL)
     stores = ["head", *(f"operand{which}" for which in range(1, len(stored)))]
-    head, *cells = (call("cell", store, *values) for store, values in zip(stores, places))
-    coordinates = [value for values in places for value in values]
+    finders = ["entry" if is_indexed(plan, access.tensor) else "cell" for access in stored]
+    head, *cells = (call(finder, store, *values) for finder, store, values in zip(finders, stores, places))
+    coordinates = [value for values in places for value in values] + [*map(Affine.of, direct)]
     used = {
         name for value in coordinates + [v for item in nest for v in item_expressions(item)] for name in value.names
     }
@@ -207,7 +247,9 @@ def _step_function(
                 body = _wrap_item(item, body)
         return body
 
-    words = cells + [from_input("index", item) for item in nest if isinstance(item, Read) and item.name in indices]
+    words: list[Expression] = [*cells]
+    words += [from_input("index", item) for item in nest if isinstance(item, Read) and item.name in indices]
+    words += direct
     each_run = (
         Assign("count", call("start", "step", head, "cells" if run else "1")),
         *wrap(step.sums, (Assign("count", call("point", "step", "count", *words)),)),
@@ -220,12 +262,14 @@ def _step_function(
     )
 
 
-def _wrap_item(item: Loop | Let | Test, body: Block) -> Block:
+def _wrap_item(item: Loop | Let | Compute | Test, body: Block) -> Block:
     match item:
         case Loop(name, lower, upper):
             return (For(name, extreme("max", lower), extreme("min", upper, plus=1), body),)
         case Let(name, value):
             return (Assign(name, value), *body)
+        case Compute(name, operator, left, right):
+            return (Assign(name, Arithmetic(left, operator, right)), *body)
         case Test(value, relation):
             return (If(Compare(value, relation), body),)
         case _:

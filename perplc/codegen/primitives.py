@@ -10,6 +10,7 @@ from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, foreign, item_address, primitive
 from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Pointer, Strand, Worker
+from perplc_runtime.native.walk_records import SPLIT_MIX_ROUNDS, SPLIT_MIX_STEP, Walk
 
 BLOCK = ir.VectorType(I64, 8)
 Values = list[Any]
@@ -54,6 +55,13 @@ def _clear_block(builder: Any, weights: Any) -> None:
     builder.store(ir.Constant(BLOCK, None), builder.bitcast(weights, BLOCK.as_pointer()), align=8)
 
 
+def _split_mix(builder: Any, seed: Any, count: Any) -> Any:
+    state = builder.add(seed, builder.mul(count, I64(SPLIT_MIX_STEP)))
+    for shift, multiplier in SPLIT_MIX_ROUNDS:
+        state = builder.mul(builder.xor(state, builder.lshr(state, I64(shift))), I64(multiplier))
+    return builder.lshr(state, I64(11))
+
+
 def _peak(builder: Any, weights: Any, blocks: Any) -> Any:
     def next_block(carried: list[Any]) -> list[Any]:
         at, best = carried
@@ -91,6 +99,30 @@ def from_bits(value: int) -> float: ...
 def truncate(value: float) -> int: ...
 
 
+@primitive(lambda builder, *values: call_intrinsic(builder, "llvm.fma.f64", DOUBLE, *values))
+def fused(a: float, b: float, c: float) -> float:
+    """`a * b + c`, rounded once."""
+
+
+@primitive(lambda builder, *values: call_intrinsic(builder, "llvm.fmuladd.f64", DOUBLE, *values))
+def multiply_add(a: float, b: float, c: float) -> float:
+    """`a * b + c`, however that is quickest."""
+
+
+@primitive(lambda builder, word: builder.fpext(builder.bitcast(builder.trunc(word, I32), ir.FloatType()), DOUBLE))
+def from_single_bits(word: int) -> float: ...
+
+
+@primitive(lambda builder, value: builder.sext(builder.bitcast(builder.fptrunc(value, ir.FloatType()), I32), I64))
+def single_bits(value: float) -> int:
+    """The bits of the nearest float32."""
+
+
+@primitive(_split_mix)
+def split_mix(seed: int, count: int) -> int:
+    """The top 53 bits of number `count`, from 1, of the generator SplitMix64."""
+
+
 @primitive(_nonzero_bits)
 def nonzero_bits(weights: Floats) -> int:
     """One bit for each of the next eight weights."""
@@ -125,6 +157,10 @@ def ints_at(address: int) -> Ints: ...
 
 @primitive(_pointer)
 def int32s_at(address: int) -> Int32s: ...
+
+
+@primitive(_pointer)
+def walk_at(address: int) -> Walk: ...
 
 
 @primitive(lambda builder, column: builder.ptrtoint(column, I64))

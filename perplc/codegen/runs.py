@@ -10,28 +10,32 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import NamedTuple, assert_never
 
-from perplc_ir.affine import Affine, Let, Loop, Nest, Read, Test, axis, item_expressions
+from perplc_ir.affine import Affine, Compute, Let, Loop, Nest, Read, Test, axis, item_expressions
 from perplc_ir.plan import Access, Plan, Step
-from perplc_runtime.native.layouts import loop_variables
+from perplc_runtime.native.layouts import fin_indices, is_indexed, loop_variables
 
 
 class Run(NamedTuple):
     """Loop number `item` of `Step.cells`, taken in a `direction` of 1 or -1, which moves the head's cell by 1.
 
-    `moves` has how far each operand's cell moves, and `reads` how far the position of each read does. The
-    `guards` are tests of what moving reads find, which the library makes for each cell. Only the loops'
+    `moves` has how far each operand's cell moves; for a row table, where that depends on its shape, only whether it
+    does. `shifts` has how far each name moves, and `reads` how far the position of each read does.
+    The `guards` are tests of what moving reads find, which the library makes for each cell. Only the loops'
     bounds keep a point within its tensors, so it is safe to list one that fails them.
     """
 
     item: int
     direction: int
     moves: tuple[int, ...]
+    shifts: Mapping[str, int | None]
     reads: Mapping[str, int]
     guards: tuple[Test, ...]
 
 
 def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
-    """The level of an access's cell, then the loop variables of its tensor's layout."""
+    """The level of an access's cell, then the loop variables of its tensor's layout; or its `Fin` indices."""
+    if is_indexed(plan, access.tensor):
+        return fin_indices(plan, access)
     layout = plan.tensors[access.tensor].layout
     assert layout is not None
     positions = {axis(number): position for number, position in enumerate(access.positions)}
@@ -40,6 +44,8 @@ def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
 
 def find_run(plan: Plan, step: Step) -> Run | None:
     """The innermost loop that will do."""
+    if is_indexed(plan, step.head.tensor):
+        return None
     reads = {item.name for item in step.cells + step.sums if isinstance(item, Read)}
     for item in reversed(range(len(step.cells))):
         for direction in (1, -1):
@@ -48,7 +54,7 @@ def find_run(plan: Plan, step: Step) -> Run | None:
                 if found is not None:
                     head, *moves = (_move(plan, access, found[0]) for access in (step.head, *step.operands))
                     if head == 1 and None not in moves:
-                        return Run(item, direction, tuple(move or 0 for move in moves), *found[1:])
+                        return Run(item, direction, tuple(move or 0 for move in moves), *found)
     return None
 
 
@@ -88,8 +94,8 @@ def _shifts(
             case Read(name):
                 reads[name] = moved[0]
                 shifts[name] = None if moved[0] else 0
-            case Test():
-                if moved[0]:
+            case Test() | Compute():
+                if any(moved):
                     return None
             case _:
                 assert_never(item)
@@ -104,6 +110,9 @@ def _is_guard(test: Test, reads: Collection[str]) -> bool:
 
 def _move(plan: Plan, access: Access, shifts: Shifts) -> int | None:
     """Only a layout's last loop steps evenly through memory; or its level, if it has no loop and no window."""
+    if is_indexed(plan, access.tensor):
+        moves = [_shift(index, shifts) for index in fin_indices(plan, access)]
+        return None if None in moves else int(any(moves))
     layout = plan.tensors[access.tensor].layout
     if plan.tensors[access.tensor].stage != "input" or layout is None:
         return 0

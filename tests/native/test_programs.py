@@ -166,7 +166,7 @@ def test_a_state_that_fades_beyond_the_range_of_a_double_still_counts():
     bound = kernel("chain").bind(S=2, W=WORDS, start=np.ones(2), step=np.eye(2), emit=emit)
     words = [1] + [0] * 100 + [1]
     assert bound(w=words, backend="native").log_weight() == pytest.approx(100 * np.log(1e-30), rel=1e-13)
-    runner = bound.runner()
+    runner = model_of(bound).runner()
     assert compare(runner, [runner.encode({"w": [1] + [0] * 100})]).reruns == 1
 
 
@@ -188,7 +188,7 @@ def test_a_grid_whose_cells_differ_by_thousands_of_orders_of_magnitude_stays_in_
 
 @pytest.mark.parametrize("states", [1, 3, 20])
 @pytest.mark.parametrize("semiring", ["sum", "max"])
-def test_true_may_be_far_fainter_than_false_in_the_fast_tier(states, semiring):
+def test_true_may_be_far_smaller_than_false_in_the_fast_tier(states, semiring):
     rng = np.random.default_rng(states)
     source = HEADER + PROGRAMS["grammar"].replace("if gen start Nil == w then () else fail", "gen start Nil == w")
     rule = rng.random((states, 1 + WORDS + states + states**2)) * 0.1 / states**2
@@ -203,7 +203,7 @@ def test_true_may_be_far_fainter_than_false_in_the_fast_tier(states, semiring):
 def test_a_knot_that_diverges_is_infinite_unless_it_is_multiplied_by_zero(weight):
     emit = np.array([[weight, 0, 1]])
     bound = kernel("knot").bind(S=1, W=WORDS, start=np.ones(1), step=np.ones((1, 1)), emit=emit)
-    assert any(stage.knot for sweep in bound.plan.sweeps for stage in sweep.stages)
+    assert any(stage.knot for sweep in model_of(bound).plan.sweeps for stage in sweep.stages)
     assert bound.batch({"w": [[0, 2], [0, 1]]}, backend="native").log_weight().tolist() == [np.inf, np.log(0.5)]
 
 

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.arena import divide_arena, measure, open_stores
+from perplc.codegen.library.ceilings import check_results, open_ceilings
 from perplc.codegen.library.chains import end_of_stretch, link_up, run_chain
 from perplc.codegen.library.knots import solve_knot
 from perplc.codegen.library.levels import finish_level, finish_lone_cell, open_level, open_lone_cell
 from perplc.codegen.library.memos import fill_memo
-from perplc.codegen.library.team import OVERHEAD, check_flags, dismiss, poll
+from perplc.codegen.library.negligible import check_underflow
+from perplc.codegen.library.polling import OVERHEAD, check_flags, poll
+from perplc.codegen.library.queries import find_weight
+from perplc.codegen.library.row_tables import read_row_tables
+from perplc.codegen.library.threads import join_helpers
 from perplc.codegen.primitives import (
     PyEval_RestoreThread,
     PyEval_SaveThread,
@@ -18,9 +23,12 @@ from perplc.codegen.primitives import (
     fetestexcept,
 )
 from perplc_runtime.native.records import (
+    BAD_WEIGHT,
     DONE,
+    FAR,
     LOST,
     NEEDS_MEMORY,
+    NEEDS_ROOM,
     NOTHING,
     TOO_LARGE,
     ZERO,
@@ -43,34 +51,53 @@ def run_batch(run: Run, batch: Batch) -> int:
     status = DONE
     while status == DONE:
         if run.call < 0:
-            turn = atomic_add(batch.taken, 1)
-            if turn >= batch.count:
+            run.turn = atomic_add(batch.taken, 1)
+            if run.turn >= batch.count:
                 break
-            run.call = batch.order[turn]
-        run.lengths = batch.inputs + run.call * (run.input_count + run.column_count)
-        run.columns = as_columns(run.lengths + run.input_count)
-        status = run_call(run)
-        if status == DONE:
-            weights = batch.weights + run.call * run.weights_per_call
-            copy_outputs(run, weights, batch.exponents + run.call * run.exponents_per_call)
-        if status <= LOST:
+            run.call = batch.order[run.turn]
+            run.is_finishing = 0
+        status = DONE if run.is_finishing else run_call(run, batch)
+        if status <= LOST or status >= BAD_WEIGHT:
             batch.statuses[run.call] = status
-            run.call = -1
-            status = DONE
+            status = finish_call(run, batch)
+            run.is_finishing = 1 if status == NEEDS_ROOM else 0
+            if status == DONE:
+                run.call = -1
     PyEval_RestoreThread(run.python)
     return status
 
 
 @inlined
-def run_call(run: Run) -> int:
+def finish_call(run: Run, batch: Batch) -> int:
+    if batch.has_query:
+        return batch.query.finish(run, batch)
+    if run.status == DONE:
+        weights = batch.weights + run.call * batch.weights_per_call
+        copy_outputs(run, weights, batch.exponents + run.call * batch.exponents_per_call)
+    return DONE
+
+
+@inlined
+def run_call(run: Run, batch: Batch) -> int:
+    run.lengths = batch.inputs + run.call * batch.inputs_per_call
+    run.tables = run.lengths + run.input_count
+    run.columns = as_columns(run.tables + run.table_words)
     run.status = DONE
     run.shareable = 0
     run.needed = measure(run)
+    if run.status:
+        return run.status
     if run.needed > run.limit:
         return TOO_LARGE
     if run.needed > run.capacity:
         return NEEDS_MEMORY
     open_stores(run)
+    run.gap = run.bound_gap
+    if run.table_count:
+        read_row_tables(run)
+    run.masked = 1 if run.gap < FAR else 0
+    if run.masked:
+        open_ceilings(run, batch.margin)
     for number in range(run.memo_count):
         fill_memo(run, run.memos[number])
     if fetestexcept(run.flags):
@@ -78,11 +105,27 @@ def run_call(run: Run) -> int:
     for number in range(run.sweep_count):
         run_sweep(run, run.sweeps[number])
     if run.helpers:
-        dismiss(run)
+        join_helpers(run)
     check_flags(run)
+    if not run.status:
+        vouch(run, batch)
     if run.checked:
         divide_arena(run, 1)
     return run.status
+
+
+@inlined
+def vouch(run: Run, batch: Batch) -> None:
+    """The checks that can be made only when the sweeps are over."""
+    for number in range(run.sum_count):
+        store = run.sums[number]
+        if store.needs_check:
+            for place in range(store.touched_count):
+                check_underflow(store, store.touched[place], store.touched[place] + 1)
+    if batch.has_query:
+        find_weight(run, batch)
+    elif run.masked:
+        check_results(run, batch.margin)
 
 
 @routine
@@ -118,6 +161,8 @@ def run_levels(run: Run, sweep: Sweep, first: int, end: int) -> None:
                 cell = open_lone_cell(store, level)
                 run_steps(run, stage, level)
                 finish_lone_cell(store, cell)
+            elif stage.knot and run.masked:
+                run.status = LOST
             elif stage.knot:
                 solve_knot(run, stage, level)
             else:

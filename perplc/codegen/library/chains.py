@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.arena import clip_levels
+from perplc.codegen.library.ceilings import raise_link_ceiling
 from perplc.codegen.library.dense import add_product_to
-from perplc.codegen.library.faint import settle_doubt
 from perplc.codegen.library.levels import finish_lone_cell, open_lone_cell
-from perplc.codegen.library.team import poll
+from perplc.codegen.library.negligible import check_underflow
+from perplc.codegen.library.polling import poll
 from perplc.codegen.primitives import clear_block, int32s_at, least, least_unsigned
 from perplc_runtime.native.records import (
     BAD_INDEX,
@@ -75,7 +76,7 @@ def link_up(run: Run, sweep: Sweep, level: int) -> int:
                 return 0
             link = sweep.links[first]
             link.opens = 1
-            link.overwrites = 0 if stage.store.pushed else link.step.overwrites
+            link.overwrites = 0 if stage.store.scattered else link.step.overwrites
             sweep.links[count - 1].finishes = stage.store.scans or not sweep.gentle
     return count
 
@@ -117,6 +118,8 @@ def aim(cursor: Cursor, operand: Operand, cell: int, point: Ints) -> None:
     if operand.lookup_count:
         lookup = operand.lookups[0]
         cursor.size = lookup.size
+        cursor.direct = lookup.direct
+        cursor.index = point[lookup.slot]
         cursor.indices = int32s_at(point[lookup.slot])
         cursor.move = lookup.slope
         cursor.stride = lookup.stride
@@ -131,7 +134,7 @@ def cell_at(cursor: Cursor, t: int) -> int:
 def weights_at(run: Run, cursor: Cursor, cell: int, t: int) -> Floats:
     weights = cursor.weights + cell * cursor.pitch
     if cursor.size:
-        index = cursor.indices[t * cursor.move]
+        index = cursor.index + t * cursor.move if cursor.direct else cursor.indices[t * cursor.move]
         if least_unsigned(index, cursor.size - 1) == index:
             return weights + index * cursor.stride
         run.status = BAD_INDEX
@@ -156,6 +159,8 @@ def run_chain(run: Run, sweep: Sweep, count: int, first: int, end: int) -> None:
         for number in range(count):
             link = links[number]
             cell = follow(run, link, first + t, t)
+            if run.masked:
+                raise_link_ceiling(link.step, cell_at(link.cursors[0], t), cell_at(link.cursors[1], t), cell)
             if link.finishes and not t & unwatched:
                 finish_lone_cell(link.step.head.store, cell)
     run.fuel = fuel
@@ -196,6 +201,6 @@ def add_to_link(run: Run, link: Link, cell: int, exponent: int, a: Floats, b: Fl
         open_lone_cell(link.step.head.store, run.level)
     if exponent > NOTHING:
         add_product_to(link.step, cell, exponent, a, b, head)
-        if link.step.head.store.doubt and not link.step.head.store.pushed:
-            settle_doubt(link.step.head.store, cell, cell + 1)
-            link.step.head.store.doubt = 0
+        if link.step.head.store.needs_check and not link.step.head.store.scattered:
+            check_underflow(link.step.head.store, cell, cell + 1)
+            link.step.head.store.needs_check = 0

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.faint import FAINT, is_dropped
+from perplc.codegen.library.ceilings import raise_ceilings
 from perplc.codegen.library.levels import make_room, settle_scalars
+from perplc.codegen.library.negligible import FAR_BELOW, is_dropped
 from perplc.codegen.library.numbers import shrink
-from perplc.codegen.library.team import submit
+from perplc.codegen.library.submission import submit
 from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, passes, resolve, weight_of
 from perplc.codegen.primitives import least
 from perplc_runtime.native.records import NOTHING, STACK, Floats, Ints, Step, Worker
@@ -37,11 +38,13 @@ def dense(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
 
 @routine
 def submit_product(step: Step, count: int) -> int:
-    """`team.submit` and `dense` with nothing to spare, for a small step that has one point in one cell at a time."""
+    """`submit` and `dense` with nothing to spare, for a small step that has one point in one cell at a time."""
     run = step.run
     run.fuel -= step.work
     if run.fuel < 0:
         return submit(step, count)
+    if run.masked:
+        raise_ceilings(step, 1)
     add_lone_product(step, step.first_cell, step.points, 0)
     return 0
 
@@ -69,7 +72,7 @@ def add_lone_product(step: Step, cell: int, point: Ints, t: int) -> None:
     a_at = a_cell * a.store.pitch + a.offset
     b_at = b_cell * b.store.pitch + b.offset
     at = cell * store.pitch + step.head.offset
-    if exponent - store.exponents[cell] < FAINT and is_dropped(step, a_at, b_at, exponent - store.exponents[cell]):
+    if exponent - store.exponents[cell] < FAR_BELOW and is_dropped(step, a_at, b_at, exponent - store.exponents[cell]):
         return
     if not step.plain:
         a_at += looked_up(step.run, a, point, t)

@@ -8,9 +8,9 @@ from __future__ import annotations
 import math
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.faint import settle_doubt
 from perplc.codegen.library.levels import finish_level, make_room, open_level
-from perplc.codegen.library.numbers import add_one, coarse, fraction_of, height_of, shrink
+from perplc.codegen.library.negligible import check_underflow
+from perplc.codegen.library.numbers import add_one, binary_exponent, coarse, fraction_of, shrink
 from perplc.codegen.library.sparse import find_row
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.library.wide import place_of
@@ -50,7 +50,7 @@ def solve_knot(run: Run, stage: Stage, level: int) -> None:
             open_level(store, level)
         store.unknown = knot.unknowns
         knot.unknowns += (store.end - store.begin) * store.size
-        list_pushed(knot, store)
+        list_scattered(knot, store)
     for number in range(stage.step_count):
         stage.steps[number].nest(run, stage.steps[number], level)
     if greatest(knot.unknowns, greatest(knot.monomials, knot.factors)) >= knot.capacity:
@@ -110,10 +110,10 @@ def end_monomial(knot: Knot, head: int, weight: float, exponent: int) -> None:
 
 
 @routine
-def list_pushed(knot: Knot, store: Store) -> None:
-    """What earlier steps have pushed into the level becomes constant terms, and the cells become zero."""
-    if store.doubt:
-        settle_doubt(store, store.begin, store.end)
+def list_scattered(knot: Knot, store: Store) -> None:
+    """What earlier steps have scattered into the level becomes constant terms, and the cells become zero."""
+    if store.needs_check:
+        check_underflow(store, store.begin, store.end)
     for cell in range(store.begin, store.end):
         for offset in range(store.size):
             at = cell * store.pitch + offset
@@ -178,7 +178,7 @@ def list_monomial(step: Step, places: Ints, point: Ints, t: int, head: int, entr
         if exponent < NOTHING or store.weights[at] == 0.0:
             return
         weight *= store.weights[at]
-        exponent = least(exponent + height_of(weight), INFINITE)
+        exponent = least(exponent + binary_exponent(weight), INFINITE)
         weight = fraction_of(weight)
     knot.factors = factors
     end_monomial(knot, head, weight, exponent)

@@ -8,7 +8,7 @@ need no scaling.
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.faint import DROPPED, FAINT, height_of_cell, settle_doubt
+from perplc.codegen.library.negligible import DROPPED, FAR_BELOW, check_underflow, peak_exponent
 from perplc.codegen.library.numbers import BIAS, NEGLIGIBLE, coarse, normalize, power, shrink
 from perplc.codegen.primitives import bits, clear_block, from_bits, greatest, least, lowest_bit, nonzero_bits, peak_bits
 from perplc_runtime.native.records import EAGER_PITCH, INFINITE, LARGEST_EXPONENT, NOTHING, OUT_OF_RANGE, ZERO, Store
@@ -60,13 +60,13 @@ def poison(store: Store) -> None:
 
 @inlined
 def open_level(store: Store, level: int) -> None:
-    """A tensor with no window was laid out and cleared when the call began, since steps may push into it."""
+    """A tensor with no window was laid out and cleared when the call began, since steps may scatter into it."""
     slot = (level - store.first) & store.mask
     store.level = level
-    store.fresh = 1 - store.pushed
+    store.fresh = 1 - store.scattered
     store.summaries[slot & store.summary_mask] = 1
     store.begin = slot
-    store.end = slot + 1
+    store.end = store.cell_count if store.indexed else slot + 1
     if store.depth:
         if store.window:
             store.next_cell = slot * store.cells_per_slot
@@ -96,8 +96,8 @@ def clear_cell(store: Store, cell: int) -> None:
 
 @routine
 def lower_cell(store: Store, cell: int, shift: int) -> None:
-    if shift < FAINT and shift + height_of_cell(store, cell * store.pitch) < DROPPED:
-        store.doubt = 1
+    if shift < FAR_BELOW and shift + peak_exponent(store, cell * store.pitch) < DROPPED:
+        store.needs_check = 1
         clear_cell(store, cell)
     else:
         rescale(store, cell, shrink(store.run, shift))
@@ -120,8 +120,8 @@ def make_room(store: Store, cell: int, top: int) -> int:
 @routine
 def settle_scalars(store: Store, begin: int, end: int) -> None:
     """Scalar cells that are not final are kept as `numbers.accumulate` wants them."""
-    if store.doubt:
-        settle_doubt(store, begin, end)
+    if store.needs_check:
+        check_underflow(store, begin, end)
     for cell in range(begin, end):
         normalize(store.weights, store.exponents, cell)
 
@@ -133,10 +133,10 @@ def finish_level(store: Store) -> None:
     elif store.pitch == 1:
         finish_scalars(store)
     else:
-        if store.doubt:
-            settle_doubt(store, store.begin, store.end)
+        if store.needs_check:
+            check_underflow(store, store.begin, store.end)
         finish_cells(store)
-    store.doubt &= store.pushed
+    store.needs_check &= store.scattered
     if store.summary_mask and store.begin < store.end:
         store.summaries[(store.level - store.first) & store.mask] = store.exponents[store.begin]
 
@@ -216,9 +216,9 @@ def largest_bits(store: Store, cell: int) -> int:
 
 
 @routine
-def recentre(store: Store, cell: int, height: int) -> int:
-    """Bring a cell whose largest mantissa is about 2 ** height near 1. Gives what its exponent must gain."""
-    shift = greatest(-896, least(coarse(height), 896))
+def recentre(store: Store, cell: int, magnitude: int) -> int:
+    """Bring a cell whose largest mantissa is about 2 ** magnitude near 1. Gives what its exponent must gain."""
+    shift = greatest(-896, least(coarse(magnitude), 896))
     rescale(store, cell, power(-shift))
     return shift
 
@@ -250,14 +250,14 @@ def open_lone_cell(store: Store, level: int) -> int:
 
 @inlined
 def finish_lone_cell(store: Store, cell: int) -> None:
-    if store.doubt:
-        settle_doubt(store, cell, cell + 1)
-        store.doubt = store.pushed
+    if store.needs_check:
+        check_underflow(store, cell, cell + 1)
+        store.needs_check = store.scattered
     if store.scans and store.exponents[cell] > NOTHING:
         peak = peak_bits(store.weights + cell * store.pitch, store.pitch >> 3)
-        height = (peak >> 52) - BIAS
-        if height < -DRIFT or height >= DRIFT:
-            store.exponents[cell] = store.exponents[cell] + recentre(store, cell, height) if peak else ZERO
+        magnitude = (peak >> 52) - BIAS
+        if magnitude < -DRIFT or magnitude >= DRIFT:
+            store.exponents[cell] = store.exponents[cell] + recentre(store, cell, magnitude) if peak else ZERO
     if store.exponents[cell] > NOTHING:
         check_range(store, store.exponents[cell], store.exponents[cell])
 
@@ -266,19 +266,19 @@ def finish_lone_cell(store: Store, cell: int) -> None:
 def finish_cells(store: Store) -> None:
     top = ZERO
     low = -ZERO
-    faintest = -ZERO if store.scans else ZERO
+    smallest = -ZERO if store.scans else ZERO
     zeros = 0
     for cell in range(store.begin, store.end):
         exponent = store.exponents[cell]
         if exponent > NOTHING and store.scans:
             peak = list_nonzero(store, cell) if store.lists else largest_bits(store, cell)
-            height = (peak >> 52) - BIAS
+            magnitude = (peak >> 52) - BIAS
             if peak == 0:
                 exponent = ZERO
             else:
-                faintest = least(faintest, exponent + height)
-                if height < -DRIFT or height >= DRIFT:
-                    exponent += recentre(store, cell, height)
+                smallest = least(smallest, exponent + magnitude)
+                if magnitude < -DRIFT or magnitude >= DRIFT:
+                    exponent += recentre(store, cell, magnitude)
             store.exponents[cell] = exponent
         if exponent > NOTHING:
             top = greatest(top, exponent)
@@ -287,7 +287,7 @@ def finish_cells(store: Store) -> None:
             zeros = 1
     check_range(store, low, top)
     if top > NOTHING and (zeros or low != top):
-        close = low == top or faintest >= top - SPREAD
+        close = low == top or smallest >= top - SPREAD
         share_exponent(store, top, close and (not zeros or (store.eager > 0 and not store.lists)))
 
 

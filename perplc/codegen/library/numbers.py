@@ -34,12 +34,12 @@ def shrink(run: Run, exponent: int) -> float:
 
 @inlined
 def fraction_of(value: float) -> float:
-    """A positive number is its fraction, in [1, 2), times 2 to the power of its height."""
+    """A positive number is its fraction, in [1, 2), times 2 to the power of its binary exponent."""
     return from_bits(bits(value * LIFTED) & FRACTION | BIAS << 52)
 
 
 @inlined
-def height_of(value: float) -> int:
+def binary_exponent(value: float) -> int:
     return (bits(value * LIFTED) >> 52) - (BIAS + LIFT)
 
 
@@ -72,6 +72,13 @@ def add_row(
     """Add `weight * 2 ** shift` times a row."""
     for at in range(count):
         accumulate(weights, exponents, at, row[at] * weight * LIFTED, shift + row_exponents[at])
+
+
+@routine
+def add_plain_row(weights: Floats, exponents: Ints, count: int, row: Floats, weight: float, shift: int) -> None:
+    """`add_row`, for a row that has no exponents of its own."""
+    for at in range(count):
+        accumulate(weights, exponents, at, row[at] * weight * LIFTED, shift)
 
 
 @routine

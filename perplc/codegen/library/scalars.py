@@ -10,8 +10,8 @@ from perplc.codegen.library.memos import has_memos, recall
 from perplc.codegen.library.numbers import (
     add_one,
     add_product_row,
+    binary_exponent,
     fraction_of,
-    height_of,
     set_product_row,
 )
 from perplc.codegen.library.strands import UNEVEN, list_strands, stream
@@ -114,7 +114,7 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
         mask_row(step.guards[number], point, begin, cells, gathered, worker.gathered)
         gathered = worker.gathered
     if weight != 0.0:
-        shift += height_of(weight)
+        shift += binary_exponent(weight)
         weights = store.weights + head
         if fresh:
             set_product_row(

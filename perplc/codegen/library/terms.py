@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.faint import FAINT, drop_faint
+from perplc.codegen.library.negligible import FAR_BELOW, drop_negligible
 from perplc.codegen.primitives import greatest, int32s_at, least, least_unsigned
 from perplc_runtime.native.records import (
     BAD_INDEX,
     CELL_BITS,
+    FAULT,
     NOTHING,
     ZERO,
     Guard,
@@ -37,13 +38,14 @@ def exponent_of(operand: Operand, point: Ints, t: int) -> int:
 
 @inlined
 def looked_up(run: Run, operand: Operand, point: Ints, t: int) -> int:
-    """The offset that the inputs add to an operand's. An index that is out of range ends the call."""
+    """The offset that the nest's indices add to an operand's. An index that is out of range ends the call."""
     offset = 0
     for number in range(operand.lookup_count):
         lookup = operand.lookups[number]
-        index = int32s_at(point[lookup.slot])[t * lookup.move]
+        word = point[lookup.slot]
+        index = word + t * lookup.move if lookup.direct else int32s_at(word)[t * lookup.move]
         if least_unsigned(index, lookup.size - 1) != index:
-            run.status = BAD_INDEX
+            run.status = FAULT if lookup.direct else BAD_INDEX
             index = 0
         offset += index * lookup.stride
     return offset
@@ -104,7 +106,7 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
     if not step.plain:
         kept = resolve_rest(step, worker, kept, t)
     top = greatest(worker.top, step.head.store.exponents[step.first_cell + t] - step.exponent)
-    return drop_faint(step, worker, kept, top) if kept and worker.low - top < FAINT else kept
+    return drop_negligible(step, worker, kept, top) if kept and worker.low - top < FAR_BELOW else kept
 
 
 @routine

@@ -7,14 +7,27 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, NEGLIGIBLE, power
-from perplc.codegen.primitives import bits, from_bits, greatest, least, prefetch, truncate
-from perplc_runtime.native.records import NOTHING, Ints, Pointer
+from perplc.codegen.primitives import (
+    address,
+    bits,
+    from_bits,
+    greatest,
+    ints_at,
+    least,
+    prefetch,
+    split_mix,
+    truncate,
+    walk_at,
+)
+from perplc_runtime.native.records import DONE, FAR, INFINITE, NEEDS_ROOM, NOTHING, Batch, Ints, Pointer, Run
 from perplc_runtime.native.walk_records import (
     AT_LEAST,
     COARSE,
     DEPTH,
+    DIVIDE,
     EQUAL,
     EXPONENT,
+    GIVEN_DRAWS,
     JOIN,
     LOOP,
     MARK,
@@ -24,6 +37,7 @@ from perplc_runtime.native.walk_records import (
     STUCK,
     TENSOR,
     TIE,
+    TIMES,
     UNEQUAL,
     UNROLLED,
     WEIGHT,
@@ -43,6 +57,54 @@ MIXER = 0x2545F4914F6CDD1D
 
 
 @routine
+def walk_call(run: Run, batch: Batch) -> int:
+    """A query's `finish`: walk a call's derivations. A call that has none, or that gets stuck, has empty spans."""
+    walk = walk_at(run.context)
+    if not run.is_finishing:
+        if run.status or not NOTHING < batch.exponents[run.call] < INFINITE // 2:
+            return DONE
+        begin_call(walk, run, batch.weights[run.call], batch.exponents[run.call])
+    spans = walk.spans + 2 * walk.count * run.call
+    while walk.depth or walk.started < walk.count:
+        if not walk.depth:
+            for word in range(walk.frame):
+                walk.stack[word] = walk.root[word]
+            spans[2 * walk.started] = walk.row_count
+            walk.started += 1
+            walk.depth = 1
+        if walk_down(walk) == STUCK:
+            for word in range(2 * walk.count):
+                spans[word] = 0
+            walk.row_count = walk.first_row
+            return DONE
+        if walk.depth:
+            return NEEDS_ROOM
+        spans[2 * walk.started - 1] = walk.row_count
+    return DONE
+
+
+@inlined
+def begin_call(walk: Walk, run: Run, mantissa: float, exponent: int) -> None:
+    """The mantissa is in [1, 2)."""
+    for number in range(run.input_count):
+        walk.values[number] = run.lengths[number]
+    walk.columns = run.columns
+    walk.root[WEIGHT] = truncate(mantissa * (WHOLE / 2))
+    walk.root[EXPONENT] = exponent + 1
+    walk.depth = walk.started = 0
+    walk.first_row = walk.row_count
+    walk.seed = walk.seeds[run.call] if walk.sampling else 0
+    walk.owners[run.call] = walk.owner
+
+
+@inlined
+def next_draw(walk: Walk) -> float:
+    if walk.sampling == GIVEN_DRAWS:
+        return walk.draws[walk.row_count]
+    return split_mix(walk.seed, walk.row_count - walk.first_row + 1) / WHOLE
+
+
+@routine
 def walk_down(walk: Walk) -> int:
     while walk.depth and walk.row_count < walk.row_capacity:
         if walk.depth + walk.most_children > walk.stack_capacity:
@@ -57,7 +119,7 @@ def walk_down(walk: Walk) -> int:
         depth = frame[DEPTH]
         mark = frame[MARK] if depth & (depth - 1) else mark
         walk.steps = walk.steps + 1 if depth else 1
-        found = choose(walk, block, frame, walk.draws[walk.row_count] if walk.sampling else 1 - TIE)
+        found = choose(walk, block, frame, next_draw(walk) if walk.sampling else 1 - TIE)
         if found < 0:
             found = choose(walk, block, frame, walk.reached * (1 - TIE))
         if found < 0:
@@ -130,11 +192,11 @@ def offer(walk: Walk, mantissa: float, exponent: int) -> int:
 
 @routine
 def take_instance(walk: Walk, search: Search, depth: int, mark: int) -> None:
-    row = walk.rows + walk.row_count * walk.width
+    row = walk.row_count * walk.width
     walk.row_count += 1
-    row[0] = search.term
+    note(walk, row, search.term)
     for number in range(walk.width - 1):
-        row[1 + number] = form_value(walk, search.notes[number]) if number < search.note_count else 0
+        note(walk, row + 1 + number, form_value(walk, search.notes[number]) if number < search.note_count else 0)
     for number in range(search.child_count):
         child = search.children[search.child_count - 1 - number]
         frame = walk.stack + walk.depth * walk.frame
@@ -146,6 +208,14 @@ def take_instance(walk: Walk, search: Search, depth: int, mark: int) -> None:
         frame[TENSOR] = child.tensor
         for index in range(child.index_count):
             frame[TENSOR + 1 + index] = form_value(walk, child.indices[index])
+
+
+@inlined
+def note(walk: Walk, at: int, value: int) -> None:
+    if walk.is_long:
+        ints_at(address(walk.rows))[at] = value
+    else:
+        walk.rows[at] = value
 
 
 @inlined
@@ -164,6 +234,8 @@ def follow(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> 
         value = form_value(walk, move.forms[0])
         if move.kind == READ:
             walk.values[move.slot] = walk.columns[move.column][value]
+        elif move.kind >= TIMES:
+            walk.values[move.slot] = computed(move.kind, value, form_value(walk, move.forms[1]))
         elif (move.kind == AT_LEAST and value < 0) or move.kind == (EQUAL if value else UNEQUAL):
             return 0
         moves = moves + 1
@@ -172,15 +244,25 @@ def follow(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> 
     return follow_join(walk, moves, mantissa, exponent)
 
 
+@inlined
+def computed(kind: int, left: int, right: int) -> int:
+    return left * right if kind == TIMES else left // right if kind == DIVIDE else left % right
+
+
+@inlined
+def bound_value(walk: Walk, form: Form) -> int:
+    return form_value(walk, form) // form.divisor if form.divisor > 1 else form_value(walk, form)
+
+
 @routine
 def follow_loop(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int) -> int:
     loop = moves[0]
-    first = NOTHING
-    last = -NOTHING
+    first = -FAR
+    last = FAR
     for number in range(loop.lower):
-        first = greatest(first, form_value(walk, loop.forms[number]))
+        first = greatest(first, bound_value(walk, loop.forms[number]))
     for number in range(loop.lower, loop.form_count):
-        last = least(last, form_value(walk, loop.forms[number]))
+        last = least(last, bound_value(walk, loop.forms[number]))
     for value in range(first, last + 1):
         walk.values[loop.slot] = value
         if follow(walk, moves + 1, mantissa, exponent):
@@ -215,9 +297,11 @@ def follow_join(walk: Walk, moves: Pointer[Move], mantissa: float, exponent: int
 def locate(walk: Walk, factor: Factor) -> int:
     """Find a factor's cell, and say whether it can have a weight."""
     store = factor.store
-    cell = (form_value(walk, factor.forms[1]) - store.first) & store.mask
+    cell = 0 if store.indexed else (form_value(walk, factor.forms[1]) - store.first) & store.mask
     for number in range(store.depth):
         cell = store.rows[cell] + form_value(walk, factor.forms[2 + number])
+    for number in range(store.axes):
+        cell += store.strides[number] * form_value(walk, factor.forms[2 + number])
     start = cell * store.pitch + form_value(walk, factor.forms[0])
     factor.weights = store.weights + start
     factor.exponents = store.exponents + start

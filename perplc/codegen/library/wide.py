@@ -1,20 +1,26 @@
 """Any step in the wide tier, where every entry has its own exponent and nothing can underflow.
 
-A dense step is treated as a sparse one whose table has one entry.
+A dense step is treated as a sparse one whose table has one entry. The fast tier also comes here, with its own operands,
+for a head that has an exponent for each entry.
 """
 
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.numbers import add_one, add_row
+from perplc.codegen.library.numbers import add_one, add_plain_row, add_row
 from perplc.codegen.library.sparse import find_row
 from perplc.codegen.library.terms import cell_of, looked_up, passes
-from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, Ints, Operand, Run, Step, Worker
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, Ints, Operand, Run, Step, Store, Worker
 
 
 @routine
 def place_of(run: Run, operand: Operand, point: Ints, t: int) -> int:
     return cell_of(operand, point, t) * operand.store.pitch + operand.offset + looked_up(run, operand, point, t)
+
+
+@inlined
+def own_exponent(store: Store, at: int) -> int:
+    return store.exponents[at] if store.wide else 0
 
 
 @routine
@@ -30,11 +36,17 @@ def add_wide_point(step: Step, head: int, point: Ints, t: int) -> None:
     run = step.run
     weight = step.weight
     exponent = step.exponent
+    for which in range(step.operand_count):
+        operand = step.operands[which]
+        if not operand.store.wide:
+            exponent += operand.store.exponents[cell_of(operand, point, t)] & -2
+            if exponent < NOTHING:
+                return
     for which in range(FACTORS, step.operand_count):
         scalar = step.operands[which]
         at = place_of(run, scalar, point, t)
         weight *= scalar.store.weights[at]
-        exponent += scalar.store.exponents[at]
+        exponent += own_exponent(scalar.store, at)
         if exponent < NOTHING:
             return
         if exponent >= INFINITE // 2:
@@ -67,15 +79,19 @@ def add_line(step: Step, head: int, a: int, b: int, c: int, weight: float, expon
     second = step.operands[1].store
     third = step.operands[2].store
     if inner.a == 0 and inner.c == 0 and inner.b == 1 and inner.head == 1:
-        exponent += first.exponents[a] + third.exponents[c]
+        exponent += own_exponent(first, a) + own_exponent(third, c)
         if exponent > NOTHING:
             weight *= first.weights[a] * third.weights[c]
             row = second.weights + b
             count = step.inner_count
-            add_row(store.weights + head, store.exponents + head, count, row, second.exponents + b, weight, exponent)
+            sums = store.weights + head
+            if second.wide:
+                add_row(sums, store.exponents + head, count, row, second.exponents + b, weight, exponent)
+            else:
+                add_plain_row(sums, store.exponents + head, count, row, weight, exponent)
         return
     for _ in range(step.inner_count):
-        total = exponent + first.exponents[a] + second.exponents[b] + third.exponents[c]
+        total = exponent + own_exponent(first, a) + own_exponent(second, b) + own_exponent(third, c)
         if total > NOTHING:
             product = weight * first.weights[a] * second.weights[b] * third.weights[c]
             add_one(store.weights, store.exponents, head, product, total)

@@ -9,18 +9,20 @@ from typing import assert_never
 import numpy as np
 
 from perplc.queries.walk.searches import Join, Place, Search, Searches
-from perplc_ir.affine import LEVEL, Affine, Item, Let, Loop, Read, Test, axis, length
+from perplc_ir.affine import LEVEL, Affine, Compute, Item, Let, Loop, Read, Test, axis, length
 from perplc_runtime.native import walk_records as records
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.layouts import loop_variables
 from perplc_runtime.native.records import Store
 from perplc_runtime.native.views import row_major
 from perplc_runtime.native.workspace import Workspace
+from perplc_runtime.weights.arrays import scale
 from perplc_runtime.weights.table import Floats, Integers
 
 NARROW = 200
 """A static table whose exponents are all within this of 0 is stored as plain doubles."""
 _RELATIONS = {">=": records.AT_LEAST, "==": records.EQUAL, "!=": records.UNEQUAL}
+_OPERATORS = {"*": records.TIMES, "div": records.DIVIDE, "mod": records.MODULO}
 
 
 class Assembler:
@@ -45,6 +47,7 @@ class Assembler:
             first_index=len(self.plan.interface.inputs),
             frame=records.TENSOR + 1 + self.rank,
             width=self.searches.width,
+            is_long=np.dtype(self.searches.dtype).itemsize == 8,
             most_children=max(len(term.operands) for term in self.plan.equations),
         )
 
@@ -78,9 +81,11 @@ class Assembler:
     def slot(self, name: str) -> int:
         return self.slots.setdefault(name, len(self.slots))
 
-    def forms(self, values: Sequence[Affine]) -> int:
+    def forms(self, values: Sequence[Affine], divisors: Sequence[int] = ()) -> int:
         words = [[word for name, c in value.terms for word in (self.slot(name), c)] for value in values]
         forms = [records.Form(v.constant, len(v.terms), self.heap.words(terms)) for v, terms in zip(values, words)]
+        for form, divisor in zip(forms, divisors):
+            form.divisor = divisor
         return self.heap.records(forms)
 
     def item(self, item: Item) -> records.Move:
@@ -91,8 +96,10 @@ class Assembler:
                 which = self.searches.columns.index((number, column))
                 return records.Move(records.READ, self.forms([at]), slot=self.slot(name), column=which)
             case Loop(name, lower, upper):
-                forms = self.forms([bound.value for bound in lower + upper])
+                forms = self.forms([bound.value for bound in lower + upper], [bound.divisor for bound in lower + upper])
                 return records.Move(records.LOOP, forms, len(lower) + len(upper), self.slot(name), lower=len(lower))
+            case Compute(name, operator, left, right):
+                return records.Move(_OPERATORS[operator], self.forms([left, right]), slot=self.slot(name))
             case Let():
                 raise AssertionError("a search has its lets substituted")
             case _:
@@ -128,16 +135,21 @@ class Assembler:
     def factor(self, place: Place, join: Join) -> records.Factor:
         tensor, tables = self.plan.tensors[place.tensor], self.searches.bound.tables
         positions = {axis(number): index for number, index in enumerate(place.indices[: len(tensor.positions)])}
+        symbols = list(place.indices[len(positions) :])
         if place.tensor in tables:
             strides: Sequence[int] = row_major(tables[place.tensor].shape)
             store, cell = self.static_store(place.tensor, *tables[place.tensor].dense().normalized()), [Affine()]
         else:
-            assert tensor.layout is not None
-            strides = self.workspace.program.cells[place.tensor].strides
-            store = ctypes.addressof(self.workspace.stores[place.tensor])
-            loops = (value.substitute({LEVEL: tensor.layout.level}) for value in loop_variables(tensor.layout))
-            cell = [value.substitute(positions) for value in (tensor.layout.level, *loops)]
-        offset = sum((at * stride for at, stride in zip(place.indices[len(positions) :], strides)), Affine())
+            cells = self.workspace.program.cells[place.tensor]
+            store, strides = ctypes.addressof(self.workspace.stores[place.tensor]), cells.strides
+            if cells.indexed:
+                cell = [Affine(), *(symbols[number] for number in cells.outer)]
+                symbols = [index for number, index in enumerate(symbols) if number not in cells.outer]
+            else:
+                assert tensor.layout is not None
+                loops = (value.substitute({LEVEL: tensor.layout.level}) for value in loop_variables(tensor.layout))
+                cell = [value.substitute(positions) for value in (tensor.layout.level, *loops)]
+        offset = sum((at * stride for at, stride in zip(symbols, strides)), Affine())
         offsets = np.zeros(join.rows, np.int64)
         for name, column in join.columns.items():
             offsets += offset.coefficient(name) * column
@@ -147,7 +159,7 @@ class Assembler:
     def static_store(self, key: object, mantissas: Floats, exponents: Integers) -> int:
         if key not in self.stores:
             is_wide = bool(np.abs(exponents).max(initial=0) > NARROW)
-            weights = mantissas if is_wide else np.ldexp(mantissas, exponents.astype(np.int32))
+            weights = mantissas if is_wide else scale(mantissas, exponents)
             powers = exponents if is_wide else np.zeros(1, np.int64)
             addresses = (self.heap.keep(np.ascontiguousarray(array)) for array in (weights, powers))
             self.stores[key] = self.heap.record(Store(*addresses, wide=is_wide))

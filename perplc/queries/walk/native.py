@@ -42,7 +42,7 @@ class Machine:
         self.values = (ctypes.c_int64 * (len(assembler.slots) + 1))()
         self.columns = (ctypes.c_int64 * (len(searches.columns) + 1))()
         self.stack = np.zeros((0, self.walk.frame), np.int64)
-        set_fields(self.walk, values=ctypes.addressof(self.values), columns=ctypes.addressof(self.columns))
+        set_fields(self.walk, values=ctypes.addressof(self.values))
 
     def reserve(self, frames: int) -> None:
         """Make room on the stack for these frames and the children of one more."""
@@ -61,6 +61,7 @@ class NativeForest(Forest):
     def __init__(self, searches: Searches, call: Encoded, root: Entry, weight: Wide, machine: Machine) -> None:
         super().__init__(searches, call.lengths, root)
         self.machine, self.call = machine, call
+        set_fields(machine.walk, columns=ctypes.addressof(machine.columns))
         machine.values[: len(call.lengths)] = list(call.lengths)
         machine.columns[: len(call.columns)] = [address_of(column) for column in call.columns]
         mantissa, shift = math.frexp(weight[0])
@@ -87,7 +88,7 @@ class NativeForest(Forest):
     def _make_room(self, count: int) -> None:
         walk, self._room = self.machine.walk, count
         self.machine.reserve(count * walk.most_children)
-        self._rows = np.empty((count, walk.width), np.int32)
+        self._rows = np.empty((count, walk.width), self.searches.dtype)
         self._scores, self._slots = np.empty(count), np.empty(count, np.int64)
         set_fields(walk, rows=address_of(self._rows), scores=address_of(self._scores), places=address_of(self._slots))
 
@@ -106,11 +107,14 @@ class NativeForest(Forest):
         machine, walk, self._room = self.machine, self.machine.walk, 0
         machine.reserve(count)
         machine.stack[:count, : TENSOR + len(self.root)] = *self._weights[self.root], 0, 0, *self.root
-        walk.depth, walk.wanted, walk.sampling = count, 0, generator is not None
+        walk.depth, walk.wanted, walk.sampling = count, 0, records.GIVEN_DRAWS if generator else records.BEST
         parts: list[Trace] = []
         size, total = min(ROWS_AT_A_TIME, max(FIRST_ROWS, count * (16 + sum(self.call.lengths)))), 0
         while walk.depth:
-            rows, draws = np.empty((size, walk.width), np.int32), generator.random(size) if generator else None
+            rows, draws = (
+                np.empty((size, walk.width), self.searches.dtype),
+                generator.random(size) if generator else None,
+            )
             set_fields(walk, rows=address_of(rows), row_count=0, row_capacity=size)
             set_fields(walk, draws=0 if draws is None else address_of(draws))
             while (status := machine.walk_down(machine.address)) == records.NEEDS_STACK:

@@ -91,7 +91,7 @@ class Searches:
         for number, term in enumerate(plan.equations):
             self._terms[term.head.tensor].append(number)
         counts = (sum(len(each.symbols) for each in noted_operands(plan, term)) for term in plan.equations)
-        self.width = 1 + max(counts, default=0)
+        self.width, self.dtype = 1 + max(counts, default=0), np.int32
         self._made: dict[int, list[Search]] = {}
         self._lookups: dict[int, Lookup] = {}
         self._sorted: dict[object, Sorted] = {}

@@ -3,56 +3,48 @@
 from __future__ import annotations
 
 import ctypes
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from perplc_ir.plan import read_columns
-from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.binding.bound import BadWeight, Encoded, RowColumn
 from perplc_runtime.inputs.stacks import CallStack, TableStack
 from perplc_runtime.native import records
 from perplc_runtime.native.heap import set_fields
+from perplc_runtime.native.packing import Packing, column_words, listed_words, stacked_words
 from perplc_runtime.native.program import Program
-from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.support.errors import OUT_OF_RANGE, UNSOLVED, DataError, LimitError, NumericError
 from perplc_runtime.support.limits import MEMORY, check_memory
-from perplc_runtime.weights.table import Integers, Table
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 NOT_RUN = -1
-LONGEST_INPUT = (1 << 31) - 2
 UNCOUNTED = 1e300
 SMALL = 1 << 20
 """Less memory than this is not worth looking the limit up for."""
 TAKEN, STOP, STATUSES = range(ctypes.sizeof(records.Batch) // 8, ctypes.sizeof(records.Batch) // 8 + 3)
-INT32 = np.dtype(np.int32)
 
 
 class CheckFailed(Exception):
     """Checked mode caught native code out of bounds or reading poison: a fault in perplc, never in the program."""
 
 
-class Packing(NamedTuple):
-    """What every batch of a program has: the input that each column is of, and where each output is in a row."""
+class Question(NamedTuple):
+    """What native code is to do with each call of a batch, in place of copying its outputs.
 
-    inputs: int
-    column_inputs: list[int]
-    columns: int
-    outputs: list[tuple[int, Cells, int, int]]
-    weights: int
-    exponents: int
+    `query` is the address of a `records.Query`. `enter` is told of each workspace before that runs any call, and gives
+    what to do when the query needs room there. Calls have a column of each of `column_inputs`, if that is given.
+    `into` has arrays for adjoints, by tensor, and one that `is_log` gets the derivative by the logarithms.
+    """
 
-
-def packing_of(program: Program) -> Packing:
-    plan = program.bound.plan
-    owners = [number for number, _ in read_columns(plan)]
-    ends = [0, *itertools.accumulate(program.cells[number].size for number in program.outputs)]
-    outputs = [(number, program.cells[number], ends[at], ends[at + 1]) for at, number in enumerate(program.outputs)]
-    exponents = ends[-1] if program.wide else len(outputs)
-    return Packing(len(plan.interface.inputs), owners, len(owners), outputs, ends[-1], exponents)
+    query: int
+    margin: int
+    enter: Callable[[Workspace], Callable[[], None]] | None = None
+    column_inputs: list[int] | None = None
+    into: Mapping[int, RowColumn] = MappingProxyType({})
 
 
 class Batch:
@@ -61,37 +53,61 @@ class Batch:
     A short call spends most of its time here, so this makes as few calls of its own as it can.
     """
 
-    def __init__(self, program: Program, packing: Packing, calls: Sequence[Encoded]) -> None:
-        self.program, self.packing, self.calls = program, packing, calls
+    def __init__(
+        self,
+        program: Program,
+        packing: Packing,
+        calls: Sequence[Encoded],
+        margin: int,
+        question: Question | None = None,
+    ) -> None:
+        if question:
+            columns = packing.column_inputs if question.column_inputs is None else question.column_inputs
+            packing, margin = packing._replace(column_inputs=columns, weights=1, exponents=1), question.margin
+        self.program, self.packing, self.calls, self.question = program, packing, calls, question
         self.count = count = len(calls)
-        given = _stacked_words(calls, packing) if type(calls) is CallStack else _listed_words(calls, packing)
-        order = STATUSES + count
-        self._exponents = exponents = order + count * (1 + packing.inputs + packing.columns)
+        self.is_crowded = False
+        given = stacked_words(calls, packing) if type(calls) is CallStack else listed_words(calls, packing)
+        order, width = STATUSES + count, packing.inputs + packing.table_words + len(packing.column_inputs)
+        self._exponents = exponents = order + count * (1 + width)
         weights = exponents + count * packing.exponents
         size = weights + count * packing.weights
         if size > SMALL:
             check_memory(8 * size, "the results of this batch")
         self.words = words = np.empty(size, np.int64)
         self.address = at = words.__array_interface__["data"][0]
-        starts = at + 8 * TAKEN, at + 8 * STOP, at + 8 * STATUSES, at + 8 * order, at + 8 * (order + count)
-        words[:STATUSES] = count, *starts, at + 8 * exponents, at + 8 * weights, 0, 0
+        words[:STATUSES] = (
+            *(count, at + 8 * TAKEN, at + 8 * STOP, at + 8 * STATUSES, at + 8 * order, at + 8 * (order + count)),
+            *(at + 8 * exponents, at + 8 * weights, width, packing.exponents, packing.weights, margin),
+            *((1, question.query, 0, 0) if question else (0, 0, 0, 0)),
+        )
         words[STATUSES:order] = NOT_RUN
         words[order:exponents] = given
         self.statuses = words[STATUSES:order]
         self._weights = words[weights:].view(np.float64)
+        for number, column in question.into.items() if question else ():
+            described = column_words(column, count, len(program.bound.plan.tensors[number].sizes))
+            start = packing.inputs + packing.places[number]
+            words[order + count : exponents].reshape(count, width)[:, start : start + described.shape[1]] = described
 
     def cancel(self) -> None:
         self.words[TAKEN], self.words[STOP] = self.count, 1
 
     def drive(self, workspace: Workspace, sharers: int = 1) -> None:
-        """Run calls until none is left. One that is too large for a share of the memory is marked, and left."""
+        """Run calls until none is left. One that is too large for a share of the memory is marked, and left.
+
+        A question cannot leave one, since later calls may be waiting for it. The batch then stops, and `is_crowded`.
+        """
         run = workspace.run
+        make_room = self.question.enter(workspace) if self.question and self.question.enter else None
         run.call, run.limit, limit = -1, SMALL, None
         while status := self.program.run_batch(workspace.address, self.address):
             if status == records.NEEDS_MEMORY:
                 workspace.resize_arena(int(run.needed))
             elif status == records.NEEDS_KNOT_MEMORY:
                 workspace.grow_knot()
+            elif status == records.NEEDS_ROOM and make_room:
+                make_room()
             elif status == records.STOPPED:
                 return
             elif status != records.TOO_LARGE:
@@ -99,6 +115,10 @@ class Batch:
             elif limit is None:
                 limit = min(MEMORY.value, 16 * records.CELL)
                 run.limit = limit // sharers
+            elif sharers > 1 and self.question:
+                self.is_crowded = True
+                self.cancel()
+                return
             elif sharers > 1:
                 self.statuses[run.call], run.call = status, -1
             else:
@@ -106,6 +126,16 @@ class Batch:
                 if amount >= UNCOUNTED:
                     amount, subject = _extrapolate(workspace, self.calls[run.call].lengths), "this input needs about"
                 raise LimitError(f"{MEMORY.complaint(max(amount, limit + 1), subject)}; {MEMORY.advice}")
+
+    def check_weights(self) -> None:
+        """Raise for the first call whose row tables hold something that is no weight."""
+        if self.program.tables and self.statuses.max() >= records.BAD_WEIGHT:
+            row = int(np.argmax(self.statuses >= records.BAD_WEIGHT))
+            raise BadWeight(row, int(self.statuses[row]) - records.BAD_WEIGHT)
+
+    def answers(self) -> tuple[Floats, Integers]:
+        """With a question: the weight of each call that is done, as the wide tier would hold it."""
+        return self._weights, self.words[self._exponents : self._exponents + self.count]
 
     def tables(self, call: int) -> dict[int, Table]:
         found, packing = {}, self.packing
@@ -133,37 +163,10 @@ class Batch:
         return TableStack(count, self.tables, vectors)
 
 
-def _listed_words(calls: Sequence[Encoded], packing: Packing) -> list[int]:
-    """The order of the calls, then each one's lengths and columns."""
-    # With the longest first, the arena grows once and threads end together.
-    given = sorted(range(len(calls)), key=lambda number: -sum(calls[number].lengths)) if calls[1:] else [0]
-    for lengths, columns, _ in calls:
-        if len(lengths) != packing.inputs or len(columns) != packing.columns:
-            raise DataError("a call does not have the inputs that its kernel reads")
-        for length in lengths:
-            if not 0 <= length <= LONGEST_INPUT:
-                raise LimitError(f"native code takes inputs of at most {LONGEST_INPUT:,} nodes")
-        given += lengths
-        for column, which in zip(columns, packing.column_inputs):
-            if column.dtype != INT32 or column.shape != (lengths[which] + 1,) or not column.flags.c_contiguous:
-                raise DataError("an input's column must be contiguous, with a 32-bit integer for each node")
-            given += column.__array_interface__["data"][:1]
-    return given
-
-
-def _stacked_words(calls: CallStack, packing: Packing) -> Integers:
-    if calls.lengths.shape[1] != packing.inputs or [of for of, _ in calls.columns] != packing.column_inputs:
-        raise DataError("a call does not have the inputs that its kernel reads")
-    addresses = [
-        whole.__array_interface__["data"][0] + INT32.itemsize * calls.starts[:, of] for of, whole in calls.columns
-    ]
-    order = np.argsort(-calls.lengths.sum(axis=1), kind="stable")
-    return np.concatenate([order, np.column_stack([calls.lengths, *addresses]).reshape(-1)])
-
-
 def _extrapolate(workspace: Workspace, lengths: Sequence[int]) -> float:
     """Memory is a polynomial in the lengths, so measure it for shorter inputs and go by its degree."""
     workspace.run.limit = 1 << 30
+    workspace.run.main_thread = 0  # Nothing here may handle signals. The workspace is not used again.
 
     def measure(scale: int) -> float:
         shorter = (ctypes.c_int64 * len(lengths))(*(size // scale for size in lengths))
@@ -171,7 +174,7 @@ def _extrapolate(workspace: Workspace, lengths: Sequence[int]) -> float:
         return float(workspace.program.measure(workspace.address))
 
     scale = 2
-    while (large := measure(scale)) >= UNCOUNTED and scale < max(lengths):
+    while (large := measure(scale)) >= UNCOUNTED and scale < max(map(abs, lengths), default=0):
         scale *= 2
     degree = max(1, round(math.log2(large / measure(2 * scale)) + 0.25))
     return float(min(UNCOUNTED, large * float(scale) ** degree))
@@ -184,4 +187,6 @@ def _fail(status: int) -> NoReturn:
         raise NumericError(UNSOLVED)
     if status == records.BAD_INDEX:
         raise DataError("an input has a symbol that is not in its type")
+    if status == records.BAD_SHAPE:
+        raise DataError("a call's table does not have the shape that its type and the call's lengths give it")
     raise CheckFailed(f"native code failed a check (status {status})")

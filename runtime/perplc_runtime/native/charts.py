@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
 
-from perplc_ir.affine import LEVEL, Affine, axis, length
+from perplc_ir.affine import INTEGER, LEVEL, Affine, axis, length
 from perplc_runtime.native.layouts import let_values, loop_names
 from perplc_runtime.native.records import NOTHING
 from perplc_runtime.native.stores import from_wide
@@ -16,9 +17,11 @@ from perplc_runtime.weights.table import Integers, Table
 
 
 def read_chart(workspace: Workspace, number: int, lengths: Sequence[int]) -> Table:
-    """A tensor with position axes, as a sparse table. With a window, it has only the levels that are still there."""
+    """A tensor with position axes comes as a sparse table. With a window, it has only the latest levels."""
     program, store = workspace.program, workspace.stores[number]
     tensor, cells = program.bound.plan.tensors[number], program.cells[number]
+    if cells.indexed:
+        return _read_indexed(workspace, number)
     positions, stored = _stored_cells(workspace, number, lengths)
     weights = _array(workspace, store.weights, store.cell_count * store.pitch, np.float64).reshape(-1, store.pitch)
     each = store.pitch if program.wide else 1
@@ -31,8 +34,22 @@ def read_chart(workspace: Workspace, number: int, lengths: Sequence[int]) -> Tab
         mantissas, shifts = from_wide(mantissas, exponents[stored[rows], places])
     else:
         shifts = exponents[stored[rows], 0] & -2
-    shape = tuple(lengths[which] + 1 for which in tensor.positions) + cells.shape
+    ends = positions[rows].max(axis=0, initial=-1).tolist()
+    shape = tuple(1 + (end if of == INTEGER else lengths[of]) for of, end in zip(tensor.positions, ends)) + cells.shape
     return Table(shape, mantissas, shifts, np.hstack([positions[rows], cells.coordinates(places)]))
+
+
+def _read_indexed(workspace: Workspace, number: int) -> Table:
+    """The adjoint of a row table, as a dense table that is cut to the call's extents."""
+    store, cells = workspace.stores[number], workspace.program.cells[number]
+    sizes = list((ctypes.c_int64 * store.axes).from_address(cast(int, store.sizes)))
+    weights = _array(workspace, store.weights, store.cell_count * store.pitch, np.float64).reshape(-1, store.pitch)
+    each = store.pitch if store.wide else 1
+    exponents = _array(workspace, store.exponents, store.cell_count * each).reshape(-1, each)[:, : cells.size]
+    weights = np.where(exponents > NOTHING, weights[:, : cells.size], 0.0)
+    mantissas, exponents = from_wide(weights, exponents if store.wide else exponents & -2)
+    mantissas = cells.spread(mantissas, sizes)
+    return Table(mantissas.shape, mantissas, cells.spread(exponents, sizes))
 
 
 def _array(workspace: Workspace, address: object, count: int, dtype: Any = np.int64) -> Any:

@@ -3,142 +3,92 @@
 from __future__ import annotations
 
 import contextlib
-import threading
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
 
 from perplc_ir.source import require
-from perplc_runtime.binding.bound import BoundPlan, Encoded
-from perplc_runtime.inputs.stacks import FEWEST_CALLS, TableStack, lengths_of
-from perplc_runtime.native.batches import Batch, packing_of
-from perplc_runtime.native.charts import read_chart
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
+from perplc_runtime.inputs.stacks import TableStack
+from perplc_runtime.native.batches import Question
 from perplc_runtime.native.code import NativeCode
+from perplc_runtime.native.masks import NO_MASKS
 from perplc_runtime.native.program import Program, make_program
-from perplc_runtime.native.records import DONE, TOO_LARGE
+from perplc_runtime.native.questions import static_weight
+from perplc_runtime.native.records import DONE
+from perplc_runtime.native.stores import from_wide
+from perplc_runtime.native.sums import Sums
+from perplc_runtime.native.tiers import Tables, Tier
 from perplc_runtime.native.views import TooWide
 from perplc_runtime.native.workspace import Workspace
-from perplc_runtime.weights.table import Table
-
-KEPT_BYTES = 256 << 20
-"""An arena larger than this is given back after its call."""
-WORTH_THREADS = 32
-"""A batch with fewer positions than this, in all, is over before a thread could start."""
-
-Tables = dict[int, Table]
-
-
-class Tier:
-    """A program and its idle workspaces. Taking one from the list is atomic, so there is no lock to leave held."""
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-        self._packing = packing_of(program)
-        self._idle: list[Workspace] = []
-
-    def take(self) -> Workspace:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return Workspace(self.program)
-
-    def give_back(self, workspace: Workspace) -> None:
-        if workspace.run.capacity > KEPT_BYTES:
-            workspace.resize_arena(0)
-        self._idle.append(workspace)
-
-    def run_in(self, workspace: Workspace, calls: Sequence[Encoded], threads: int) -> Batch:
-        """One call after another, with the threads sharing their levels."""
-        batch = Batch(self.program, self._packing, calls)
-        if workspace.run.threads != threads:
-            workspace.set_threads(threads)
-        batch.drive(workspace)
-        return batch
-
-    def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables | None]:
-        """None for a call that is lost to this tier. A workspace in which a call raised is not used again."""
-        if self.program.charts and len(calls) > 1:
-            return [self.run([call], threads)[0] for call in calls]
-        if 1 < threads <= len(calls) and sum(map(sum, lengths_of(calls))) >= WORTH_THREADS:
-            return self._run_side_by_side(calls, threads)
-        workspace = self.take()
-        batch = self.run_in(workspace, calls, threads)
-        if self._is_stacked(batch):
-            self.give_back(workspace)
-            return batch.stack()
-        found = [None if batch.statuses[call] else batch.tables(call) for call in range(batch.count)]
-        if self.program.charts and found[0] is not None:
-            found[0] |= {number: read_chart(workspace, number, calls[0].lengths) for number in self.program.charts}
-        self.give_back(workspace)
-        return found
-
-    def _is_stacked(self, batch: Batch) -> bool:
-        return batch.count >= FEWEST_CALLS and not self.program.wide and not batch.statuses.any()
-
-    def _run_side_by_side(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables | None]:
-        batch = Batch(self.program, self._packing, calls)
-        errors: list[BaseException] = []
-
-        def work() -> None:
-            try:
-                workspace = self.take()
-                workspace.set_threads(1)
-                batch.drive(workspace, threads)
-                self.give_back(workspace)
-            except BaseException as error:
-                errors.append(error)
-                batch.cancel()
-
-        helpers = []
-        try:
-            with contextlib.suppress(RuntimeError):  # the system may refuse more threads
-                for _ in range(threads - 1):
-                    (helper := threading.Thread(target=work)).start()
-                    helpers.append(helper)
-            work()
-            for helper in helpers:
-                helper.join()
-        finally:
-            batch.cancel()
-        if errors:
-            raise errors[0]
-        if self._is_stacked(batch):
-            return batch.stack()
-        return [
-            batch.tables(call)
-            if status == DONE
-            else self.run([calls[call]], threads)[0]
-            if status == TOO_LARGE
-            else None
-            for call, status in enumerate(batch.statuses.tolist())
-        ]
+from perplc_runtime.weights.table import Floats, Integers, Table
 
 
 class NativeExecutor:
-    """Implements `bound.Executor`. `reruns` counts the calls that the fast tier lost."""
+    """Implements `bound.Accumulator`. `reruns` counts the calls that the fast tier lost."""
 
     def __init__(self, code: NativeCode, bound: BoundPlan) -> None:
         require(code.metadata["semiring"] == bound.semiring, "the code was compiled for another semiring")
         require(len(code.metadata["steps"]) == len(bound.plan.steps), "the code was compiled from another plan")
-        self._code, self._bound = code, bound
-        self._fast: Tier | None = None
-        self._wide: Tier | None = None
+        self._code, self.bound = code, bound
+        self._tiers: dict[tuple[bool, bool], Tier | None] = {}
         self.reruns = 0
         if bound.live:
-            with contextlib.suppress(TooWide):
-                self._fast = Tier(make_program(code, bound, wide=False))
+            self._fast_tier(summing=any(tensor.adjoint_of is not None for tensor in bound.plan.tensors))
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables]:
-        if not self._bound.live or not calls:
+        if not self.bound.live or not calls:
             return [{} for _ in calls]
-        first = self._fast.run(calls, threads) if self._fast else [None] * len(calls)
+        fast = self._fast_tier(summing=False)
+        first = fast.run(calls, threads) if fast else [None] * len(calls)
         if isinstance(first, TableStack):
             return first
         found = list(first)
         if None in found:
             lost = [number for number, tables in enumerate(found) if tables is None]
-            self.reruns += len(lost) * (self._fast is not None)
-            for number, tables in zip(lost, self._wide_tier().run([calls[number] for number in lost], threads)):
+            self.reruns += len(lost) * (fast is not None)
+            again = self._wide_tier(summing=False).run([calls[number] for number in lost], threads)
+            for number, tables in zip(lost, again):
                 found[number] = tables
         return found  # type: ignore[return-value]
+
+    def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
+        static = static_weight(self.bound, how.place)
+        if not self.bound.live or not calls:
+            return Accumulated(np.full(len(calls), static[0]), np.full(len(calls), static[1]), {})
+        made: dict[bool, Sums] = {}
+
+        def ask(program: Program, rows: Integers) -> Question:
+            made[program.wide] = Sums(program, how, rows, static)
+            return made[program.wide].question
+
+        mantissas, exponents = self.answer(calls, threads, ask, summing=True)
+        sums: dict[int, Table] = {}
+        for number, table in (part for each in made.values() for part in each.parts()):
+            sums[number] = _added(sums[number], table) if number in sums else table
+        return Accumulated(mantissas, exponents, sums)
+
+    def answer(
+        self, calls: Sequence[Encoded], threads: int, ask: Callable[[Program, Integers], Question], *, summing: bool
+    ) -> tuple[Floats, Integers]:
+        """Put a question to some calls, and give their weights. The plan must have a live step.
+
+        `ask` makes the question for a tier's program and the calls that are to run there. If it is called twice for one
+        program, the first question is void.
+        """
+        count = len(calls)
+        rows, mantissas, exponents = np.arange(count), np.zeros(count), np.zeros(count, np.int64)
+        if fast := self._fast_tier(summing=summing):
+            batch = fast.answer(calls, threads, functools.partial(ask, fast.program, rows))
+            (mantissas, exponents), rows = batch.answers(), np.flatnonzero(batch.statuses != DONE)
+            self.reruns += len(rows)
+        if len(rows):
+            tier = self._wide_tier(summing=summing)
+            lost = calls if len(rows) == count else [calls[row] for row in rows.tolist()]
+            batch = tier.answer(lost, threads, functools.partial(ask, tier.program, rows))
+            mantissas[rows], exponents[rows] = batch.answers()
+        return from_wide(mantissas, exponents)
 
     @contextlib.contextmanager
     def finished(self, call: Encoded, threads: int = 1) -> Iterator[tuple[Workspace, Tables]]:
@@ -146,10 +96,10 @@ class NativeExecutor:
 
         Gives the workspace, and the returned tensors that have no position axis.
         """
-        for tier in (self._fast, None):
-            tier = tier or self._wide_tier()
+        for tier in (self._fast_tier(summing=False), None):
+            tier = tier or self._wide_tier(summing=False)
             workspace = tier.take()
-            batch = tier.run_in(workspace, [call], threads)
+            tier.run_in(workspace, batch := tier.batch([call], NO_MASKS), threads)
             done = batch.statuses[0] == DONE
             if done:
                 yield workspace, batch.tables(0)
@@ -157,8 +107,23 @@ class NativeExecutor:
             if done:
                 return
 
-    def _wide_tier(self) -> Tier:
+    def _fast_tier(self, *, summing: bool) -> Tier | None:
         """Threads that race here each make one, and all but the last are dropped."""
-        if self._wide is None:
-            self._wide = Tier(make_program(self._code, self._bound, wide=True))
-        return self._wide
+        if (False, summing) not in self._tiers:
+            try:
+                self._tiers[False, summing] = Tier(make_program(self._code, self.bound, wide=False, summing=summing))
+            except TooWide:
+                self._tiers[False, summing] = None
+        return self._tiers[False, summing]
+
+    def _wide_tier(self, *, summing: bool) -> Tier:
+        if (tier := self._tiers.get((True, summing))) is None:
+            tier = self._tiers[True, summing] = Tier(make_program(self._code, self.bound, wide=True, summing=summing))
+        return tier
+
+
+def _added(first: Table, second: Table) -> Table:
+    from perplc_runtime.static import algebra
+    from perplc_runtime.static.arithmetic import SUM
+
+    return algebra.total(first.shape, [algebra.settle(first, SUM), algebra.settle(second, SUM)], SUM)

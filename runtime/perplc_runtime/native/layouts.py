@@ -6,9 +6,27 @@ import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
-from perplc_ir.affine import LEVEL, Affine, Bound, Let, Loop, Nest, Read, Test, axis, item_expressions
-from perplc_ir.plan import Layout, Plan, Step, Tensor
+from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Let, Loop, Nest, Read, Test, axis, item_expressions
+from perplc_ir.plan import Access, Layout, Plan, Step, Tensor, is_row_table
 from perplc_ir.source import require
+
+
+def is_indexed(plan: Plan, number: int) -> bool:
+    """Whether a tensor is a row table or the adjoint of one. It then has a cell for each choice on its `Fin` axes."""
+    of = plan.tensors[number].adjoint_of
+    return is_row_table(plan.tensors[number if of is None else of])
+
+
+def fin_axes(plan: Plan, number: int) -> tuple[int, ...]:
+    """The symbol axes that pick an indexed tensor's cell."""
+    if not is_indexed(plan, number):
+        return ()
+    return tuple(axis for axis, size in enumerate(plan.tensors[number].sizes) if size in plan.interface.extents)
+
+
+def fin_indices(plan: Plan, access: Access) -> tuple[Affine, ...]:
+    indices = (access.symbols[axis] for axis in fin_axes(plan, access.tensor))
+    return tuple(Affine.of(index) if isinstance(index, str) else Affine((), index) for index in indices)
 
 
 def loop_names(layout: Layout) -> list[str]:
@@ -56,7 +74,7 @@ def level_bounds(tensor: Tensor) -> tuple[list[Bound], list[Bound]]:
 def nest_bounds(nest: Nest) -> tuple[list[Bound], list[Bound]]:
     """The bounds that a nest's tests put on the level. A test of the lengths alone is an upper one with divisor 0."""
     values = let_values(nest)
-    varying = {item.name for item in nest if isinstance(item, Loop | Read)}
+    varying = {item.name for item in nest if isinstance(item, Loop | Compute | Read)}
     lower, upper = [], []
     for item in nest:
         if isinstance(item, Test) and item.relation != "!=":
@@ -74,13 +92,16 @@ def nest_bounds(nest: Nest) -> tuple[list[Bound], list[Bound]]:
 
 
 class Slopes(NamedTuple):
-    """How far things move from one level to the next: the cell of the head and of each stored operand, and each read.
+    """How far things move from one level to the next: the cell of the head and of each stored operand, and each index.
+
+    For an index that is read, that is its position. An indexed tensor has a slope for each `Fin` axis in `axes`.
 
     A `gentle` step reads its own sweep at most once, and at most one level back.
     """
 
     cells: tuple[int, ...]
-    reads: dict[str, int]
+    axes: tuple[tuple[int, ...], ...]
+    indices: dict[str, int]
     gentle: bool
 
 
@@ -92,19 +113,27 @@ def chain_slopes(plan: Plan, step: Step, swept: Collection[int]) -> Slopes | Non
     nest = step.cells + step.sums
     values = let_values(nest)
     reads = {item.name: item.at.substitute(values) for item in nest if isinstance(item, Read)}
-    if any(isinstance(item, Loop) or (isinstance(item, Test) and item.relation == "!=") for item in nest):
+    if any(isinstance(item, Loop | Compute) or (isinstance(item, Test) and item.relation == "!=") for item in nest):
         return None
     if any(name in reads for item in nest for value in item_expressions(item) for name in value.names):
         return None
-    slopes, distances = [], []
+    slopes, axes, distances = [], [], []
     for access in (step.head, *step.operands):
-        if plan.tensors[access.tensor].stage == "input" and (layout := plan.tensors[access.tensor].layout):
+        if is_indexed(plan, access.tensor):
+            indices = [index.substitute(values) for index in fin_indices(plan, access)]
+            if any(name in reads for index in indices for name in index.names):
+                return None
+            slopes.append(0)
+            axes.append(tuple(index.coefficient(LEVEL) for index in indices))
+        elif plan.tensors[access.tensor].stage == "input" and (layout := plan.tensors[access.tensor].layout):
             positions = {axis(number): value.substitute(values) for number, value in enumerate(access.positions)}
             level = layout.level.substitute(positions)
             if loop_names(layout) or not reads.keys().isdisjoint(level.names):
                 return None
             slopes.append(level.coefficient(LEVEL))
+            axes.append(())
             if access is not step.head and access.tensor in swept:
                 distances.append(Affine.of(LEVEL) - level)
     gentle = distances in ([], [Affine()], [Affine((), 1)])
-    return Slopes(tuple(slopes), {name: at.coefficient(LEVEL) for name, at in reads.items()}, gentle)
+    named = {LEVEL: Affine.of(LEVEL), **values, **reads}
+    return Slopes(tuple(slopes), tuple(axes), {name: at.coefficient(LEVEL) for name, at in named.items()}, gentle)

@@ -9,11 +9,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from perplc_ir.nodes import dataclass
-from perplc_ir.plan import returned_tensors
+from perplc_ir.plan import returned_tensors, row_tables
+from perplc_ir.source import require
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.code import NativeCode, load
 from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.masks import without_masks
 from perplc_runtime.native.orders import choose_orders
+from perplc_runtime.native.records import FAR
 from perplc_runtime.native.shapes import tile_heights
 from perplc_runtime.native.steps import Context, Recipe, make_recipe
 from perplc_runtime.native.stores import Cells, arrange_cells
@@ -35,7 +38,11 @@ FLAGS = {"x86_64": Flags(1, 8, 16), "aarch64": Flags(1, 4, 8), "arm64": Flags(1,
 
 @dataclass(frozen=True)
 class Program:
-    """`outputs` are the returned tensors with no position axis, and `charts` the others."""
+    """`outputs` are the returned tensors with just one cell, and `charts` the others.
+
+    A program for adding up derivatives has no charts. It has the kept tensors in `adjoints`, if they are of row
+    tables, and in `sums`. `gap` is `records.Run.bound_gap`.
+    """
 
     code: NativeCode
     addresses: Mapping[str, int]
@@ -45,6 +52,11 @@ class Program:
     recipes: Mapping[int, Recipe]
     outputs: tuple[int, ...]
     charts: tuple[int, ...]
+    tables: tuple[int, ...]
+    adjoints: tuple[int, ...]
+    sums: tuple[int, ...]
+    may_mask: bool
+    gap: int
     heap: Heap
 
     @functools.cached_property
@@ -57,10 +69,20 @@ class Program:
         return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(self.addresses["perplc_measure"])
 
 
-def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
+def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool, summing: bool = False) -> Program:
     """Raises `TooWide` if the fast tier is asked for and cannot hold the tables."""
     if not wide and FLAGS is None:
         raise TooWide
+    try:
+        return _make_program(code, bound, wide, summing, FAR)
+    except TooWide:
+        unmasked, gap = without_masks(bound)
+        if gap == FAR:
+            raise
+        return _make_program(code, unmasked, wide, summing, gap)
+
+
+def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool, gap: int) -> Program:
     plan, heap, addresses = bound.plan, Heap(), load(code)
     heights = tile_heights(code.target)
     tables = {
@@ -68,8 +90,10 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
         for shape, tallest in heights.items()
     }
     setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
-    cells = arrange_cells(bound)
-    context = Context(bound, cells, heap, Kernels(heights, tables, setters, code.target.lanes), wide)
+    cells = arrange_cells(bound, summing=summing)
+    given = row_tables(plan)
+    may_mask = not wide and (gap < FAR or bool(given))
+    context = Context(bound, cells, heap, Kernels(heights, tables, setters, code.target.lanes), wide, may_mask)
     if not wide:
         cells = choose_orders(context, code.metadata["steps"])
         context = context._replace(cells=cells)
@@ -85,6 +109,14 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool) -> Program:
         for recipe in recipes.values():
             audit(context, recipe)
     returned = [number for number in returned_tensors(plan) if number in cells and cells[number].size]
-    outputs = tuple(number for number in returned if not plan.tensors[number].positions)
-    charts = tuple(number for number in returned if plan.tensors[number].positions)
-    return Program(code, addresses, bound, wide, cells, recipes, outputs, charts, heap)
+    results = {output.tensor for output in plan.outputs}
+    kept = [number for number in returned if summing and number in plan.kept]
+    require(not any(plan.tensors[number].positions for number in kept), "a tensor with positions cannot be added up")
+    adjoints = tuple(number for number in kept if cells[number].indexed)
+    sums = tuple(number for number in kept if not cells[number].indexed)
+    returned = [number for number in returned if number in results or not summing]
+    outputs = tuple(number for number in returned if not (plan.tensors[number].positions or cells[number].indexed))
+    charts = tuple(number for number in returned if number not in outputs)
+    return Program(
+        code, addresses, bound, wide, cells, recipes, outputs, charts, given, adjoints, sums, may_mask, gap, heap
+    )

@@ -14,14 +14,16 @@ import ctypes
 from collections.abc import Callable
 from typing import Annotated, Protocol, TypeVar
 
+from perplc_runtime.weights import exponents
+
 T = TypeVar("T")
 
 QUANTUM = 128
-ZERO = -(1 << 58)
+ZERO = exponents.ZERO_EXPONENT
 NOTHING = ZERO // 2
-INFINITE = 1 << 54
+INFINITE = exponents.INFINITE_EXPONENT
 """The exponent of infinity, in the wide tier. `ZERO` outweighs several of them, which makes 0 * inf = 0."""
-LARGEST_EXPONENT = 1 << 50
+LARGEST_EXPONENT = exponents.LARGEST_EXPONENT
 
 POINTS = 512
 """How many points a nest may list before it hands them over."""
@@ -38,10 +40,22 @@ FACTORS = 3
 EAGER_PITCH = 16
 """Cells up to this size are cleared a level at a time; larger ones when something is first added to them."""
 
+FAR = 1 << 62
+"""More than any level, and than any difference of exponents."""
+WIDEST_TABLE = 800
+"""How many bits the weights of a table, or of a row table's cell, may span in the fast tier."""
+
 DONE, LOST, NEEDS_MEMORY, TOO_LARGE, STOPPED, OUT_OF_RANGE, BAD_INDEX, FAULT, NEEDS_KNOT_MEMORY, UNSOLVED = range(10)
+NEEDS_ROOM, BAD_SHAPE, BAD_WEIGHT = range(10, 13)
 TRACING = -1
 """A call's status. `LOST`: the fast tier may have lost a weight. `FAULT`: a check of the checked mode failed.
-`TRACING`: a nest is being run only to see its point."""
+`NEEDS_ROOM`: the query's `finish` wants more memory, and will be resumed. `BAD_WEIGHT` has the number of the row
+table's tensor added to it. `TRACING`: a nest is being run only to see its point."""
+
+DATA, KIND, SHAPE = range(3)
+"""The words that describe an array of the caller's: its address, its kind, its shape, and then its strides in bytes."""
+IS_SINGLE, IS_LOG = 1, 2
+"""The bits of a kind. An adjoint that `IS_LOG` is by the logarithms: it is multiplied by its table."""
 
 EVERY_ENTRY, BY_READ, BY_NONZERO = range(3)
 """Which entries of its table a sparse step visits."""
@@ -110,6 +124,9 @@ class Store(Record):
     A level's *slot* is `(level - first) & mask`. With no loop in the layout, that is the number of its cell. Otherwise
     `rows[slot]` plus the first loop's variable is the next place in `rows`, and so on; the last sum is the cell.
     `limits` has each row's least and greatest variable, and `extents` each slot's first cell and the one past its last.
+
+    A row table, or its adjoint, is `indexed` instead: a cell's number is its indices on the `Fin` axes times `strides`.
+    A large sum is `on_demand`: each cell is a slice of it, and is cleared and listed when a step first adds to it.
     """
 
     weights: Floats
@@ -128,8 +145,8 @@ class Store(Record):
     end: int
     level: int
     fresh: int  # whether nothing has been added to the level being computed
-    doubt: int  # whether a term has been dropped as too faint, so that finishing must see that it was
-    pushed: int  # whether a step pushes into it
+    needs_check: int  # whether a term has been dropped, so that finishing must see that it was negligible
+    scattered: int  # whether a step adds to a level before the sweep reaches that
     eager: int  # whether cells that are zero are written all the same
     scans: int  # whether finishing a level looks at its weights
     lists: int  # whether each final cell has, in `nonzero`, a count and then the places of its nonzero entries
@@ -152,6 +169,38 @@ class Store(Record):
     measuring: int
     most_cells: int
     unknown: int  # while its knot is being listed, the number of the unknown for cell `begin`; else -1
+    tensor: int
+    is_result: int  # whether it is among the plan's outputs
+    indexed: int
+    axes: int
+    sizes: Ints
+    strides: Ints
+    on_demand: int
+    is_touched: Ints
+    touched: Ints
+    touched_count: int
+    ceilings: Floats  # see `library.ceilings`
+    ceiling_mask: int
+    highest: float
+
+
+@record
+class RowArray(Record):
+    """A row table or its adjoint, beside the caller's array, which is described from `Run.tables[place]` on.
+
+    Each pointer has an entry for each axis. One step along it is `cell_steps` cells and `offsets` entries.
+    """
+
+    store: Store
+    place: int
+    rank: int
+    extents: Pointer[Edge]
+    is_fin: Ints
+    counts: Ints  # the extents for this call; but 1 on a `Fin` axis along which a row table is constant
+    cell_steps: Ints
+    offsets: Ints
+    is_padded: int  # whether a cell has room that no entry fills
+    table: RowArray  # for an adjoint
 
 
 @record
@@ -172,10 +221,14 @@ class Memo(Record):
 
 @record
 class Lookup(Record):
-    """A symbol index that comes from an input. A point has its address at `slot`; along a run that moves by `move`."""
+    """A symbol index that the nest binds. A point has it at `slot` if it is `direct`, or else its address in an input.
+
+    Along a run, the index or the address moves by `move`.
+    """
 
     slot: int
     move: int
+    direct: int
     size: int
     stride: int
     slope: int  # in a chain, how far it moves from one level to the next
@@ -212,6 +265,7 @@ class Operand(Record):
     gathers: int  # how many lookups move
     memoized: int  # whether each of those has a memo
     slope: int  # in a chain, how far the cell moves from one level to the next
+    shifts: Ints  # if the store is indexed: `move` for each of its axes, and then `slope` for each
 
 
 @record
@@ -303,7 +357,10 @@ class Step(Record):
     streams: int  # whether the operands are just two stored scalars, which move with the head
     sorts: int  # whether terms differ only in their exponents, so that gathering equal ones is cheap
     first_cell: int  # the run whose points are being listed
+    first_word: int  # that cell as a point would have it
     cells: int
+    slice: Operand  # if the head is on demand, its offset and lookups give the cell
+    ceiling: float  # log2 of the most that the static operands and the sum over symbols can multiply by
     levels: Levels  # outside these it has no point
     chains: int  # whether it has one point at each of them, in cells that move evenly from level to level
     overwrites: int  # whether its tiles' setters give the whole cell
@@ -332,14 +389,17 @@ class Stage(Record):
     store: Store
     steps: Pointer[Step]
     step_count: int
-    simple: int  # whether it has one tensor, no knot and no step that pushes
+    simple: int  # whether it has one tensor, no knot and no step that scatters
     lone: int  # whether, besides, a level is one cell of whole vectors that has no list
     knot: int
 
 
 @record
 class Cursor(Record):
-    """An access t levels into a chain: cell `(cell + t * slope) & mask`, and `indices[t * move]` if it has a `size`."""
+    """An access t levels into a chain: cell `(cell + t * slope) & mask`, and an index if it has a `size`.
+
+    That is `index + t * move` if it is `direct`, or else `indices[t * move]`.
+    """
 
     weights: Floats
     exponents: Ints
@@ -348,6 +408,8 @@ class Cursor(Record):
     mask: int
     pitch: int
     size: int
+    direct: int
+    index: int
     indices: Int32s
     move: int
     stride: int
@@ -422,8 +484,40 @@ class Knot(Record):
 
 
 @record
+class Sum(Record):
+    """A kept tensor, added up over calls. Terms that do not fit a double go to `spilled`, which has exponents."""
+
+    totals: Floats
+    count: int
+    has_spilled: int
+    spilled: Floats
+    exponents: Ints
+
+
+@record
+class Query(Record):
+    """What to do with each call in place of copying its outputs: find its weight, and then call `finish`.
+
+    The weight is `mantissa * 2 ** exponent`, plus the entry at `offset` of `tensor`; or if that is negative, plus the
+    sum of the results. `finish` is also called for a call that has failed, and gives a status.
+    """
+
+    finish: Callable[[Run, Batch], int]
+    tensor: int
+    offset: int
+    mantissa: float
+    exponent: int
+    scales: Floats
+    sums: Pointer[Sum]
+    turn: Ints  # the place in the batch's order of the next call to add to the sums
+
+
+@record
 class Batch(Record):
-    """Calls that threads take in turn. Each has a row of `inputs` (lengths, then columns) and one of each output."""
+    """Calls that threads take in turn. Each has a row of `inputs`, one of `exponents` and one of `weights`.
+
+    A row of `inputs` has the lengths, the descriptions of the arrays, and the addresses of the columns.
+    """
 
     count: int
     taken: Ints
@@ -433,6 +527,12 @@ class Batch(Record):
     inputs: Ints
     exponents: Ints
     weights: Floats
+    inputs_per_call: int
+    exponents_per_call: int
+    weights_per_call: int
+    margin: int  # how many bits below an answer all that masked entries could add must be
+    has_query: int
+    query: Query
 
 
 @record
@@ -446,7 +546,19 @@ class Run(Record):
     lengths: Ints
     columns: Columns
     input_count: int
-    column_count: int
+    tables: Ints
+    table_words: int
+    arrays: Pointer[Address[RowArray]]  # the row tables, and then their adjoints
+    table_count: int
+    array_count: int
+    moving: Pointer[Address[Operand]]  # those whose store is indexed
+    moving_count: int
+    sums: Pointer[Address[Store]]
+    sum_count: int
+    may_mask: int  # whether stores have room for ceilings
+    bound_gap: int  # how many bits below its table's largest each masked entry of a bound table is; FAR if none
+    gap: int  # the same for this call, row tables included
+    masked: int
     stores: Pointer[Address[Store]]
     store_count: int
     memos: Pointer[Address[Memo]]
@@ -455,10 +567,11 @@ class Run(Record):
     sweep_count: int
     outputs: Pointer[Address[Store]]
     output_count: int
-    weights_per_call: int
-    exponents_per_call: int
     knot: Knot
     call: int  # the call to resume, or -1
+    turn: int  # its place in the batch's order
+    is_finishing: int  # whether only its query's `finish` is to be resumed
+    context: int  # for that function
     arena: int
     capacity: int
     needed: float

@@ -16,6 +16,7 @@ from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import SINGLE, Entries
 from perplc_runtime.native.heap import Heap
+from perplc_runtime.native.masks import step_ceiling
 from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Guard
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.tiling import Kernels, best_scheme, tile_step
@@ -26,6 +27,7 @@ from perplc_runtime.native.views import (
     narrow_weights,
     ones,
     pack,
+    row_major,
     static_view,
     stored_view,
     wide_weights,
@@ -42,20 +44,30 @@ class Context(NamedTuple):
     heap: Heap
     kernels: Kernels
     wide: bool
+    may_mask: bool
+
+
+class Index(NamedTuple):
+    """Where a point has a symbol index, as in `records.Lookup`."""
+
+    slot: int
+    move: int
+    direct: bool
 
 
 @dataclass(frozen=True, slots=True)
 class Recipe:
-    """A step's record, but for the addresses of its stores. `lookups` has each index's slot in a point and its move."""
+    """A step's record, but for the addresses of its stores. A head that is on demand has its cell in `slice`."""
 
     consumer: str
     head: View
     operands: list[View]
     table: View
-    lookups: Mapping[str, tuple[int, int]]
+    lookups: Mapping[str, Index]
     fields: dict[str, Any]
     driver: int | None = None
     submit: str = "submit"
+    slice: View | None = None
 
     @property
     def can_chain(self) -> bool:
@@ -70,7 +82,7 @@ class _Parts:
     sizes: dict[str, int]
     head: View
     views: list[View]
-    lookups: dict[str, tuple[int, int]]
+    lookups: dict[str, Index]
     has_run: bool
     has_sums: bool
     weight: float
@@ -80,7 +92,7 @@ class _Parts:
         return self.sizes.keys().isdisjoint(view.sizes)
 
     def gathers(self, view: View) -> bool:
-        return any(self.lookups[name][1] for name in view.sizes if name in self.lookups)
+        return any(self.lookups[name].move for name in view.sizes if name in self.lookups)
 
     def is_fixed(self, view: View) -> bool:
         return not view.move and not self.gathers(view)
@@ -90,7 +102,7 @@ def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, i
     """None if the step adds nothing."""
     bound = context.bound
     head = context.cells[step.head.tensor]
-    general = context.wide or in_knot
+    general = context.wide or head.wide or in_knot
     unit = all(bound.size(size) == 1 for _, size in step.symbols)
     single = unit and head.pitch == 1 and head.entries is None
     driven = is_driven(bound, step)
@@ -108,10 +120,16 @@ def make_recipe(context: Context, step: Step, described: Mapping[str, Any], *, i
     else:
         recipe = _scalars(context, parts) if single else _dense(context, parts)
     guards = [
-        Guard(*parts.lookups[a], *parts.lookups[b or a], -1 if b else 0, constant, unequal)
+        Guard(*parts.lookups[a][:2], *parts.lookups[b or a][:2], -1 if b else 0, constant, unequal)
         for a, b, constant, unequal in described["guards"]
     ]
     recipe.fields.update(guards=context.heap.records(guards), guard_count=len(guards))
+    if context.may_mask:
+        recipe.fields["ceiling"] = step_ceiling(bound, step)
+    if head.on_demand:
+        indices = [step.head.symbols[axis] for axis in head.outer]
+        picked = stored_view(step.head.tensor, head.outer_shape, row_major(head.outer_shape), indices)
+        recipe = replace(recipe, submit="submit_slices", slice=picked)
     return _completed(context, recipe, parts, shift, general)
 
 
@@ -133,11 +151,11 @@ def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, s
     sizes = {name: bound.size(size) for name, size in step.symbols if bound.size(size) != 1}
     moves = described["moves"] or [0] * len(step.operands)
     slot = sum(access.tensor in context.cells for access in step.operands)
-    lookups = {name: (slot + number, move) for number, (name, move) in enumerate(described["lookups"])}
+    lookups = {name: Index(slot + number, *rest) for number, (name, *rest) in enumerate(described["lookups"])}
 
     def stored(access: Access) -> View:
         cells = context.cells[access.tensor]
-        return stored_view(access.tensor, cells.shape, cells.strides, access.symbols)
+        return stored_view(access.tensor, cells.shape, cells.strides, cells.inner(access.symbols))
 
     views, weight, exponent, slot = [], 1.0, 0, 0
     for access, move in list(zip(step.operands, moves))[skip:]:
@@ -182,7 +200,7 @@ def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str
     factors = [view for view in parts.views if not parts.is_scalar(view)]
     scalars = [view for view in parts.views if parts.is_scalar(view)]
     free = entry_lists.free_symbols(parts.sizes, parts.head, entries)
-    drivers = [view for view in factors if not general and _can_drive(parts, view, entries)]
+    drivers = [view for view in factors if not general and _can_drive(context, parts, view, entries)]
     drivers.sort(key=lambda view: entry_lists.row_length(entries, view))
     if drivers:
         factors.sort(key=lambda view: view is not drivers[0])
@@ -202,17 +220,20 @@ def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str
     return Recipe(consumer, parts.head, operands, table, parts.lookups, fields, driver)
 
 
-def _can_drive(parts: _Parts, view: View, entries: Entries) -> bool:
+def _can_drive(context: Context, parts: _Parts, view: View, entries: Entries) -> bool:
     """Whether each place in the view's cell picks out its own entries of the table."""
     keyed = any(size > 1 for name, size in entries.sizes.items() if name in parts.lookups)
     names = [name for name, size in view.sizes.items() if size > 1]
     own = all(name in entries.sizes and name not in parts.lookups for name in names)
-    return view.tensor is not None and own and not keyed and view.offset == 0
+    is_listed = view.tensor is not None and not context.cells[view.tensor].indexed
+    return is_listed and own and not keyed and view.offset == 0
 
 
 def _scalars(context: Context, parts: _Parts) -> Recipe:
     def streams(view: View) -> bool:
         scalar = view.tensor is not None and context.cells[view.tensor].pitch == 1
+        if view.tensor is not None and view.move and context.cells[view.tensor].indexed:
+            return False
         return scalar and view.move == int(parts.has_run) and parts.lookups.keys().isdisjoint(view.sizes)
 
     views = parts.views
@@ -279,7 +300,8 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
         weight, exponent = math.ldexp(weight, exponent - coarse(exponent)), coarse(exponent) + shift
     used = recipe.operands[: fields["operand_count"]]
     looks_up = [not parts.lookups.keys().isdisjoint(view.sizes) for view in (recipe.head, recipe.table, *used)]
-    crossing = any(view.move and view.tensor is not None and not context.cells[view.tensor].depth for view in used)
+    moving = [context.cells[view.tensor] for view in used if view.move and view.tensor is not None]
+    crossing = any(not (cells.depth or cells.indexed) for cells in moving)
     guarded = fields["guard_count"] > 0
     gathering = guarded or any(map(parts.gathers, (recipe.head, recipe.table, *used)))
     fields |= {

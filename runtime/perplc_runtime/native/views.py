@@ -15,11 +15,9 @@ import numpy as np
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Index
 from perplc_runtime.native.heap import Heap, set_fields
-from perplc_runtime.native.records import INFINITE, QUANTUM, ZERO, Store
+from perplc_runtime.native.records import INFINITE, QUANTUM, WIDEST_TABLE, ZERO, Store
+from perplc_runtime.weights.arrays import scale
 from perplc_runtime.weights.table import Floats, Integers, Table
-
-WIDEST_TABLE = 800
-"""How many bits a table's weights may span in the fast tier."""
 
 
 class TooWide(Exception):
@@ -113,7 +111,7 @@ def narrow_weights(table: Table) -> tuple[Floats, int]:
     if top - present.min() > WIDEST_TABLE or np.isinf(mantissas).any():
         raise TooWide
     shared = coarse(top)
-    return np.asarray(np.ldexp(mantissas, np.clip(exponents - shared, -1000, 1000).astype(np.int32))), shared
+    return scale(mantissas, exponents - shared), shared
 
 
 def wide_weights(table: Table) -> tuple[Floats, Integers]:
@@ -141,7 +139,7 @@ def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
     store = Store(weights=heap.copy(weights), exponents=heap.copy(np.asarray(exponents, np.int64)), wide=wide, static=1)
     store.size = store.pitch = weights.size
     store.cell_count, store.unknown = 1, -1
-    set_fields(store, summaries=heap.words([1]))
+    set_fields(store, summaries=heap.words([1]), ceilings=heap.words([0]))
     heap.record(store)
     return ctypes.addressof(store)
 

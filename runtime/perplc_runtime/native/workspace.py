@@ -7,8 +7,8 @@ import threading
 
 import numpy as np
 
-from perplc_ir.plan import read_columns
 from perplc_runtime.native.heap import HUGE_PAGE, Heap, address_of, aligned, huge_pages, set_fields
+from perplc_runtime.native.packing import packing_of
 from perplc_runtime.native.program import FLAGS, Flags, Program
 from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, STRANDS, Knot, Row, Run, Strand, Term, Worker
 from perplc_runtime.native.schedule import Schedule
@@ -30,7 +30,9 @@ class Workspace:
         plan, flags = program.bound.plan, FLAGS or Flags(0, 0, 0)
         self.run = Run(
             input_count=len(plan.interface.inputs),
-            column_count=len(read_columns(plan)),
+            table_words=packing_of(program).table_words,
+            may_mask=program.may_mask,
+            bound_gap=program.gap,
             knot=heap.record(self.knot),
             checked=program.code.metadata["checked"],
             flags=0 if program.wide else sum(flags),
@@ -39,10 +41,8 @@ class Workspace:
             main_thread=threading.main_thread().ident,
             serve=program.addresses["perplc_serve"],
             tickets=heap.copy(np.zeros(24, np.int64)),
-            weights_per_call=sum(program.cells[number].size for number in program.outputs),
         )
         self.address = ctypes.addressof(self.run)
-        self.run.exponents_per_call = self.run.weights_per_call if program.wide else len(program.outputs)
         self.stores = Schedule(program, heap, self.run).stores
         self.set_threads(1)
 

@@ -1,18 +1,18 @@
 """Drop terms that are too far below a cell's exponent to be added to it, where that can be shown to change nothing.
 
 A term is dropped only if all that it could add is below 2 ** DROPPED, which is found from its operands' largest
-mantissas. The tensor is then in *doubt*: unless every entry of the finished cells is above 2 ** TRUSTED, the call is
-lost to the wide tier.
+mantissas. The tensor then needs an underflow check: unless every entry of the finished cells is above 2 ** TRUSTED,
+the call runs again in the wide tier.
 """
 
 from __future__ import annotations
 
 from perplc.codegen.dialect import routine
-from perplc.codegen.library.numbers import BIAS, height_of
+from perplc.codegen.library.numbers import BIAS, binary_exponent
 from perplc.codegen.primitives import bits, greatest
 from perplc_runtime.native.records import FACTORS, LOST, NOTHING, Step, Store, Worker
 
-FAINT = -640
+FAR_BELOW = -640
 """Terms nearer than this are simply added."""
 DROPPED = -520
 TRUSTED = -440
@@ -22,7 +22,7 @@ SUMMANDS = 40
 
 
 @routine
-def height_of_cell(store: Store, at: int) -> int:
+def peak_exponent(store: Store, at: int) -> int:
     """An upper bound on the mantissas of the cell that has entry `at`, in bits."""
     if store.static:
         return TABLE
@@ -36,25 +36,25 @@ def height_of_cell(store: Store, at: int) -> int:
 @routine
 def is_dropped(step: Step, a: int, b: int, distance: int) -> int:
     """Of the product of the factors at `a` and `b`, times 2 ** distance."""
-    height = distance + 2 * TABLE + SUMMANDS
-    if height + 2 * (BIAS + 1) >= DROPPED:
-        height += height_of_cell(step.operands[0].store, a) + height_of_cell(step.operands[1].store, b)
-    if height < DROPPED:
-        step.head.store.doubt = 1
-    return 1 if height < DROPPED else 0
+    magnitude = distance + 2 * TABLE + SUMMANDS
+    if magnitude + 2 * (BIAS + 1) >= DROPPED:
+        magnitude += peak_exponent(step.operands[0].store, a) + peak_exponent(step.operands[1].store, b)
+    if magnitude < DROPPED:
+        step.head.store.needs_check = 1
+    return 1 if magnitude < DROPPED else 0
 
 
 @routine
-def drop_faint(step: Step, worker: Worker, count: int, top: int) -> int:
+def drop_negligible(step: Step, worker: Worker, count: int, top: int) -> int:
     """Gives how many terms are left. `top` is the exponent that their cell will have, without the step's own."""
     kept = 0
     worker.shared = 0
     for number in range(count):
         term = worker.terms[number]
         distance = term.exponent - top
-        if distance < FAINT:
+        if distance < FAR_BELOW:
             if step.operand_count >= FACTORS:
-                distance += height_of_cell(step.operands[2].store, term.c) + height_of(term.weight) + 1
+                distance += peak_exponent(step.operands[2].store, term.c) + binary_exponent(term.weight) + 1
             if is_dropped(step, term.a, term.b, distance):
                 continue
         place = worker.terms[kept]
@@ -71,7 +71,7 @@ def drop_faint(step: Step, worker: Worker, count: int, top: int) -> int:
 
 
 @routine
-def settle_doubt(store: Store, begin: int, end: int) -> None:
+def check_underflow(store: Store, begin: int, end: int) -> None:
     for cell in range(begin, end):
         if store.exponents[cell] > NOTHING:
             for at in range(cell * store.pitch, cell * store.pitch + store.size):
