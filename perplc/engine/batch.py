@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -122,11 +123,13 @@ class Batch:
 
 
 def _at_row(error: PerplError, row: int) -> PerplError:
+    from perplc.support.diagnostics import CompileError
+
     place = f"at index {row} of the batch"
-    if len(error.args) == 1 and str(error) == error.args[0]:
-        return type(error)(f"{place}, {error}")
-    # This one shows a place in the source, on lines of its own.
-    return DataError(f"{place}:\n{error}")
+    if isinstance(error, CompileError):
+        placed = (replace(each, message=f"{place}, {each.message}") for each in error.diagnostics)
+        return type(error)(*placed).with_sources(error.sources)
+    return (type(error) if len(error.args) == 1 else DataError)(f"{place}, {error}")
 
 
 def _taken(column: Any, rows: Any) -> Any:

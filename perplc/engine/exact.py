@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from perplc.engine.encoding import make_encoder
+from perplc.engine.ints import located_completion
 from perplc.engine.program import Program
 from perplc.engine.runner import given_tables, sizes_for
 from perplc.support import diagnostics
@@ -20,12 +21,13 @@ from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import BoundPlan, Encoded
 from perplc_runtime.binding.choose import live_steps
 from perplc_runtime.exact.linear import Nonlinear
-from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table
+from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table, rounded_table
 from perplc_runtime.exact.results import ExactResult
 from perplc_runtime.numpy_executor import NumpyExecutor
 from perplc_runtime.results.outputs import Outputs
 from perplc_runtime.support.errors import DataError, LimitError
 from perplc_runtime.support.limits import EXACT_DIGITS
+from perplc_runtime.weights.table import Table
 
 
 class ExactRunner:
@@ -39,6 +41,7 @@ class ExactRunner:
         self.program = program
         self.plan = plan = program.plan("exact", _unfolded_plan)
         self.encode = make_encoder(program, plan, resolved)
+        self.encode.completion = located_completion(program, plan, self._rounded, exact=True)
         sizes, rationals = sizes_for(plan, resolved), Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
         with self._explaining():
             given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}
@@ -51,6 +54,10 @@ class ExactRunner:
         with self._explaining():
             (tables,) = self._executor.run([call])
         return ExactResult(self._outputs, self._static | tables, call.lengths)
+
+    def _rounded(self, call: Encoded) -> dict[int, Table]:
+        with self._explaining():
+            return {number: rounded_table(table) for number, table in self._executor.run([call])[0].items()}
 
     @contextlib.contextmanager
     def _explaining(self) -> Iterator[None]:

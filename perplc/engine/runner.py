@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from perplc.engine.encoding import make_encoder
+from perplc.engine.ints import located_completion
 from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
 from perplc.engine.threads import thread_count
 from perplc_ir import affine, cost
@@ -62,6 +63,7 @@ class Runner:
             tables = self.static_tables(resolved, semiring)
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
             self.encode = make_encoder(program, plan, resolved)
+            self.encode.completion = located_completion(program, plan, self._run_again)
             self.outputs = Outputs(plan, tables, resolved.types)
         self._executors: dict[str, Accumulator] = {}
 
@@ -85,6 +87,10 @@ class Runner:
                 return executor.run(calls, threads)
         except BadWeight as bad:
             raise self._in_users_words(bad, calls) from None
+
+    def _run_again(self, call: Encoded) -> dict[int, Table]:
+        """The encoder does not know the backend, so it uses native code only if some call has."""
+        return self.run([call], 1, "native" if "native" in self._executors else "numpy")[0]
 
     def accumulate(self, calls: Sequence[Encoded], threads: int | None, backend: str, how: Accumulation) -> Accumulated:
         """Add up a derivative plan's kept tensors over the calls."""

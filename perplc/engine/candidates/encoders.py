@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from perplc.engine.candidates.search import Search
@@ -63,6 +62,9 @@ class SearchingEncoder(Encoder):
 class ListingEncoder(SearchingEncoder):
     """For the plan that lists the result. It gives a `SearchedCall` where that plan would need too much."""
 
+    one_value: Callable[[Mapping[str, Any]], Encoded]
+    """Encodes a call of the plan `ONE_VALUE`. The runner of that plan sets it."""
+
     def __call__(self, values: Mapping[str, Any]) -> Encoded:
         completed = self.completed(values)
         call = self.encoded(completed)
@@ -74,12 +76,8 @@ class ListingEncoder(SearchingEncoder):
         from perplc.lower.listing import CANDIDATE
 
         searched, types, domain = SearchedCall(*call), self.resolved.types, self.resolved.interface.result_type
-        searched.candidates = {types.code(each, domain): self._one_value({**values, CANDIDATE: each}) for each in found}
+        searched.candidates = {types.code(each, domain): self.one_value({**values, CANDIDATE: each}) for each in found}
         return searched
-
-    @functools.cached_property
-    def _one_value(self) -> Encoder:
-        return Encoder(self.program.plan(ONE_VALUE, one_value_plan), self.resolved.types, self.resolved)
 
     def _unfoldings(self, call: Encoded) -> int:
         sizes = self.resolved.types.sizes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
-from perplc.engine.candidates.encoders import ONE_VALUE, SearchedCall, one_value_plan
+from perplc.engine.candidates.encoders import ONE_VALUE, ListingEncoder, SearchedCall, one_value_plan
 from perplc.engine.program import Program
 from perplc.engine.runner import Runner
 from perplc_runtime.binding.bindings import Resolved
@@ -18,6 +18,8 @@ class ListingRunner(Runner):
     def __init__(self, program: Program, resolved: Resolved) -> None:
         super().__init__(program, resolved)
         self.resolved = resolved
+        if isinstance(self.encode, ListingEncoder):
+            self.encode.one_value = lambda values: self._one_value.encode(values)
 
     def run(
         self, calls: Sequence[Encoded], threads: int | None = None, backend: str = "auto"

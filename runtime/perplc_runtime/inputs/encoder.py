@@ -47,15 +47,16 @@ class Encoder:
     `names` has all that a call may give, and `needed` what it must. A row table whose name starts with `#` is all ones.
     """
 
-    def __init__(
-        self, plan: Plan, types: Types, resolved: Resolved | None = None, completion: Completion | None = None
-    ) -> None:
+    completion: Completion | None = None
+    """Whoever runs the plan sets this, if the plan has Ints."""
+
+    def __init__(self, plan: Plan, types: Types, resolved: Resolved | None = None) -> None:
         interface, wanted, bindings = plan.interface, read_columns(plan), resolved.bindings if resolved else Bindings()
         self.inputs = [
             InputEncoder(declared, [column for of, column in wanted if of == number], types, bindings.unknown)
             for number, declared in enumerate(interface.inputs)
         ]
-        self.completion, self._declared = completion, interface.inputs
+        self._declared = interface.inputs
         sources = {n: source for n in row_tables(plan) if isinstance(source := plan.tensors[n].source, Given)}
         per_row = {source.parameter for source in sources.values()}.union(resolved.split.per_row if resolved else ())
         self.tensors = {name: [n for n in sources if sources[n].parameter == name] for name in per_row}
