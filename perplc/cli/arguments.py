@@ -17,10 +17,11 @@ from perplc.engine.model import Model
 from perplc.engine.program import start_compilation
 from perplc.support.diagnostics import render, wants_colour
 from perplc_runtime.binding.bindings import MissingExtern
-from perplc_runtime.binding.tables import Rows
+from perplc_runtime.binding.tables import Rows, signature
 from perplc_runtime.results.result import ALL
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.support.text import STDIN, compose
+from perplc_runtime.values.logs import Log
 from perplc_runtime.values.names import quote, suggestion
 from perplc_runtime.values.notation import parse_value
 
@@ -80,30 +81,52 @@ def load_plan(options: argparse.Namespace) -> Plan:
     return model_of(make_kernel(load_program(options), "auto", options.plan_only)).plan
 
 
+def given_tables(options: argparse.Namespace) -> dict[str, Any]:
+    """What each `--param` gives to `bind`."""
+    tables, corpora = once_each(options.param), dict(getattr(options, "corpus", ()))
+    for name in options.log:
+        if name not in tables and name not in corpora:
+            raise UsageError(f"--log {name} needs a table: add --param {name}=FILE")
+    return {name: Log(text) if name in options.log else text for name, text in tables.items()}
+
+
 def load_model(options: argparse.Namespace, complete: bool = True) -> Model:
-    """The PROGRAM with its parameters and open types, all of which must be given if it is to be `complete`."""
-    tables, open_types = once_each(options.param), once_each(options.type)
+    """The PROGRAM with its parameters and open types. If it is to be `complete`, each is given or has a corpus."""
+    tables, open_types = given_tables(options), once_each(options.type)
+    per_row = [name for name, _ in getattr(options, "corpus", ())]
+    for name in tables.keys() & per_row:
+        raise UsageError(f"`{name}` is given twice")
     loaded = load_program(options)
     kernel = make_kernel(loaded, "auto", options.plan_only)
     if kernel.warnings and loaded.contents is None:
         print(_coloured_warnings(model_of(kernel)) if wants_colour(sys.stderr) else kernel.warnings, file=sys.stderr)
-    _check_kinds(model_of(kernel), tables, open_types)
+    _check_kinds(model_of(kernel), [*tables, *options.log], open_types)
     model = model_of(kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel)
-    if complete and model.resolved.missing:
-        needed = [f"--param {name}=FILE" for name in model.parameters if name not in model.resolved.bindings.tables]
-        needed = needed or [
-            f"--type {name}=FILE" for name in model.interface.open_types if name not in model.open_types
-        ]
-        try:
-            model.resolved.require_all()
-        except MissingExtern as error:
-            raise MissingExtern(f"{error}; add {' '.join(needed)}") from None
+    if complete:
+        _check_complete(model, per_row)
+    if ambiguous := once_each(getattr(options, "ambiguous", ())):
+        model = model.reading(ambiguous=ambiguous)
     _warn_of_new_names(model, tables)
     return (
         Model(model.program, model.resolved.bindings, options.backend)
         if getattr(options, "backend", "auto") != "auto"
         else model
     )
+
+
+def _check_complete(model: Model, per_row: list[str]) -> None:
+    """The shapes of tables in a corpus may still give the open types, so those are then checked later."""
+    given = {*model.resolved.bindings.tables, *per_row}
+    if absent := [each for each in model.interface.parameters if each.is_used and each.name not in given]:
+        subjects = " and ".join(f"the parameter {signature(each)}" for each in absent)
+        needed = " ".join(f"--param {each.name}=FILE" for each in absent)
+        raise MissingExtern(f"{subjects} {'is' if len(absent) == 1 else 'are'} not given; add {needed}")
+    if model.table_names.isdisjoint(per_row):
+        try:
+            model.resolved.require_all()
+        except MissingExtern as error:
+            unknown = [name for name in model.interface.open_types if name not in model.open_types]
+            raise MissingExtern(f"{error}; add {' '.join(f'--type {name}=FILE' for name in unknown)}") from None
 
 
 def _coloured_warnings(model: Model) -> str:

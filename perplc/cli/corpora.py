@@ -15,11 +15,15 @@ NAMED = 5
 
 
 class Corpus(NamedTuple):
-    """The inputs that could be read, and where each is. `status` is 1 if any could not."""
+    """The inputs that could be read, and where each is. `status` is 1 if any could not.
+
+    `beside` has the place and the text of each one's line in the file that was read along with them.
+    """
 
     columns: dict[str, list[Any]]
     places: list[str]
     status: int
+    beside: Sequence[tuple[str, str]] = ()
 
     def warn_of_zeros(self, skipped: Sequence[int]) -> None:
         if skipped:
@@ -27,16 +31,17 @@ class Corpus(NamedTuple):
             terminal.warn(f"{len(skipped):,} of {len(self.places):,} inputs had weight 0 and were left out ({named})")
 
 
-def read_whole(options: argparse.Namespace, model: Model) -> Corpus:
+def read_whole(options: argparse.Namespace, model: Model, beside: str | None = None) -> Corpus:
     """A line that cannot be read is reported at once, and left out."""
-    columns: dict[str, list[Any]] = {each.name: [] for each in model.interface.inputs if each.is_given and each.is_used}
-    places, status = [], 0
-    for case in inputs.read_cases(options, model):
+    columns: dict[str, list[Any]] = {name: [] for name, _ in options.input + options.corpus}
+    places, lines, status = [], [], 0
+    for case in inputs.read_cases(options, model, beside=beside):
         if isinstance(case.call, PerplError):
             cases.report_failure(case, case.call, as_json=False)
             status = 1
             continue
         places.append(case.place)
+        lines += [(case.beside.place, case.beside.text)] if case.beside else []
         for name, value in case.values.items():
-            columns.setdefault(name, []).append(value)
-    return Corpus(columns, places, status)
+            columns[name].append(value)
+    return Corpus(columns, places, status, lines)

@@ -35,19 +35,27 @@ def add_program(parser: argparse.ArgumentParser) -> None:
 
 def add_bindings(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("parameters and open types")
-    add_assignment(group, "--param", "NAME=FILE|TEXT", "a table (.npy, .json, .tsv, .csv), or one value of weight 1")
+    add_assignment(
+        group, "--param", "NAME=FILE|TEXT", "a table (.csv, .tsv, .xlsx, .npy, .json), or one value of weight 1"
+    )
     add_assignment(group, "--type", "NAME=FILE|SIZE", "an open type: a name on each line, or a size")
+    group.add_argument(
+        "--log", action="append", default=[], type=argument_text, metavar="NAME", help="this table holds logarithms"
+    )
 
 
-def add_inputs(parser: argparse.ArgumentParser) -> None:
+def add_inputs(parser: argparse.ArgumentParser, with_corpora: bool = True) -> None:
     group = parser.add_argument_group("inputs")
     add_assignment(group, "--input", "NAME=TEXT", "a value; a list may be bare words")
-    add_assignment(group, "--corpus", "NAME=FILE", "many values: lines, JSON Lines or FASTA; - is standard input")
-    group.add_argument("--corpus-format", choices=FORMATS, help="default: by the suffix, then by the first line")
+    if with_corpora:
+        about = "many values or tables: lines, JSON Lines, FASTA, FASTQ or .npy; - is standard input"
+        add_assignment(group, "--corpus", "NAME=FILE", about)
+        group.add_argument("--corpus-format", choices=FORMATS, help="default: by the suffix, then by the first line")
     group.add_argument("--chars", action="store_true", help="split text into characters, not words")
     group.add_argument(
         "--unknown", type=argument_text, metavar="TOKEN", help="read each word that the model lacks as this one"
     )
+    add_assignment(group, "--ambiguous", "CODE=LETTERS", "read this code as any of these symbols, as in N=ACGT")
 
 
 def add_execution(parser: argparse.ArgumentParser) -> None:

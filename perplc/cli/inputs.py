@@ -1,7 +1,7 @@
 """Read the inputs on a command line as a stream of cases, each a call to make.
 
-`--input` gives one value. Each `--corpus` gives many, and several corpora go together line by line. A line that cannot
-be read has its error in its place, and the rest still run.
+`--input` gives one value. Each `--corpus` gives many values of an input, or many tables for a parameter, and several
+corpora go together line by line. A line that cannot be read has its error in its place, and the rest still run.
 """
 
 from __future__ import annotations
@@ -11,58 +11,160 @@ import itertools
 import os
 import select
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from perplc.cli import terminal
 from perplc.cli.flags import once_each
 from perplc.cli.main import UsageError
 from perplc.engine.encoding import make_encoder
 from perplc.engine.model import Model
+from perplc_runtime.binding.bindings import MissingExtern
 from perplc_runtime.binding.bound import Encoded
-from perplc_runtime.inputs.corpus import Reading, Record, read_corpus, text_value
+from perplc_runtime.inputs.corpus import (
+    Reading,
+    Record,
+    RowTables,
+    line_records,
+    records_and_blanks,
+    side_by_side,
+    text_value,
+)
 from perplc_runtime.inputs.encoder import Encoder, InputEncoder
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.support.text import STDIN, compose, file_name
+from perplc_runtime.values.logs import unwrapped
 
 CHUNK_CASES = 512
 CHUNK_NODES = 1 << 20
 
 
 class Case(NamedTuple):
-    """One call: its values by input, and those encoded or else why they cannot be. `place` is "" outside a corpus."""
+    """One call: its values by name, and those encoded or else why they cannot be. `place` is "" outside a corpus.
+
+    `call` is encoded for `model`, which depends on the tables that come with the call. `beside` is its line of a file
+    that is read along with the corpora.
+    """
 
     place: str
     text: str
     name: str
     values: dict[str, Any]
     call: Encoded | PerplError
+    model: Model | None = None
+    beside: Record | None = None
 
 
-def read_cases(options: argparse.Namespace, model: Model, encoder: Encoder | None = None) -> Iterator[Case]:
-    """The calls, encoded for the model's own plan unless the encoder of another is given."""
-    encoder = encoder or make_encoder(model.program, model.plan, model.resolved)
+def checking_encoder(model: Model) -> Encoder:
+    """One that only checks a call, and so needs nothing to be computed from the tables."""
+    return model.cached("checking encoder", lambda: make_encoder(model.program, model.plan, model.resolved))
+
+
+def read_cases(
+    options: argparse.Namespace,
+    model: Model,
+    encoder_of: Callable[[Model], Encoder] = checking_encoder,
+    beside: str | None = None,
+) -> Iterator[Case]:
     once_each(options.input + options.corpus)
     texts, paths = dict(options.input), dict(options.corpus)
     for name in (name for name, path in paths.items() if not path):
         raise UsageError(f"--corpus {name}= needs a file's name")
-    if missing := sorted(encoder.needed - texts.keys() - paths.keys()):
-        try:
-            encoder.check_names([*texts, *paths])
-        except DataError as error:
-            raise DataError(f"{error}; add --input {missing[0]}=TEXT or --corpus {missing[0]}=FILE") from None
-    encoder.check_names([*texts, *paths])
-    inputs = {each.name: each for each in encoder.inputs if each.name in encoder.names}
+    if list(paths.values()).count(STDIN) > 1:
+        raise UsageError("only one file can be standard input")
     reading = Reading(options.corpus_format, options.chars, options.unknown)
-    _check_reading(reading, list(inputs.values()))
-    fixed = {name: _fixed_value(compose(text), inputs[name], reading) for name, text in texts.items()}
-    if not paths:
-        yield Case("", "", "", fixed, encoder(fixed))
+    corpora = {
+        name: records_and_blanks(path, RowTables(name, name in options.log), reading)
+        for name, path in paths.items()
+        if name in model.table_names
+    }
+    typed = _with_first_tables(model, corpora)
+    if typed is None:
+        # No record has good tables, so there is nothing to run, and the open types may not be known.
+        paths, fixed, inputs = {name: paths[name] for name in corpora}, {}, {}
+    else:
+        inputs = _text_readers(typed, encoder_of(typed), [*texts, *paths], reading)
+        fixed = {name: _fixed_value(text, inputs[name], reading) for name, text in texts.items()}
+        corpora |= {name: records_and_blanks(paths[name], inputs[name], reading) for name in paths.keys() - corpora}
+    coded = {name: each.encoder for name, each in typed.ambiguities.items()} if typed else {}
+
+    def encoded(values: dict[str, Any]) -> tuple[Encoded, Model]:
+        values |= {name: _with_codes(values[name], coded[name]) for name in coded.keys() & values}
+        own, given = model.for_call(dict(values))
+        return encoder_of(own)(given), own
+
+    if not options.corpus:
+        yield Case("", "", "", fixed, *encoded(fixed))
         return
-    for records in _rows(paths, inputs, reading):
+    for records in _rows(paths, corpora, beside):
         values = fixed | {name: record.value for name, record in zip(paths, records)}
-        text = " | ".join(dict.fromkeys(record.text for record in records))
-        yield Case(records[0].place, text, records[0].name, values, _encoded(values, records, encoder))
+        text = " | ".join(dict.fromkeys(record.text for record in records[: len(paths)] if record.text))
+        name = next((record.name for record in records if record.name), "")
+        place, extra = records[0].place, records[-1] if beside else None
+        try:
+            for record in (record for record in records if isinstance(record.value, DataError)):
+                raise DataError(f"{record.place}: {record.value}")
+            case = Case(place, text, name, values, *_located(encoded, values, place), extra)
+        except PerplError as error:
+            case = Case(place, text, name, values, error, None, extra)
+        yield case
+
+
+def _located(
+    encoded: Callable[[dict[str, Any]], tuple[Encoded, Model]], values: dict[str, Any], place: str
+) -> tuple[Encoded, Model]:
+    try:
+        return encoded(values)
+    except PerplError as error:
+        raise DataError(f"{place}: {error}") from None
+
+
+def _with_first_tables(model: Model, corpora: dict[str, Iterator[Record]]) -> Model | None:
+    """The model for the first good table of each corpus, whose shape may give the size of an open type.
+
+    The records that it reads are put back. It is None if some corpus has no good table.
+    """
+    shapes = {}
+    for name, records in corpora.items():
+        seen = []
+        for record in records:
+            seen.append(record)
+            if not isinstance(record.value, DataError):
+                shape = unwrapped(record.value)[0].shape
+                try:
+                    model.for_rows({name: shape}, ())
+                except DataError as error:
+                    seen[-1] = record._replace(value=error)
+                else:
+                    shapes[name] = shape
+                    break
+        corpora[name] = itertools.chain(seen, records)
+    if len(shapes) < len(corpora):
+        return None
+    typed = model.for_rows(shapes, ()) if shapes else model
+    try:
+        typed.resolved.require_all()
+    except MissingExtern as error:
+        raise MissingExtern(f"{error}; add --type NAME=FILE") from None
+    return typed
+
+
+def _text_readers(model: Model, encoder: Encoder, given: list[str], reading: Reading) -> dict[str, InputEncoder]:
+    """An encoder for each input, which knows the ambiguous codes too. All that is needed must be `given`."""
+    missing = sorted(encoder.needed.difference(given))
+    try:
+        encoder.check_names(given)
+    except DataError as error:
+        hints = [f"; add --input {name}=TEXT or --corpus {name}=FILE" for name in missing]
+        hints = [
+            f"; give `{name}` with --param" for name in model.table_names.intersection(given) - encoder.names
+        ] + hints
+        raise DataError(f"{error}{hints[0] if hints else ''}") from None
+    inputs = {each.name: each for each in encoder.inputs if each.name in encoder.names}
+    _check_reading(reading, list(inputs.values()))
+    return inputs | {name: each.encoder for name, each in model.ambiguities.items()}
 
 
 def _check_reading(reading: Reading, inputs: list[InputEncoder]) -> None:
@@ -77,6 +179,7 @@ def _check_reading(reading: Reading, inputs: list[InputEncoder]) -> None:
 
 
 def _fixed_value(text: str, encoder: InputEncoder, reading: Reading) -> Any:
+    name, text = encoder.name, compose(text)
     try:
         value = text_value(text, encoder, reading)
         encoder.encode(value)
@@ -84,33 +187,29 @@ def _fixed_value(text: str, encoder: InputEncoder, reading: Reading) -> Any:
         symbols = encoder.symbols
         is_spelled = symbols is not None and all(symbols.get(char) is not None for char in "".join(text.split()))
         hint = "; --chars splits it into characters" * is_spelled
-        hint = hint or f"; --corpus {encoder.name}={text} reads that file" * os.path.isfile(text)
-        raise DataError(f"in the input `{encoder.name}`: {error}{hint}") from None
+        hint = hint or f"; --corpus {name}={text} reads that file" * os.path.isfile(text)
+        raise DataError(f"in the input `{name}`: {error}{hint}") from None
     return value
 
 
-def _rows(paths: dict[str, str], inputs: dict[str, InputEncoder], reading: Reading) -> Iterator[tuple[Record, ...]]:
-    if list(paths.values()).count(STDIN) > 1:
-        raise UsageError("only one file can be standard input")
-    corpora = [read_corpus(path, inputs[name], reading) for name, path in paths.items()]
-    count = -1
-    for count, records in enumerate(itertools.zip_longest(*corpora)):
-        for path, record in zip(paths.values(), records):
-            if record is None:
-                raise DataError(f"the corpora differ in length: {file_name(path)} ends after {count:,} inputs")
+def _with_codes(value: Any, encoder: InputEncoder) -> Any:
+    """An array of indices cannot say which of its elements are ambiguous codes, so it becomes one of names."""
+    if isinstance(value, np.ndarray) and encoder.symbols is not None:
+        return np.array(encoder.symbols.names)[encoder.indices(value)]
+    return value
+
+
+def _rows(
+    paths: dict[str, str], corpora: dict[str, Iterator[Record]], beside: str | None
+) -> Iterator[tuple[Record, ...]]:
+    files, streams = list(map(file_name, paths.values())), [corpora[name] for name in paths]
+    rows = side_by_side([*streams, line_records(beside)], [*files, file_name(beside)]) if beside else None
+    is_empty = True
+    for records in rows or side_by_side(streams, files):
+        is_empty = False
         yield records
-    if count < 0:
-        terminal.warn(f"{' and '.join(map(file_name, paths.values()))}: the corpus is empty")
-
-
-def _encoded(values: dict[str, Any], records: tuple[Record, ...], encoder: Encoder) -> Encoded | PerplError:
-    for record in records:
-        if isinstance(record.value, DataError):
-            return DataError(f"{record.place}: {record.value}")
-    try:
-        return encoder(values)
-    except PerplError as error:
-        return type(error)(f"{records[0].place}: {error}")
+    if is_empty:
+        terminal.warn(f"{' and '.join(dict.fromkeys(files))}: the corpus is empty")
 
 
 def chunks(cases: Iterator[Case], options: argparse.Namespace) -> Iterator[list[Case]]:
@@ -121,7 +220,8 @@ def chunks(cases: Iterator[Case], options: argparse.Namespace) -> Iterator[list[
     try:
         for case in cases:
             chunk.append(case)
-            nodes += sum(case.call.lengths) if isinstance(case.call, Encoded) else 0
+            if isinstance(case.call, Encoded):
+                nodes += sum(map(len, case.call.columns)) + sum(table.values.size for table in case.call.tables)
             if len(chunk) >= CHUNK_CASES or nodes >= CHUNK_NODES or (from_stdin and not _stdin_is_ready()):
                 yield chunk
                 chunk, nodes = [], 0
@@ -141,8 +241,10 @@ def _stdin_is_ready() -> bool:
 def count_cases(options: argparse.Namespace) -> int | None:
     """Roughly how many cases there are, for a progress bar, where that is quick to learn."""
     path = options.corpus[0][1] if options.corpus and sys.stderr.isatty() else ""
-    if not os.path.isfile(path) or os.path.getsize(path) > 1 << 26 or path.endswith(".gz"):
+    if not os.path.isfile(path) or os.path.getsize(path) > 1 << 26 or path.lower().endswith((".gz", ".npy")):
         return None
     with open(path, "rb") as file:
         starts = [line[:1] for line in file if line.strip(b" \t\r\n\0")]
+    if starts[:1] == [b"@"] and starts[2:3] == [b"+"]:
+        return len(starts) // 4
     return starts.count(b">") if starts[:1] == [b">"] else len(starts)

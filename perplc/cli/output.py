@@ -19,9 +19,11 @@ def is_file(path: str | None) -> bool:
 
 def keep_sources(path: str | None, options: argparse.Namespace, replaceable: Collection[str] = ()) -> None:
     """Refuse to write over a file that the command line reads, unless the output is a new version of that file."""
+    from perplc_runtime.binding.table_files import split_sheet
+
     assigned = (value for flag in ("param", "type", "corpus") for _, value in getattr(options, flag, ()))
     named = [options.program, getattr(options, "values", None), *assigned]
-    keep(path, [source for source in named if source and source not in replaceable])
+    keep(path, [split_sheet(source)[0] for source in named if source and source not in replaceable])
 
 
 def keep(path: str | None, sources: Iterable[str]) -> None:

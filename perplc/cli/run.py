@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterable
+from typing import Any
 
 from perplc.cli import arguments, cases, flags, inputs, network, output, terminal
 from perplc.cli.inputs import Case
@@ -11,6 +12,7 @@ from perplc.cli.main import UsageError
 from perplc.cli.totals import warn_of_total
 from perplc.engine.model import Model
 from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.inputs.encoder import Encoder
 from perplc_runtime.results.result import Result, Results, show_weight
 from perplc_runtime.support.errors import PerplError
 
@@ -18,6 +20,7 @@ EXAMPLES = """
 perplc run coin.ppl
 perplc run cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
 perplc run cfg.kernel --param rule=rules.tsv --param start=S --corpus w=sentences.txt --json
+perplc run crf.ppl --param step=step.csv --param start=start.csv --corpus emit=scores.jsonl --log emit
 perplc run english.pcfg --input w="show me flights"
 perplc run alarm.bif --query HYPOVOLEMIA --evidence CVP=HIGH --evidence BP=LOW
 """
@@ -50,8 +53,11 @@ def run(options: argparse.Namespace) -> int:
             cases.print_lines(case, _table_lines(result))
         warned = warned or warn_of_total(model, case, result)
 
+    def encoder_of(own: Model) -> Encoder:
+        return inputs.checking_encoder(own) if options.exact else own.runner().encode
+
     with arguments.cluster(options) as pool:
-        chunks = inputs.chunks(inputs.read_cases(options, model), options)
+        chunks = inputs.chunks(inputs.read_cases(options, model, encoder_of), options)
         answered = (zip(chunk, _answers(model, chunk, options, pool)) for chunk in chunks)
         return cases.show_answers(answered, options, show)
 
@@ -62,14 +68,25 @@ def _answers(model: Model, chunk: list[Case], options: argparse.Namespace, pool:
 
     if options.exact:
         return [cases.attempt(lambda case: scaled(model.weigh_exactly(dict(case.values))), case) for case in chunk]
-    calls = [case.call for case in chunk if isinstance(case.call, Encoded)]
-    model.runner()  # A fault in the tables is no one input's.
-    try:
-        results = iter([*map(scaled, _weigh(model, calls, options.threads, pool))])
-    except PerplError as error:
-        # One input that is too long, say, must not take the others with it.
-        return [error] if len(chunk) == 1 else [_answers(model, [case], options, pool)[0] for case in chunk]
-    return [next(results) if isinstance(case.call, Encoded) else case.call for case in chunk]
+    answers: list[Any] = [case.call for case in chunk]
+
+    def answer(own: Model, rows: list[int]) -> None:
+        try:
+            found = [*map(scaled, _weigh(own, [answers[row] for row in rows], options.threads, pool))]
+        except PerplError as error:
+            if len(rows) == 1:
+                answers[rows[0]] = error
+            else:  # One input that is too long, say, must not take the others with it.
+                for row in rows:
+                    answer(own, [row])
+        else:
+            for row, result in zip(rows, found):
+                answers[row] = result
+
+    for own in dict.fromkeys(case.model for case in chunk):
+        if own is not None:
+            answer(own, [row for row, case in enumerate(chunk) if case.model is own])
+    return answers
 
 
 def _weigh(model: Model, calls: list[Encoded], threads: int | None, pool: object) -> Results:

@@ -16,6 +16,7 @@ from decimal import Decimal, DecimalException
 from typing import Any, NamedTuple
 
 from perplc_ir.domains import BOOL, Data, Datatypes, Domain, Open
+from perplc_runtime.support.decimals import from_decimal
 from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.notation import STRING, parse_string, parse_value
@@ -195,9 +196,10 @@ def parse_wide_weight(text: str) -> Weight | None:
     if sys.float_info.min <= abs(weight) < math.inf or not re.match(r"[+-]?[0.]*[1-9]", text):
         return weight
     try:
-        return Decimal(text)
+        number = Decimal(text)
     except DecimalException:
         raise DataError(f"the weight {quote(text)} is out of range") from None
+    return weight if weight and from_decimal(number) == math.frexp(weight) else number
 
 
 def weight_reader(column: Iterable[str], separator: str) -> Callable[[str], Weight]:

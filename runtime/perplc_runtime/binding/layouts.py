@@ -32,11 +32,11 @@ AS_MATRIX = "for a matrix, label its rows and columns and leave its top left cel
 
 
 class Entries(NamedTuple):
-    """A row for each entry, after `index` cells that only number the rows. `doubt` is a warning that may be due."""
+    """A row for each entry, after `numbering` cells that only number the rows. `doubt` is a warning that may be due."""
 
     header: list[str]
     rows: list[Row]
-    index: int = 0
+    numbering: int = 0
     doubt: str = ""
 
 
@@ -211,9 +211,9 @@ def _is_default_header(cells: list[str], index: int) -> bool:
 
 def _fits_entries(entries: Entries, sheet: Sheet, keys: KeyColumns) -> bool:
     """Only the first rows are looked at. A fault further down is then an error of its own row."""
-    width = entries.index + len(keys) + 1
+    width = entries.numbering + len(keys) + 1
     return all(
-        len(cells) == width and is_number(cells[-1]) and keys.accepts(cells[entries.index : -1], sheet.separator)
+        len(cells) == width and is_number(cells[-1]) and keys.accepts(cells[entries.numbering : -1], sheet.separator)
         for _, cells in entries.rows[:SAMPLE_ROWS]
     ) and bool(entries.rows or entries.header)
 
@@ -227,11 +227,11 @@ def _check_weight_is_last(sheet: Sheet, keys: KeyColumns) -> None:
 
 
 def _repeats_a_key(entries: Entries) -> bool:
-    return len({tuple(map(unquoted, cells[entries.index : -1])) for _, cells in entries.rows}) < len(entries.rows)
+    return len({tuple(map(unquoted, cells[entries.numbering : -1])) for _, cells in entries.rows}) < len(entries.rows)
 
 
 def _has_fractions_for_keys(entries: Entries) -> bool:
-    return any(_is_fraction(cell) for _, cells in entries.rows for cell in cells[entries.index : -1])
+    return any(_is_fraction(cell) for _, cells in entries.rows for cell in cells[entries.numbering : -1])
 
 
 # A labelled matrix.
@@ -334,9 +334,9 @@ def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout
     is_titled = _title(labels[-1]) in LIKELY_WEIGHT_TITLES
     if len(labels) == 1:  # Both say the same, unless the title of the weights is a value.
         return entries if len(entries.header) == len(matrix.corner) + 1 and not matrix.lead else matrix
-    if (is_blank and (has_fractions or not entries.index)) or _repeats_a_key(entries):
+    if (is_blank and (has_fractions or not entries.numbering)) or _repeats_a_key(entries):
         return matrix
-    if is_square and (has_fractions or not ends_in_fractions or not entries.index):
+    if is_square and (has_fractions or not ends_in_fractions or not entries.numbering):
         return matrix
     if is_titled and (not has_fractions or not is_blank):
         return entries
@@ -346,7 +346,7 @@ def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout
         return matrix
     if not entries.header and not (_counts_up(labels, (0, 1)) and matrix.lead):
         return entries
-    if entries.index and not ends_in_fractions:
+    if entries.numbering and not ends_in_fractions:
         readings = f"for a matrix, write its weights with a decimal point; {AS_ENTRIES}"
         raise _ambiguous(sheet, matrix.labels.line, readings)
     as_matrix = "for a matrix, write its weights with a decimal point" if is_blank else AS_MATRIX

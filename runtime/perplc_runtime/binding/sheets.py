@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, assert_never
 
 import numpy as np
@@ -14,7 +14,8 @@ from perplc_ir.interface import Parameter
 from perplc_runtime.binding.delimited import SAMPLE_ROWS, Row, Sheet, Weight, unquoted, warn, weight_reader
 from perplc_runtime.binding.key_columns import KeyColumns
 from perplc_runtime.binding.layouts import Entries, Grid, Matrix, find_layout
-from perplc_runtime.binding.tables import GivenTable, checked_weight, dense_table, signature, sparse_table
+from perplc_runtime.binding.numbers import checked_wide_weight
+from perplc_runtime.binding.tables import GivenTable, dense_table, signature, sparse_table
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote
 
@@ -28,6 +29,7 @@ def sheet_table(parameter: Parameter, datatypes: Datatypes, sheet: Sheet, is_log
     if not sheet.rows:
         raise DataError(f"{sheet.file} is empty: the table for {signature(parameter)} needs a row for each entry")
     keys = _key_columns(parameter, datatypes, sheet)
+    entries: Iterable[Entry]
     match layout := find_layout(sheet, keys):
         case Entries():
             entries = _listed_entries(layout, sheet, keys)
@@ -58,7 +60,7 @@ def _key_columns(parameter: Parameter, datatypes: Datatypes, sheet: Sheet) -> Ke
 
 def _listed_entries(layout: Entries, sheet: Sheet, keys: KeyColumns) -> Iterator[Entry]:
     weight_of = weight_reader((cells[-1] for _, cells in layout.rows), sheet.separator)
-    readers, index = keys.readers(sheet.separator), layout.index
+    readers, index = keys.readers(sheet.separator), layout.numbering
     width = index + len(readers) + 1
     for line, cells in layout.rows:
         try:
@@ -138,7 +140,7 @@ def _grid_weights(grid: Grid, sheet: Sheet, axes: int, is_log: bool) -> list[Any
             found = list(map(weight_of, row.cells))
             for weight in found:
                 if not weight > 0:
-                    checked_weight(weight, is_log=is_log)
+                    checked_wide_weight(weight, is_log)
         except DataError as error:
             raise DataError(f"{sheet.file}:{row.line}: {error}") from None
         return found

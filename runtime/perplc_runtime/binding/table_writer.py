@@ -121,7 +121,9 @@ def _doubles(block: Table, parameter: Parameter) -> Floats:
 
 def _json_text(parameter: Parameter, resolved: Resolved) -> str:
     if not isinstance(resolved.bindings.tables[parameter.name], Rows):
-        return json.dumps(_dense(parameter, resolved).tolist()) + "\n"
+        # The `repr` of a subnormal has too few digits to read back as the same weight.
+        text = json.dumps(_dense(parameter, resolved).tolist()) + "\n"
+        return re.sub(r"[0-9.]+e-3[0-9][0-9]", lambda found: decimal_text(float(found[0]), 0), text)
     nested: dict[str, Any] = {}
     for cells, weight in entries(parameter, resolved):
         inner = nested
