@@ -46,22 +46,39 @@ class Recursive:
     name: str
 
 
+class _Compound:
+    """A type made of others. It keeps its hash, since passes look up every part of a type, however deep."""
+
+    __slots__ = ("_hash",)
+    _hash: int
+
+    def __hash__(self) -> int:
+        try:
+            return self._hash
+        except AttributeError:
+            object.__setattr__(self, "_hash", hash(tuple([getattr(self, name) for name in type(self).__slots__])))
+            return self._hash
+
+
 @dataclass(frozen=True, slots=True)
-class Tensor:
+class Tensor(_Compound):
     """The type of a multiplicative tuple."""
 
     fields: tuple[Type, ...]
+    __hash__ = _Compound.__hash__
 
 
 @dataclass(frozen=True, slots=True)
-class Additive:
+class Additive(_Compound):
     components: tuple[Type, ...]
+    __hash__ = _Compound.__hash__
 
 
 @dataclass(frozen=True, slots=True)
-class Function:
+class Function(_Compound):
     argument: Type
     result: Type
+    __hash__ = _Compound.__hash__
 
 
 Type = Open | Position | Integer | Data | Recursive | Tensor | Additive | Function

@@ -24,9 +24,8 @@ __all__ = ["elaborate"]
 
 def elaborate(program: ast.Program, warn: Callable[[Diagnostic], object] = lambda warning: None) -> core.Program:
     """Check a program and make it monomorphic. `warn` is given each warning about a program that is accepted."""
-    report = Report()
     try:
-        result = run_deep(_elaborate, program, report)
+        result, report = run_deep(_elaborate, program)
     except CompileError as fault:
         fault.with_sources({prelude.FILE: prelude.TEXT, **program.sources})
         raise
@@ -35,6 +34,7 @@ def elaborate(program: ast.Program, warn: Callable[[Diagnostic], object] = lambd
     return result
 
 
-def _elaborate(program: ast.Program, report: Report) -> core.Program:
+def _elaborate(program: ast.Program) -> tuple[core.Program, Report]:
+    report = Report()
     main, scope = check_program(program, report)
-    return monomorphize(main, scope.externs, scope.open_types, scope.extents.declared)
+    return monomorphize(main, scope.externs, scope.open_types, scope.extents.declared), report

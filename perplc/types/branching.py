@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 from perplc.types import building, tree
@@ -61,6 +62,8 @@ class Branching:
         if type.head == TUPLE:
             fields, body = self._branch(decision, 0)
             return building.let([core.Binding(fields, value)], body, span)
+        if type.head is INT and len(decision.outcomes) > MOST_DEFAULTS:
+            return self._many_numbers(decision, value, type)
         if _compares(decision, type):
             assert decision.default
             term = self._decision(decision.default)
@@ -70,6 +73,31 @@ class Branching:
             return term
         branches = [self._branch(decision, case) for case in range(len(type.cases))]
         return building.select(value, type, branches, self.result, span)
+
+    def _many_numbers(self, test: Test, value: core.Term, type: Ground) -> core.Term:
+        """One alternative for each number and one for the default, which tests each run of consecutive numbers once."""
+        assert test.default
+        span, false = self.span, core.Construct(0, (), BOOL, self.span)
+        nothing = core.Amb((), self.result, span)
+
+        def compared(operator: core.Word, number: int) -> core.Term:
+            return core.Primitive(operator, (value, building.construct(number, (), type, span)), BOOL, span)
+
+        default = self._decision(test.default)
+        for _, group in itertools.groupby(enumerate(sorted(test.outcomes)), lambda each: each[1] - each[0]):
+            run = [number for _, number in group]
+            is_inside = building.conditional(compared(">=", run[0]), compared("<=", run[-1]), false, span)
+            default = building.conditional(is_inside, nothing, default, span)
+        alternatives = [
+            building.conditional(
+                core.Equal((value, building.construct(number, (), type, span)), BOOL, span),
+                self._decision(outcome.decision),
+                nothing,
+                span,
+            )
+            for number, outcome in test.outcomes.items()
+        ]
+        return core.Amb((*alternatives, default), self.result, span)
 
     def _branch(self, test: Test, case: int) -> core.Branch:
         types = self.values[test.place][1].cases[case]

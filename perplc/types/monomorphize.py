@@ -280,7 +280,13 @@ class _Writer:
         """Make `body` a definition, unless that has been done. Locals numbered below `first_inner` are passed to it."""
         program, lifted = self.program, self.copy.lifted
         if owner not in lifted:
-            kind = "fix" if isinstance(owner, tree.Fix) else "list" if isinstance(owner, tree.Hole) else "branch"
+            kind = (
+                "fix"
+                if isinstance(owner, tree.Fix) and owner.name
+                else "list"
+                if isinstance(owner, tree.Fix | tree.Hole)
+                else "branch"
+            )
             name = program.new_name(self.name, kind)
             lifted[owner] = _Lifted(name, self._captured(body, first_inner), len(tree.leading_lambdas(body)[0]))
             parameters, term = _Writer(program, self.copy, self.name, {}).function(lifted[owner].captured, body)

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, assert_never, cast
 
 from perplc.support.diagnostics import error
-from perplc.types import patterns, tree, weights
+from perplc.types import long_lists, patterns, tree, weights
 from perplc.types.constants import Constants
 from perplc.types.externs import element_type
 from perplc.types.model import INT, TRUE, Constructor, Variable, function
@@ -104,7 +104,7 @@ class _Resolver:
                     raise error("components are numbered 1, 2, 3 and so on", component.span)
                 return tree.Project(span, self.term(value), weights.natural(component) - 1)
             case ast.List():
-                return self._list(syntax)
+                return long_lists.as_loop(syntax, self.names, self.term) or self._list(syntax)
             case ast.Equal(operands):
                 return tree.Equal(span, self.terms(operands))
             case ast.Operation():

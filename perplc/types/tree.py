@@ -195,6 +195,8 @@ class Lambda(Node):
 
 @dataclass(eq=False, repr=False)
 class Fix(Node):
+    """One with no name is the loop that stands for a long list."""
+
     name: str
     first_inner: int
     body: Term = field(init=False)
