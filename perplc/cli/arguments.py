@@ -16,6 +16,7 @@ from perplc.cli.main import UsageError
 from perplc.engine.model import Model
 from perplc.engine.program import start_compilation
 from perplc.support.diagnostics import render, wants_colour
+from perplc.support.progress import Progress
 from perplc_runtime.binding.bindings import MissingExtern
 from perplc_runtime.binding.tables import Rows, signature
 from perplc_runtime.results.result import ALL
@@ -97,11 +98,13 @@ def load_model(options: argparse.Namespace, complete: bool = True) -> Model:
     for name in tables.keys() & per_row:
         raise UsageError(f"`{name}` is given twice")
     loaded = load_program(options)
-    kernel = make_kernel(loaded, "auto", options.plan_only)
+    with Progress("compiling", 1):
+        kernel = make_kernel(loaded, "auto", options.plan_only)
     if kernel.warnings and loaded.contents is None:
         print(_coloured_warnings(model_of(kernel)) if wants_colour(sys.stderr) else kernel.warnings, file=sys.stderr)
     _check_kinds(model_of(kernel), [*tables, *options.log], open_types)
-    model = model_of(kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel)
+    with Progress("reading tables", 1, enabled=STDIN not in dict(options.param + options.type).values()):
+        model = model_of(kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel)
     if complete:
         _check_complete(model, per_row)
     if ambiguous := once_each(getattr(options, "ambiguous", ())):

@@ -8,6 +8,7 @@ from perplc.api.kernel import Kernel
 from perplc.cli import arguments, flags, output
 from perplc.cli.main import UsageError
 from perplc.engine.model import Model
+from perplc.support.progress import Progress
 from perplc_runtime.support import cache
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote, suggestion
@@ -37,7 +38,8 @@ def run(options: argparse.Namespace) -> int:
     # A kernel file may be built again in place. Its origin is then the file that it was first built from.
     output.keep_sources(path, options, replaceable=[options.program])
     output.keep(path, [origin.main, *origin.texts])
-    kernel = Kernel(model).build(options.queries)
+    with Progress("compiling", 1):
+        kernel = Kernel(model).build(options.queries)
     if path:
         kernel.save(path)
     else:

@@ -17,6 +17,7 @@ from perplc.cli.inputs import Case
 from perplc.engine.model import Model
 from perplc.support.progress import Progress
 from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.support.text import STDIN
 
 Answer = TypeVar("Answer")
 
@@ -44,7 +45,9 @@ def show_answers(
 ) -> int:
     """Show each chunk before the next is asked for, and give the exit status."""
     status = 0
-    with Progress("inputs", inputs.count_cases(options), enabled=bool(options.corpus)) as progress:
+    label, total = ("inputs", inputs.count_cases(options)) if options.corpus else ("running", 1)
+    is_typed = any(path == STDIN for _, path in options.corpus) and sys.stdin is not None and sys.stdin.isatty()
+    with Progress(label, total, enabled=not is_typed) as progress:
         for chunk in map(list, chunks):
             progress.clear()
             for case, answer in chunk:

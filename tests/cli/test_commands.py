@@ -1,6 +1,7 @@
 import json
 import math
 import os
+import select
 import signal
 import subprocess
 import sys
@@ -206,3 +207,27 @@ def test_a_terminal_gets_progress_and_colour(monkeypatch, no_colour):
             shown += screen.read(4096)
         monkeypatch.undo()
     assert b"3/3" in shown and (b"\x1b[1;31m" in shown) == (not no_colour)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_one_long_call_shows_a_running_clock(monkeypatch):
+    """The call here lasts until the clock has been drawn twice."""
+    from perplc.cli import run
+    from perplc.cli.main import main
+
+    def slow(*arguments, weigh=run._weigh):
+        shown = b""
+        while shown.count(b"running 00:") < 2:
+            assert select.select([screen], [], [], 60)[0]
+            shown += screen.read(4096)
+        return weigh(*arguments)
+
+    reader, writer = os.openpty()
+    for name, value in {"support.progress.DELAY": 0, "support.progress.TICK": 0.02, "cli.run._weigh": slow}.items():
+        monkeypatch.setattr(f"perplc.{name}", value)
+    monkeypatch.setenv("TERM", "xterm")
+    with open(writer, "w") as terminal, open(reader, "rb", buffering=0) as screen:
+        monkeypatch.setattr(sys, "stderr", terminal)
+        status = main(["run", "coin.ppl"])
+        monkeypatch.undo()
+    assert status == 0
