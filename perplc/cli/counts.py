@@ -69,9 +69,9 @@ def run(options: argparse.Namespace) -> int:
     if options.total:
         return _print_total(model, value, options)
     for name in options.marginals:
-        from perplc.queries.marginals import probes_of
+        from perplc.queries.expected_calls import instances_called
 
-        probes_of(model, name)
+        instances_called(model, name)
     return cases.answer_each(
         model,
         options,

@@ -1,20 +1,16 @@
-"""Derivations of the FGG come back as the calls that the source program makes, under every order."""
+"""Derivations come back as the calls that the source program makes, whichever order eliminates its recursive types."""
 
-import itertools
 import pickle
 from collections import Counter, defaultdict
 
+import numpy as np
 import pytest
 
-from lowering import LIST, Given, Runs, affine, grammar_of, linear, mufree_programs
-from perplc import lower
-from perplc.queries.calls.call import Call, bracketed, indented, walk
-from perplc.queries.calls.probes import add_probes, order_with_spans
-from perplc.queries.calls.replay import Replayer
-from perplc.rewrites.rule_uses import RuleUse
-from perplc_ir import fgg
-from perplc_ir.domains import domain_values
-from perplc_runtime.support.errors import QueryError
+import perplc
+from lowering import LIST, Given, Runs, affine
+from perplc.derivations.calls import Call, bracketed, indented, walk
+from random_programs import EXTERNS, random_program
+from small_models import SMALL
 
 GRAMMAR = LIST + "data Symbol = S | T | U; data Rhs = Empty | Word Letter | Pair Symbol Symbol;\n"
 GRAMMAR += "extern rule : Symbol -> Rhs; extern w : List Letter;\n"
@@ -66,85 +62,84 @@ MOVED_CODE = {
 }
 
 
-def derivations(solved):
-    """Every derivation of a grammar that has finitely many, as (weight, tree)."""
-    by_head = defaultdict(list)
-    for instance in solved.instances:
-        by_head[instance.head].append(instance)
-
-    def nested(head):
-        for instance in by_head[head]:
-            for children in itertools.product(*[list(nested(callee)) for callee in solved.callees(instance)]):
-                yield instance, children
-
-    for value in solved.entries[solved.grammar.start]:
-        for root in nested((solved.grammar.start, value)):
-            weight, tree, waiting = 1.0, [], [root]
-            for instance, children in waiting:
-                weight *= instance.weight
-                numbers = itertools.count(len(waiting))
-                waiting += children
-                labels = [label for label, _ in solved.grammar.rules[instance.rule].edges]
-                edges = [
-                    next(numbers) if isinstance(label, fgg.Call) else entry if isinstance(label, fgg.Factor) else None
-                    for label, entry in zip(labels, instance.edges)
-                ]
-                tree.append(RuleUse(instance.rule, edges))
-            yield weight, tree
-
-
-def replayed(mufree, **externs):
-    replayer = Replayer(mufree)
-    given = Given(replayer.grammar.interface, **externs)
-    return [
-        (weight, replayer.replay(tree, given.types, given.rows).calls)
-        for weight, tree in derivations(given.solve(replayer.grammar))
-    ]
+def compiled(text, forced=None, **tables):
+    return perplc.compile(text, backend="numpy", forced=forced).bind(**tables)
 
 
 def spans_of(calls, name):
     return [(call.args[0], call.span) for _, call in walk(calls) if call.name == name]
 
 
+def shape(call):
+    def code(value):
+        return (
+            tuple(map(code, value))
+            if isinstance(value, tuple)
+            else {"A": 0, "B": 1, False: 0, True: 1}.get(value, value)
+        )
+
+    return call.name, tuple(map(code, call.args)), code(call.result), tuple(map(shape, call.children))
+
+
+def source_shape(call):
+    def code(node):
+        return node and (tuple(map(code, node.fields)) or node.case)
+
+    name, args, result, children = call
+    return name, tuple(map(code, args)), code(result), tuple(map(source_shape, children))
+
+
 @pytest.mark.parametrize("name", MOVED_CODE)
 def test_calls_are_those_of_the_source(name):
     text = LIST + MOVED_CODE[name]
-
-    def shape(call):
-        return call.name, tuple(map(code, call.args)), code(call.result), tuple(map(shape, call.children))
-
-    def code(value):
-        return tuple(map(code, value)) if isinstance(value, tuple) else {"A": 0, "B": 1}.get(value, value)
-
-    def source_shape(call):
-        name, args, result, children = call
-        return name, tuple(map(source_code, args)), source_code(result), tuple(map(source_shape, children))
-
-    def source_code(node):
-        return node and (tuple(map(source_code, node.fields)) or node.case)
-
     expected = Counter((weight, tuple(map(source_shape, calls))) for _, weight, calls in Runs(affine(text), None).all)
-    for mufree in mufree_programs(text):
-        assert Counter((weight, tuple(map(shape, calls))) for weight, calls in replayed(mufree)) == expected
+    for forced in [None, {"List": "R"}][: 1 + ("Cons" in MOVED_CODE[name])]:
+        found = compiled(text, forced).top(1000)
+        assert Counter((round(each.weight), tuple(map(shape, each.calls))) for each in found) == expected
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_programs_make_the_calls_of_their_source(seed):
+    def unordered(call):
+        return *call[:3], sorted(map(unordered, call[3]), key=repr)
+
+    def summary(weight, calls):
+        return repr((round(weight), sorted(map(unordered, calls), key=repr)))
+
+    text = random_program(seed)
+    try:
+        model = compiled(text)
+    except perplc.CompileError:
+        return
+    runs = Runs(affine(text), Given(perplc.api.kernel.model_of(model).interface, **EXTERNS)).all
+    found = model.top(len(runs) + 1, **EXTERNS) if runs else []
+    expected = Counter(summary(weight, map(source_shape, calls)) for _, weight, calls in runs)
+    assert Counter(summary(each.weight, map(shape, each.calls)) for each in found) == expected
 
 
 @pytest.mark.parametrize("name", PARSERS)
 def test_parse_tree(name):
-    for mufree in mufree_programs(GRAMMAR + PARSERS[name]):
-        ((weight, calls),) = replayed(mufree, rule=RULES, w=["A"] * 3)
-        assert weight == 270
-        assert spans_of(calls, "gen") == [("S", (0, 3)), ("T", (0, 1)), ("U", (1, 3)), ("T", (1, 2)), ("T", (2, 3))]
+    (only,) = compiled(GRAMMAR + PARSERS[name], rule=RULES).top(2, w=["A"] * 3)
+    assert only.weight == pytest.approx(270)
+    assert spans_of(only.calls, "gen") == [("S", (0, 3)), ("T", (0, 1)), ("U", (1, 3)), ("T", (1, 2)), ("T", (2, 3))]
+    assert only.array("gen", (0, "w.start", "w.end")).tolist() == [
+        [0, 0, 3],
+        [1, 0, 1],
+        [2, 1, 3],
+        [1, 1, 2],
+        [1, 2, 3],
+    ]
 
 
 @pytest.mark.parametrize("name", ["generator", "recognizer"])
 def test_empty_children_keep_their_order(name):
     rules = {("S", ("Pair", "T", "U")): 1.0, ("T", "Empty"): 1.0, ("U", "Empty"): 1.0}
-    ((_, calls),) = replayed(next(mufree_programs(GRAMMAR + PARSERS[name])), rule=rules, w=[])
+    calls = compiled(GRAMMAR + PARSERS[name], rule=rules).best(w=[]).calls
     assert spans_of(calls, "gen") == [("S", (0, 0)), ("T", (0, 0)), ("U", (0, 0))]
 
 
 def test_printing():
-    ((_, calls),) = replayed(next(mufree_programs(GRAMMAR + PARSERS["generator"])), rule=RULES, w=["A"] * 3)
+    calls = compiled(GRAMMAR + PARSERS["generator"], rule=RULES).best(w=["A"] * 3).calls
     assert bracketed(calls) == "(gen S _ [0:3] (gen T _ [0:1]) (gen U _ [1:3] (gen T _ [1:2]) (gen T _ [2:3])))"
     assert indented(calls, "xyz").split("\n") == [
         "gen S _  [0:3]",
@@ -157,89 +152,91 @@ def test_printing():
 
 def test_spans_of_two_inputs_are_printed_with_their_names():
     text = LIST + EXPECT + DONE + "extern x : List Letter; extern y : List Letter; (done (expect A x), done y)"
-    ((_, calls),) = replayed(next(mufree_programs(text)), x=["A"], y=[])
-    assert bracketed(calls) == "(expect A _ x[0:1]) (done _ x[1:1]) (done _ y[0:0])"
+    assert compiled(text).best(x=["A"], y=[]).bracketed() == "( (expect A _ x[0:1]) (done _ x[1:1]) (done _ y[0:0]))"
+
+
+def test_nltk_reads_any_bracketed_text():
+    tree = pytest.importorskip("nltk").Tree
+    text = "extern data Word; extern w : List Word; define eat p xs = case xs of a :: r => (p, r) | [] => fail;"
+    text += "define all xs = amb (observe null xs in ()) (let (_, r) = eat (True, ()) xs in all r);"
+    words = ["(", ":-)", "back\\"]
+    best = compiled(text + "all w", Word=words).best(w=words)
+    assert len(list(tree.fromstring(best.bracketed()).subtrees())) == len(list(walk(best.calls))) == 7
+    assert len(tree.fromstring(compiled("define f = True; (f, f)").best().bracketed())) == 2
+    assert len(tree.fromstring(compiled("True").best().bracketed())) == 0
 
 
 def test_an_automaton_is_a_chain_of_calls():
-    ((_, calls),) = replayed(next(mufree_programs(GRAMMAR + PDA)), rule=RULES, w=["A"] * 3)
+    calls = compiled(GRAMMAR + PDA, rule=RULES).best(w=["A"] * 3).calls
     runs = [(depth, call.span) for depth, call in walk(calls) if call.name == "run"]
     assert runs == list(enumerate([(0, 3), (0, 3), (1, 3), (1, 3), (2, 3), (3, 3)]))
     assert sorted(spans_of(calls, "expect")) == [("A", (0, 1)), ("A", (1, 2)), ("A", (2, 3))]
 
 
-@pytest.mark.parametrize("program", [READER, WRITER])
-def test_state_path(program):
-    ((weight, calls),) = replayed(next(mufree_programs(STATES + program)), **HMM_TABLES, w=["A", "B"])
-    assert weight == 105
-    assert spans_of(calls, "from") == [("P", (0, 2)), ("Q", (1, 2)), ("P", (2, 2))]
+@pytest.mark.parametrize("program", [READER, WRITER], ids=["reader", "writer"])
+@pytest.mark.parametrize("forced", [None, {"List/inst0": "D"}, {"List/inst0": "R"}], ids=str)
+def test_positions_survive_every_order(program, forced):
+    model = compiled(STATES + program, forced, **HMM_TABLES)
+    best = model.best(w=["A", "B"])
+    assert best.weight == pytest.approx(105)
+    assert spans_of(best.calls, "from") == [("P", (0, 2)), ("Q", (1, 2)), ("P", (2, 2))]
+    assert best.array("from", ("w.start", "s")).tolist() == [[0, 0], [1, 1], [2, 0]]
+    assert model.posterior("from", ("w.start", "s"), w=["A", "B"]) == pytest.approx(np.eye(2)[[0, 1, 0]])
 
 
 def test_spans_of_a_tree_are_ranges_of_nodes():
     text = "data Tree = Leaf | Fork Tree Tree; extern t : Tree;"
     text += "define visit b s = case s of Leaf -> () | Fork l r -> let () = visit True r in visit False l; visit True t"
-    ((_, calls),) = replayed(next(mufree_programs(text)), t=("Fork", ("Fork", "Leaf", "Leaf"), "Leaf"))
+    calls = compiled(text).best(t=("Fork", ("Fork", "Leaf", "Leaf"), "Leaf")).calls
     assert [span for _, span in spans_of(calls, "visit")] == [(0, 5), (1, 4), (2, 3), (3, 4), (4, 5)]
 
 
+def test_a_call_has_a_span_of_each_input():
+    small = SMALL["align"]
+    best = small.model().best(**small.inputs)
+    spans = [call.spans for _, call in walk(best.calls) if call.name == "align"]
+    assert spans[0] == {"x": (0, 3), "y": (0, 2)} and spans[-1] == {"x": (3, 3), "y": (2, 2)}
+    assert best.array("align", ("x.start", "y.start")).tolist() == [[each["x"][0], each["y"][0]] for each in spans]
+    assert pickle.loads(pickle.dumps(best.calls[0])).spans == spans[0]
+
+
 @pytest.mark.parametrize(
-    ("text", "name", "externs"),
+    ("text", "name", "tables", "inputs"),
     [
         *(
-            (GRAMMAR + parser, "gen", {"rule": {**RULES, ("T", ("Pair", "T", "T")): 0.5}, "w": ["A"] * 4})
+            (GRAMMAR + parser, "gen", {"rule": {**RULES, ("T", ("Pair", "T", "T")): 0.5}}, {"w": ["A"] * 4})
             for parser in PARSERS.values()
         ),
-        (GRAMMAR + PDA, "run", {"rule": RULES, "w": ["A"] * 3}),
-        (STATES + READER, "from", {**HMM_TABLES, "w": ["A", "A", "B"]}),
-        (STATES + WRITER, "from", {**HMM_TABLES, "w": ["A", "A", "B"]}),
-        (LIST + MOVED_CODE["closures"], "make", {}),
+        (GRAMMAR + PDA, "run", {"rule": RULES}, {"w": ["A"] * 3}),
+        (STATES + WRITER, "from", HMM_TABLES, {"w": ["A", "A", "B"]}),
+        (LIST + MOVED_CODE["closures"], "make", {}, {}),
     ],
-    ids=[*PARSERS, "automaton", "reader", "writer", "no input"],
+    ids=[*PARSERS, "automaton", "writer", "no input"],
 )
-def test_probes_count_the_calls_of_derivations(text, name, externs):
-    program = linear(text)
-    found = replayed(next(mufree_programs(text)), **externs)
-    total, expected = sum(weight for weight, _ in found), defaultdict(float)
-    for weight, calls in found:
-        for _, call in walk(calls):
+def test_marginals_count_the_calls_of_derivations(text, name, tables, inputs):
+    model, expected = compiled(text, **tables), defaultdict(float)
+    found = model.top(1000, **inputs)
+    for each in found:
+        for _, call in walk(each.calls):
             if call.name == name:
-                expected[Call(name, call.args, call.result, call.span)] += weight / total
-
-    mufree = lower.eliminate(program, order_with_spans(program, name) or next(lower.orders(program)))
-    probed = add_probes(mufree, grammar_of(mufree), name)
-    fgg.verify(probed.grammar)
-    interface = probed.grammar.interface
-    given = Given(interface, **externs)
-    sizes = {input: len(rows) for input, rows in given.rows.items()}
-    for each in interface.parameters:
-        entries = itertools.product(*[domain_values(domain, interface.datatypes, sizes) for domain in each.domains])
-        given.tables.setdefault(each.name, dict.fromkeys(entries, 1.0))
-    counts = [
-        (label.parameter, entry, weight / total)
-        for weight, tree in derivations(given.solve(probed.grammar))
-        for use in tree
-        for (label, _), entry in zip(probed.grammar.rules[use.rule].edges, use.edges)
-        if getattr(label, "parameter", None) in probed.probes
-    ]
-    assert probed.marginals(counts, given.types, given.rows) == pytest.approx(dict(expected))
+                expected[Call(name, call.args, call.result, call.span)] += each.weight / sum(d.weight for d in found)
+    assert model.marginals(name, **inputs) == pytest.approx(dict(expected))
 
 
-def test_probing_what_is_not_a_global():
-    mufree = next(mufree_programs(GRAMMAR + PARSERS["generator"]))
-    with pytest.raises(QueryError, match="did you mean `gen`"):
-        add_probes(mufree, grammar_of(mufree), "genn")
-    with pytest.raises(QueryError, match="`rule` is a table"):
-        add_probes(mufree, grammar_of(mufree), "rule")
+def test_a_value_that_is_only_passed_along_reaches_every_call():
+    text = "extern w : List Bool; define go b p xs = case xs of [] => p | x :: r => go b (x == p) r;"
+    flags = np.random.default_rng(0).integers(2, size=300)
+    array = compiled(text + "go (amb False (factor 2 in True)) True w").best(w=flags).array("go", ("b", "p", "result"))
+    parities = (1 + np.append(0, np.cumsum(1 - flags))) % 2
+    assert array.tolist() == [[1, parity, parities[-1]] for parity in parities]
 
 
-def test_a_deep_derivation_is_replayed_without_recursion():
-    depth = 5000
-    replayer = Replayer(next(mufree_programs("define wait = amb () (factor 0.5 in wait); wait")))
-    rules = replayer.grammar.rules
-    start, stop, again = sorted(range(3), key=lambda k: (rules[k].lhs != replayer.grammar.start, len(rules[k].edges)))
-    tree = [RuleUse(start, [1]), *(RuleUse(again, [k + 2]) for k in range(depth)), RuleUse(stop, [])]
-    calls = replayer.replay(tree, Given(replayer.grammar.interface).types, {}).calls
-    assert [level for level, _ in walk(calls)] == list(range(depth + 1))
+def test_a_grammar_written_as_code_is_read_from_its_table_of_rules():
+    text = "data Word = W0 | W1 | W2; extern w : List Word;" + "".join(
+        f"define g{k} r = amb (W{k % 3} :: r) (factor 0.5 in g{(k + 1) % 9} (g{(k + 2) % 9} r));" for k in range(9)
+    )
+    best = compiled(text + "observe g0 [] == w in ()").best(w=["W2", "W0", "W2"])
+    assert best.bracketed() == "(g0 _ [0:3] (g1 _ [0:2] (g2 _ [0:1] W2) (g3 _ [1:2] W0)) (g2 _ [2:3] W2))"
 
 
 def test_a_deep_tree_is_compared_printed_pickled_and_freed():

@@ -187,7 +187,7 @@ def test_results_of_recursive_type(backend):
     value = (False, ("Fork", ("Fork", "Leaf", False, "Leaf"), True, "Leaf"))
     (found,) = model.top(5, value)
     assert (found.value, found.weight) == (value, pytest.approx(0.5**5 * 0.125**2))
-    assert found.bracketed() == "(bit = False) (grow (grow (grow) (bit = False) (grow)) (bit = True) (grow))"
+    assert found.bracketed() == "( (bit = False) (grow (grow (grow) (bit = False) (grow)) (bit = True) (grow)))"
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -1,1 +1,4 @@
-"""The calls that a source program makes: their values, their spans and their trees."""
+"""The calls of the source program's globals: those that a derivation makes, and probes that count them in expectation.
+
+Both are read as columns of integers with an entry for each call. `Call` objects are made from the columns, on request.
+"""

@@ -5,29 +5,32 @@ returns a refunctionalized value, whose method is asked about the position where
 accumulator, an argument of such a type, is asked about. With nowhere to stop, a call accounts for all the rest: of a
 list, or of the subtree at its start.
 
-The same reading serves the values of a replayed derivation and the patterns of a probe, so the two agree.
+Derivations and probes are both read through the same patterns, so the two agree.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from perplc.queries.calls.values import Route
+from perplc.rewrites.contexts import is_written_fold
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Type
 from perplc_ir.core_walk import TypeFacts, all_terms, bodies, targets, type_parts
-from perplc_ir.domains import Data, Position
+from perplc_ir.domains import Data, Node, Pattern, Position
 
-Shape = Any
-"""A variable (an int), or anything with a `case` and `fields`. A function's fields are its argument and result."""
+Part = tuple[int, Route]
+"""A part of one of a call's values: the value's place in the signature, and the route into it."""
 
 
 class Place(NamedTuple):
-    """The node `back` places before `position`."""
+    """The node `back` places before the one that the variable `position` stands for."""
 
     input: str
-    position: Shape
+    position: int
     back: int = 0
 
 
@@ -35,6 +38,14 @@ class Extent(NamedTuple):
     start: Place
     end: Place | None
     is_produced: bool
+
+
+class Shape(NamedTuple):
+    """The calls whose values fit `patterns`, in which variable k is at `parts[k]`. The first extent is `Call.span`."""
+
+    patterns: tuple[Pattern, ...]
+    parts: Sequence[Part]
+    extents: Mapping[str, Extent]
 
 
 class _Role(Enum):
@@ -53,11 +64,11 @@ _OF_METHOD_ARGUMENT = {_Role.GIVEN: _Role.PRODUCED_UP_TO, _Role.LEFT: _Role.PROD
 
 
 class Extents:
-    def __init__(self, mufree: Program) -> None:
+    def __init__(self, mufree: Program, lookahead: Collection[tuple[Type, int]]) -> None:
         assert mufree.interface is not None
         self.program, self.facts = mufree, TypeFacts(mufree.datatypes)
         self.inputs = {each.name for each in mufree.interface.inputs if each.is_given}
-        self.lookahead = _lookahead(mufree)
+        self.lookahead = lookahead
         self._has_positions: dict[Type, bool] = {}
 
     def has_positions(self, type: Type) -> bool:
@@ -70,47 +81,67 @@ class Extents:
     def folded(self, type: Type) -> core.Folded | None:
         return self.program.folded.get(type.name) if isinstance(type, Data) else None
 
-    def is_postponed(self, type: Type, case: int) -> bool:
-        """Whether this is a defunctionalized fold that the program wrote, and not the rest of an input."""
-        folded = self.folded(type)
-        if folded is None or not folded.defunctionalized:
-            return False
-        fields = self.facts.fields(type, case)
-        return len(fields) != 1 or not isinstance(fields[0], Position)
+    def shapes(self, types: Sequence[Type], cases: Callable[[Part, int], Iterable[int]]) -> Iterator[Shape]:
+        """Disjoint patterns for a call's arguments and result, which go just deep enough to show their positions.
 
-    def extent(self, values: Sequence[Shape], types: Sequence[Type]) -> Extent | None:
-        """`values` and `types` are those of a call's arguments and then of its result."""
+        Given a part and its number of constructors, `cases` says which of them to cover.
+        """
+        parts: list[Part] = []
+        columns = [list(self._patterns(type, (place, ()), cases, parts)) for place, type in enumerate(types)]
+        return (Shape(patterns, parts, self._extents(patterns, types)) for patterns in itertools.product(*columns))
+
+    def inputs_of(self, types: Sequence[Type]) -> tuple[str, ...]:
+        """The inputs that a call can have a span of. One value is enough to start a span, so each is tried alone."""
+        alone = (
+            [each if other == place else core.UNIT for other, each in enumerate(types)] for place in range(len(types))
+        )
+        shapes = (shape for some in alone for shape in self.shapes(some, every_case))
+        return tuple(dict.fromkeys(input for shape in shapes for input in shape.extents))
+
+    def _patterns(
+        self, type: Type, part: Part, cases: Callable[[Part, int], Iterable[int]], parts: list[Part]
+    ) -> Iterator[Pattern]:
+        if isinstance(type, Position) or not self.has_positions(type):
+            parts.append(part)
+            yield len(parts) - 1
+            return
+        count = len(type.components) if isinstance(type, core.Additive) else 1
+        count = len(self.program.datatypes[type.name].constructors) if isinstance(type, Data) else count
+        for case in cases(part, count) if count > 1 else range(count):
+            is_opaque = is_written_fold(self.program, type, case)
+            columns = [
+                list(self._patterns(core.UNIT if is_opaque else field, (part[0], (*part[1], (case, k))), cases, parts))
+                for k, field in enumerate(self.field_types(type, case))
+            ]
+            yield from (Node(case, fields) for fields in itertools.product(*columns))
+
+    def _extents(self, values: Sequence[Pattern], types: Sequence[Type]) -> dict[str, Extent]:
         found: list[tuple[_Role, Place]] = []
         for index, (value, type) in enumerate(zip(values, types), 1):
             inside: list[tuple[_Role, Place]] = []
             self._gather(value, type, _Role.LEFT if index == len(types) else _Role.GIVEN, 0, inside)
             # Only an accumulator, which has the type of the result, ends where what it is turned into starts.
             found += [each for each in inside if each[0] is not _Role.TURNED_INTO or type == types[-1]]
+        extents: dict[str, Extent] = {}
         for opening, closings in (
             (_Role.GIVEN, (_Role.LEFT, _Role.PASSED_ON)),
             (_Role.PRODUCED_FROM, (*_ENDS_OF_PRODUCT, _Role.LEFT)),
         ):
             for role, start in found:
-                if role is opening:
+                if role is opening and start.input not in extents:
                     ends = [
                         end for each in closings for role, end in found if role is each and end.input == start.input
                     ]
-                    return Extent(start, ends[0] if ends else None, opening is _Role.PRODUCED_FROM)
-        return None
+                    extents[start.input] = Extent(start, ends[0] if ends else None, opening is _Role.PRODUCED_FROM)
+        return extents
 
-    def first_place(self, values: Sequence[Shape], types: Sequence[Type]) -> Place | None:
-        """The first position in some data."""
-        found: list[tuple[_Role, Place]] = []
-        for value, type in zip(values, types):
-            self._gather(value, type, _Role.PASSED_ON, 0, found)
-        return found[0][1] if found else None
-
-    def _gather(self, value: Shape, type: Type, role: _Role, back: int, found: list[tuple[_Role, Place]]) -> None:
+    def _gather(self, value: Pattern, type: Type, role: _Role, back: int, found: list[tuple[_Role, Place]]) -> None:
         if not self.has_positions(type):
             return
         if isinstance(type, Position):
+            assert isinstance(value, int)
             found.append((role, Place(type.input, value, back)))
-        elif isinstance(value, int) or not value.fields or self.is_postponed(type, value.case):
+        elif isinstance(value, int) or not value.fields or is_written_fold(self.program, type, value.case):
             return
         elif isinstance(type, core.Function):
             if role in _OF_ARGUMENT:
@@ -123,8 +154,8 @@ class Extents:
             for field, part in zip(value.fields, self.field_types(type, value.case)):
                 self._gather(field, part, role, back, found)
 
-    def _gather_method(self, methods: Shape, type: Type, role: _Role, found: list[tuple[_Role, Place]]) -> None:
-        if role not in _OF_METHOD_ARGUMENT or not methods.fields:
+    def _gather_method(self, methods: Pattern, type: Type, role: _Role, found: list[tuple[_Role, Place]]) -> None:
+        if role not in _OF_METHOD_ARGUMENT or isinstance(methods, int) or not methods.fields:
             return
         (function,), (signature,) = methods.fields, self.field_types(self.field_types(type, 0)[0], methods.case)
         if isinstance(function, int) or not function.fields:
@@ -145,7 +176,11 @@ class Extents:
         return (type.components[case],) if isinstance(type, core.Additive) else self.facts.fields(type, case)
 
 
-def _lookahead(program: Program) -> set[tuple[Type, int]]:
+def every_case(part: Part, count: int) -> Iterable[int]:
+    return range(count)
+
+
+def lookahead(program: Program) -> set[tuple[Type, int]]:
     """The methods that are given a node of an input already taken apart: an element, and the position after it."""
     unfolders = {folded.definition for folded in program.folded.values() if folded.defunctionalized}
     terms = [term for term in all_terms(bodies(program)) if isinstance(term, core.Let | core.Case)]

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, expand_trace, lost_weight
+from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, lost_weight
 from perplc.queries.walk.searches import Join, Search, Searches
 from perplc.queries.walk.traces import Trace
-from perplc.queries.walk.weights import Lookup
-from perplc_ir.affine import Affine, Bound, Loop, length
+from perplc.queries.walk.weights import IntLookup, Lookup, RowLookup
+from perplc_ir.affine import INTEGER, Affine, Bound, Loop, length
+from perplc_ir.plan import row_tables
+from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.native.walk_records import COARSE, TIE
-from perplc_runtime.numpy_executor.points import Columns, Points, expand
+from perplc_runtime.numpy_executor.points import Points, expand
 from perplc_runtime.static import algebra, shape_of
 from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.support.limits import check_memory
@@ -60,14 +62,13 @@ class _Urn(NamedTuple):
 
 
 class ArrayForest(Forest):
-    """`charts` has what the call returned."""
+    """`call` has the searches' columns, and `charts` what it returned."""
 
-    def __init__(
-        self, searches: Searches, lengths: Sequence[int], root: Entry, columns: Columns, charts: Mapping[int, Table]
-    ) -> None:
-        super().__init__(searches, lengths, root)
-        self.columns, self.charts = columns, charts
-        self._lookups: dict[int, Lookup] = {}
+    def __init__(self, searches: Searches, call: Encoded, root: Entry, charts: Mapping[int, Table]) -> None:
+        super().__init__(searches, call.lengths, root)
+        self.columns, self.charts = dict(zip(searches.columns, call.columns)), charts
+        self._lookups: dict[int, Lookup | IntLookup | RowLookup] = {}
+        self._lookups.update(zip(row_tables(searches.plan), map(RowLookup, call.tables)))
         self._urns: dict[Entry, _Urn] = {}
         self._in_urns = 0
 
@@ -100,7 +101,7 @@ class ArrayForest(Forest):
 
         traces, size = [], 0
         for _ in range(count):
-            traces.append(expand_trace(self.root, choose))
+            traces.append(self.expand(choose))
             check_memory(size := size + traces[-1].nbytes, "keeping these derivations")
         return traces
 
@@ -128,15 +129,15 @@ class ArrayForest(Forest):
                 for points in self._joined(search.joins, start):
                     yield _Instances(search, points, self.searches.width)
 
-    def _lookup(self, tensor: int) -> Lookup:
+    def _lookup(self, tensor: int) -> Lookup | IntLookup | RowLookup:
         bound = self.searches.bound
         if tensor in bound.tables:
             return self.searches.lookup(tensor)
         if tensor not in self._lookups:
             declared = bound.plan.tensors[tensor]
-            shape = tuple(self.lengths[length(number)] + 1 for number in declared.positions)
+            shape = tuple(1 if of == INTEGER else self.lengths[length(of)] + 1 for of in declared.positions)
             table = self.charts.get(tensor) or algebra.zeros(shape + shape_of(declared.sizes, bound.sizes), SUM)
-            self._lookups[tensor] = Lookup(table)
+            self._lookups[tensor] = IntLookup(table.sparse()) if INTEGER in declared.positions else Lookup(table)
         return self._lookups[tensor]
 
     def _joined(self, joins: Sequence[Join], points: Points) -> Iterator[Points]:

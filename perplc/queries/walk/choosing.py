@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, expand_trace, lost_weight, score_loss
+from perplc.queries.walk.forest import Entry, Forest, Instance, Scored, lost_weight, score_loss
 from perplc.queries.walk.traces import Trace
 from perplc_ir.graphs import productive
 
@@ -17,7 +17,7 @@ TOLERANCES = (0.0, 1e-11, 1e-9)
 
 def best_trace(forest: Forest) -> Trace:
     trace = forest.first_ties()
-    return expand_trace(forest.root, _Ranks(forest, 1).best) if trace is None else trace
+    return forest.expand(_Ranks(forest, 1).best) if trace is None else trace
 
 
 class _Detour(NamedTuple):
@@ -86,7 +86,7 @@ class _Ranks:
             entries.append(entry)
             return other[1] if other else self.best(entry)
 
-        return expand_trace(self.forest.root, choose), entries
+        return self.forest.expand(choose), entries
 
     def _heaviest(self, entry: Entry, count: int) -> list[Scored]:
         """At least `count` instances, if there are that many."""

@@ -2,79 +2,37 @@
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from perplc.engine.program import Program, compiling
-from perplc.queries.calls.call import Call
-from perplc.queries.view import View
-from perplc.queries.walk import traces
-from perplc.queries.walk.searches import Searches
-from perplc.support.deep import run_deep
-from perplc_runtime.binding.bindings import Resolved
-from perplc_runtime.binding.tables import Rows
-from perplc_runtime.inputs.encoder import InputEncoder
+from perplc.queries.calls.axes import instances_of, read_axes
+from perplc.queries.calls.call import Call, collecting_later
+from perplc.queries.calls.signatures import Signature
+from perplc.queries.calls.table import CallTable, array_of
+from perplc.queries.calls.trees import Column
+from perplc.queries.walk import entries
+from perplc.queries.walk.answers import Answers
+from perplc_ir.domains import INT
 from perplc_runtime.results.result import ALL, show_weight
+from perplc_runtime.support.errors import QueryError
+from perplc_runtime.values.names import Names
 from perplc_runtime.values.notation import show_value
+from perplc_runtime.values.types import Types
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model
-    from perplc.queries.calls.replay import Replay, Replayer
-
-LONG_TRACE = 1000
-
-_replayers: weakref.WeakKeyDictionary[Program, Replayer] = weakref.WeakKeyDictionary()
 
 
-@dataclass(eq=False)
-class Setting:
-    """What the derivations of one query share. `value` is the result that it was conditioned on, or `ALL`."""
+class _Globals(NamedTuple):
+    """What asking about calls needs of a model. It pickles, and the model need not."""
 
-    model: Model
-    view: View
-    searches: Searches
-    inputs: Mapping[InputEncoder, Any]
-    value: Any
-
-    @cached_property
-    def rows(self) -> dict[str, list[list[int]]]:
-        return {
-            encoder.name: encoder.rows(encoder.indices(value) if encoder.symbols else value)
-            for encoder, value in self.inputs.items()
-        }
-
-    @cached_property
-    def words(self) -> list[str] | None:
-        """The elements of the input as text, if there is just one and it is a list of symbols."""
-        for encoder, value in self.inputs.items():
-            if encoder.symbols and len(self.model.inputs) == 1:
-                return [str(encoder.symbols.value(index)) for index in encoder.indices(value).tolist()]
-        return None
-
-    def replay(self, trace: traces.Trace) -> Replay:
-        from perplc.queries.calls.replay import Replayer
-
-        with compiling:
-            if self.model.program not in _replayers:
-                _replayers[self.model.program] = Replayer(self.model.program.compilation.mufree)
-            replayer = _replayers[self.model.program]
-        rows = self.rows
-
-        def run() -> Replay:
-            uses = traces.rule_uses(self.searches.plan, replayer.grammar, trace)
-            if soft := self.model.program.soft:
-                from perplc.rewrites.soft_inputs import original_uses
-
-                uses = original_uses(uses, replayer.grammar, soft)
-            return replayer.replay(uses, self.model.resolved.types, rows)
-
-        # The deep thread is worth its cost for a long trace, since garbage is seldom collected while it runs.
-        return run_deep(run) if len(trace) > LONG_TRACE else run()
+    signatures: Mapping[str, Signature]
+    tables: tuple[str, ...]
+    types: Types
 
 
 class Derivation:
@@ -83,15 +41,18 @@ class Derivation:
     `str` of it is the tree of calls, indented.
     """
 
-    def __init__(self, setting: Setting, trace: traces.Trace, log_weight: float | None = None) -> None:
-        self._setting, self._trace, self._view = setting, trace, setting.view
+    _answers: Answers
+
+    def __init__(self, answers: Answers, number: int, log_weight: float | None = None) -> None:
+        self._answers, self._number, self._view = answers, number, answers.view
         if log_weight is not None:
             self.log_weight = log_weight
 
     @cached_property
     def log_weight(self) -> float:
         """The natural logarithm of the product of the factors and table entries that it uses."""
-        return traces.log_weight(self._setting.searches, self._trace)
+        bounds = np.array([0, len(self._trace)])
+        return float(entries.log_weights(self._answers.searches, self._trace, bounds, bounds[:1], ())[0])
 
     @property
     def weight(self) -> float:
@@ -102,65 +63,102 @@ class Derivation:
     @cached_property
     def value(self) -> Any:
         """The program's result."""
-        setting = self._setting
-        interface, types = setting.model.resolved.interface, setting.model.resolved.types
-        if setting.value is not ALL:
-            return setting.value
+        answers = self._answers
+        interface, types = answers.model.interface, answers.model.resolved.types
+        if answers.value is not ALL:
+            return answers.value
         if interface.unfolded:
-            return types.from_code(self._replay.result, interface.result_type)
-        return types.from_node(traces.result(setting.searches.plan, self._trace), interface.result_type)
+            reading, number = answers.reading(self._number)
+            return types.from_code(reading.result(number), interface.result_type)
+        return types.from_node(entries.result(answers.searches.layout, self._trace), interface.result_type)
 
     @cached_property
     def value_text(self) -> str:
         """The result as the command line writes it."""
-        return show_value(
-            self.value, self._setting.model.resolved.interface.result_type, self._setting.model.resolved.types
-        )
+        resolved = self._answers.model.resolved
+        return show_value(self.value, resolved.interface.result_type, resolved.types)
 
     @cached_property
     def counts(self) -> dict[str, Any]:
-        """For each parameter, how many times each entry is used: an array or a dict, as the parameter was bound."""
-        model, plan, trace = self._setting.model, self._setting.searches.plan, self._trace
-        zeros = model.cached("unused entries", lambda: _unused_entries(model.resolved))
-        sparse = traces.used(plan, model.resolved, trace, zeros)
-        found = {
-            name: zeros[name] | sparse[name]
-            if name in zeros
-            else traces.dense_counts(plan, model.resolved, trace, name)
-            for name in model.parameters
-        }
-        return self._view.tables(found)
+        """For each parameter, how many times each entry is used: an array or a dict, as the parameter was given."""
+        return self._view.tables({name: self._uses.counts(name) for name in self._uses.uses})
 
     @cached_property
     def used(self) -> dict[str, dict[Any, int]]:
         """`counts` without the zeros: a dict for each parameter, however it was bound."""
-        model = self._setting.model
-        return self._view.tables(
-            traces.used(self._setting.searches.plan, model.resolved, self._trace, model.parameters)
-        )
+        return self._view.tables({name: self._uses.used(name) for name in self._uses.uses})
 
     @cached_property
     def calls(self) -> tuple[Call, ...]:
         """The outermost calls of the program's globals. A program that has no source, such as an FGG, makes none."""
-        model = self._setting.model
-        return () if model.program.origin.fgg else self._view.calls(self._replay.calls)
+        if self._globals is None:
+            return ()
+        with collecting_later():
+            return self._view.calls(self._table.calls(self._globals.types))
+
+    def array(self, name: str, axes: Sequence[str | int] | str | int) -> NDArray[np.int64]:
+        """A row for each call of the global `name`, in preorder, and a column for each axis.
+
+        An axis is a parameter's name or place, "result", or "w.start" or "w.end" for an input `w`. A finite value is
+        its index in canonical order. A call that has no span of an input has -1 for both its ends.
+        """
+        if "_globals" not in vars(self) and "_answers" not in vars(self):
+            raise QueryError("this derivation was pickled by a version that had no `array`; ask the model for it again")
+        if self._globals is None:
+            raise QueryError("this program is a factor graph grammar and has no globals; `used` gives its choices")
+        signatures, tables, types = self._globals
+        instances = instances_of(name, signatures, tables)
+        if not all(each.is_shown for each in instances.values()):
+            raise QueryError(f"`{name}` is from the prelude, whose calls a derivation leaves out")
+        wanted = read_axes(axes, list(instances.values()), types)
+        if "_table" in vars(self):
+            return array_of([each for key, each in self._table.groups.items() if key in instances], wanted, types)[1]
+        reading, number = self._answers.reading(self._number)
+        return reading.array(number, instances, wanted)
 
     @cached_property
-    def _replay(self) -> Replay:
-        return self._setting.replay(self._trace)
+    def _trace(self) -> NDArray[np.signedinteger[Any]]:
+        return self._answers.trace(self._number)
+
+    @cached_property
+    def _globals(self) -> _Globals | None:
+        model = self._answers.model
+        return None if model.program.origin.fgg else model.cached("globals", lambda: _globals_of(model))
+
+    @cached_property
+    def _table(self) -> CallTable:
+        reading, number = self._answers.reading(self._number)
+        return reading.table(number)
+
+    @cached_property
+    def _uses(self) -> entries.TableUses:
+        return self._answers.table_uses(self._number)
 
     @cached_property
     def _words(self) -> list[str] | None:
-        model = self._setting.model
-        if not model.program.soft:
-            return self._setting.words
-        # The words of a soft input are the ones that this derivation chose, if it read each just once.
-        (name, *others), types = model.inputs, model.resolved.types
-        chosen = [] if others else list(self.used[name])
-        if others or [row for row, _ in chosen] != list(range(len(self._setting.rows[name]) - 1)):
+        if self._symbols is None:
             return None
-        element = model.resolved.parameter(name).domains[-1]
-        return [str(word) for _, word in chosen] if types.names(element) else None
+        names, indices = self._symbols
+        return [str(names.value(index)) for index in indices.tolist()]
+
+    @cached_property
+    def _symbols(self) -> tuple[Names, Column] | None:
+        """The elements of the input, if there is just one list and it is of symbols."""
+        answers, resolved = self._answers, self._answers.model.resolved
+        lists = [each for each in enumerate(resolved.interface.inputs) if each[1].is_given and each[1].type != INT]
+        if len(lists) != 1:
+            return None
+        ((number, declared),), call = lists, int(answers.found.owners[self._number])
+        if declared.name in answers.model.program.soft:
+            # The words of a soft input are the ones that this derivation chose, if it read each just once.
+            names = resolved.types.names(resolved.parameter(declared.name).domains[-1])
+            chosen = entries.indexed_uses(answers.searches.layout, answers.model, self._trace, ())[declared.name]
+            places, words = chosen[np.argsort(chosen[:, 0])].T
+            return (names, words) if names and np.array_equal(places, range(answers.lengths[call, number])) else None
+        encoder, inputs = answers.runner.encode.inputs[number], answers.inputs(call)
+        if encoder.symbols is None or declared.name not in inputs:
+            return None
+        return encoder.symbols, encoder.indices(inputs[declared.name])
 
     def indented(self) -> str:
         """The calls, one on each line, under those that made them."""
@@ -197,15 +195,15 @@ class Derivation:
         return hash(self._trace.tobytes())
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle has every part, and not the model."""
-        parts = ("log_weight", "value", "value_text", "counts", "used", "calls", "_words", "_trace", "_view")
-        return {name: getattr(self, name) for name in parts}
+        """A pickle has all that the parts are made from, and not the model."""
+        parts = ("log_weight", "value", "value_text", "_uses", "_symbols", "_trace", "_view")
+        if "_answers" not in vars(self):
+            return vars(self)
+        return {name: getattr(self, name) for name in (*parts, "_globals", *["_table"] * bool(self._globals))}
 
 
-def _unused_entries(resolved: Resolved) -> dict[str, dict[Any, int]]:
-    """A count of 0 for each entry of each table that was bound as a mapping."""
-    return {
-        name: dict.fromkeys(resolved.like_table(name, [block.mantissas for block in blocks]), 0)
-        for name, blocks in resolved.blocks.items()
-        if isinstance(resolved.bindings.tables[name], Rows)
-    }
+def _globals_of(model: Model) -> _Globals:
+    from perplc.queries.calls.source import source_of
+
+    tables = tuple(parameter.name for parameter in model.interface.parameters)
+    return _Globals(source_of(model.program).signatures, tables, model.resolved.types)

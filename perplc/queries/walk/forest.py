@@ -50,6 +50,18 @@ class Forest(ABC):
     def draw(self, count: int, generator: np.random.Generator) -> list[Trace]:
         """In the sum semiring: draws from the posterior. Each row takes the generator's next number."""
 
+    def expand(self, choose: Callable[[Entry], Instance]) -> Trace:
+        """The trace that comes of asking `choose` about each entry, in preorder."""
+        rows: list[tuple[int, ...]] = []
+        waiting, limit = [self.root], DERIVATION_SIZE.value
+        while waiting:
+            row, children = choose(waiting.pop())
+            rows.append(row)
+            waiting += children[::-1]
+            if len(rows) > limit:
+                DERIVATION_SIZE.check(len(rows), "a derivation has at least")
+        return np.array(rows, self.searches.dtype)
+
     def level(self, entry: Entry) -> tuple[int, int]:
         """The entry's group and level. All the entries on a cycle have the same."""
         layout = self.searches.plan.tensors[entry[0]].layout
@@ -63,19 +75,6 @@ def score_loss(score: float) -> float:
     """Minus the logarithm of the share."""
     exponent = math.floor(score)
     return -exponent * math.log(2) - math.log1p(score - exponent)
-
-
-def expand_trace(root: Entry, choose: Callable[[Entry], Instance]) -> Trace:
-    """The trace that comes of asking `choose` about each entry, in preorder."""
-    rows: list[tuple[int, ...]] = []
-    waiting, limit = [root], DERIVATION_SIZE.value
-    while waiting:
-        row, children = choose(waiting.pop())
-        rows.append(row)
-        waiting += children[::-1]
-        if len(rows) > limit:
-            DERIVATION_SIZE.check(len(rows), "a derivation has at least")
-    return np.array(rows, np.int32)
 
 
 def lost_weight() -> NumericError:

@@ -21,11 +21,12 @@ import numpy as np
 
 from perplc.planner.equations import groups
 from perplc.planner.nests import write_nests
-from perplc.planner.terms import as_affine
+from perplc.planner.terms import as_affine, bindings
 from perplc.planner.zones import at_access, symbol_tests, tensor_zone, term_zone
+from perplc.queries.walk.traces import Layout
 from perplc.queries.walk.weights import Lookup, Sorted
-from perplc_ir.affine import LEVEL, Affine, Bound, Item, Let, Loop, Nest, Read, Test, axis, length
-from perplc_ir.plan import Access, Entries, Given, Plan, Term, read_columns
+from perplc_ir.affine import INTEGER, LEVEL, Affine, Bound, Compute, Item, Let, Loop, Nest, Read, Test, axis, length
+from perplc_ir.plan import Access, Term, read_columns
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.weights.table import Integers, Table
@@ -59,7 +60,7 @@ class Join(NamedTuple):
 
 
 class Search(NamedTuple):
-    """`children` are the operands that have terms of their own, and `notes` the indices of the `noted_operands`.
+    """`children` are the operands that have terms of their own, and `notes` the rest of the trace's row.
 
     The last join has no test.
     """
@@ -70,12 +71,6 @@ class Search(NamedTuple):
     joins: tuple[Join, ...]
     children: tuple[Place, ...]
     notes: tuple[Affine, ...]
-
-
-def noted_operands(plan: Plan, term: Term) -> list[Access]:
-    """Those whose indices a trace keeps: the tables, and the output under the root."""
-    is_root = term.head.tensor == plan.kept[0]
-    return [each for each in term.operands if is_root or isinstance(plan.tensors[each.tensor].source, Given | Entries)]
 
 
 class Searches:
@@ -90,8 +85,8 @@ class Searches:
         self._terms: dict[int, list[int]] = defaultdict(list)
         for number, term in enumerate(plan.equations):
             self._terms[term.head.tensor].append(number)
-        counts = (sum(len(each.symbols) for each in noted_operands(plan, term)) for term in plan.equations)
-        self.width, self.dtype = 1 + max(counts, default=0), np.int32
+        self.layout = Layout(plan)
+        self.width, self.dtype = self.layout.width, self.layout.dtype
         self._made: dict[int, list[Search]] = {}
         self._lookups: dict[int, Lookup] = {}
         self._sorted: dict[object, Sorted] = {}
@@ -152,7 +147,7 @@ class Searches:
         joins = [join for join in self._joins(sizes, places, tests) if join.columns or join.table or any(join[2:4])]
         joins += [Join({}, 1)] * (not joins or bool(joins[-1].tests))
         children = tuple(place for place in places if plan.tensors[place.tensor].source is None)
-        notes = tuple(index.substitute(values) for each in noted_operands(plan, term) for index in _indices(each))
+        notes = tuple(value.substitute(values) for value in self.layout.columns[number])
         mantissas, exponents = Table((1,), *SUM.numbers([term.weight])).normalized()
         return Search(number, (mantissas.item(), exponents.item()), nest, tuple(joins), children, notes)
 
@@ -171,7 +166,7 @@ class Searches:
         if tensors[term.head.tensor].stage != "input":
             return values, tuple(items)
         outer = [name for name, _ in term.positions if name in values]
-        cells, sums = write_nests(term_zone(term, tensors), Affine(), outer, term.reads, symbol_tests(term))
+        cells, sums = write_nests(term_zone(term, tensors), Affine(), outer, bindings(term), symbol_tests(term))
         for item in cells + sums:
             items += _given(item, values)
         items += self._symbol_ranges(term, values)
@@ -187,7 +182,7 @@ class Searches:
 
     def _symbol_ranges(self, term: Term, values: dict[str, Affine]) -> Iterator[Test]:
         """A column holds other things at nodes of other variants, and those must never index a table."""
-        read = {read.name for read in term.reads} - values.keys()
+        read = {read.name for read in term.reads if read.input != INTEGER} - values.keys()
         for operand in term.operands:
             for index, size in zip(operand.symbols, self.plan.tensors[operand.tensor].sizes):
                 if index in read:
@@ -257,16 +252,18 @@ def _given(item: Item, values: dict[str, Affine]) -> list[Item]:
         case Let(name, value):
             values[name] = value.substitute(values)
             return []
-        case Read(name, number, column, at) if name in values:
-            seen = f"{name} read"
-            return [Read(seen, number, column, at.substitute(values)), Test(Affine.of(seen) - values[name], "==")]
+        case Read() | Compute() if item.name in values:
+            seen = f"{item.name} found"
+            return [*_given(replace(item, name=seen), values), Test(Affine.of(seen) - values[item.name], "==")]
         case Read(name, number, column, at):
             return [Read(name, number, column, at.substitute(values))]
+        case Compute(name, operator, left, right):
+            return [Compute(name, operator, left.substitute(values), right.substitute(values))]
         case Loop(name, lower, upper):
-            assert all(bound.divisor == 1 for bound in lower + upper), "a zone has only differences"
-            lows, highs = ([bound.value.substitute(values) for bound in side] for side in (lower, upper))
-            if name in values:
-                return [*(Test(values[name] - low) for low in lows), *(Test(high - values[name]) for high in highs)]
-            return [Loop(name, tuple(map(Bound, lows)), tuple(map(Bound, highs)))]
+            lows, highs = ([Bound(each.substitute(values), by) for each, by in side] for side in (lower, upper))
+            if name not in values:
+                return [Loop(name, tuple(lows), tuple(highs))]
+            above = [Test(values[name] * by + (by - 1) - low) for low, by in lows]
+            return [*above, *(Test(high - values[name] * by) for high, by in highs)]
         case _:
             assert_never(item)

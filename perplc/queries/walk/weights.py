@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc_runtime.binding.bound import RowTable
+from perplc_runtime.weights.arrays import from_floats, from_logs, normalize
 from perplc_runtime.weights.table import Floats, Integers, Table
 
 
@@ -63,3 +66,29 @@ class Lookup:
             return np.zeros(count), begin
         places = np.where(begin < end, begin, 0)
         return np.where(begin < end, table.mantissas[places], 0.0), table.exponents[places]
+
+
+class IntLookup:
+    """Reads a sparse table that has Int axes. Its coordinates may be negative, and an index may be beyond them all."""
+
+    def __init__(self, table: Table) -> None:
+        assert table.coordinates is not None
+        self._least, self._greatest = table.coordinates.min(axis=0, initial=0), table.coordinates.max(axis=0, initial=0)
+        shape = tuple((self._greatest - self._least + 1).tolist())
+        self._shifted = Lookup(table._replace(shape=shape, coordinates=table.coordinates - self._least))
+
+    def at(self, indices: Sequence[Any], count: int) -> tuple[Floats, Integers]:
+        clipped = list(map(np.clip, indices, self._least, self._greatest))
+        mantissas, exponents = self._shifted.at(list(map(np.subtract, clipped, self._least)), count)
+        is_inside = functools.reduce(np.logical_and, map(np.equal, clipped, indices))
+        return np.where(is_inside, mantissas, 0.0), exponents
+
+
+class RowLookup(NamedTuple):
+    """Reads a table that came with a call, in place."""
+
+    table: RowTable
+
+    def at(self, indices: Sequence[Any], count: int) -> tuple[Floats, Integers]:
+        values = np.asarray(self.table.values[tuple(indices)])
+        return normalize(*(from_logs if self.table.is_log else from_floats)(values))

@@ -1,0 +1,82 @@
+"""The nodes of the inputs of some calls of a model, read for many positions at once."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from perplc.queries.calls.trees import Column, roots
+from perplc_ir.interface import FIRST_LEAF, VARIANT, Interface, NodeVariant, node_variants
+from perplc_runtime.binding.bindings import Resolved
+from perplc_runtime.inputs.columns import InputEncoder
+
+
+class Inputs:
+    """`lengths` has a row for each call of the model, and `values` gives a call's inputs by name.
+
+    A method's `calls` say which call each position is of. They are 0 if there is only one.
+    """
+
+    def __init__(
+        self, interface: Interface, resolved: Resolved, lengths: Column, values: Callable[[int], Mapping[str, Any]]
+    ) -> None:
+        self.interface, self.lengths, self.values = interface, lengths, values
+        self.types, self.unknown = resolved.types, resolved.bindings.unknown
+        self.numbers = {each.name: number for number, each in enumerate(interface.inputs)}
+        self._columns: dict[tuple[str, int], Column] = {}
+        self._variants: dict[str, tuple[NodeVariant, ...]] = {}
+        self._ends: dict[str, Column] = {}
+
+    def variants(self, name: str) -> tuple[NodeVariant, ...]:
+        if name not in self._variants:
+            self._variants[name] = node_variants(self.interface.inputs[self.numbers[name]].type, self.types.datatypes)
+        return self._variants[name]
+
+    def length(self, name: str, calls: Column | int) -> Any:
+        return self.lengths[calls, self.numbers[name]]
+
+    def read(self, name: str, column: int, calls: Column | int, positions: Column) -> Column:
+        return self._column(name, column)[self._starts(name)[calls] + positions]
+
+    def span(self, name: str, calls: Column | int, start: Column, end: Column | None) -> tuple[Column, Column]:
+        """A call cannot account for more than the subtree at its start. A list's last node is no element."""
+        if self.is_list(name):
+            last = np.broadcast_to(self.length(name, calls), start.shape)
+        else:
+            first = self._starts(name)[calls]
+            last = self._subtree_ends(name)[first + start] - first
+        return start, last if end is None else np.where((start <= end) & (end <= last), end, last)
+
+    def is_list(self, name: str) -> bool:
+        root = self.interface.inputs[self.numbers[name]].type
+        return bool(self.types.chain(root)) and all(variant.kind == root for variant in self.variants(name))
+
+    def _starts(self, name: str) -> Column:
+        sizes = self.lengths[:, self.numbers[name]] + 1
+        return np.asarray(np.cumsum(sizes) - sizes)
+
+    def _column(self, name: str, column: int) -> Column:
+        """The calls' columns, end to end."""
+        if (name, column) not in self._columns:
+            encoder = InputEncoder(self.interface.inputs[self.numbers[name]], [column], self.types, self.unknown)
+            values = [None if encoder.known else self.values(call)[name] for call in range(len(self.lengths))]
+            by_identity = {id(value): value for value in values}
+            encode = functools.cache(lambda key: (encoder.known or encoder.encode(by_identity[key]))[1][0])
+            self._columns[name, column] = np.concatenate([encode(id(value)) for value in values])
+        return self._columns[name, column]
+
+    def _subtree_ends(self, name: str) -> Column:
+        """A subtree ends after the leaf that following last children leads to."""
+        if name not in self._ends:
+            variants = self._column(name, VARIANT)
+            firsts = np.repeat(self._starts(name), self.lengths[:, self.numbers[name]] + 1)
+            last_child = np.arange(len(variants))
+            for number, variant in enumerate(self.variants(name)):
+                if variant.children:
+                    children = firsts + self._column(name, FIRST_LEAF + variant.children[-1])
+                    last_child = np.where(variants == number, children, last_child)
+            self._ends[name] = roots(last_child) + 1
+        return self._ends[name]
