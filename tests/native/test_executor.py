@@ -18,8 +18,9 @@ from perplc.codegen.build import compile_plan, emit
 from perplc_ir.plan import Access
 from perplc_ir.source import InvalidIR
 from perplc_runtime.binding.bound import Encoded
-from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, tiling
+from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, reuse, tiling
 from perplc_runtime.native.batches import CheckFailed
+from perplc_runtime.native.program import make_program
 from perplc_runtime.numpy_executor import NumpyExecutor
 from perplc_runtime.support.errors import DataError, LimitError, NumericError
 
@@ -175,6 +176,18 @@ def test_changing_a_table_after_bind_changes_nothing():
     before = bits(native.run([sentence(5)], 1))
     bound.tables[3].mantissas[...] = np.nan
     assert bits(native.run([sentence(5)], 1)) == before
+
+
+def test_binding_one_table_anew_packs_only_the_steps_that_read_it():
+    plan = parser()
+    code, bound = compile_plan(plan), bound_parser(plan, 3)
+    other = replace(bound, tables={**bound.tables, 2: bound.tables[2]._replace(mantissas=np.ones((3, 3)))})
+    first, second = (make_program(code, each, wide=False).recipes for each in (bound, other))
+    assert [first[number] is second[number] for number in range(3)] == [False, True, True]
+    assert_same(*NativeExecutor(code, other).run([sentence(5)], 1), *NumpyExecutor(other).run([sentence(5)], 1))
+    remembered = len(reuse._known)
+    del other
+    assert len(reuse._known) == remembered - 1
 
 
 def test_checked_mode_catches_a_nest_that_leaves_the_support():

@@ -28,6 +28,10 @@ def audit(context: Context, recipe: Recipe) -> None:
         _audit_tiles(context, recipe, _read(Tile, fields["stacked"], fields["stacked_count"]), True)
     if "entries" in fields:
         _audit_entries(context, recipe)
+    if recipe.consumer == "small":
+        products = _read(Entry, fields["outer"], fields["outer_count"])
+        for role, view in zip(ROLES, (recipe.head, *recipe.operands)):
+            _require_inside(context, recipe, view, products[role], 1)
 
 
 def _audit_tiles(context: Context, recipe: Recipe, tiles: Any, are_stacked: bool) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,9 +21,16 @@ def address_of(array: NDArray[Any]) -> int:
     return int(array.__array_interface__["data"][0])
 
 
+@functools.cache
+def dtype_of(kind: Any) -> np.dtype[Any]:
+    """NumPy is slow to work out a record's."""
+    return np.dtype(kind)  # type: ignore[no-any-return]
+
+
 def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     """An array that is not initialized, and that has its cache lines to itself."""
-    size = count * np.dtype(dtype).itemsize
+    dtype = dtype_of(dtype)
+    size = count * dtype.itemsize
     raw = np.empty(size + 2 * LINE, np.uint8)
     start = -address_of(raw) % LINE
     return raw[start : start + size].view(dtype)
@@ -42,7 +50,7 @@ def set_fields(record: Record, **fields: int) -> None:
 
 
 class Heap:
-    """Each method gives an address."""
+    """Each method that makes something gives its address."""
 
     def __init__(self) -> None:
         self._kept: list[object] = []
@@ -50,6 +58,9 @@ class Heap:
     def keep(self, array: NDArray[Any]) -> int:
         self._kept.append(array)
         return address_of(array)
+
+    def hold(self, other: Heap) -> None:
+        self._kept.append(other)
 
     def empty(self, count: int, dtype: DTypeLike = np.int64) -> int:
         return self.keep(aligned(count, dtype))

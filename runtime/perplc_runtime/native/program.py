@@ -12,13 +12,14 @@ from perplc_ir.nodes import dataclass
 from perplc_ir.plan import returned_tensors, row_tables
 from perplc_ir.source import require
 from perplc_runtime.binding.bound import BoundPlan
-from perplc_runtime.native.code import NativeCode, load
+from perplc_runtime.native.code import NativeCode, Target, load
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.masks import without_masks
 from perplc_runtime.native.orders import choose_orders
 from perplc_runtime.native.records import FAR
+from perplc_runtime.native.reuse import recipe_for
 from perplc_runtime.native.shapes import tile_heights
-from perplc_runtime.native.steps import Context, Recipe, make_recipe
+from perplc_runtime.native.steps import Context, Recipe
 from perplc_runtime.native.stores import Cells, arrange_cells
 from perplc_runtime.native.tiling import Kernels
 from perplc_runtime.native.views import TooWide
@@ -82,18 +83,28 @@ def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool, summing: boo
         return _make_program(code, unmasked, wide, summing, gap)
 
 
+_libraries: dict[int, tuple[Kernels, Heap]] = {}
+"""By an address in the library, which stays loaded for the life of the process."""
+
+
+def _kernels(target: Target, addresses: Mapping[str, int]) -> Kernels:
+    if (key := addresses["perplc_run_batch"]) not in _libraries:
+        heights, heap = tile_heights(target), Heap()
+        tables = {
+            shape: heap.words([0] + [addresses[shape.symbol(height)] for height in range(1, tallest + 1)])
+            for shape, tallest in heights.items()
+        }
+        setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
+        _libraries.setdefault(key, (Kernels(heights, tables, setters, target.lanes), heap))
+    return _libraries[key][0]
+
+
 def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool, gap: int) -> Program:
     plan, heap, addresses = bound.plan, Heap(), load(code)
-    heights = tile_heights(code.target)
-    tables = {
-        shape: heap.words([0] + [addresses[shape.symbol(height)] for height in range(1, tallest + 1)])
-        for shape, tallest in heights.items()
-    }
-    setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
     cells = arrange_cells(bound, summing=summing)
     given = row_tables(plan)
     may_mask = not wide and (gap < FAR or bool(given))
-    context = Context(bound, cells, heap, Kernels(heights, tables, setters, code.target.lanes), wide, may_mask)
+    context = Context(bound, cells, heap, _kernels(code.target, addresses), wide, may_mask)
     if not wide:
         cells = choose_orders(context, code.metadata["steps"])
         context = context._replace(cells=cells)
@@ -101,7 +112,7 @@ def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool,
     recipes = {}
     for number in sorted(bound.live):
         described = code.metadata["steps"][number]
-        if recipe := make_recipe(context, plan.steps[number], described, in_knot=number in knotted):
+        if recipe := recipe_for(context, plan.steps[number], described, in_knot=number in knotted):
             recipes[number] = recipe
     if code.metadata["checked"]:
         from perplc_runtime.native.audit import audit

@@ -14,12 +14,12 @@ from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Access, Step
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
-from perplc_runtime.native.entries import SINGLE, Entries
+from perplc_runtime.native.entries import ROLES, SINGLE, Entries
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.masks import step_ceiling
-from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Guard
+from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Entry, Guard
 from perplc_runtime.native.stores import Cells
-from perplc_runtime.native.tiling import Kernels, best_scheme, tile_step
+from perplc_runtime.native.tiling import Kernels, best_scheme, offsets, tile_step
 from perplc_runtime.native.views import (
     TooWide,
     View,
@@ -36,6 +36,7 @@ from perplc_runtime.native.views import (
 LEAST_WORK, MOST_WORK = 32, 1 << 28
 WIDE_SLOWDOWN = 8
 SMALL_TABLE, SMALL_STEP, FULL_ENOUGH = 1 << 20, 256, 6
+FEW_PRODUCTS = 4
 
 
 class Context(NamedTuple):
@@ -270,6 +271,9 @@ def _dense_factors(parts: _Parts) -> tuple[list[View], list[bool], list[View]]:
 def _dense(context: Context, parts: _Parts) -> Recipe:
     factors, fixed, scalars = _dense_factors(parts)
     head = context.cells[parts.head.tensor or 0]
+    products = math.prod(parts.sizes.values())
+    if parts.has_run and not parts.has_sums and not scalars and head.pitch > 1 and products <= FEW_PRODUCTS:
+        return _small(context, parts, factors)
     factors, fields = tile_step(
         context.heap,
         context.kernels,
@@ -283,11 +287,20 @@ def _dense(context: Context, parts: _Parts) -> Recipe:
     )
     operands = [pack(context.heap, view, [], wide=False) for view in _padded(factors, FACTORS) + scalars]
     fields["operand_count"] = len(operands) if scalars else 2
-    fields["work"] = LEAST_WORK + math.prod(parts.sizes.values())
+    fields["work"] = LEAST_WORK + products
     lone = not (parts.has_run or parts.has_sums or scalars) and head.pitch > 1
     return Recipe(
         "dense", parts.head, operands, View({}), parts.lookups, fields, None, "submit_product" if lone else "submit"
     )
+
+
+def _small(context: Context, parts: _Parts, factors: list[View]) -> Recipe:
+    operands = [pack(context.heap, view, [], wide=False) for view in _padded(factors, FACTORS)]
+    names, count = list(parts.sizes), math.prod(parts.sizes.values())
+    places = {role: offsets(names, parts.sizes, view) for role, view in zip(ROLES, (parts.head, *operands))}
+    outer = context.heap.columns(Entry, count, **places)
+    fields = {"outer": outer, "outer_count": count, "operand_count": 2, "work": LEAST_WORK}
+    return Recipe("small", parts.head, operands, View({}), parts.lookups, fields)
 
 
 def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, general: bool) -> Recipe:

@@ -6,6 +6,7 @@ whose strides allow it are fused into one long axis, a *chain*. Symbols that are
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -272,7 +273,7 @@ def _tiles(
         + start * (scheme.family != "outer"),
         "b": b_at + start,
         "head": along(1, offsets(scheme.rest, sizes, head)) + start * (scheme.family != "dot"),
-        "rows": rows + along(3, edges[:-1]) * np.dtype(Row).itemsize,
+        "rows": rows + along(3, edges[:-1]) * ctypes.sizeof(Row),
         "height": tallest if stacked else along(3, np.diff(edges)),
         "setter": along(2, [kernels.setters.get(panel.shape, 0) for panel in scheme.panels]),
         "kernels": along(2, [kernels.tables[panel.shape] for panel in scheme.panels]),
