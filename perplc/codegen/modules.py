@@ -9,7 +9,20 @@ import numba
 
 from perplc.codegen import addressing, microkernels, objects
 from perplc.codegen.dialect import as_array
-from perplc.codegen.library import arena, calls, dense, knots, scalars, small, sparse, submission, sums, threads, walk, wide
+from perplc.codegen.library import (
+    arena,
+    calls,
+    dense,
+    knots,
+    scalars,
+    small,
+    sparse,
+    submission,
+    sums,
+    threads,
+    walk,
+    wide,
+)
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
 from perplc_runtime.solver import compiled, scalar

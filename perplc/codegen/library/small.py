@@ -1,4 +1,4 @@
-"""Dense steps that have only a few products in each cell of a run, where calling a tile would cost more than they do."""
+"""Dense steps with only a few products in each cell of a run, where calling a tile would cost more than they do."""
 
 from __future__ import annotations
 
