@@ -12,14 +12,16 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from decimal import Decimal, DecimalException
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+from perplc_ir import plan
 from perplc_ir.domains import BOOL, Data, Datatypes, Domain, Open
-from perplc_runtime.support.decimals import from_decimal
 from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.notation import STRING, parse_string, parse_value
+
+if TYPE_CHECKING:
+    from decimal import Decimal
 
 SEPARATORS = "\t;,"
 SAMPLE_ROWS = 30
@@ -28,7 +30,7 @@ QUOTED = r'"(?>(?:[^"]+|"")*)"'
 LINES_IN_A_CELL = 100
 """How far to look for the quote that closes a cell."""
 
-Weight = float | Decimal
+Weight: TypeAlias = "float | Decimal"
 """A `Decimal` is a number that a double would lose digits of, or turn into 0 or infinity."""
 
 
@@ -54,7 +56,9 @@ def split_text(text: str, file: str, width: int) -> Sheet:
     if all(map(_is_spaced_numbers, sample)) and all(map(_is_spaced_numbers, filter(_has_cells, lines))):
         return Sheet(file, [Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()], "\t")
     separator = max(SEPARATORS, key=lambda mark: _fit([split_row(line, mark) for line in sample], width))
-    return Sheet(file, [row for row in _rows(lines, separator, file) if any(map(unquoted, row.cells))], separator)
+    return Sheet(
+        file, [row for row in _rows(lines, separator, file, width) if any(map(unquoted, row.cells))], separator
+    )
 
 
 def _has_cells(line: str) -> bool:
@@ -73,42 +77,35 @@ def _fit(rows: list[list[str]], width: int) -> tuple[int, ...]:
     return 0, sum(len(cells) == width for cells in rows), sum(map(len, rows))
 
 
-def _rows(lines: list[str], separator: str, file: str) -> Iterator[Row]:
+def _rows(lines: list[str], separator: str, file: str, width: int) -> Iterator[Row]:
     end = 0
     while end < len(lines):
         start, line = end, lines[end]
         end += 1
         cells = split_row(line, separator)
-        if '"' in line and (whole := _csv_record(lines, start, cells, separator, file)):
-            cells, end = whole
+        if '"' in line and (whole := _csv_record(lines, start, cells, separator)):
+            # A quote can also be part of a word, as in a list of tokens. The line is then an entry on its own.
+            is_entry = is_number(cells[-1]) and (len(cells) == width or ('"' in cells and len(cells) > 1))
+            if not is_entry:
+                cells, end = whole
+            elif len(whole[0]) == width and separator != "\t" and '"' not in cells:
+                cells, end = whole
+                warn(
+                    f"{file}:{start + 1}: a quote opens a cell that goes on to line {end}. "
+                    'If the quote is part of a name, write that name in quotes, with "" for the quote'
+                )
         yield Row(start + 1, cells)
 
 
-def _csv_record(
-    lines: list[str], start: int, alone: list[str], separator: str, file: str
-) -> tuple[list[str], int] | None:
-    """The cells and the end of a row in which quotes hide a line break or a tab. `alone` is its first line's cells.
-
-    A quote can also be part of a word, as in a list of tokens. Then the line is a whole row without the next.
-    """
-    opened = [cell for cell in alone if cell.startswith('"') and not re.fullmatch(f"{QUOTED}|{STRING}", cell)]
-    cell = rf' *{QUOTED} *|(?! *")[^{separator}\n]*'
-    text = "\n".join(lines[start : start + LINES_IN_A_CELL]) if opened else ""
-    if not opened or not (found := re.match(rf"(?:(?:{cell}){separator})*+(?:{cell})(?=\n|\Z)", text)):
+def _csv_record(lines: list[str], start: int, alone: list[str], separator: str) -> tuple[list[str], int] | None:
+    """The cells and the end of a row in which quotes hide a line break or a tab. `alone` is its first line's cells."""
+    if not any(cell.startswith('"') and not re.fullmatch(f"{QUOTED}|{STRING}", cell) for cell in alone):
         return None
-    cells = _trimmed(re.findall(rf"({cell}){separator}", found[0] + separator))
-    breaks = found[0].count("\n")
-    if not breaks:
-        # Of two words that are quotes, neither opens a cell.
-        return None if opened[0] == '"' else (cells, start + 1)
-    if len(alone) == len(cells) and is_number(alone[-1]):
-        if separator == "\t" or opened[0] == '"':
-            return None
-        warn(
-            f"{file}:{start + 1}: a quote opens a cell that goes on to line {start + 1 + breaks}. "
-            'If the quote is part of a name, write that name in quotes, with "" for the quote'
-        )
-    return cells, start + 1 + breaks
+    cell = rf' *{QUOTED} *|(?! *")[^{separator}\n]*'
+    text = "\n".join(lines[start : start + LINES_IN_A_CELL])
+    if not (found := re.match(rf"(?:(?:{cell}){separator})*+(?:{cell})(?=\n|\Z)", text)):
+        return None
+    return _trimmed(re.findall(rf"({cell}){separator}", found[0] + separator)), start + 1 + found[0].count("\n")
 
 
 def split_row(line: str, separator: str) -> list[str]:
@@ -153,7 +150,7 @@ def cell_reader(domain: Domain, datatypes: Datatypes, separator: str | None = No
 
 
 def is_fin(domain: Domain) -> bool:
-    return isinstance(domain, Open) and domain.name.startswith("Fin ")
+    return isinstance(domain, Open) and plan.is_fin(domain.name)
 
 
 def _read_index(cell: str) -> int:
@@ -182,7 +179,7 @@ _NUMBER_LIKE = re.compile(rf"(?:{NUMBER}|-?[0-9][0-9/.\s]*)\s?%?")
 def parse_weight(text: str) -> float | None:
     """A decimal or a fraction, or None. One that a double would turn into 0 or infinity is an error."""
     weight = parse_wide_weight(text)
-    if isinstance(weight, Decimal) and abs(float(weight)) in (0, math.inf):
+    if not isinstance(weight, float | None) and abs(float(weight)) in (0, math.inf):
         raise DataError(f"the weight {quote(text)} is outside the range of a double")
     return None if weight is None else float(weight)
 
@@ -195,6 +192,10 @@ def parse_wide_weight(text: str) -> Weight | None:
     weight = float(text)
     if sys.float_info.min <= abs(weight) < math.inf or not re.match(r"[+-]?[0.]*[1-9]", text):
         return weight
+    from decimal import Decimal, DecimalException
+
+    from perplc_runtime.support.decimals import from_decimal
+
     try:
         number = Decimal(text)
     except DecimalException:
@@ -206,12 +207,15 @@ def weight_reader(column: Iterable[str], separator: str) -> Callable[[str], Weig
     """A mark with three digits after it may group thousands, so the other weights must say what it is."""
     cells = set(map(unquoted, column))
     grouped = re.compile(r"-?[1-9][0-9]{0,2}[.,][0-9]{3}").fullmatch
+    is_plain = re.compile(r"0\.[0-9]{1,99}|[1-9]\.[0-9]{4,99}(?:e-[0-9][0-9])?").fullmatch
     certain = {mark for cell in cells if not grouped(cell) for mark in ".," if mark in cell}
     if not certain:
         certain = {"," if separator == ";" and any("," in cell for cell in cells) else "."}
 
     @functools.cache
     def read(cell: str) -> Weight:
+        if is_plain(cell):
+            return float(cell)
         cell = unquoted(cell).replace("\u2212", "-")
         if grouped(cell) and certain != {cell[-4]}:
             raise DataError(f"the weight {cell} is ambiguous: write {cell[:-4]}{cell[-3:]} or {cell[:-4]}.{cell[-3:]}0")

@@ -47,6 +47,7 @@ class Matrix(NamedTuple):
     labels: Row
     rows: list[Row]
     lead: int
+    doubt: str = ""
 
 
 class Grid(NamedTuple):
@@ -62,7 +63,7 @@ Layout = Entries | Matrix | Grid
 def find_layout(sheet: Sheet, keys: KeyColumns) -> Layout:
     """With no layout that fits, it is the one whose errors will say most."""
     layout = _choose(sheet, keys)
-    if not isinstance(layout, Matrix) and layout.doubt:
+    if layout.doubt:
         warn(f"{sheet.file}:{sheet.rows[0].line}: {layout.doubt}")
     return layout
 
@@ -70,20 +71,21 @@ def find_layout(sheet: Sheet, keys: KeyColumns) -> Layout:
 def _choose(sheet: Sheet, keys: KeyColumns) -> Layout:
     entries = _indexed_entries(sheet, keys) or _plain_entries(sheet, keys)
     has_entries = _fits_entries(entries, sheet, keys)
-    if has_entries and entries.header and _title(entries.header[-1]) in WEIGHT_TITLES:
-        return entries
+    if has_entries and entries.header and _has_weight_title(entries.header):
+        # With an empty corner too, `weight` may be the label of a matrix's last column.
+        return entries if entries.numbering or unquoted(entries.header[0]) else _doubting_keys(entries)
     if grid := _grid(sheet, keys):
         return _grid_or_entries(grid, entries, sheet, keys) if has_entries else _checked_grid(grid, sheet)
     matrix = _matrix(sheet, keys)
     if matrix and _fits_matrix(matrix, sheet, keys):
         _check_row_labels(matrix, entries if has_entries else None, sheet)
-        return _matrix_or_entries(matrix, entries, sheet) if has_entries else matrix
+        return _matrix_or_entries(matrix, entries, sheet) if has_entries else _doubting_labels(matrix)
     _check_weight_is_last(sheet, keys)
     if matrix and _is_meant_as_matrix(matrix, keys, has_entries):
         return matrix
     if matrix and not has_entries and not any(map(is_number, matrix.corner + matrix.labels.cells)):
         _check_row_labels(matrix, None, sheet)
-    return entries
+    return _doubting_keys(entries) if has_entries else entries
 
 
 def _title(cell: str) -> str:
@@ -234,6 +236,20 @@ def _has_fractions_for_keys(entries: Entries) -> bool:
     return any(_is_fraction(cell) for _, cells in entries.rows for cell in cells[entries.numbering : -1])
 
 
+def _doubting_keys(entries: Entries) -> Entries:
+    """Results that all look like weights suggest a matrix, and row numbers for keys suggest a missing column."""
+    titles = list(map(unquoted, entries.header))
+    is_untitled = not entries.numbering and len(titles) > 2 and not titles[0] and titles[1]
+    if is_untitled and len(entries.rows) > 1 and _counts_up(cells[0] for _, cells in entries.rows):
+        return entries._replace(doubt="the first column is read as values. If it is not row numbers, give it a title")
+    results = [cell for _, cells in entries.rows[:SAMPLE_ROWS] for cell in cells[entries.numbering :][-2:-1]]
+    if entries.doubt or not all(map(is_number, results)) or not any(map(_is_fraction, results)):
+        return entries
+    name = quote(unquoted(next(filter(_is_fraction, results))))
+    choices = f"{AS_ENTRIES} and has no empty cell; {AS_MATRIX}, with no `weight` as its last label"
+    return entries._replace(doubt=f"{name} is read as a name, and not as a weight. To say which it is: {choices}")
+
+
 # A labelled matrix.
 
 
@@ -282,7 +298,7 @@ def _fits_matrix(matrix: Matrix, sheet: Sheet, keys: KeyColumns) -> bool:
         is_full = all(len(cells) == lead + len(labels) for _, cells in matrix.rows)
         if any(map(_is_fraction, labels)) or any(map(is_number, matrix.corner)) or len(labels) < 2:
             return False
-        if len(labels) == 2 and not is_full and not _is_square(matrix):
+        if ((len(labels) == 2 and not is_full) or _has_weight_title(labels)) and not _is_square(matrix):
             return False
     if len({tuple(map(unquoted, cells[:lead])) for _, cells in matrix.rows}) < len(matrix.rows):
         return False
@@ -312,6 +328,16 @@ def _is_meant_as_matrix(matrix: Matrix, keys: KeyColumns, has_entries: bool) -> 
     return not has_entries and len(labels) > 2 and _are_weights(first) and not any(map(_is_fraction, labels))
 
 
+def _doubting_labels(matrix: Matrix) -> Matrix:
+    """A first row of whole numbers may be weights."""
+    labels = matrix.labels.cells
+    if _has_empty_corner(matrix) or _is_square(matrix) or _counts_up(labels, (0, 1)) or not all(map(is_number, labels)):
+        return matrix
+    return matrix._replace(
+        doubt="the numbers in the first row are read as labels. To confirm that, leave the top left cell empty"
+    )
+
+
 def _check_row_labels(matrix: Matrix, entries: Entries | None, sheet: Sheet) -> None:
     """A frame that was saved without its index has weights where the labels should be."""
     if (
@@ -332,18 +358,17 @@ def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout
     ends_in_fractions = any(_is_fraction(cells[-1]) for _, cells in entries.rows)
     has_fractions, is_square = _has_fractions_for_keys(entries), _is_square(matrix)
     is_titled = _title(labels[-1]) in LIKELY_WEIGHT_TITLES
-    if len(labels) == 1:  # Both say the same, unless the title of the weights is a value.
-        return entries if len(entries.header) == len(matrix.corner) + 1 and not matrix.lead else matrix
-    if (is_blank and (has_fractions or not entries.numbering)) or _repeats_a_key(entries):
+    if len(labels) == 1:
+        return entries
+    if (is_blank and (has_fractions or not entries.numbering)) or (_repeats_a_key(entries) and not is_titled):
         return matrix
     if is_square and (has_fractions or not ends_in_fractions or not entries.numbering):
         return matrix
     if is_titled and (not has_fractions or not is_blank):
-        return entries
+        return _doubting_keys(entries)
     if has_fractions:
-        warn(f"{sheet.file}:{matrix.labels.line}: this is read as a matrix, with {quote(unquoted(labels[0]))} as a "
-             f"column's label. To say which it is: {AS_MATRIX}; {AS_ENTRIES}")  # fmt: skip
-        return matrix
+        reading = f"this is read as a matrix, with {quote(unquoted(labels[0]))} as a column's label"
+        return matrix._replace(doubt=f"{reading}. To say which it is: {AS_MATRIX}; {AS_ENTRIES}")
     if not entries.header and not (_counts_up(labels, (0, 1)) and matrix.lead):
         return entries
     if entries.numbering and not ends_in_fractions:

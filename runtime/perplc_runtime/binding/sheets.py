@@ -15,7 +15,7 @@ from perplc_runtime.binding.delimited import SAMPLE_ROWS, Row, Sheet, Weight, un
 from perplc_runtime.binding.key_columns import KeyColumns
 from perplc_runtime.binding.layouts import Entries, Grid, Matrix, find_layout
 from perplc_runtime.binding.numbers import checked_wide_weight
-from perplc_runtime.binding.tables import GivenTable, dense_table, signature, sparse_table
+from perplc_runtime.binding.tables import Rows, signature, sparse_table
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote
 
@@ -25,7 +25,8 @@ Entry = tuple[int, tuple[Any, ...], Weight]
 """A line number, a key and a weight."""
 
 
-def sheet_table(parameter: Parameter, datatypes: Datatypes, sheet: Sheet, is_log: bool) -> GivenTable:
+def sheet_table(parameter: Parameter, datatypes: Datatypes, sheet: Sheet, is_log: bool) -> Rows | list[Any]:
+    """A sparse table, or nested lists if the sheet has weights alone."""
     if not sheet.rows:
         raise DataError(f"{sheet.file} is empty: the table for {signature(parameter)} needs a row for each entry")
     keys = _key_columns(parameter, datatypes, sheet)
@@ -36,17 +37,10 @@ def sheet_table(parameter: Parameter, datatypes: Datatypes, sheet: Sheet, is_log
         case Matrix():
             entries = _matrix_entries(layout, sheet, keys, -math.inf if is_log else 0.0)
         case Grid():
-            return dense_from_file(parameter, _grid_weights(layout, sheet, len(keys), is_log), sheet.file, is_log)
+            return _grid_weights(layout, sheet, len(keys), is_log)
         case _:
             assert_never(layout)
     return sparse_table(parameter, datatypes, entries, sheet.file, is_log=is_log)
-
-
-def dense_from_file(parameter: Parameter, array: Any, file: str, is_log: bool) -> GivenTable:
-    try:
-        return dense_table(parameter, array, is_log=is_log)
-    except DataError as error:
-        raise DataError(f"{file}: {error}") from None
 
 
 def _key_columns(parameter: Parameter, datatypes: Datatypes, sheet: Sheet) -> KeyColumns:

@@ -19,7 +19,6 @@ from perplc_ir.domains import UNIT, Datatypes
 from perplc_ir.interface import Parameter
 from perplc_runtime.binding import delimited
 from perplc_runtime.binding.key_columns import KeyColumns, spellings
-from perplc_runtime.binding.sheets import dense_from_file, sheet_table
 from perplc_runtime.binding.tables import GivenTable, Rows, dense_table, mapping_table
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import (
@@ -79,17 +78,17 @@ def read_table(parameter: Parameter, datatypes: Datatypes, path: FilePath, is_lo
     name, data = file_name(path), read_bytes(path)
     suffix = os.path.splitext(name.lower().removesuffix(".gz"))[1]
     if data.startswith(b"\x93NUMPY") or name.lower().endswith(".npy"):
-        return dense_from_file(parameter, read_array(data, name), name, is_log)
+        return _dense_from_file(parameter, read_array(data, name), name, is_log)
     if suffix in OTHER_FORMATS and b"\0" in data[:512]:
         raise DataError(f"{name} is {OTHER_FORMATS[suffix]}, which cannot be read: save it as .xlsx, .csv or .npy")
     if data.startswith(b"PK\x03\x04") or suffix == ".xlsx":
         from perplc_runtime.binding.workbooks import read_sheet
 
-        return sheet_table(parameter, datatypes, read_sheet(data, name, title, parameter.name), is_log)
+        return _from_sheet(parameter, datatypes, read_sheet(data, name, title, parameter.name), is_log)
     text = decode_text(data, name)
     if suffix == ".json" or (text.lstrip().startswith(("[", "{")) and suffix not in (".tsv", ".csv")):
         return _from_json(parameter, datatypes, text, name, is_log)
-    return sheet_table(parameter, datatypes, delimited.split_text(text, name, len(parameter.domains) + 1), is_log)
+    return _from_sheet(parameter, datatypes, delimited.split_text(text, name, len(parameter.domains) + 1), is_log)
 
 
 def read_array(data: bytes, name: str) -> Any:
@@ -118,6 +117,20 @@ def read_names(path: FilePath) -> list[str]:
         if line.strip() and (first := first_lines.setdefault(delimited.read_name(line.strip()), number)) != number:
             raise DataError(f"{name}:{number}: {quote(line.strip())} is also on line {first}")
     return list(first_lines)
+
+
+def _dense_from_file(parameter: Parameter, array: Any, name: str, is_log: bool) -> GivenTable:
+    try:
+        return dense_table(parameter, array, is_log=is_log)
+    except DataError as error:
+        raise DataError(f"{name}: {error}") from None
+
+
+def _from_sheet(parameter: Parameter, datatypes: Datatypes, sheet: delimited.Sheet, is_log: bool) -> GivenTable:
+    from perplc_runtime.binding.sheets import sheet_table
+
+    table = sheet_table(parameter, datatypes, sheet, is_log)
+    return table if isinstance(table, Rows) else _dense_from_file(parameter, table, sheet.file, is_log)
 
 
 def _from_text(parameter: Parameter, datatypes: Datatypes, text: str, is_log: bool) -> GivenTable:

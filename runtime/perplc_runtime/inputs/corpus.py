@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc_runtime.binding.delimited import parse_wide_weight
 from perplc_runtime.inputs.encoder import InputEncoder
 from perplc_runtime.inputs.row_tables import table_array
 from perplc_runtime.inputs.sequences import Lines, fasta_records, fastq_records
@@ -157,6 +156,8 @@ def _json_field(line: str, name: str, **options: Any) -> Any:
 
 def _json_table(line: str, target: RowTables) -> Any:
     """Nested lists of numbers. JSON has no infinity and no NaN, so they may be "inf", "-inf" and null."""
+    from perplc_runtime.binding.delimited import parse_wide_weight
+
     may_be_wide = re.search(r"[eE][+-]?[0-9]{3}|[0-9]{200}", line)
     value = _json_field(line, target.name, parse_float=parse_wide_weight if may_be_wide else None)
     if "null" in line or 'inf"' in line:
