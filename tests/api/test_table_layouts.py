@@ -130,7 +130,8 @@ def test_cells_with_line_breaks_and_separators(saved):
         ("word", "word,weight / 0,1 / 0.5,2", {"0": 1, "0.5": 2}),
         ("word", "weight / 0.25 / 0.75", [0.25, 0.75]),
         ("coin", "0,1 / True,1 / False,3", {True: 1, False: 3}),
-        ("step", "7.0e-01 3.0e-01 / 4.0e-01 6.0e-01", [[0.7, 0.3], [0.4, 0.6]]),
+        ("step", "# a b / 7.0e-01 3.0e-01 / 4.0e-01 6.0e-01", [[0.7, 0.3], [0.4, 0.6]]),
+        ("step", "# weather / 0.7,0.3 / 0.4,0.6", [[0.7, 0.3], [0.4, 0.6]]),
         ("step", "0,1,0.5 / 1,0,0.25", {("0", "1"): 0.5, ("1", "0"): 0.25}),
         ("letter", "state,T,A / x,1,2", {("x", "T"): 1, ("x", "A"): 2}),
         ("score", "s,a,0.5", {("s", "a", ()): 0.5}),
@@ -149,6 +150,7 @@ def test_a_file_with_one_reading(text, name, content, expected):
     [
         ("word", "0,1 / a,5 / b,3", "read as pandas' default header", {"a": 5, "b": 3}),
         ("word", "0,1 / 1,0.5", "read as an entry", {"0": 1, "1": 0.5}),
+        ("word", "a,1 / b,2 / Total,3", ":3: .*Is it a total", {"a": 1, "b": 2, "Total": 3}),
         ("word", "token,0 / a,0.5", "read as an entry", {"token": 0, "a": 0.5}),
         ("word", "n,word,p / 1,a,0.25 / 2,b,0.75", "read as row numbers", WORDS),
         ("word", "a,b / 0.25,0.75", "read as a matrix", WORDS),
@@ -186,6 +188,7 @@ def test_a_file_with_two_readings_says_which_was_taken(text, name, content, warn
         ("step", ",a,b,p / 0,1,1,0.5 / 1,1,1,0.25", ":3: a duplicate row"),
         ("step", "a,b,c,weight / x,1,2,0.5", ":1: .* has 3 cells"),
         ("letter", ",A,U / x,0.5,0.5", "`U` is not a value of Base"),
+        ("step", "0.5,0.5 / n/a,0.5", ":2: the weight `n/a` is not a number"),
         ("step", "0.5,0.5 / 0.5,-0.5", ":2: .*negative"),
     ],
 )

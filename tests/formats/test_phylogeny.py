@@ -2,8 +2,10 @@ import io
 import itertools
 import random
 
+import numpy as np
 import pytest
 
+import perplc
 from api_programs import write
 from perplc.formats.phylogeny.alignments import read_alignment
 from perplc.formats.phylogeny.newick import read_newick
@@ -119,9 +121,43 @@ def test_the_formats_that_biopython_writes(tmp_path, kind):
         (GENES + ">cat\nAA7A\n", None, ":8: letter 3 of `cat` is `7`"),
         (GENES, "rat", "must be a list of names"),
         ("ACGT\n", None, ":1: a FASTA file starts with"),
+        ("4294967296 4\na ACGT\n", None, ":1: the first line gives more sequences"),
         ("\n", None, "has no sequence"),
     ],
 )
 def test_a_faulty_alignment_is_located(tmp_path, text, taxa, complaint):
     with pytest.raises(DataError, match=complaint):
         read_alignment(write(tmp_path / "genes.fasta", text), taxa)
+
+
+LIKELIHOOD = """
+data Base = A | C | G | T
+data Tree = Leaf Int Int | Fork Int Tree Tree
+extern branches : Int
+extern root : Base
+extern change : Fin branches -> Base -> Base
+extern tree : Tree
+extern column : List Base
+define below parent node = case node of
+  Leaf branch taxon => observe change branch parent == at column taxon in ()
+  Fork branch left right => let base = change branch parent in let () = below base left in below base right
+below root tree
+"""
+
+
+def jukes_cantor(length):
+    return 0.25 + (np.eye(4) - 0.25) * np.exp(-4 / 3 * length)
+
+
+def test_the_likelihood_of_an_alignment_with_gaps_on_a_star_tree(newick, tmp_path):
+    found = newick("(rat:0.1,Homo_sapiens:0.5,mouse:0.2);")
+    columns = perplc.read_alignment(write(tmp_path / "genes.fasta", GENES), found.taxa)
+    change = np.array([jukes_cantor(length) for length in found.lengths])
+    model = perplc.compile(LIKELIHOOD, "numpy").bind(tree=found.tree, change=change, root=[0.25] * 4)
+
+    def expected(column):
+        tips = [[base in columns.ambiguous.get(letter, letter) for base in "ACGT"] for letter in column]
+        return np.prod([jukes_cantor(length) @ tip for length, tip in zip((0.1, 0.5, 0.2), tips)], axis=0).mean()
+
+    weights = model.reading(ambiguous=columns.ambiguous).batch({"column": columns}).weight()
+    assert weights == pytest.approx([*map(expected, columns)])

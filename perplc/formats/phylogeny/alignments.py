@@ -71,6 +71,9 @@ def _records(text: str, file: str) -> list[NamedSequence]:
     if kinds is None:
         lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip())
         return list(fasta_records(lines, file))
+    # Biopython would loop over whatever counts a PHYLIP file claims.
+    if (counts := re.match(r"\s*(\d+)\s+(\d+)", text)) and max(map(float, counts.groups())) > len(text):
+        raise DataError(f"{file}:1: the first line gives more sequences or letters than the file has")
     reader = require("Bio.AlignIO", "bio", f"reading {file}, which is not FASTA,")
     faults = []
     for kind in kinds:

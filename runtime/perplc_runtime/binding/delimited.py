@@ -53,8 +53,10 @@ def split_text(text: str, file: str, width: int) -> Sheet:
     """`width` is the number of cells in an entry, which settles the separator of a file with very few rows."""
     lines = text.split("\n")
     sample = list(filter(_has_cells, lines[: 100 * SAMPLE_ROWS]))[:SAMPLE_ROWS]
-    if all(map(_is_spaced_numbers, sample)) and all(map(_is_spaced_numbers, filter(_has_cells, lines))):
-        return Sheet(file, [Row(number, line.split()) for number, line in enumerate(lines, 1) if line.strip()], "\t")
+    comments = next((count for count, line in enumerate(lines) if not line.startswith("#")), 0)
+    if all(map(_is_spaced_numbers, filter(_has_cells, lines[comments:]))) and any(map(_is_spaced_numbers, sample)):
+        spaced = enumerate(lines[comments:], comments + 1)
+        return Sheet(file, [Row(number, line.split()) for number, line in spaced if _has_cells(line)], "\t")
     separator = max(SEPARATORS, key=lambda mark: _fit([split_row(line, mark) for line in sample], width))
     return Sheet(
         file, [row for row in _rows(lines, separator, file, width) if any(map(unquoted, row.cells))], separator

@@ -83,6 +83,8 @@ def _choose(sheet: Sheet, keys: KeyColumns) -> Layout:
     _check_weight_is_last(sheet, keys)
     if matrix and _is_meant_as_matrix(matrix, keys, has_entries):
         return matrix
+    if not has_entries and _is_meant_as_grid(sheet.rows[:SAMPLE_ROWS], keys):
+        return Grid(sheet.rows)
     if matrix and not has_entries and not any(map(is_number, matrix.corner + matrix.labels.cells)):
         _check_row_labels(matrix, None, sheet)
     return _doubting_keys(entries) if has_entries else entries
@@ -384,8 +386,13 @@ def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout
 
 
 def _grid(sheet: Sheet, keys: KeyColumns) -> Grid | None:
-    """A vector may be one row or one column, and a column may have a title."""
+    """A vector may be one row or one column. Comments and titles may come first."""
     rows = sheet.rows
+    above = _above_weights(rows, 1)
+    if 0 < len(above) < len(rows):
+        is_set_off = rows[len(above)].line > above[-1].line + 1 and all(len(cells) == 1 for _, cells in above)
+        if is_set_off or all(re.match("#|sep=", cells[0]) for _, cells in above):
+            rows = rows[len(above) :]
     if len(keys) < 2 and len(rows) > 1 and all(len(cells) == 1 for _, cells in rows[:SAMPLE_ROWS]):
         title = _title(rows[0].cells[0])
         rows = rows[title in WEIGHT_TITLES | LIKELY_WEIGHT_TITLES | {keys.parameter.name.lower()} :]
@@ -401,6 +408,13 @@ def _grid(sheet: Sheet, keys: KeyColumns) -> Grid | None:
             doubt = f"the first row is read as {'a ' * is_header}{choice}"
         rows = rows[is_header:]
     return Grid(rows, doubt) if len(keys) == 2 or 1 in (width, len(rows)) else None
+
+
+def _is_meant_as_grid(rows: list[Row], keys: KeyColumns) -> bool:
+    """Whether the rows would be weights alone but for one cell, which is then the fault to report."""
+    cells = [cell for row in rows for cell in row.cells]
+    is_regular = len(keys) == 2 and {len(row.cells) for row in rows} == {len(rows[0].cells)} != {3}
+    return is_regular and sum(map(_is_fraction, cells)) > 1 == sum(not is_number(cell) for cell in cells)
 
 
 def _checked_grid(grid: Grid, sheet: Sheet) -> Grid:

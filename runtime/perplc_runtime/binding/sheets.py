@@ -18,6 +18,7 @@ from perplc_runtime.binding.numbers import checked_wide_weight
 from perplc_runtime.binding.tables import Rows, signature, sparse_table
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote
+from perplc_runtime.weights.table import Floats
 
 TOTAL_TITLES = {"all", "grand total", "sum", "total", "totals"}
 
@@ -56,6 +57,7 @@ def _listed_entries(layout: Entries, sheet: Sheet, keys: KeyColumns) -> Iterator
     weight_of = weight_reader((cells[-1] for _, cells in layout.rows), sheet.separator)
     readers, index = keys.readers(sheet.separator), layout.numbering
     width = index + len(readers) + 1
+    weights: list[Weight] = []
     for line, cells in layout.rows:
         try:
             if len(cells) != width:
@@ -63,9 +65,13 @@ def _listed_entries(layout: Entries, sheet: Sheet, keys: KeyColumns) -> Iterator
                 raise DataError(f"{keys.row_form}, but this has {len(cells) - index}{'; is a cell empty?' * lacks_one}")
             if "" in cells:
                 raise DataError(f"cell {cells.index('') + 1} is empty")
-            yield line, keys.key([read(cell) for read, cell in zip(readers, cells[index:])]), weight_of(cells[-1])
+            key = keys.key([read(cell) for read, cell in zip(readers, cells[index:])])
+            weights.append(weight_of(cells[-1]))
         except DataError as error:
             raise DataError(f"{sheet.file}:{line}: {error}") from None
+        yield line, key, weights[-1]
+    if weights and unquoted(cells[index]).lower() in TOTAL_TITLES and _ends_in_totals(np.array(weights, float)):
+        warn(f"{sheet.file}:{line}: the last row is read as an entry, but is the sum of the others. Is it a total?")
 
 
 def _matrix_entries(matrix: Matrix, sheet: Sheet, keys: KeyColumns, zero: float) -> list[Entry]:
@@ -116,14 +122,16 @@ def _check_totals(matrix: Matrix, weights: list[Weight], file: str) -> None:
     ):
         if unquoted(title).lower() in TOTAL_TITLES:
             array = np.array(weights, float).reshape(len(matrix.rows), -1)
-            array = array.T if kind == "column" else array
-            with np.errstate(all="ignore"):
-                is_total = len(array) > 2 and np.allclose(array[:-1].sum(axis=0), array[-1], rtol=1e-2, atol=0)
-            if is_total:
+            if _ends_in_totals(array.T if kind == "column" else array):
                 raise DataError(
                     f"{file}:{line}: the last {kind}, {quote(unquoted(title))}, is the sum of the others. "
                     f"Delete it, or if it is a value, put it before another {kind}"
                 )
+
+
+def _ends_in_totals(array: Floats) -> bool:
+    with np.errstate(all="ignore"):
+        return len(array) > 2 and np.allclose(array[:-1].sum(axis=0), array[-1], rtol=1e-2, atol=0)
 
 
 def _grid_weights(grid: Grid, sheet: Sheet, axes: int, is_log: bool) -> list[Any]:
