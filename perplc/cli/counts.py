@@ -7,17 +7,15 @@ import math
 from typing import Any, NamedTuple
 
 from perplc.api.kernel import Kernel
-from perplc.batching.chunks import cut, settle_backend
-from perplc.batching.expectation import COUNTS, expect
-from perplc.batching.workers import workers_of
+from perplc.batching.expectation import summed_counts
 from perplc.cli import arguments, cases, corpora, flags, output, terminal
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
+from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.formats.view import view_of
 from perplc.queries.calls.call import Call
-from perplc.queries.gradients import totals
 from perplc.support.progress import Progress
 from perplc_runtime.support.errors import PerplError, QueryError
 
@@ -82,18 +80,15 @@ def run(options: argparse.Namespace) -> int:
 
 def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
     given = cases.query_arguments(model, case, options)
-    (chunk,) = cut(model, COUNTS, {name: [each] for name, each in case.values.items()}, values=[value])
-    names = model.parameters if options.counts else ()
-    (log_weight,), blocks = totals(
-        model, chunk.calls, chunk.value, names, options.threads, model.backend, as_counts=True
-    )
+    call = Batch.single(model, dict(case.values))
+    (log_weight,), counts = summed_counts(model, call, value, options.threads, None, model.backend)
     if log_weight == -math.inf:
         raise QueryError(f"there is no derivation{' for this input' * bool(model.inputs)}: the weight is 0")
     reports = [_number("log weight", log_weight)]
     if options.entropy:
         reports.append(_number("entropy", Kernel(model).entropy(value, **given)))
     if options.counts:
-        reports.append(_tables(model, _as_tables(model, blocks), "counts", "count", options.json))
+        reports.append(_tables(model, _bound_tables(call.model, counts), "counts", "count", options.json))
     if options.grad:
         reports.append(_tables(model, Kernel(model).grad(value, **given), "grad", "derivative", options.json))
     if options.marginals:
@@ -104,11 +99,10 @@ def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -
 
 def _print_total(model: Model, value: Any, options: argparse.Namespace) -> int:
     corpus = corpora.read_whole(options, model)
-    chunks = cut(model, COUNTS, corpus.columns, values=[value] * len(corpus.places))
-    backend = settle_backend(model, COUNTS, chunks, model.backend)
+    batch = Batch.of(model, corpus.columns, len(corpus.places))
     with arguments.cluster(options) as pool, Progress("inputs", len(corpus.places)) as progress:
-        found = expect(model, chunks, model.parameters, workers_of(pool), options.threads, backend, progress.advance)
-    logs = found.log_weights.tolist()
+        found, counts = summed_counts(model, batch, value, options.threads, pool, model.backend, progress.advance)
+    logs = found.tolist()
     skipped = [place for place, log in enumerate(logs) if log == -math.inf]
     if logs and len(skipped) == len(logs):
         raise QueryError("there is no derivation: every input has weight 0")
@@ -117,16 +111,14 @@ def _print_total(model: Model, value: Any, options: argparse.Namespace) -> int:
         _number("log weight", math.fsum(log for log in logs if log > -math.inf)),
         _number("inputs", len(logs)),
         _number("skipped", len(skipped)),
-        _tables(model, _as_tables(model, found.counts), "counts", "count", options.json),
+        _tables(batch.model, _bound_tables(batch.model, counts), "counts", "count", options.json),
     ]
     _print(Case("", "", "", {}, PerplError()), reports, options.json)
     return corpus.status
 
 
-def _as_tables(model: Model, blocks: dict[str, Any]) -> dict[str, Any]:
-    return view_of(model.program.origin.notes).tables(
-        {name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()}
-    )
+def _bound_tables(model: Model, tables: dict[str, Any]) -> dict[str, Any]:
+    return view_of(model.program.origin.notes).tables({name: tables[name] for name in model.resolved.blocks})
 
 
 def _number(name: str, number: float) -> Report:

@@ -4,22 +4,30 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import warnings
 from typing import Any
+
+import numpy as np
 
 from perplc.api.kernel import Kernel, model_of
 from perplc.cli import arguments, corpora, flags
 from perplc.cli.destinations import destinations
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.main import UsageError
+from perplc.engine.batch import Batch
 from perplc.engine.model import Model
-from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters
+from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters, named_parameters
+from perplc.training.starts import collecting_types, vocabulary_types, with_tables_for
+from perplc_runtime.binding.bindings import MissingExtern
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import file_name, read_lines
+from perplc_runtime.values.logs import Log
 
 EXAMPLES = """
 perplc fit english.pcfg --corpus w=sentences.txt -o trained.pcfg
 perplc fit cfg.ppl --param rule=rules.tsv --param start=S --corpus w=sentences.txt --learn rule -o rule=trained.tsv
+perplc fit hmm.ppl --type State=45 --random start,step,emit --restarts 5 --corpus w=text.txt -o trained/
 perplc fit hmm.kernel --corpus w=text.txt --iterations 200 --tolerance 0.01 --checkpoint run.checkpoint -o trained/
 perplc fit hmm.kernel --corpus w=text.txt --scheduler tcp://head:8786 -o trained.kernel
 """
@@ -36,12 +44,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]FILE",
         help="one table; or FILE.kernel, or FOLDER/, for the whole model (default: print the learned tables)",
     )
-    group.add_argument("--learn", action="append", metavar="NAME[,NAME]", help="default: every parameter")
+    group.add_argument("--learn", action="append", metavar="NAME[,NAME]", help="default: every table that is bound")
     group.add_argument("-n", "--iterations", type=flags.positive_integer, default=10, metavar="N", help="default: 10")
     group.add_argument(
         "--tolerance", type=flags.amount, metavar="X", help="stop once the log likelihood changes by at most X"
     )
     group.add_argument("--smoothing", type=flags.amount, default=0.0, metavar="X", help="add X to each count")
+    group.add_argument(
+        "--random",
+        action="append",
+        metavar="NAME[,NAME]",
+        help="start these tables at random; an open type that is not given is then the corpus's vocabulary",
+    )
+    group.add_argument("--seed", type=flags.whole_number, default=0, metavar="N", help="for --random (default: 0)")
+    group.add_argument(
+        "--restarts", type=flags.positive_integer, default=1, metavar="N", help="keep the best of N random starts"
+    )
     group.add_argument("--checkpoint", metavar="FILE", help="written after each iteration; resumed from if it exists")
     results = group.add_mutually_exclusive_group()
     results.add_argument("--value", metavar="TEXT", help="the result that every input had (default: any)")
@@ -54,12 +72,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    model = arguments.load_model(options)
-    names = options.learn and [flags.argument_text(name.strip()) for each in options.learn for name in each.split(",")]
-    learned = learned_parameters(model, names)
+    if options.restarts > 1 and not options.random:
+        raise UsageError("--restarts needs --random, or every start would be the same")
+    model = arguments.load_model(options, complete=not options.random)
+    drawn = named_parameters(model, _names(options.random) or (), "random")
+    if drawn:
+        corpus = _corpus(_before_vocabulary(model, drawn, options), options)
+        model = with_tables_for(model, drawn, corpus.columns)
+    per_row = model.table_names.intersection(dict(options.corpus))
+    learned = learned_parameters(model, _names(options.learn), per_row)
     outputs = destinations(options, model, learned)
-    corpus, values = _observations(model, options)
-    log = _Log(options.json)
+    corpus, values = _observations(model, corpus if drawn else _corpus(model, options), options)
+    log = _Log(options.json, options.restarts)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
         fitted = fit(
             Kernel(model),
@@ -70,27 +94,56 @@ def run(options: argparse.Namespace) -> int:
             values=values,
             tolerance=options.tolerance,
             smoothing=options.smoothing,
+            random=drawn,
+            seed=options.seed,
+            restarts=options.restarts,
             checkpoint=options.checkpoint,
             callback=log.show,
             threads=options.threads,
         )
     for path, write in outputs:
         write(fitted.model, path)
-    log.show(fitted)
+    log.finish(fitted)
     corpus.warn_of_zeros(fitted.skipped)
-    _print_end(fitted, not outputs, options.json)
+    _print_end(fitted, not outputs, options)
     return corpus.status
 
 
-def _observations(model: Model, options: argparse.Namespace) -> tuple[corpora.Corpus, list[Any]]:
-    """The inputs, and the result that each is conditioned on."""
-    corpus = corpora.read_whole(options, model)
+def _names(flag: list[str] | None) -> list[str] | None:
+    return flag and [flags.argument_text(name.strip()) for each in flag for name in each.split(",")]
+
+
+def _before_vocabulary(model: Model, drawn: tuple[str, ...], options: argparse.Namespace) -> Model:
+    """A model to read the corpus with: it takes any word where the corpus is to give the vocabulary."""
+    corpora = dict(options.corpus)
+    for name in set(model.parameters).difference(model.resolved.bindings.tables, drawn, corpora):
+        raise MissingExtern(f"the parameter `{name}` is not given; add --param {name}=FILE or --random {name}")
+    if not (names := vocabulary_types(model, corpora)):
+        return model if model.table_names & corpora.keys() else with_tables_for(model, drawn, {})
+    if options.unknown is not None or options.ambiguous or model.table_names & corpora.keys():
+        raise UsageError(f"--unknown, --ambiguous and a corpus of tables need the words: add --type {names[0]}=FILE")
+    resolved = model.resolved._replace(types=collecting_types(model, names), missing=())
+    return Model(model.program, resolved, model.backend)
+
+
+def _corpus(model: Model, options: argparse.Namespace) -> corpora.Corpus:
+    corpus = corpora.read_whole(options, model, options.values if options.corpus else None)
     if corpus.status and not corpus.places:
         raise DataError("there is nothing to train on: no line of the corpus could be read")
+    return corpus
+
+
+def _observations(
+    model: Model, corpus: corpora.Corpus, options: argparse.Namespace
+) -> tuple[corpora.Corpus, list[Any]]:
+    """The inputs, and the result that each is conditioned on."""
+    model = Batch.of(model, corpus.columns).model if model.resolved.missing else model
     if options.values is None:
         if not model.inputs and options.value is None:
             raise UsageError("this program has no input, so give the results that it had with --values FILE")
         return corpus, [arguments.result_value(model, options.value)] * len(corpus.places)
+    if options.corpus:
+        return corpus, [arguments.result_value(model, text.strip(), place) for place, text in corpus.beside]
     name = file_name(options.values)
     lines = {
         f"{name}:{number}": line.strip() for number, line in enumerate(read_lines(options.values), 1) if line.strip()
@@ -98,48 +151,57 @@ def _observations(model: Model, options: argparse.Namespace) -> tuple[corpora.Co
     values = [arguments.result_value(model, text, place) for place, text in lines.items()]
     if not values:
         raise DataError(f"there is nothing to train on: {name} is empty")
-    if not options.corpus:
-        return corpora.Corpus(
-            {each: column * len(values) for each, column in corpus.columns.items()}, [*lines], 0
-        ), values
-    if corpus.status:
-        raise DataError(f"with lines of the corpus left out, {name} no longer has a result for each")
-    if len(values) != len(corpus.places):
-        raise DataError(f"the corpus has {len(corpus.places):,} inputs, but {name} has {len(values):,} results")
-    return corpus, values
+    return corpora.Corpus({each: column * len(values) for each, column in corpus.columns.items()}, [*lines], 0), values
 
 
 class _Log:
     """Prints each iteration once, with those that a checkpoint already had."""
 
-    def __init__(self, as_json: bool) -> None:
-        self.as_json, self.shown = as_json, 0
+    def __init__(self, as_json: bool, restarts: int) -> None:
+        self.as_json, self.has_restarts = as_json, restarts > 1
+        self.shown: dict[int, int] = {}
+
+    def finish(self, fitted: Fitted) -> None:
+        """A checkpoint may have held all of the best restart."""
+        if fitted.restart not in self.shown:
+            self.show(fitted)
 
     def show(self, fitted: Fitted) -> None:
-        history = fitted.log_likelihoods
-        if not self.shown and not self.as_json:
-            print(f"{'iteration':11}{'log likelihood':20}change")
-        for number in range(self.shown, len(history)):
+        history, restart = fitted.log_likelihoods, fitted.restart
+        label = {"restart": restart + 1} if self.has_restarts else {}
+        if restart not in self.shown and not self.as_json:
+            print(f"restart {restart + 1}\n" * self.has_restarts + f"{'iteration':11}{'log likelihood':20}change")
+        for number in range(self.shown.get(restart, 0), len(history)):
             if self.as_json:
-                line = json.dumps({"iteration": number + 1, "log_likelihood": history[number]})
+                line = json.dumps(label | {"iteration": number + 1, "log_likelihood": history[number]})
             else:
                 change = f"{history[number] - history[number - 1]:+.6g}" if number else ""
                 line = f"{number + 1:<11}{history[number]:<19.12g} {change}".rstrip()
             print(line, flush=True)
-        self.shown = len(history)
+        self.shown[restart] = len(history)
 
 
-def _print_end(fitted: Fitted, with_tables: bool, as_json: bool) -> None:
-    tables = {name: fitted.tables[name] for name in fitted.learned if with_tables}
-    if as_json:
+def _weights(table: Any) -> Any:
+    """A `Log` is printed as weights, like any other table."""
+    if not isinstance(table, Log):
+        return table
+    logs = table.table
+    return {key: math.exp(log) for key, log in logs.items()} if isinstance(logs, dict) else np.exp(logs)
+
+
+def _print_end(fitted: Fitted, with_tables: bool, options: argparse.Namespace) -> None:
+    tables = {name: _weights(fitted.tables[name]) for name in fitted.learned if with_tables}
+    if options.json:
         summary = {
             "log_likelihoods": fitted.log_likelihoods,
             "converged": fitted.converged,
             "skipped": len(fitted.skipped),
-        }
+        } | ({"restart": fitted.restart + 1} if options.restarts > 1 else {})
         weights = {"weights": json_entries(model_of(fitted.model), tables, "weight")} if with_tables else {}
         print(json.dumps(summary | weights))
         return
+    if options.restarts > 1:
+        print(f"kept restart {fitted.restart + 1}")
     if fitted.converged:
         print("converged")
     if with_tables:

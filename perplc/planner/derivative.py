@@ -8,14 +8,15 @@ The new plan has two more kinds of given tensor, whose `variant` is the tensor t
 adjoint of an output. A `MASK` has the entries of a large static tensor whose derivative is wanted, which keeps the
 adjoint of a sparse table sparse.
 
+Each call has its own adjoint for a row table.
+
 A given tensor with positions is a *probe*: it is 1 everywhere, and is there only to be differentiated by.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from fractions import Fraction
 
 from perplc.planner.equations import assign_stages, groups, prune
 from perplc.planner.hoisting import hoist_static_work
@@ -24,17 +25,22 @@ from perplc.planner.position_axes import drop_unused_positions
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import find_supports
 from perplc.planner.terms import tidy
-from perplc_ir.plan import MASK, SEED, Access, Entries, Given, Plan, Solve, Tensor, Term, returned_tensors
+from perplc_ir.plan import MASK, SEED, Access, Given, Plan, Solve, Tensor, Term, returned_tensors
 
 
 def differentiate(plan: Plan, is_wanted: Callable[[Tensor], bool]) -> Plan:
     """The gradient of the outputs, weighted by their seeds, with respect to the source tensors that are wanted."""
     plan = prune(plan)
+    return gradient_plan(plan, {output.tensor: output.tensor for output in plan.outputs}, is_wanted)
+
+
+def gradient_plan(plan: Plan, seeded: Mapping[int, int], is_wanted: Callable[[Tensor], bool]) -> Plan:
+    """The seed of each output goes to the tensor `seeded[output]`, which has its shape."""
     assert not any(output.positions or output.unfolds for output in plan.outputs), "the result must be finite"
-    adjoints = _Adjoints(plan, _active(plan, is_wanted))
-    for output in plan.outputs:
-        if output.tensor in adjoints.active:
-            adjoints.copy(adjoints.given(SEED, output.tensor), output.tensor)
+    adjoints = _Adjoints(plan, dependents(plan, is_wanted))
+    for output, number in seeded.items():
+        if number in adjoints.active:
+            adjoints.copy(adjoints.given(SEED, output), number)
     for term in plan.equations:
         for place, operand in enumerate(term.operands):
             if operand.tensor in adjoints.active:
@@ -72,22 +78,7 @@ def _without_probes(plan: Plan, forward: int) -> Plan:
     return replace(plan, tensors=assign_stages(plan).tensors[:forward] + plan.tensors[forward:])
 
 
-def weights_as_tables(plan: Plan) -> Plan:
-    """Make each term's weight a table of one entry, so that it has a derivative too."""
-    tensors = list(plan.tensors)
-    numbers: dict[Fraction | float, int] = {}
-    terms = []
-    for term in plan.equations:
-        if term.weight != 1:
-            if term.weight not in numbers:
-                numbers[term.weight] = len(tensors)
-                tensors.append(Tensor("factor", (), (), "constant", Entries((), (term.weight,)), span=term.span))
-            term = replace(term, operands=(*term.operands, Access(numbers[term.weight])), weight=Fraction(1))
-        terms.append(term)
-    return assign_stages(replace(plan, tensors=tuple(tensors), equations=tuple(terms)))
-
-
-def _active(plan: Plan, is_wanted: Callable[[Tensor], bool]) -> set[int]:
+def dependents(plan: Plan, is_wanted: Callable[[Tensor], bool]) -> set[int]:
     """The tensors that depend on a wanted one."""
     active = {number for number, tensor in enumerate(plan.tensors) if tensor.source is not None and is_wanted(tensor)}
     for group in groups(plan.equations, returned_tensors(plan)):

@@ -7,41 +7,46 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from perplc.engine.batch import Batch
 from perplc.engine.program import PlanMaker, Program
-from perplc.engine.runner import Runner
+from perplc.engine.runner import Runner, check_backend
 from perplc.rewrites import conditioning
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import MASK, SEED, Given, Plan, Semiring, Solve, Term
 from perplc_runtime import static
 from perplc_runtime.binding.bindings import Resolved
-from perplc_runtime.binding.bound import Encoded
+from perplc_runtime.binding.bound import Accumulated, Accumulation, Encoded
+from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.outputs import Outputs
 from perplc_runtime.results.result import ALL, read_value
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.support.errors import QueryError
 from perplc_runtime.weights import wide
-from perplc_runtime.weights.table import Table
+from perplc_runtime.weights.table import Floats, Table
 from perplc_runtime.weights.wide import Wide
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model
 
-CALLS_AT_ONCE = 32
+INFINITE = "the total weight is infinite, so there is no posterior and no derivative"
 
 
 class Derivative(NamedTuple):
-    """A kind of derivative plan: `grammar` gives an FGG, and `plan` differentiates one with a finite result."""
+    """A kind of derivative plan: `grammar` gives an FGG, and `plan` differentiates one with a finite result.
+
+    `plan` is also told whether to optimize, and which parameters come with each row.
+    """
 
     name: str
     grammar: Callable[[Program], FGG]
-    plan: Callable[[FGG, bool], Plan]
+    plan: Callable[[FGG, bool, frozenset[str]], Plan]
 
     def maker(self, program: Program, has_value: bool) -> tuple[str, PlanMaker]:
         """The plan's name and how to make it. A result of recursive type is first summed over, or observed."""
@@ -53,17 +58,44 @@ class Derivative(NamedTuple):
 
             def differentiate() -> Plan:
                 grammar = self.grammar(program)
-                return self.plan(finite(grammar) if is_recursive else grammar, program.origin.optimize)
+                return self.plan(finite(grammar) if is_recursive else grammar, program.origin.optimize, program.per_row)
 
             return program.compilation.run("differentiate", verify, differentiate)
 
         return self.name + f" {finite.__name__}" * is_recursive, make
 
 
+def program_grammar(program: Program) -> FGG:
+    return program.compilation.fgg
+
+
+class Sums(NamedTuple):
+    """What the sweeps add up over some calls: each call's kept tensors, times its scale, over its weight.
+
+    `inverse` is the sum of those factors. It scales the seeds of the outputs that are static.
+    """
+
+    kept: Mapping[int, Table]
+    inverse: Wide
+
+    def scaled(self, factor: float) -> Sums:
+        scale = math.frexp(factor)
+        return Sums({n: _scaled(table, scale) for n, table in self.kept.items()}, wide.multiply(self.inverse, scale))
+
+    def plus(self, other: Sums) -> Sums:
+        kept = {**self.kept, **other.kept}
+        for number in self.kept.keys() & other.kept.keys():
+            kept[number] = algebra.total(kept[number].shape, [self.kept[number], other.kept[number]], SUM)
+        return Sums(kept, wide.add(self.inverse, other.inverse))
+
+
+NOTHING = Sums({}, wide.ZERO)
+
+
 class Gradient(NamedTuple):
     """`adjoints` is by source tensor, and leaves out those that are zero. A call of weight 0 adds nothing to them."""
 
-    weights: list[Wide]
+    log_weights: Floats
     adjoints: dict[int, Table]
 
 
@@ -75,23 +107,21 @@ class Differentiator(Runner):
         super().__init__(model.program, model.resolved, *derivative.maker(model.program, value is not ALL))
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
-        plan, sizes = self.plan, resolved.types.sizes
+        plan, sizes = self.plan, self.sizes
         outputs = Outputs(plan, {}, resolved.types)
         self.place = None if self.value is ALL else read_value(self.value, outputs, outputs.place)
-        sources = {n: t.source for n, t in enumerate(plan.tensors) if isinstance(t.source, Given)}
+        sources = {
+            n: t.source for n, t in enumerate(plan.tensors) if isinstance(t.source, Given) and t.stage != "input"
+        }
         given = {}
         for number, source in sources.items():
             shape = static.shape_of(plan.tensors[number].sizes, sizes)
-            if source.parameter in resolved.blocks:
-                given[number] = resolved.blocks[source.parameter][source.variant]
-            elif source.parameter == SEED and self.value is not ALL:
+            if source.parameter == SEED and self.value is not ALL:
                 if self.place is not None and self.place[0] == source.variant:
-                    given[number] = Table(
-                        shape, np.ones(1), 0, np.array([self.place[1]], np.int64).reshape(1, len(shape))
-                    )
+                    place = np.array([self.place[1]], np.int64).reshape(1, len(shape))
+                    given[number] = Table(shape, np.ones(1), 0, place)
             elif source.parameter != MASK:
-                # A seed for all values, or a probe.
-                given[number] = Table(shape, np.broadcast_to(1.0, shape))
+                given[number] = self.given_table(source, shape, resolved)
         tables = patterns = self.program.static_tables(plan, sizes, given)
         masks = {number: source.variant for number, source in sources.items() if source.parameter == MASK}
         if self.at_zeros and masks and not all(table.mantissas.all() for table in given.values()):
@@ -100,35 +130,45 @@ class Differentiator(Runner):
             patterns = static.evaluate(replace(plan, groups=solves), sizes, stored, "max")
         return tables | {number: algebra.pattern(patterns[about], SUM) for number, about in masks.items()}
 
-    def gradient(
-        self, calls: Sequence[Encoded], threads: int | None, backend: str, scales: Sequence[float] | None = None
-    ) -> Gradient:
-        """With `scales`, which are positive, each call's log weight counts that many times."""
-        plan = self.plan
-        weights: list[Wide] = []
-        sums: dict[int, Table] = {}
-        inverse = wide.ZERO
-        for start in range(0, len(calls), CALLS_AT_ONCE):
-            parts: dict[int, list[Table]] = {number: [table] for number, table in sums.items()}
-            for tables in self.run(calls[start : start + CALLS_AT_ONCE], threads, backend):
-                weight = self.outputs.total(tables) if self.value is ALL else self.outputs.weight_at(tables, self.place)
-                weights.append(weight)
-                if weight[0] == math.inf:
-                    raise QueryError("the total weight is infinite, so there is no posterior and no derivative")
-                if weight[0]:
-                    scale = wide.ONE if scales is None else math.frexp(scales[len(weights) - 1])
-                    inverse = wide.add(inverse, share := wide.divide(scale, weight))
-                    for number in tables.keys() & plan.kept:
-                        parts.setdefault(number, []).append(_scaled(tables[number], share))
-            sums = {
-                n: part[0] if len(part) == 1 else algebra.total(part[0].shape, part, SUM) for n, part in parts.items()
-            }
-        return Gradient(weights, self._finish(sums, inverse))
+    def given_table(self, source: Given, shape: tuple[int, ...], resolved: Resolved) -> Table:
+        """A block of a parameter. Anything else is a probe, or the seed for all values, and is 1 everywhere."""
+        if source.parameter in resolved.blocks:
+            return resolved.blocks[source.parameter][source.variant]
+        return Table(shape, np.broadcast_to(1.0, shape))
 
-    def _finish(self, sums: dict[int, Table], inverse: Wide) -> dict[int, Table]:
-        """`inverse` is the sum of the calls' inverse weights, which scales the seeds of outputs that are static."""
+    def calls(self, batch: Batch, value: Any, extra: Mapping[str, Any] | None = None) -> Sequence[Encoded]:
+        """The rows of a batch, all with this result value, and with any more columns that the plan reads."""
+        observed = {conditioning.VALUE: [value] * len(batch)} if conditioning.VALUE in self.encode.names else {}
+        return batch.calls(self.encode, {**observed, **(extra or {})})
+
+    def sweep(
+        self, calls: Sequence[Encoded], threads: int | None, backend: str, how: Accumulation | None = None
+    ) -> tuple[Table, Sums]:
+        """The calls' weights, and their sums. `how` needs no `place`."""
+        how = (how or Accumulation())._replace(place=self.place)
+        check_backend(backend)
+        if not len(calls) or (self.value is not ALL and self.place is None):
+            return Table((len(calls),), np.zeros(len(calls))), NOTHING
+        found = self.accumulate(calls, threads, backend, how)
+        kept = {number: algebra.settle(table, SUM) for number, table in found.sums.items()}
+        inverse = _sum_of_inverses(found, how.scales) if self._finish_tables[1] else wide.ZERO
+        return Table((len(calls),), found.mantissas, found.exponents), Sums(kept, inverse)
+
+    def gradient_of(self, tables: dict[int, Table]) -> Gradient:
+        """The gradient of one call, from what `run` gave for it. The adjoints of probes keep their positions."""
+        weight = self.outputs.total(tables) if self.value is ALL else self.outputs.weight_at(tables, self.place)
+        if weight[0] == math.inf:
+            raise QueryError(INFINITE)
+        if not weight[0]:
+            return Gradient(np.array([-math.inf]), {})
+        inverse = wide.divide(wide.ONE, weight)
+        kept = {number: _scaled(tables[number], inverse) for number in tables.keys() & self.plan.kept}
+        return Gradient(np.array([wide.to_log(weight)]), self.finish(Sums(kept, inverse)))
+
+    def finish(self, sums: Sums) -> dict[int, Table]:
+        """The adjoint of each source tensor but the row tables. One that is zero may be left out."""
         plan, (settled, seeds) = self.plan, self._finish_tables
-        tables = settled | sums | {number: _scaled(settled[number], inverse) for number in seeds}
+        tables = {**settled, **sums.kept, **{number: _scaled(settled[number], sums.inverse) for number in seeds}}
         for group in plan.finish:
             unknown = set(group.tensors)
             terms = [t for t in group.terms if all(n in unknown or tables[n].mantissas.size for n, *_ in t.operands)]
@@ -152,6 +192,14 @@ class Differentiator(Runner):
             elif tensor.stage == "input":
                 tables[number] = algebra.zeros(static.shape_of(tensor.sizes, self.bound.sizes), SUM)
         return tables, seeds
+
+
+def _sum_of_inverses(found: Accumulated, scales: Floats | None) -> Wide:
+    counted = (found.mantissas > 0) & (found.mantissas < math.inf)
+    mantissas, shifts = np.frexp(found.mantissas[counted])
+    shares = SUM.settle((1.0 if scales is None else scales[counted]) / mantissas, -found.exponents[counted] - shifts)
+    total = SUM.reduce(shares, (0,))
+    return wide.multiply((1.0, int(total.exponents)), math.frexp(float(total.mantissas)))
 
 
 def _is_copy(term: Term) -> bool:
@@ -180,19 +228,47 @@ def differentiator(model: Model, derivative: Derivative, value: Any, at_zeros: b
     return found
 
 
+def single_call(model: Model, inputs: dict[str, Any]) -> tuple[Batch, int | None, str]:
+    """One call as a batch, and its `threads` and `backend`, which are keywords unless inputs have those names."""
+    names = [each.name for each in model.interface.inputs]
+    threads = None if "threads" in names else inputs.pop("threads", None)
+    backend = model.backend if "backend" in names else inputs.pop("backend", model.backend)
+    return Batch.single(model, inputs), threads, backend
+
+
+def require_finite(derivatives: Floats, subject: str) -> None:
+    if np.max(derivatives, initial=0.0) == math.inf:
+        raise QueryError(
+            f"the derivative by {subject} is infinite: the model is at a critical point, "
+            "where the expected size of a derivation is infinite and any more weight would make the total diverge"
+        )
+
+
+def require_finite_weights(log_weights: Floats) -> None:
+    for row in np.flatnonzero(log_weights == math.inf)[:1].tolist():
+        raise BadRow(row, QueryError(INFINITE))
+
+
+def require_derivation(model: Model, value: Any, log_weights: Iterable[float]) -> None:
+    """One call's weight must not be 0."""
+    if -math.inf in log_weights:
+        subject = "this input" if model.inputs else "this program"
+        raise QueryError(f"there is no derivation for {subject}{'' if value is ALL else ' and value'}: its weight is 0")
+
+
 def encode(runner: Differentiator, value: Any, inputs: Mapping[str, Any]) -> Encoded:
     is_observed = conditioning.VALUE in runner.encode.names
     return runner.encode({**inputs, conditioning.VALUE: value} if is_observed else inputs)
 
 
 def single_gradient(
-    model: Model, derivative: Derivative, value: Any, inputs: dict[str, Any], at_zeros: bool = False
+    model: Model, derivative: Derivative, value: Any, inputs: dict[str, Any]
 ) -> tuple[Differentiator, Gradient]:
-    """The gradient for one call, whose `inputs` may also have `threads` and `backend`."""
-    runner = differentiator(model, derivative, value, at_zeros)
+    """The gradient by the probes for one call, whose `inputs` may also have `threads` and `backend`."""
+    model, inputs = model.for_call(inputs)
+    runner = differentiator(model, derivative, value, at_zeros=False)
     threads, backend = runner.take_options(inputs, model.backend)
-    found = runner.gradient([encode(runner, value, inputs)], threads, backend)
-    if not found.weights[0][0]:
-        subject = "this input" if model.inputs else "this program"
-        raise QueryError(f"there is no derivation for {subject}{'' if value is ALL else ' and value'}: its weight is 0")
+    (tables,) = runner.run([encode(runner, value, inputs)], threads, backend)
+    found = runner.gradient_of(tables)
+    require_derivation(model, value, found.log_weights)
     return runner, found

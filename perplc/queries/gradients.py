@@ -1,147 +1,160 @@
-"""Gradients, expected counts and entropy: three readings of one derivative.
+"""Gradients and expected counts, which are two readings of one derivative.
 
-An entry's expected count is its weight times the derivative of the log weight by it. The log weight of a derivation is
-the sum of the logs of the entries that it uses, so the entropy is log Z less the counts times those logs.
+An entry's expected count is its weight times the derivative of the log weight by it. That is also the derivative by the
+entry's logarithm, so it is the gradient of a `Log`.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from perplc.engine.batch import Batch
 from perplc.engine.program import Program
-from perplc.queries.adjoints import Derivative, Differentiator, Gradient, differentiator, single_gradient
+from perplc.queries import tangents
+from perplc.queries.adjoints import (
+    Derivative,
+    Differentiator,
+    differentiator,
+    program_grammar,
+    require_derivation,
+    require_finite,
+    require_finite_weights,
+    single_call,
+)
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import Entries, Given, Plan
-from perplc_runtime.binding.bound import Encoded
+from perplc_ir.plan import Given, Plan, Tensor
+from perplc_runtime.binding.bound import Accumulation, Encoded
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM, Weights
-from perplc_runtime.support.errors import QueryError
-from perplc_runtime.weights import wide
-from perplc_runtime.weights.table import Floats, Table
+from perplc_runtime.support.errors import DataError
+from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model
 
-Blocks = dict[str, list[Floats]]
-"""For each parameter, an array like the mantissas of each of its blocks in `Resolved.blocks`."""
+
+def _by(name: str, rows: Collection[str] | None, with_bound: bool) -> Derivative:
+    def is_wanted(tensor: Tensor) -> bool:
+        if not isinstance(tensor.source, Given):
+            return False
+        return with_bound if tensor.stage != "input" else rows is None or tensor.source.parameter in rows
+
+    def plan(grammar: FGG, optimize: bool, per_row: frozenset[str]) -> Plan:
+        from perplc.planner import make_plan
+        from perplc.planner.derivative import differentiate
+
+        return differentiate(make_plan(grammar, optimize=optimize, per_row=per_row), is_wanted)
+
+    return Derivative(name, program_grammar, plan)
 
 
-def _grammar(program: Program) -> FGG:
-    return program.compilation.fgg
+BY_PARAMETERS = _by("gradient", None, with_bound=True)
 
 
-def _by_parameters(grammar: FGG, optimize: bool) -> Plan:
-    from perplc.planner import make_plan
-    from perplc.planner.derivative import differentiate
-
-    return differentiate(make_plan(grammar, optimize=optimize), lambda tensor: isinstance(tensor.source, Given))
-
-
-def _by_every_weight(grammar: FGG, optimize: bool) -> Plan:
-    from perplc.planner import to_equations
-    from perplc.planner.derivative import differentiate, weights_as_tables
-
-    return differentiate(weights_as_tables(to_equations(grammar, optimize=optimize)), lambda tensor: True)
-
-
-BY_PARAMETERS = Derivative("gradient", _grammar, _by_parameters)
-BY_EVERY_WEIGHT = Derivative("entropy", _grammar, _by_every_weight)
+def gradient_runner(model: Model, names: Collection[str], value: Any, at_zeros: bool) -> Differentiator:
+    """A derivative by at least these parameters. It leaves out the other row tables, and the bound ones if it can."""
+    rows = model.program.per_row.intersection(names)
+    with_bound = len(rows) < len(names)
+    if rows == model.program.per_row and (with_bound or not model.resolved.blocks):
+        derivative = BY_PARAMETERS
+    else:
+        derivative = _by(f"gradient by {' '.join(sorted(rows))}{' and what is bound' * with_bound}", rows, with_bound)
+    return differentiator(model, derivative, value, at_zeros and with_bound)
 
 
 def build(program: Program) -> None:
-    """Make the plans and the native code of all three queries."""
-    for derivative in (BY_PARAMETERS, BY_EVERY_WEIGHT):
+    """Make the plans and the native code of gradients, counts and entropy."""
+    for derivative in (BY_PARAMETERS, tangents.TOTAL, tangents.ALONG):
         name, make = derivative.maker(program, has_value=False)
         if program.plan(name, make).sweeps:
             program.code(name)
 
 
 def grad(model: Model, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
-    runner, found = single_gradient(model, BY_PARAMETERS, value, inputs, at_zeros=True)
-    return _as_tables(model, _blocks(model, runner, found, times_weight=False))
+    return _of_one_call(model, value, inputs, as_counts=False)
 
 
 def counts(model: Model, value: Any, inputs: dict[str, Any]) -> dict[str, Any]:
-    runner, found = single_gradient(model, BY_PARAMETERS, value, inputs)
-    return _as_tables(model, _blocks(model, runner, found, times_weight=True))
-
-
-class Totals(NamedTuple):
-    """Each input's log weight, and the sum of their counts or gradients. Inputs of weight 0 add nothing to that."""
-
-    log_weights: list[float]
-    blocks: Blocks
-
-
-def totals(
-    model: Model,
-    calls: Sequence[Encoded],
-    value: Any,
-    names: Iterable[str],
-    threads: int | None,
-    backend: str,
-    *,
-    as_counts: bool,
-    scales: Sequence[float] | None = None,
-) -> Totals:
-    """The expected counts of some parameters, or else their gradients, over many calls at once."""
-    runner = differentiator(model, BY_PARAMETERS, value, at_zeros=not as_counts)
-    found = runner.gradient(calls, threads, backend, scales)
-    return Totals([*map(wide.to_log, found.weights)], _blocks(model, runner, found, as_counts, names))
+    return _of_one_call(model, value, inputs, as_counts=True)
 
 
 def entropy(model: Model, value: Any, inputs: dict[str, Any]) -> float:
-    runner, found = single_gradient(model, BY_EVERY_WEIGHT, value, inputs)
-    terms = [wide.to_log(found.weights[0])]
-    for number, adjoint in found.adjoints.items():
-        tensor, table = runner.plan.tensors[number], runner.bound.tables[number]
-        if isinstance(entries := tensor.source, Entries):
-            # Two entries at one place are two derivations, so they must not be added up first.
-            places = np.array(entries.columns, np.int64).reshape(len(table.shape), len(entries.weights)).T
-            table = Table(table.shape, *SUM.numbers(entries.weights, entries.exponents), places)
-        uses = _read(adjoint, table, True, tensor.definition or tensor.name)
-        terms.append(-float(np.dot(uses[uses > 0], table.logs()[uses > 0])))
-    return max(math.fsum(terms), 0.0)
+    batch, threads, backend = single_call(model, inputs)
+    log_weights, entropies = tangents.entropies(batch, value, threads, backend)
+    require_derivation(model, value, log_weights)
+    return float(entropies[0])
 
 
-def _blocks(
-    model: Model, runner: Differentiator, found: Gradient, times_weight: bool, names: Iterable[str] | None = None
-) -> Blocks:
-    adjoints = {runner.plan.tensors[number].source: table for number, table in found.adjoints.items()}
+def _of_one_call(model: Model, value: Any, inputs: dict[str, Any], as_counts: bool) -> dict[str, Any]:
+    batch, threads, backend = single_call(model, inputs)
+    names = batch.model.parameters
+    runner = gradient_runner(batch.model, names, value, at_zeros=not as_counts)
+    calls = runner.calls(batch, value)
+    how, columns = row_adjoints(batch, runner, calls, names, as_counts)
+    with batch.naming_rows():
+        weights, sums = runner.sweep(calls, threads, backend, how)
+        require_finite_weights(log_weights := weights.logs())
+    require_derivation(model, value, log_weights)
+    own = {name: column[0] for name, column in columns.items()}
+    return as_tables(batch.model, runner, runner.finish(sums), own, as_counts)
+
+
+def row_adjoints(
+    batch: Batch,
+    runner: Differentiator,
+    calls: Sequence[Encoded],
+    names: Iterable[str],
+    as_counts: bool,
+    dtype: Any = np.float64,
+) -> tuple[Accumulation, dict[str, Any]]:
+    """Zeros in the form of each named column of tables, and how to have the calls' derivatives written there."""
+    rows = [name for name in names if name in batch.model.program.per_row]
+    for name in (name for name in rows if not as_counts and batch.columns[name].is_mixed):
+        raise DataError(f"a gradient needs every row of `{name}` to be a `Log`, or none")
+    into, columns = batch.zeros(runner.encode, calls, rows, dtype)
+    weighted = (number for name in rows if as_counts or batch.is_log(name) for number in runner.encode.tensors[name])
+    return Accumulation(into=into, times_weight=frozenset(weighted)), columns
+
+
+def as_tables(
+    model: Model, runner: Differentiator, adjoints: Mapping[int, Table], columns: Mapping[str, Any], as_counts: bool
+) -> dict[str, Any]:
+    """The derivative by each parameter, in the form that it was given in. `columns` has those of the row tables."""
+    for name, column in columns.items() if as_counts else ():
+        for array in column if isinstance(column, list) else [column]:
+            require_finite(array, f"`{name}`")
+    resolved = model.resolved
     return {
-        name: [
-            np.zeros(block.mantissas.shape)
-            if (adjoint := adjoints.get(Given(name, variant))) is None
-            else _read(adjoint, block, times_weight, name)
-            for variant, block in enumerate(model.resolved.blocks[name])
-        ]
-        for name in (model.resolved.blocks if names is None else names)
+        name: columns[name]
+        if name in columns
+        else resolved.like_table(name, [each.floats() for each in blocks_of(model, runner, adjoints, name, as_counts)])
+        for name in model.parameters
     }
 
 
-def _as_tables(model: Model, blocks: Mapping[str, Sequence[Floats]]) -> dict[str, Any]:
-    return {name: model.resolved.like_table(name, arrays) for name, arrays in blocks.items()}
-
-
-def _read(adjoint: Table, table: Table, times_weight: bool, name: str) -> Floats:
-    """The adjoint at each of a table's entries, or its product with them."""
-    values = _at_entries(adjoint, table)
-    if times_weight:
-        values = SUM.multiply(values, SUM.settle(table.mantissas, table.exponents))
-    require_finite(values.mantissas, f"`{name}`")
-    return Table(values.mantissas.shape, *values).floats()
-
-
-def require_finite(derivatives: Floats, subject: str) -> None:
-    if np.max(derivatives, initial=0.0) == math.inf:
-        raise QueryError(
-            f"the derivative by {subject} is infinite: the model is at a critical point, "
-            "where the expected size of a derivation is infinite and any more weight would make the total diverge"
-        )
+def blocks_of(
+    model: Model, runner: Differentiator, adjoints: Mapping[int, Table], name: str, as_counts: bool
+) -> list[Table]:
+    """The derivative by a bound table: for each of its blocks, a dense table in the shape of the block's mantissas."""
+    by_source = {runner.plan.tensors[number].source: table for number, table in adjoints.items()}
+    times_weight = as_counts or name in model.resolved.bindings.logs
+    found = []
+    for variant, block in enumerate(model.resolved.blocks[name]):
+        shape = block.mantissas.shape
+        if (adjoint := by_source.get(Given(name, variant))) is None:
+            found.append(Table(shape, np.zeros(shape)))
+            continue
+        places = adjoint.coordinates if block.coordinates is None and shape else None
+        values = _at_entries(adjoint, block) if places is None else algebra.weights(adjoint)
+        if times_weight:
+            own = algebra.weights(block if places is None else block.dense())
+            values = SUM.multiply(values, SUM.settle(*(own if places is None else own.take(tuple(places.T)))))
+        require_finite(values.mantissas, f"`{name}`")
+        found.append(Table(shape, *values, places).dense())
+    return found
 
 
 def _at_entries(adjoint: Table, table: Table) -> Weights:

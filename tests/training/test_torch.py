@@ -115,7 +115,7 @@ def test_any_strides_and_precision_and_edits_in_place(dtype):
     emit.zero_()
     found *= 2
     found.backward()
-    assert found.dtype == dtype
+    assert found.dtype == torch.promote_types(dtype, torch.float32)
     assert base.grad.T.numpy() == pytest.approx(2 * expected, rel=max(1e-12, torch.finfo(dtype).eps))
 
 
