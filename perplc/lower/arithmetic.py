@@ -76,7 +76,6 @@ class Arithmetic:
         return self.form(result)
 
     def range(self, low: Affine, high: Affine, span: Span) -> Affine:
-        """The first edge that it adds has the Int as its first argument."""
         width, drawn = high - low, self.fresh(span)
         if not width.terms and width.constant <= 0:
             raise Clash

@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from perplc_ir.core import Term
 from perplc_ir.domains import Domain, Node, Pattern
 from perplc_ir.fgg import Binder, Edge, Rule, Weight
 from perplc_ir.source import Span
@@ -16,23 +15,10 @@ class Clash(Exception):
     """The path has weight 0, so it gives no rule."""
 
 
-class Mark(NamedTuple):
-    """What a rule did at a term: its choice at an `Amb`, or its edge for a `Call`, `Lookup` or `InputNode`.
-
-    At a `range` it is an edge whose first argument is the Int that was drawn.
-    If the term is `outlined`, whatever its kind, then the number is that of the edge to its own nonterminal.
-    """
-
-    term: Term
-    number: int
-    outlined: bool = False
-
-
 class Checkpoint(NamedTuple):
     variables: int
     bindings: int
     edges: int
-    marks: int
     definitions: int
     binders: int
 
@@ -44,7 +30,6 @@ class Path:
         self.domains: list[Domain] = []
         self.bound: dict[int, Pattern] = {}
         self.edges: list[Edge] = []
-        self.marks: list[Mark] = []
         self.definitions: dict[int, Edge] = {}
         self.binders: list[tuple[Pattern, Binder]] = []
 
@@ -76,13 +61,12 @@ class Path:
             len(self.domains),
             len(self.bound),
             len(self.edges),
-            len(self.marks),
             len(self.definitions),
             len(self.binders),
         )
 
     def restore(self, checkpoint: Checkpoint) -> None:
-        del self.domains[checkpoint.variables :], self.edges[checkpoint.edges :], self.marks[checkpoint.marks :]
+        del self.domains[checkpoint.variables :], self.edges[checkpoint.edges :]
         for _ in range(len(self.bound) - checkpoint.bindings):
             self.bound.popitem()
         for _ in range(len(self.definitions) - checkpoint.definitions):

@@ -23,7 +23,7 @@ from typing import NamedTuple, assert_never
 from perplc.lower.arithmetic import Arithmetic, checked
 from perplc.lower.conditions import Conditions, Test, Way, comparison
 from perplc.lower.finite_types import FiniteTypes
-from perplc.lower.path import Clash, Mark, Path
+from perplc.lower.path import Clash, Path
 from perplc_ir import core, fgg
 from perplc_ir.affine import Affine
 from perplc_ir.core import Local, Program, Term, Type, fails
@@ -57,18 +57,7 @@ class Body(NamedTuple):
     term: Term
 
 
-class Translation(NamedTuple):
-    """`marks[k]` tells which way rule k goes through the program."""
-
-    grammar: FGG
-    marks: Sequence[tuple[Mark, ...]]
-
-
 def to_fgg(mufree: Program) -> FGG:
-    return translate(mufree).grammar
-
-
-def translate(mufree: Program) -> Translation:
     grammar = _Grammar(mufree)
     grammar.declare(Body(START, (), mufree.main), "", mufree.main.span)
     listed = grammar.types.listed()
@@ -77,8 +66,7 @@ def translate(mufree: Program) -> Translation:
     }
     while grammar.waiting:
         _Walk(grammar, grammar.waiting.popleft()).run()
-    finished = FGG(grammar.types.interface(), grammar.nonterminals, tuple(grammar.rules), START, unfolds)
-    return Translation(finished, grammar.marks)
+    return FGG(grammar.types.interface(), grammar.nonterminals, tuple(grammar.rules), START, unfolds)
 
 
 class _Grammar:
@@ -90,7 +78,6 @@ class _Grammar:
         self.facts, self.conditions = TypeFacts(program.datatypes), Conditions()
         self.nonterminals: dict[str, fgg.Nonterminal] = {}
         self.rules: list[fgg.Rule] = []
-        self.marks: list[tuple[Mark, ...]] = []
         self.waiting: deque[Body] = deque()
         self.labels: dict[str | Term, fgg.Call] = {}
 
@@ -177,7 +164,6 @@ class _Walk:
     def finish(self, value: Pattern, result: Pattern, span: Span) -> None:
         self.path.unify(result, value)
         self.grammar.rules.append(self.path.rule(self.body.name, self.arguments, self.weight, span))
-        self.grammar.marks.append(tuple(self.path.marks))
 
     def branch(self, choice: Choice, result: Pattern) -> None:
         scrutinee = self.scrutinee(choice)
@@ -279,7 +265,6 @@ class _Walk:
     def choose(self, choice: Choice, index: int, scrutinee: Pattern | None) -> Term:
         """Go into one option, and give its body."""
         if isinstance(choice, core.Amb):
-            self.path.marks.append(Mark(choice, index))
             return choice.alternatives[index]
         if isinstance(choice, core.Menu):
             return choice.components[index]
@@ -330,7 +315,6 @@ class _Walk:
                 label = (
                     self.grammar.call(term.definition) if isinstance(term, core.Call) else fgg.Factor(term.parameter)
                 )
-                self.path.marks.append(Mark(term, len(self.path.edges)))
                 return self.edge(label, arguments, term.type)
             case core.Tuple():
                 return Node(0, tuple([self.value(field) for field in term.fields]))
@@ -359,7 +343,6 @@ class _Walk:
                 return self.edge(fgg.Root(term.input), [], term.type)
             case core.InputNode():
                 position = self.value(term.position)
-                self.path.marks.append(Mark(term, len(self.path.edges)))
                 return self.edge(fgg.Unfold(term.input, term.kind, self.domain(term.type)), [position], term.type)
             case core.Fold() | core.Unfold() | core.Read() | core.Literal():
                 raise AssertionError("the program is not μ-free")
@@ -397,7 +380,6 @@ class _Walk:
             case ("*" | "div" | "mod") as operator, [left, right]:
                 return self.arithmetic.combine(operator, left, right, term.span)
             case "range", [low, high]:
-                self.path.marks.append(Mark(term, len(self.path.edges)))
                 return self.arithmetic.range(low, high, term.span)
         raise AssertionError("the term is not an Int")
 
@@ -418,7 +400,6 @@ class _Walk:
                 return self.outlined(choice)
 
     def outlined(self, term: Term) -> Pattern:
-        self.path.marks.append(Mark(term, len(self.path.edges), outlined=True))
         arguments = [self.values[local] for local in self.grammar.free.of(term)]
         return self.edge(self.grammar.outline(term, self.body.name), arguments, term.type)
 
