@@ -8,8 +8,10 @@ import re
 import traceback
 from dataclasses import replace
 
+import numpy as np
+
 import perplc
-from oracle.interpreter import Interpreter, OutOfSteps, size
+from oracle.interpreter import Interpreter, OutOfSteps, size, with_numbers
 from oracle.universe import to_python
 from perplc import lower, planner, syntax
 from perplc.api.kernel import model_of
@@ -24,7 +26,8 @@ MOST_ORDERS = 4
 EFFORT = 10
 MOST_SECONDS = 0.3
 STEPS = 40_000
-REFUSALS = "cannot be eliminated|infinitely many|cannot take scores|no input can be scores"
+REFUSALS = "cannot be eliminated|infinitely many|cannot take scores|no input can be scores|has no finite range"
+BAD_WEIGHT = "negative|undefined|divides by zero"
 
 
 class Fault(Exception):
@@ -43,6 +46,10 @@ class Refused(Exception):
     """The compiler may turn down a well-typed program, but only for a few reasons."""
 
 
+class BadWeight(Refused):
+    """A run met a weight that is negative or undefined."""
+
+
 @contextlib.contextmanager
 def attempt(way):
     try:
@@ -54,6 +61,8 @@ def attempt(way):
     except perplc.PerplError as error:
         if found := re.search(REFUSALS, str(error)):
             raise Refused(found[0]) from error
+        if re.search(BAD_WEIGHT, str(error).splitlines()[0]) and "weight" in str(error):
+            raise BadWeight("a bad weight") from error
         first = re.sub(r"`.*?`|\d+", "_", str(error).splitlines()[0])
         raise Fault(f"{way}: {type(error).__name__}: {first[:90]}", str(error)) from error
     except Exception as error:
@@ -65,13 +74,22 @@ def key_of(entry):
     return tuple(map(to_python, entry)) if entry[1:] else to_python(entry[0])
 
 
+def table_argument(table):
+    """An array if the table has a `Fin` axis, sometimes as logarithms; otherwise a mapping."""
+    if not any(isinstance(part, int) for entry in itertools.islice(table, 1) for part in entry):
+        return {key_of(entry): weight for entry, weight in table.items()}
+    array = np.array(list(table.values())).reshape([len(set(axis)) for axis in zip(*table)])
+    with np.errstate(divide="ignore"):
+        return perplc.Log(np.log(array)) if array.ndim % 2 else array
+
+
 def build(case, backend="numpy", **options):
-    tables = {name: {key_of(entry): weight for entry, weight in table.items()} for name, table in case.tables.items()}
+    tables = {name: table_argument(table) for name, table in case.tables.items()}
     return perplc.compile(case.source, backend, **options).bind(**case.names, **tables)
 
 
 def arguments(call):
-    return {name: to_python(value) for name, value in call.items()}
+    return {name: table_argument(each) if isinstance(each, dict) else to_python(each) for name, each in call.items()}
 
 
 def answers(model, case, **how):
@@ -79,8 +97,18 @@ def answers(model, case, **how):
 
 
 def is_affordable(model, call, seconds=MOST_SECONDS * 3):
-    runner = model_of(model).runner()
-    return numpy_seconds(runner.bound, runner.encode(arguments(call)).lengths) <= seconds
+    runner, encoded = _encoded(model, call)
+    return numpy_seconds(runner.bound, encoded.lengths) <= seconds
+
+
+def _encoded(model, call):
+    """The runner that serves a call, which depends on the tables that come with it, and the call as that takes it."""
+    split, inputs = model_of(model).for_call(arguments(call))
+    return split.runner(), split.runner().encode(inputs)
+
+
+def plan_for(model, case):
+    return model_of(model).for_call(arguments(case.calls[0]))[0].plan
 
 
 def agree(one, other, tolerance=TOLERANCE, slack=0):
@@ -109,6 +137,8 @@ def check(case, native=False, queries=(), variants=True):
                 case = replace(case, calls=case.calls[: case.short or 1])
                 seen.add("long input left out for its cost")
             expected = answers(model, case)
+    except BadWeight:
+        return {_bad_weight(case)}
     except Refused as reason:
         return {f"refused: {reason}"}
     seen |= {"answered", *(["nonzero"] * any(expected))}
@@ -119,7 +149,7 @@ def check(case, native=False, queries=(), variants=True):
     ways = [_audit(case, model, expected)]
     ways += [way(case, model, expected) for way in (_unoptimized, _other_orders, _as_literals) if variants]
     ways += [_natively(case, model, expected)] if native else []
-    for backend in ("numpy", "native") if native and model_of(model).plan.sweeps else ("numpy",):
+    for backend in ("numpy", "native") if native and plan_for(model, case).sweeps else ("numpy",):
         ways += [query(case, model, expected, backend) for query in queries]
     for way in ways:
         try:
@@ -129,9 +159,31 @@ def check(case, native=False, queries=(), variants=True):
     return seen
 
 
+def _bad_weight(case):
+    """Each short call that is refused for its weights must have a run that meets a bad one."""
+    program, label = syntax.parse(case.source, "case"), "bad weight: not confirmed"
+    for call in case.calls[: case.short]:
+        try:
+            with attempt("-O1"):
+                found = dict(build(case)(**arguments(call)).items())
+        except BadWeight:
+            interpreter = Interpreter(program, call, case.tables, 60, STEPS)
+            with contextlib.suppress(OutOfSteps):
+                bound = [run_deep(interpreter.next_round) for _ in range(12)][-1]
+                if any(map(math.isnan, bound.values())):
+                    label = "bad weight: confirmed"
+                elif not interpreter.was_cut and interpreter.is_steady():
+                    raise Fault("a bad weight that no run meets", f"on {arguments(call)}") from None
+        except Refused:
+            break
+        else:
+            run_deep(against_interpreter, program, case, call, found)
+    return label
+
+
 def against_interpreter(program, case, call, found, add=operator.add):
     """Raise the lower bounds until they meet the answer. They may not pass it, nor come to rest below it."""
-    least = max([4, *map(size, call.values())]) + 1
+    least = max([4, *(size(with_numbers(each)) for each in call.values() if not isinstance(each, dict))]) + 1
     steps, rests, bound = STEPS, [], {}
     for largest in (least, least + 2, least + 5, 2 * least + 10, 4 * least + 30):
         interpreter = Interpreter(program, call, case.tables, largest, steps, add)
@@ -139,6 +191,8 @@ def against_interpreter(program, case, call, found, add=operator.add):
             for _ in range(400):
                 bound = {to_python(value): weight for value, weight in interpreter.next_round().items()}
                 detail = f"on {arguments(call)}: {found}, but the interpreter has {bound}"
+                if any(map(math.isnan, bound.values())):
+                    raise Fault("a bad weight went unnoticed", detail)
                 if any(weight > found.get(value, 0) * (1 + TOLERANCE) for value, weight in bound.items()):
                     raise Fault("below the interpreter's lower bound", detail)
                 if interpreter.is_steady():
@@ -153,18 +207,24 @@ def against_interpreter(program, case, call, found, add=operator.add):
             raise Fault("above the interpreter's answer", detail)
         steps = interpreter.steps
         rests.append(bound)
-    if len(rests) == 5 and agree(rests[2], rests[4], 1e-13) and math.inf not in found.values():
+    # An Int may skip from a small value to one that is cut off.
+    if (
+        len(rests) == 5
+        and "Int" not in case.source
+        and agree(rests[2], rests[4], 1e-13)
+        and math.inf not in found.values()
+    ):
         raise Fault("above the interpreter's limit", detail)
     return "met" if agree(bound, found, 1e-4) and bound else "still rising"
 
 
 def _audit(case, model, expected):
-    plan = model_of(model).plan
+    plan = plan_for(model, case)
     with attempt("schedule"):
         plan_vetting.check_plan(plan)
         for call in case.calls[:3] if plan.sweeps else ():
-            encoded = model_of(model).runner().encode(arguments(call))
-            if math.prod(length + 1 for length in encoded.lengths) < 30:
+            encoded = _encoded(model, call)[1]
+            if math.prod(abs(length) + 1 for length in encoded.lengths) < 30:
                 plan_walk.check_cells(plan, encoded.lengths, dict(zip(read_columns(plan), encoded.columns)))
                 yield "schedule audited"
     if any(stage.knot for sweep in plan.sweeps for stage in sweep.stages):
@@ -205,12 +265,12 @@ def _as_literals(case, model, expected):
 
 
 def _natively(case, model, expected):
-    if not model_of(model).plan.sweeps:
+    if not plan_for(model, case).sweeps:
         return
     with attempt("native"):
         require_same("native", case, expected, answers(model, case, backend="native"))
         if case.calls[0]:
-            columns = {name: [to_python(call[name]) for call in case.calls] for name in case.calls[0]}
+            columns = {name: [arguments(call)[name] for call in case.calls] for name in case.calls[0]}
             batch = model.batch(columns, threads=2, backend="native")
             require_same("a native batch", case, expected, [dict(result.items()) for result in batch])
     yield "native"

@@ -7,7 +7,8 @@ Two things keep the work finite, and both only ever lose runs. A call that is al
 the round before (at first, nothing), and a call whose argument or result is larger than `largest` is cut off. So each
 round is a lower bound, the bounds rise to the answer, and a round that needed neither device is exact.
 
-A constructor's value is `(name, field, ...)`, and a tuple's has the name "".
+A constructor's value is `(name, field, ...)`, and a tuple's has the name "". A `Nat` and an `Int` are both Python
+integers, which is why nothing needs a type. A run that meets a negative or undefined weight goes on with weight NaN.
 """
 
 import functools
@@ -20,8 +21,10 @@ from perplc import syntax
 from perplc.syntax import prelude
 from perplc_ir import ast
 
-TRUE, FALSE, UNIT, NIL, ZERO = ("True",), ("False",), ("",), ("Nil",), ("Zero",)
+TRUE, FALSE, UNIT, NIL = ("True",), ("False",), ("",), ("Nil",)
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+COMPARISONS = {"!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+ON_INTS = {"div": 2, "mod": 2, "range": 2, "uniform": 2, "len": 1, "at": 2}
 
 
 class OutOfSteps(Exception):
@@ -51,6 +54,8 @@ class Again(NamedTuple):
 @functools.lru_cache(1 << 16)
 def size(value):
     match value:
+        case int():
+            return abs(value)
         case Waiting(_, captured):
             return 1 + sum(size(part) for _, part in captured)
         case Partial(function, arguments):
@@ -62,8 +67,20 @@ def size(value):
     return 1 + sum(map(size, value[1:]))
 
 
-def numeral(number):
-    return functools.reduce(lambda rest, _: ("Succ", rest), range(number), ZERO)
+def with_numbers(value):
+    """The value with an integer for each `Nat` that is spelled out."""
+    match value:
+        case int():
+            return value
+        case ("Zero",):
+            return 0
+        case ("Succ", less):
+            return 1 + with_numbers(less)
+    return (value[0], *map(with_numbers, value[1:]))
+
+
+def elements(value):
+    return [] if value == NIL else [value[1], *elements(value[2])]
 
 
 def chain(elements, rest=NIL):
@@ -78,11 +95,13 @@ def _prelude():
 class Interpreter:
     """`inputs` maps names to values, and `tables` maps names to `{(argument, ..., result): weight}`.
 
-    With `add=max` a value's weight is that of its heaviest run.
+    A table may be among the `inputs` too. With `add=max` a value's weight is that of its heaviest run.
     """
 
     def __init__(self, program, inputs=None, tables=None, largest=8, steps=100_000, add=operator.add):
-        self.main, self.inputs, self.tables = program.main, inputs or {}, tables or {}
+        given = (tables or {}) | (inputs or {})
+        self.main, self.tables = program.main, {name: each for name, each in given.items() if isinstance(each, dict)}
+        self.inputs = {name: with_numbers(value) for name, value in given.items() if name not in self.tables}
         self.largest, self.steps, self.add = largest, steps, add
         self.defines, self.fields = {}, {"False": 0, "True": 0, "Zero": 0, "Succ": 1}
         self.arities = {}
@@ -100,9 +119,24 @@ class Interpreter:
                 for each in constructors:
                     self.fields[each.name.text] = self.arities[each.name.text] = len(each.fields)
             case ast.Extern(name, type):
-                self.arities[name.text] = 0
+                axes = []
                 while isinstance(type, ast.FunctionType):
-                    self.arities[name.text], type = self.arities[name.text] + 1, type.result
+                    axes, type = [*axes, type.argument], type.result
+                self.arities[name.text] = len(axes)
+                for k, axis in enumerate([*axes, type] if name.text in self.tables else ()):
+                    if isinstance(axis, ast.NamedType) and axis.name.text == "Fin":
+                        extent = self._extent(axis.arguments[0])
+                        self.tables[name.text] = {e: w for e, w in self.tables[name.text].items() if e[k] < extent}
+
+    def _extent(self, type):
+        match type:
+            case ast.SumType(symbol, left, right):
+                return ARITHMETIC[symbol](self._extent(left), self._extent(right))
+            case ast.NamedType(ast.Name("len"), (ast.NamedType(name),)):
+                return len(elements(self.inputs[name.text]))
+            case ast.NamedType(name):
+                return self.inputs[name.text]
+        return int(type.text)
 
     def next_round(self):
         """The next lower bound. It is the answer unless `was_cut` or `was_cyclic`."""
@@ -146,8 +180,10 @@ class Interpreter:
             case ast.Name(name):
                 return self._name(name, scope)
             case ast.Apply(ast.Name("bernoulli"), (chance,)) if not self._is_bound("bernoulli", scope):
-                p = weight_of(chance)
-                return {value: float(weight) for value, weight in ((TRUE, p), (FALSE, 1 - p)) if weight}
+                return self.then(
+                    self._weight(chance, scope),
+                    lambda p: _weighed(TRUE, p) | _weighed(FALSE, None if p is None else 1 - p),
+                )
             case ast.Apply(ast.Name("fold" | "unfold" as word), (inner,)) if not self._is_bound(word, scope):
                 return self.run(inner, scope)
             case ast.Apply(function, arguments):
@@ -173,10 +209,12 @@ class Interpreter:
                 return self.then(parts, lambda values: {chain(values[:-1], values[-1]): 1.0})
             case ast.Equal(operands):
                 return self.then(self.run_all(operands, scope), lambda values: {_truth(len(set(values)) == 1): 1.0})
+            case ast.Operation("/", ast.Apply(ast.Name("bernoulli") as word, (chance,)), divisor, span):
+                return self.run(ast.Apply(word, (ast.Operation("/", chance, divisor, span),), span), scope)
             case ast.Operation():
                 return self._operation(term, scope)
             case ast.Number():
-                return {numeral(int(weight_of(term))): 1.0}
+                return {int(number_of(term)): 1.0}
             case ast.Lambda():
                 return {Partial(self._wait(term, scope), ()): 1.0}
             case ast.Menu():
@@ -188,6 +226,21 @@ class Interpreter:
             case ast.Typed(inner, _):
                 return self.run(inner, scope)
         raise AssertionError(term)
+
+    def _weight(self, term, scope):
+        """A distribution over a weight's values. None is undefined."""
+        match term:
+            case ast.Number():
+                return {number_of(term): 1.0}
+            case ast.Operation(symbol, left, right) if symbol in ARITHMETIC:
+
+                def combined(a, b):
+                    return {None if None in (a, b) or (symbol == "/" and b == 0) else ARITHMETIC[symbol](a, b): 1.0}
+
+                return self.then(
+                    self._weight(left, scope), lambda a: self.then(self._weight(right, scope), lambda b: combined(a, b))
+                )
+        return {Fraction(number): weight for number, weight in self.run(term, scope).items()}
 
     def _is_bound(self, name, scope):
         return name in scope or name in self.arities
@@ -211,12 +264,14 @@ class Interpreter:
         if isinstance(function, Waiting):
             arity = len(self.nodes[function.node][0].parameters)
         else:
-            arity = self.fields[function] if function in self.fields else self.arities[function]
+            arity = next(each[function] for each in (self.fields, self.arities, ON_INTS) if function in each)
         if len(arguments) < arity:
             return {Partial(function, arguments): 1.0}
         now, later = arguments[:arity], arguments[arity:]
         if function in self.fields:
-            found = {(function, *now): 1.0}
+            found = {now[0] + 1 if function == "Succ" else 0 if function == "Zero" else (function, *now): 1.0}
+        elif function in ON_INTS and function not in self.arities:
+            found = _on_ints(function, *now)
         elif function in self.tables:
             found = {
                 entry[-1]: weight for entry, weight in self.tables[function].items() if entry[:-1] == now and weight
@@ -261,7 +316,9 @@ class Interpreter:
             case ast.Let(pattern, value):
                 return self.then(self.run(value, scope), lambda found: self._bind(((pattern, found),), scope, rest))
             case ast.Factor(weight):
-                return self.then({UNIT: float(w)} if (w := weight_of(weight)) else {}, lambda _: rest(scope))
+                return self.then(
+                    self.then(self._weight(weight, scope), lambda w: _weighed(UNIT, w)), lambda _: rest(scope)
+                )
             case ast.Observe(condition):
                 return self.then(self.run(condition, scope), lambda value: rest(scope) if value == TRUE else {})
 
@@ -298,6 +355,10 @@ class Interpreter:
             case ast.NamePattern(name, ()) if name.text not in self.fields:
                 scope[name.text] = value
                 return True
+            case ast.NamePattern(name, fields) if isinstance(value, int):
+                return (value > 0) == (name.text == "Succ") and all(
+                    self._matches(each, value - 1, scope) for each in fields
+                )
             case ast.NamePattern(name, fields):
                 return value[0] == name.text and all(self._matches(*pair, scope) for pair in zip(fields, value[1:]))
             case ast.TuplePattern(fields):
@@ -309,7 +370,7 @@ class Interpreter:
                     value = value[2]
                 return value == NIL if rest is None else self._matches(rest, value, scope)
             case ast.Number():
-                return value == numeral(int(weight_of(pattern)))
+                return value == number_of(pattern)
             case ast.TypedPattern(inner, _):
                 return self._matches(inner, value, scope)
         raise AssertionError(pattern)
@@ -320,23 +381,31 @@ class Interpreter:
             decisive = _truth(symbol == "||")
             return self.then(self.run(left, scope), lambda v: {v: 1.0} if v == decisive else self.run(right, scope))
         both = self.run_all((left, right), scope)
-        return self.then(both, lambda pair: {_plus(*pair) if symbol == "+" else _truth(pair[0] != pair[1]): 1.0})
+        if symbol in COMPARISONS:
+            return self.then(both, lambda pair: {_truth(COMPARISONS[symbol](*pair)): 1.0})
+        return self.then(both, lambda pair: {ARITHMETIC[symbol](*pair): 1.0})
 
 
-def weight_of(term):
-    match term:
-        case ast.Number("Infinity"):
-            return math.inf
-        case ast.Number(text):
-            return Fraction(int(text, 0)) if text[:2].lower() in ("0x", "0o") else Fraction(text)
-        case ast.Operation(symbol, left, right):
-            return ARITHMETIC[symbol](weight_of(left), weight_of(right))
-    raise AssertionError(term)
+def number_of(number):
+    if number.text == "Infinity":
+        return math.inf
+    return Fraction(int(number.text, 0)) if number.text[:2].lower() in ("0x", "0o") else Fraction(number.text)
+
+
+def _weighed(value, weight):
+    return {value: math.nan} if weight is None or weight < 0 else {value: float(weight)} if weight else {}
+
+
+def _on_ints(name, first, second=None):
+    match name:
+        case "div" | "mod":
+            return {divmod(first, second)[name == "mod"]: 1.0} if second else {}
+        case "range" | "uniform":
+            return dict.fromkeys(range(first, second), 1.0 if name == "range" else 1 / max(second - first, 1))
+        case "len":
+            return {len(elements(first)): 1.0}
+    return {element: 1.0 for index, element in enumerate(elements(first)) if index == second}
 
 
 def _truth(holds):
     return TRUE if holds else FALSE
-
-
-def _plus(left, right):
-    return right if left == ZERO else ("Succ", _plus(left[1], right))

@@ -8,6 +8,7 @@ its rules are random, so empty rules, unit rules, cycles and dead ends all occur
 from oracle.terms import Terms
 from oracle.universe import (
     BOOL,
+    INT,
     MOVE,
     NAT,
     ONE,
@@ -30,6 +31,8 @@ class Machines:
         self.chance, self.pick, self.uses, self.weighted = draft.chance, draft.pick, draft.uses, draft.weighted
         self.state = STATE if draft.wide else self.weighted([(2, UNIT), (2, BOOL), (1, THREE), (4, STATE)])
         self.letter = self.weighted([(3, TWO), (2, ONE), (5, WORD), (1, self.state), (1, ("Opt", ONE))])
+        if draft.ints:
+            self.state, self.letter = self.pick([(INT, self.letter)] * 3 + [(INT, INT), (self.state, INT)])
         self.type = self.data_type()
 
     def data_type(self):
@@ -47,6 +50,8 @@ class Machines:
             return "()"
         if fitting and self.chance(0.45):
             return self.pick(fitting)
+        if type == INT and self.chance(0.7):
+            return self.terms.bounded(self.terms.affine(scope)) if fitting else self.terms.introduce(INT, scope, 0)
         if type in OPEN or self.chance(0.4):
             return self.terms.lookup(type, scope)
         made = [self.terms.introduce(type, scope, 0) for _ in range(self.pick((1, 1, 2)))]

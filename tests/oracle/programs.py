@@ -6,22 +6,27 @@ from random import Random
 from hypothesis import strategies
 
 from oracle.draft import Draft
+from oracle.indexed import Indexed
 from oracle.machines import Machines
 from oracle.terms import Terms
 
 KINDS = ("closed", "open", "machine", "machine", "machine", "closed", "open", "machine", "machine", "wide")
+INT_KINDS = ("closed", "open", "machine", "indexed", "indexed", "closed", "open", "indexed", "indexed", "wide")
 
 
-def generate(random, kind, stresses=0):
-    draft = Draft(random, wide=kind == "wide")
+def generate(random, kind, stresses=0, ints=False):
+    draft = Draft(random, wide=kind == "wide", ints=ints)
     draft.features.add(f"kind: {kind}")
-    writer = Terms(draft, externs=kind == "open") if kind in ("closed", "open") else Machines(draft)
+    if kind in ("closed", "open"):
+        writer = Terms(draft, externs=kind == "open")
+    else:
+        writer = Indexed(draft) if ints and kind != "machine" else Machines(draft)
     case = draft.finish(writer.main())
     return replace(case, stresses=tuple(draft.stress(case) for _ in range(stresses)))
 
 
-def from_seed(seed, stresses=0):
-    return generate(Random(seed), KINDS[seed % len(KINDS)], stresses)
+def from_seed(seed, stresses=0, ints=False):
+    return generate(Random(seed), (INT_KINDS if ints else KINDS)[seed % len(KINDS)], stresses, ints)
 
 
 def cases(longest):

@@ -88,7 +88,7 @@ def heaviest(case, model, expected, backend):
 def scores(case, model, expected, backend):
     """A soft input means the same as a global that draws each element of a list from its row."""
     found = re.search(r"extern (\w+) : \(?List (Word|Two|Three|Bool|One)\)?;", case.source)
-    if not found:
+    if not found or re.search(rf"\b(len|at) {found[1]}\b", case.source):
         return
     name, letters, chooser = found[1], all_values((found[2],), case.names), Random(0)
     matrix = [[chooser.choice((0, 0.25, 0.5, 0.5, 0.75)) for _ in letters] for _ in range(3)]

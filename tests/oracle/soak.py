@@ -1,6 +1,6 @@
 """Check many random programs against the interpreter, and report how many used each feature.
 
-    PYTHONPATH=tests python -m oracle.soak [--programs N] [--native N] [--first SEED] [--jobs N]
+    PYTHONPATH=tests python -m oracle.soak [--programs N] [--native N] [--first SEED] [--jobs N] [--ints]
     PYTHONPATH=tests python -m oracle.soak --shrink FILE
 
 Programs run in worker processes, so a crash or a hang is a finding like any other. A failing case is written
@@ -40,7 +40,8 @@ def main():
     parser.add_argument("--programs", type=int, default=10_000)
     parser.add_argument("--native", type=int, default=500, help="how many of them also run as native code")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--longest", type=int, default=10**6, help="pass over programs with more characters")
+    parser.add_argument("--longest", type=int, help="pass over programs with more characters")
+    parser.add_argument("--ints", action="store_true", help="write programs with Ints and tables for each call")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--patience", type=float, default=30, help="processor seconds for one program")
     parser.add_argument("--minutes", type=float, default=float("inf"), help="start no program after this long")
@@ -78,7 +79,7 @@ class Worker:
             self.process = multiprocessing.get_context("fork").Process(target=self._serve, args=(theirs,), daemon=True)
             self.process.start()
             theirs.close()
-        self.seed, self.case = seed, programs.from_seed(seed, STRESSES * native)
+        self.seed, self.case = seed, programs.from_seed(seed, STRESSES * native, self.options.ints)
         # Each query needs plans of its own, so a program gets one at most.
         queries = [query for k, query in enumerate(self.options.queries) if Random(-seed - 1).randrange(8) == k]
         self.pipe.send((self.case, native, queries))
@@ -116,7 +117,9 @@ def soak(options):
     gc.freeze()
     gc.set_threshold(0)
     counts, faults = collections.Counter(), collections.defaultdict(list)
-    seeds = (seed for seed in itertools.count(options.first) if len(programs.from_seed(seed).source) <= options.longest)
+    seeds = itertools.count(options.first)
+    if options.longest:
+        seeds = (each for each in seeds if len(programs.from_seed(each, ints=options.ints).source) <= options.longest)
     deadline = (start := time.monotonic()) + options.minutes * 60
     idle, busy = [Worker(options) for _ in range(options.jobs)], {}
     while True:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from oracle.universe import (
     BOOL,
+    INT,
     NAT,
     ONE,
     OPEN,
@@ -54,6 +55,7 @@ class Terms:
 
     def finite_type(self, depth=1):
         simple = [(4, BOOL), (1, UNIT), (2, TWO), (2, THREE), (1, ONE), (2 * self.externs, STATE)]
+        simple.append((9 * self.draft.ints, INT))
         if depth and self.chance(0.3):
             name, count = self.pick((("", 2), ("Opt", 1), ("Sum", 2), ("Rec", 2)))
             return (name, *(self.finite_type(depth - 1) for _ in range(count)))
@@ -91,6 +93,9 @@ class Terms:
             (1, self.call_polymorphic),
             (1, self.sugar),
             (4 * (type == BOOL), self.test),
+            (14 * (type == INT), self.arithmetic),
+            (6 * self.draft.ints * (type == BOOL), self.comparison),
+            (5 * self.draft.ints, self.use_ints),
             (3 * (type == NAT or type[0] == "List"), self.call_prelude),
         ]
         return self.draft.weighted(forms)(type, scope, fuel - 1)
@@ -104,7 +109,9 @@ class Terms:
         if self.externs and is_first_order(type) and not mentions(type, VOID):
             if not is_copyable(type) and self.chance(0.6) and len(self.draft.inputs) < 3:
                 return self.draft.input(type)
-            if type in OPEN or (is_copyable(type) and self.chance(0.3)):
+            if type == INT and self.chance(0.4):
+                return self.given_int(scope)
+            if type in OPEN or (is_copyable(type) and not mentions(type, INT) and self.chance(0.3)):
                 return self.lookup(type, scope)
         if type[0] in RECURSIVE and is_first_order(type) and not mentions(type, ("Void", "State", "Word")):
             budget = self.uses("long literal", 14) if self.chance(0.05) else self.pick((0, 1, 2, 3))
@@ -112,10 +119,91 @@ class Terms:
         return self.introduce(type, scope, -1)
 
     def lookup(self, type, scope):
-        finite = [local for local in scope if is_copyable(local[1]) and not mentions(local[1], VOID)]
+        finite = [local for local in scope if is_copyable(local[1]) and not mentions(local[1], (*VOID, *INT))]
+        numbers = [name for name, other in scope if other == INT]
+        if (type == INT or (numbers and self.chance(0.6))) and (type == INT or is_plain(type)):
+            indices = [self.affine(scope) for _ in range(self.pick((1, 1, 2)) if numbers else 0)]
+            given = [local for local in finite if is_plain(local[1])][: self.pick((0, 1))]
+            types = [
+                *(self.draft.fin() for _ in indices),
+                *(t for _, t in given),
+                self.draft.fin() if type == INT else type,
+            ]
+            return applied(self.draft.parameter(*types), indices + [name for name, _ in given])
         most = 1 if self.draft.wide else 2
         given = [self.pick(finite) for _ in range(self.pick((0, 1, 1, most)) if finite else 0)]
         return applied(self.draft.parameter(*(t for _, t in given), type), [name for name, _ in given])
+
+    def given_int(self, scope):
+        lists = [name for name, type in self.draft.inputs.items() if type == ("List", INT)]
+        if lists and self.chance(0.5):
+            return self.uses("at", f"(at {self.pick(lists)} {self.affine(scope)})")
+        if self.chance(0.3):
+            return self.lookup(INT, scope)
+        return f"({self.draft.size()})" if self.chance(0.6) else self.draft.input(INT)
+
+    def affine(self, scope):
+        """A short Int, mostly a local plus a constant."""
+        numbers = [name for name, type in scope if type == INT]
+        if not numbers or self.chance(0.1):
+            return show_value(self.pick((0, 0, 1, 2, -1)))
+        first, second = self.pick(numbers), self.pick(numbers)
+        forms = [(9, "{0}"), (3, "{0} + 1"), (3, "{0} - 1"), (1, "{0} + 2"), (1, "{0} - {1}"), (1, "{0} + {1}")]
+        forms += [(1, self.pick(("2 * {0}", "2 - {0}", "-{0}", "div {0} 2", "mod {0} 3", "{0} * {1}")))]
+        return f"({self.draft.weighted(forms).format(first, second)} : Int)"
+
+    def bounded(self, text):
+        """An Int whose range does not depend on that of `text`."""
+        if self.chance(0.4):
+            return f"(mod {text} {self.pick(('2', '3', '4', '(-3)'))})"
+        name, low, high = self.draft.fresh("k"), self.pick((0, 0, -2)), self.pick((3, 4))
+        return f"(let {name} = {text} in observe {low} <= {name} && {name} < {high} in {name})"
+
+    def arithmetic(self, type, scope, fuel):
+        form = self.pick(
+            ("({} + {} : Int)",) * 3
+            + ("({} - {})", "({} * {})", "(div {} {})", "(mod {} {})", "(range {} {})", "(uniform {} {})")
+        )
+        text = self.uses("arithmetic", form.format(self.term(INT, scope, fuel - 1), self.term(INT, scope, fuel - 1)))
+        return self.bounded(text) if self.chance(0.9 if self.under_way else 0.1) else text
+
+    def comparison(self, type, scope, fuel):
+        symbol = self.pick(("<", "<=", ">", ">=", "==", "!="))
+        text = f"({self.term(INT, scope, fuel - 1)} {symbol} {self.term(INT, scope, fuel - 1)})"
+        if fuel > 0 and self.chance(0.3):
+            text = f"({text} {self.pick(('&&', '||'))} {self.comparison(type, scope, fuel - 1)})"
+        return self.uses("comparison", f"(not {text})" if self.chance(0.1) else text)
+
+    def weighted(self, scope, text):
+        """`text`, after a weight that mentions Ints and now and then is negative or undefined."""
+        forms = [(4, "1 / (1 + {0} * {0})"), (3, "(mod {0} 3 + 1) / 4"), (2, "mod {0} 2 / (2 + mod {1} 2)")]
+        weight = self.draft.weighted([*forms, (1, self.pick(("{0} / 9", "1 / (2 * {0} * {0})")))])
+        weight = self.uses("weight with Ints", weight.format(self.affine(scope), self.affine(scope)))
+        return f"(factor {weight} in {text})" if self.chance(0.7) else f"(observe bernoulli ({weight}) in {text})"
+
+    def use_ints(self, type, scope, fuel):
+        match self.pick(("draw", "draw", "if", "observe", "case", "weight")):
+            case "draw":
+                local, value = (self.draft.fresh("i"), INT), self.introduce(INT, scope, 0)
+                return f"(let {local[0]} = {value} in {self.within([local], scope, self.maker(type, fuel))})"
+            case "if":
+                condition = self.comparison(BOOL, scope, 1)
+                return "(if {} then {} else {})".format(
+                    condition, *self.alternatives(scope, [self.maker(type, fuel - 1)] * 2)
+                )
+            case "observe":
+                either = f"{self.comparison(BOOL, scope, 1)} || {self.comparison(BOOL, scope, 0)}"
+                return f"(observe {either} in {self.term(type, scope, fuel)})"
+            case "case":
+                patterns = [*self.draft.random.sample(("-1", "0", "1", "2"), self.pick((1, 2))), "_"]
+                value, bodies = (
+                    self.affine(scope),
+                    self.alternatives(scope, [self.maker(type, fuel - 1)] * len(patterns)),
+                )
+                return self.uses(
+                    "Int pattern", f"(case {value} of {' | '.join(map('{} -> {}'.format, patterns, bodies))})"
+                )
+        return self.weighted(list(scope), self.term(type, scope, fuel))
 
     def take(self, local, scope):
         if not is_copyable(local[1]):
@@ -149,6 +237,10 @@ class Terms:
         if type[0] == "&":
             parts = self.alternatives(scope, [self.maker(part, fuel) for part in type[1:]])
             return self.uses("additive tuple", f"<{', '.join(parts)}>")
+        if type == INT:
+            low = self.pick((0, 0, 1, -1))
+            drawn = f"({self.pick(('range', 'uniform'))} ({low}) {self.pick((2, 3, 4))})"
+            return self.uses("range", drawn) if self.chance(0.5) else show_value(self.pick((0, 1, 1, 2, 3, -1)))
         if type in OPEN or type == VOID:
             return self.leaf(type, scope)
         cases = constructors(type)
@@ -361,6 +453,11 @@ class Terms:
         locals = [(self.draft.fresh("x"), self.type()) for _ in range(self.pick((0, 1, 1, 2)))]
         lets = "".join(f"let {name} = {self.term(type, [], 2)} in " for name, type in locals)
         return lets + self.within(locals, [], self.maker(self.finite_type(), self.pick((2, 3, 3, 4))))
+
+
+def is_plain(type):
+    """Whether a dense table has one axis for it."""
+    return type in (UNIT, BOOL, ONE, TWO, THREE, *OPEN)
 
 
 def curried(parameters, result):

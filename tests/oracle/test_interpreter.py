@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import pytest
 
-from oracle.interpreter import FALSE, TRUE, UNIT, Interpreter, OutOfSteps, numeral
+from oracle.interpreter import FALSE, TRUE, UNIT, Interpreter, OutOfSteps
 from perplc import syntax
 from perplc.support.deep import run_deep
 
@@ -25,7 +25,12 @@ def interpreter(source, **options):
         ("define coin = amb True False; coin == coin", {TRUE: 2, FALSE: 2}),
         ("let coin = amb True False in coin == coin", {TRUE: 2}),
         ("factor Infinity in factor 0 in ()", {}),
-        ("case [1, 2] of [] => 0 | [_] => 1 | x :: y :: _ => x + y", {numeral(3): 1}),
+        ("case [1, 2] of [] => 0 | [_] => 1 | x :: y :: _ => x + y", {3: 1}),
+        (
+            "let k = uniform (-1) 3 in factor k * k in (div k 2, k < 1)",
+            {("", -1, TRUE): 0.25, ("", 0, FALSE): 0.25, ("", 1, FALSE): 1},
+        ),
+        ("let k = range 0 3 in factor 2 / k in observe k > 0 in mod 5 k", {0: 2, 1: 1}),
     ],
 )
 def test_a_program_that_ends_is_exact_in_one_round(source, expected):
@@ -50,7 +55,7 @@ def test_a_large_value_is_cut_off():
 def test_the_reference_programs(shared):
     """Every total is a lower bound, and is the expected one whenever the interpreter says that it is exact."""
     exact = 0
-    for path in sorted(shared.glob("conformance/*/*.ppl")):
+    for path in sorted([*shared.glob("conformance/*/*.ppl"), *shared.glob("indexed/conformance/*.ppl")]):
         text = path.read_text(encoding="utf-8")
         weights = re.findall(r"^-- expect: .* = (\S+)$", text, re.MULTILINE)
         if not weights:

@@ -34,6 +34,15 @@ def test_seeded_programs_agree_with_the_interpreter():
     assert seen >= {"interpreter: exact", "interpreter: met", "-O0", "another order", "externs as literals", "nonzero"}
 
 
+def test_seeded_programs_with_ints_agree_with_the_interpreter():
+    cases = (programs.from_seed(seed, ints=True) for seed in itertools.count())
+    short = list(itertools.islice((case for case in cases if len(case.source) <= 320), 16))
+    indexed = [case for case in short if "Fin" in case.features][:2]
+    seen = set().union(*(compare.check(case, variants=case in indexed) for case in short))
+    assert seen >= {"interpreter: exact", "-O0", "externs as literals", "nonzero"}
+    assert set().union(*(case.features for case in short)) >= {"Fin", "at", "table with each call", "weight with Ints"}
+
+
 def test_random_programs_agree_natively():
     machines = filter(is_quick, (programs.from_seed(seed, stresses=2) for seed in range(1000) if seed % 10 in (2, 9)))
     natively = (case for case in machines if "native" in compare.check(case, native=True))

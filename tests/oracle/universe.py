@@ -1,4 +1,7 @@
-"""The types that random programs use, and their values. A type is `(name, argument, ...)`, like a value."""
+"""The types that random programs use, and their values. A type is `(name, argument, ...)`, like a value.
+
+An Int's value is a Python integer. A table's signature may have `("Fin", of, offset)`, where `of` is source text.
+"""
 
 import itertools
 
@@ -6,6 +9,7 @@ UNIT, BOOL, NAT, VOID = ("",), ("Bool",), ("Nat",), ("Void",)
 ONE, TWO, THREE, MOVE = ("One",), ("Two",), ("Three",), ("Move",)
 STATE, WORD = ("State",), ("Word",)
 OPEN = (STATE, WORD)
+INT, INTS = ("Int",), (-1, 0, 1, 2, 3)
 A, B = ("a",), ("b",)
 
 DATATYPES = {
@@ -50,7 +54,7 @@ def is_data(type):
 
 
 def mentions(type, names):
-    return type[0] in names or any(mentions(part, names) for part in type[1:])
+    return type[0] in names or (type[0] != "Fin" and any(mentions(part, names) for part in type[1:]))
 
 
 def is_first_order(type):
@@ -63,6 +67,8 @@ def is_copyable(type):
 
 def show_type(type):
     name, *parts = type
+    if name == "Fin":
+        return f"Fin ({parts[0]} + {parts[1]})"
     shown = [show_type(part) for part in parts]
     if name in ("", "&"):
         return ("<{}>" if name else "({})").format(", ".join(shown))
@@ -83,12 +89,16 @@ def applied(name, fields):
 
 
 def show_value(value):
+    if isinstance(value, int):
+        return f"({value} : Int)"
     return applied(value[0], [show_value(field) for field in value[1:]])
 
 
 def to_python(value):
     """A value as the public interface spells it."""
     match value:
+        case int():
+            return value
         case ("True" | "False" as name,):
             return name == "True"
         case ("Zero",):
@@ -107,7 +117,11 @@ def to_python(value):
 
 
 def all_values(type, names):
-    """The values of a finite type in canonical order. `names` has those of the open types."""
+    """The values of a finite type in canonical order. `names` has those of the open types, and each `Fin`'s size."""
+    if type == INT:
+        return list(INTS)
+    if type[0] == "Fin":
+        return list(range(names[type]))
     if type in OPEN:
         return [(name,) for name in names[type[0]]]
     return [
