@@ -18,6 +18,8 @@ from perplc.support.deep import run_deep
 from perplc.support.diagnostics import CompileError, Diagnostic
 from perplc.syntax import prelude
 from perplc_ir import ast, core, core_show, core_verify, cost, fgg, plan_check, plan_text
+from perplc_ir.core_walk import all_terms, bodies
+from perplc_ir.domains import INT
 from perplc_ir.plan import Plan
 from perplc_ir.source import InvalidIR
 from perplc_runtime import solver
@@ -117,15 +119,21 @@ class Compilation:
 
     @cached_property
     def order(self) -> lower.Order:
-        """The first legal order, unless there are inputs and one of the next few orders is much cheaper."""
+        """The first legal order, unless one of the next few is much cheaper on inputs, or alone bounds the Ints."""
         candidates = lower.orders(self.linear, self.options.forced)
         first = self.run("order", None, lambda: next(candidates))
         assert self.linear.interface is not None
-        if not (self.linear.interface.inputs and self.options.optimize):
+        has_inputs = bool(self.linear.interface.inputs)
+        has_ints = bool(first.steps) and any(term.type == INT for term in all_terms(bodies(self.linear)))
+        if not ((has_inputs and self.options.optimize) or has_ints):
             return first
         best = None
         for order in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
             best = best or self._try(first, FIRST_EFFORT)
+            # Ranges are slow to infer, so an order with little promise is tried only for want of any plan.
+            is_promising = has_inputs and self.options.optimize and not order.refunctionalizes_inputs
+            if has_ints and best.plan and not is_promising:
+                continue
             trial = self._try(order, LATER_EFFORT)
             if (trial.degree, trial.work) < (best.degree, best.work * 0.75):
                 best = trial
@@ -144,7 +152,7 @@ class Compilation:
     def plan(self) -> Plan:
         def make() -> Plan:
             grammar, chosen = self.fgg, self._chosen
-            if chosen and chosen.plan and chosen.grammar == grammar:
+            if chosen and chosen.plan and chosen.grammar == grammar and self.options.optimize:
                 return planner.fold_constants(chosen.plan)
             return planner.make_plan(grammar, optimize=self.options.optimize)
 

@@ -53,6 +53,11 @@ class Order:
     steps: tuple[Step, ...]
     sites: Sites
 
+    @property
+    def refunctionalizes_inputs(self) -> bool:
+        """Whether it does so to a type that could be just a position in an input."""
+        return any(step.method == "R" and step.inputs and not step.built for step in self.steps)
+
     def describe(self) -> list[str]:
         """A line for each recursive type, in the user's words."""
         lines = [step.describe() for step in self.steps if not holds_candidates(step.instance)]

@@ -66,16 +66,23 @@ def _parse_item(
     while True:
         bracketed = layout.mark_keywords(tokens, names)
         compared = bracketed if functions is None else angles.mark_comparisons(bracketed, functions)
-        for reading in [bracketed] if compared == bracketed else [compared, bracketed]:
+        for reading in [compared] if compared == bracketed else [compared, bracketed]:
             outcome = _run(layout.separate_branches(reading))
             if not isinstance(outcome, Stuck):
                 return outcome
-            setbacks.append(outcome)
+            if reading is compared or not _is_in_spaced_angle(outcome, reading):
+                setbacks.append(outcome)
         # An import that is not read yet may bind a word that this file uses, so the last resort is to have no keywords.
         words = {token.text for token in tokens if token.text in layout.CONTEXTUAL} - names
         if not words:
             raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))
         names = names | (words & {setbacks[-1].token.kind} or words)
+
+
+def _is_in_spaced_angle(stuck: Stuck, tokens: Sequence[Token]) -> bool:
+    """Whether it is stuck after a `<` with a space behind it, which was hardly meant as a bracket."""
+    starts = {token.span[1:3] for token in tokens if token.kind != "="}
+    return any(token.kind == "<" and token.span[3:] not in starts for token in stuck.pending)
 
 
 def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | Stuck:

@@ -53,6 +53,8 @@ ERRORS = {
     "pattern_arity": "data Point = Point Bool Bool\ncase Point True True of Point x => x\n",
     "missing_cases": "case ([True], 1) of\n  ([], _) => ()\n  (True :: _, 0) => ()\n",
     "refutable_binder": "let x :: _ = [()] in x\n",
+    "looked_at_then_passed": "\ndefine skip xs = case xs of [] => True | _ :: more => all xs\nskip []",
+    "looked_at_by_default": "define f xs n = case (n, xs) of (_, []) => True | _ => all xs\nf [True] ()",
     "weight_not_constant": "let p = True in factor p in ()",
     "weight_as_value": "define p = 1/2\nif p then () else ()\n",
     "prelude_does_not_fit": "data W = Nil | Cons Bool W\nzip [True] [True]\n",

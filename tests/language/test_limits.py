@@ -1,9 +1,14 @@
 """Long programs go through, flat; runaway ones are refused by a named limit."""
 
+import functools
+import operator
 import sys
+import threading
 
 import pytest
 
+from perplc.pipeline import Compilation, Options
+from perplc.support.deep import run_deep
 from perplc_ir import core
 from perplc_runtime.support.errors import LimitError, PerplError
 from source_programs import elaborated, weights
@@ -94,6 +99,40 @@ def test_a_default_is_not_multiplied():
 def test_a_list_of_choices_is_not_nesting(monkeypatch):
     monkeypatch.setenv("PERPLC_LIMIT_NESTING", "100")
     assert elaborated("define c = amb True False\n[" + "c, " * 30_000 + "c] == []").definitions
+
+
+def test_a_long_list_of_repeated_elements_is_compiled_once():
+    def text(count):
+        return "let a = bernoulli 1/4 in all [" + "a, factor 1.001 in not False, " * count + "bernoulli 1/2]"
+
+    assert len(Compilation(text(500), options=Options(optimize=False)).fgg.rules) < 50
+    assert weights(text(500)) == pytest.approx({True: 1.001**500 / 8, False: 1.001**500 * 7 / 8})
+    with pytest.raises(PerplError, match="`f` is used twice in this list"):
+        elaborated(r"let f = \x. x in [" + "f True, " * 1000 + "]")
+
+
+def test_deep_values_can_be_compared_on_every_version_of_python():
+    """Comparing tuples recurses in C, for which Python 3.12 and 3.13 have a limit of their own."""
+    one, other = (functools.reduce(lambda inner, _: (inner,), range(20_000), ()) for _ in range(2))
+    assert run_deep(operator.eq, one, other)
+
+
+def test_a_stack_larger_than_the_system_allows_is_made_smaller(monkeypatch):
+    real = threading.stack_size
+
+    def as_on_windows(size=0):
+        if size >= 1 << 28:
+            raise ValueError(f"size not valid: {size} bytes")
+        return real(size)
+
+    def endless():
+        return endless()
+
+    monkeypatch.setattr(threading, "stack_size", as_on_windows)
+    monkeypatch.setenv("PERPLC_LIMIT_NESTING", "1000000")
+    assert isinstance(elaborated("not True").main, core.Call)
+    with pytest.raises(LimitError, match="largest stack"):
+        run_deep(endless)
 
 
 def test_the_pieces_of_a_list_capture_what_they_use():
