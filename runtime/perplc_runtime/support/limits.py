@@ -111,6 +111,9 @@ INPUT_SIZE = _declare("input_size", 1_000_000_000, "nodes", "the length of one i
 SOURCE_SIZE = _declare("source_size", 64 << 20, "bytes", "one source file")
 CACHE_SIZE = _declare("cache_size", 1 << 30, "bytes", "the cache, past which the entries used longest ago are deleted")
 BLOCKS = _declare("blocks", 20_000, "blocks", "the shapes of value that one definition may take and give")
+PLANNING = _declare(
+    "planning", 30_000, "terms", "the terms that planning may make, beyond 30 for each rule of the program"
+)
 NESTING = _declare("nesting", 10_000, "levels", "how deeply a program nests, chains of `let` and literals aside")
 NUMERAL = _declare("numeral", 1_000_000, "constructors", "the value of one numeral, which is a chain of `Succ`")
 TYPE_SIZE = _declare("type_size", 10_000, "parts", "one type, written out in full")
