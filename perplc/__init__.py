@@ -13,6 +13,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from perplc.api.each import Each as Each
     from perplc.api.kernel import Kernel as Kernel
     from perplc.api.loading import compile as compile
     from perplc.api.loading import from_nltk as from_nltk
@@ -58,6 +59,7 @@ _HOMES = {
     "Scores": "perplc_runtime.values.scores",
     "Log": "perplc_runtime.values.logs",
     "Kernel": "perplc.api.kernel",
+    "Each": "perplc.api.each",
     "Call": "perplc.queries.calls.call",
     "Derivation": "perplc.queries.walk.derivation",
     "Result": "perplc_runtime.results.result",

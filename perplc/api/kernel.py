@@ -5,9 +5,10 @@ Each query's code is imported on first use, so that a plain call starts quickly.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from perplc.engine.depth import at_any_depth
 from perplc.engine.model import Model
 from perplc.engine.program import restore
 from perplc.formats.view import view_of
@@ -19,10 +20,12 @@ from perplc_runtime.support.text import FilePath
 from perplc_runtime.values.subnormals import keeping_subnormals
 
 if TYPE_CHECKING:
+    from perplc.api.each import Each
     from perplc.batching.workers import Pool
     from perplc.queries.calls.call import Call
     from perplc.queries.walk.derivation import Derivation
     from perplc_runtime.exact.results import ExactResult
+    from perplc_runtime.weights.table import Floats
 
 
 class Kernel:
@@ -52,11 +55,13 @@ class Kernel:
         return Kernel(self._model.reading(unknown, ambiguous))
 
     @keeping_subnormals
+    @at_any_depth
     def __call__(self, /, **inputs: Any) -> Result:
         """The weight of each value for these inputs and tables. `threads=` and `backend=` may be given."""
         return self._model.weigh(self._call(inputs))
 
     @keeping_subnormals
+    @at_any_depth
     def exact(self, /, **inputs: Any) -> ExactResult:
         """A call that gives fractions, if every recursion is linear. A float counts as the decimal it prints as."""
         return self._model.weigh_exactly(self._call(inputs))
@@ -78,6 +83,17 @@ class Kernel:
         return weigh(self._model, inputs, threads, executor, backend or self.backend)
 
     @keeping_subnormals
+    def each(
+        self, columns: Any, threads: int | None = None, executor: Pool | None = None, backend: str | None = None
+    ) -> Each:
+        """Every query, for all the rows of a batch. The arguments are as for `batch`."""
+        from perplc.api.each import Each
+        from perplc.engine.batch import Batch
+
+        return Each(Batch.of(self._model, columns), self._view, threads, executor, backend or self.backend)
+
+    @keeping_subnormals
+    @at_any_depth
     def grad(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
         """For each parameter, the derivative of the log weight by its table, in the form that it was bound in."""
         from perplc.queries.gradients import grad
@@ -86,6 +102,7 @@ class Kernel:
         return self._view.tables(grad(model, value, inputs))
 
     @keeping_subnormals
+    @at_any_depth
     def counts(self, value: Any = ALL, /, **inputs: Any) -> dict[str, Any]:
         """For each parameter, the expected uses of each entry of its table, in the form that it was bound in."""
         from perplc.queries.gradients import counts
@@ -94,6 +111,7 @@ class Kernel:
         return self._view.tables(counts(model, value, inputs))
 
     @keeping_subnormals
+    @at_any_depth
     def entropy(self, value: Any = ALL, /, **inputs: Any) -> float:
         """The entropy, in nats, of the posterior over derivations."""
         from perplc.queries.gradients import entropy
@@ -102,6 +120,7 @@ class Kernel:
         return entropy(model, value, inputs)
 
     @keeping_subnormals
+    @at_any_depth
     def marginals(self, name: str, value: Any = ALL, /, **inputs: Any) -> dict[Call, float]:
         """The expected number of times that each call of the global `name` happens."""
         from perplc.queries.marginals import marginals
@@ -110,6 +129,19 @@ class Kernel:
         return self._view.marginals(marginals(model, name, value, inputs))
 
     @keeping_subnormals
+    @at_any_depth
+    def posterior(self, name: str, axes: Sequence[str | int] = (), value: Any = ALL, /, **inputs: Any) -> Floats:
+        """The expected number of calls of the global `name`, as an array over `axes`. What is not named is summed out.
+
+        An axis is a parameter of the global, by name or place; `"result"`; or `"w.start"` or `"w.end"` for an input.
+        """
+        from perplc.queries.posterior import posterior
+
+        model, inputs = self._model.for_call(self._call(inputs))
+        return posterior(model, name, axes, value, inputs)
+
+    @keeping_subnormals
+    @at_any_depth
     def best(self, value: Any = ALL, /, **inputs: Any) -> Derivation:
         """The heaviest derivation. Ties break the same way every time."""
         from perplc.queries.walk import asking
@@ -118,6 +150,7 @@ class Kernel:
         return asking.best(model, self._view, value, inputs)
 
     @keeping_subnormals
+    @at_any_depth
     def top(self, k: int, value: Any = ALL, /, **inputs: Any) -> list[Derivation]:
         """The `k` heaviest derivations, best first; or all of them, if there are fewer."""
         from perplc.queries.walk import asking

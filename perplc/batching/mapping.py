@@ -5,8 +5,6 @@ Nothing is summed over rows, so the cuts may depend on the number of workers.
 
 from __future__ import annotations
 
-import io
-import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -36,12 +34,7 @@ def map_batch(
     yield function(batch.take(slice(1)), threads, *arguments)
     rest = batch.take(slice(1, None))
     parts = [(part.columns, part.places) for part in map(rest.take, parts_of(len(rest), workers.count))]
-    call = function, workers.threads(threads), arguments
-    if workers.is_here:
-        yield from workers.map(_answer, batch.model, parts, *call)
-        return
-    for pickled in workers.map(_pickled_answer, batch.model, parts, *call):
-        yield _load(pickled, batch.model)
+    yield from workers.map(_answer, batch.model, parts, function, workers.threads(threads), arguments)
 
 
 def _answer(
@@ -53,22 +46,3 @@ def _answer(
 ) -> T:
     columns, places = part
     return function(Batch(model, columns, len(places), places), threads, *arguments)
-
-
-def _pickled_answer(model: Model, *call: Any) -> bytes:
-    """An answer may refer to its model, as a derivation does. The caller has that already, so it is left out."""
-
-    class Writer(pickle.Pickler):
-        def persistent_id(self, value: Any) -> str | None:
-            return "model" if value is model else None
-
-    Writer(file := io.BytesIO(), pickle.HIGHEST_PROTOCOL).dump(_answer(model, *call))
-    return file.getvalue()
-
-
-def _load(pickled: bytes, model: Model) -> Any:
-    class Reader(pickle.Unpickler):
-        def persistent_load(self, name: Any) -> Model:
-            return model
-
-    return Reader(io.BytesIO(pickled)).load()

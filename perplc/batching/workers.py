@@ -42,8 +42,6 @@ class Workers:
     """This process alone, and the base of the other kinds."""
 
     count = 1
-    is_here = True
-    """Whether the items are run in this process, so that nothing is pickled."""
 
     def threads(self, asked: int | None) -> int | None:
         """The threads for one item."""
@@ -123,8 +121,6 @@ class _Executor(Workers):
 
 class _Cluster(Workers):
     """The model is the result of a task, so Dask copies it to each worker once, and makes it again if they all die."""
-
-    is_here = False
 
     def __init__(self, client: Any) -> None:
         if client.asynchronous or client.status != "running":

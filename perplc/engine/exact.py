@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
 from perplc.engine.ints import located_completion
 from perplc.engine.program import Program
@@ -48,7 +49,7 @@ class ExactRunner:
             tables = static.evaluate_in(rationals, plan, sizes, given)
             self._executor = NumpyExecutor(BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables)), rationals)
         self._static = {output.tensor: tables[output.tensor] for output in plan.outputs if output.tensor in tables}
-        self._outputs = Outputs(plan, {}, resolved.types)
+        self._outputs = Outputs(plan, {}, resolved.types, on_deep_stack)
 
     def run(self, call: Encoded) -> ExactResult:
         with self._explaining():

@@ -13,7 +13,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once, restore
+from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once
 from perplc.engine.runner import Runner, check_backend
 from perplc_ir.domains import show_domain
 from perplc_ir.interface import Interface
@@ -342,14 +342,6 @@ class Model:
     def packed(self) -> bytes:
         """The kernel file, without its seal. It does not record the split."""
         return kernel_file.pack(replace(self.program.contents(), bindings=self.resolved.bindings))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickle, (self.packed(), self.backend, self.resolved.split)
-
-
-def _unpickle(packed: bytes, backend: str, split: Split) -> Model:
-    contents = kernel_file.unpack(packed, "the pickled model")
-    return Model(restore(contents), contents.bindings, backend).split(split)
 
 
 def _without_options(inputs: Mapping[str, Any], encoder: Encoder) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from perplc.codegen import large_systems
+from perplc.engine.depth import at_any_depth
 from perplc.versions import compiler_version, generator_version, host_version
 from perplc_ir import plan_json
 from perplc_ir.interface import Interface
@@ -80,7 +81,8 @@ class Program:
     lacks_native = False
     """Whether the backend "auto" has found that native code is not available."""
 
-    _is_eager = False
+    is_eager = False
+    """Whether code is specialised at first need, however small the job."""
 
     def __init__(self, contents: Contents, compilation: Compilation | None = None) -> None:
         self.origin = contents.origin
@@ -97,15 +99,6 @@ class Program:
     def original(self) -> Program:
         """The program whose tables are all bound."""
         return self
-
-    @property
-    def is_eager(self) -> bool:
-        """Whether code is specialised at first need, however small the job."""
-        return self.original._is_eager
-
-    @is_eager.setter
-    def is_eager(self, value: bool) -> None:
-        self.original._is_eager = value
 
     @functools.cached_property
     def interface(self) -> Interface:
@@ -145,7 +138,7 @@ class Program:
         if (text := self._texts.get(name) or cache.get(self._plan_key(name))) is None:
             return None
         try:
-            plan = plan_json.loads(text)
+            plan = at_any_depth(plan_json.loads)(text)
         except InvalidIR as error:
             raise invalid_kernel(self.origin, error) from None
         self._texts[name] = text
@@ -154,7 +147,7 @@ class Program:
     def _new_plan(self, name: str, make: PlanMaker | None) -> Plan:
         assert make is not None, f"there is no plan called {name}"
         plan = make(self)
-        self._texts[name] = plan_json.dumps(plan).encode()
+        self._texts[name] = at_any_depth(plan_json.dumps)(plan).encode()
         cache.put(self._plan_key(name), self._texts[name])
         return plan
 
@@ -248,7 +241,8 @@ def compile_origin(origin: Origin, from_disk: bool = True) -> Program:
         if not origin.fgg:
             origin = origin._replace(texts=dict(compilation.sources.texts))
         warnings = "" if origin.fgg else render(compilation.warnings, origin.texts)
-        contents = Contents(origin, compiler_version(), {WEIGHT: plan_json.dumps(plan).encode()}, (), warnings)
+        text = at_any_depth(plan_json.dumps)(plan).encode()
+        contents = Contents(origin, compiler_version(), {WEIGHT: text}, (), warnings)
         cache.put(key, kernel_file.pack(contents))
         program = Program(contents, compilation)
         program._plans[WEIGHT] = plan

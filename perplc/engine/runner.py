@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
+from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
 from perplc.engine.ints import located_completion
 from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
@@ -64,7 +65,7 @@ class Runner:
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
             self.encode = make_encoder(program, plan, resolved)
             self.encode.completion = located_completion(program, plan, self._run_again)
-            self.outputs = Outputs(plan, tables, resolved.types)
+            self.outputs = Outputs(plan, tables, resolved.types, on_deep_stack)
         self._executors: dict[str, Accumulator] = {}
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:

@@ -33,6 +33,10 @@ class SplitProgram(Program):
     def original(self) -> Program:
         return self._original
 
+    @property
+    def is_eager(self) -> bool:  # type: ignore[override]
+        return self._original.is_eager
+
     @functools.cached_property
     def interface(self) -> Interface:
         if not self.soft:

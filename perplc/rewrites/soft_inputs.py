@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from perplc.rewrites.rule_uses import RuleUse
 from perplc_ir.domains import INT, Constructor, Data, Domain, Node, Open, Position, show_domain
 from perplc_ir.fgg import FGG, Edge, Factor, Index, Number, Rule, Unfold
 from perplc_ir.interface import Extent, Interface, Parameter, node_variants
@@ -82,24 +81,6 @@ def _soft_rule(rule: Rule, chains: Mapping[str, Chain]) -> Rule:
         edges.append(Edge(unfold, (position, Node(ROW, (node.fields[chain.rest],)))))
         edges += [Edge(Number(name), (position, row + 1)), Edge(Index(row_type(name).name), (row + 1, row))]
     return rule._replace(variables=tuple(variables), edges=tuple(edges))
-
-
-def original_uses(uses: Sequence[RuleUse], grammar: FGG, names: Sequence[str]) -> list[RuleUse]:
-    """Turn a derivation of `soften(grammar, names)`, whose rows count from 0, into one of `grammar`."""
-    chains = {name: list_shape(grammar.interface, name)[0] for name in names}
-
-    def entry(edge: Edge, item: int | Sequence[Node] | None) -> int | Sequence[Node] | None:
-        if not (isinstance(edge.label, Unfold) and edge.label.input in chains):
-            return item
-        chain = chains[edge.label.input]
-        if not isinstance(item, Sequence):
-            return (Node(chain.end),)
-        row, element = item
-        fields = list(element.fields) if chain.spread else [element]
-        fields.insert(chain.rest, Node(row.case + 1))
-        return row, Node(chain.link, tuple(fields))
-
-    return [RuleUse(rule, list(map(entry, grammar.rules[rule].edges, items))) for rule, items in uses]
 
 
 def _rows(name: str) -> Data:

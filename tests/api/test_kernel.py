@@ -11,7 +11,9 @@ import pytest
 import perplc
 from api_programs import BAG, CFG, COIN, RULES
 from perplc.api.kernel import model_of
-from perplc.engine.runner import COMPILE_SECONDS, numpy_seconds
+from perplc.engine.program import Program
+from perplc.engine.specialising import SpecialisingExecutor
+from perplc_runtime.numpy_executor import NumpyExecutor
 
 SENTENCES = [["a"], ["a", "café"], [], ["a", "a", "a"]]
 WEIGHTS = [0.6, 0.1 * 0.6 * 0.3, 0, 2 * 0.1**2 * 0.6**3]
@@ -143,9 +145,44 @@ def test_too_many_values_are_refused_but_can_be_asked_for_singly():
         perplc.set_limits(result_size=None)
 
 
-def test_auto_leaves_small_work_to_numpy():
-    bound = model_of(perplc.compile(CFG, backend="auto").bind(rule=RULES, start="S")).runner().bound
-    assert numpy_seconds(bound, (10,)) < COMPILE_SECONDS < numpy_seconds(bound, (3000,))
+@pytest.fixture
+def ran(monkeypatch):
+    """The backends that have run a call, in order."""
+    names = []
+    for name, executor in {"numpy": NumpyExecutor, "native": SpecialisingExecutor}.items():
+
+        def run(self, *arguments, name=name, original=executor.run):
+            names.append(name)
+            return original(self, *arguments)
+
+        monkeypatch.setattr(executor, "run", run)
+    return names
+
+
+def test_the_backend_that_is_asked_for_runs(parser, ran):
+    other = {"numpy": "native", "native": "numpy"}[parser.backend]
+    parser(w="a")
+    parser(w="a", backend=other)
+    parser.batch({"w": SENTENCES}, backend=other)
+    parser.bind(backend=other)(w="a")
+    parser.each({"w": SENTENCES}).log_weight()
+    assert ran == [parser.backend, other, other, other, parser.backend]
+
+
+def test_auto_leaves_small_work_to_numpy_and_compiles_for_large(ran, monkeypatch):
+    code = model_of(perplc.compile(BAG, backend="native")).program.code()
+    monkeypatch.setattr(Program, "code", lambda *_: code)
+    monkeypatch.setattr(Program, "stored_code", lambda *_: None)
+    model = perplc.compile(BAG, backend="auto").bind(emit=[0.5, 1])
+    for length in (10, 100_000, 10):
+        assert model(w=np.zeros(length, int)).log_weight() == pytest.approx(length * math.log(0.5))
+    assert ran == ["numpy", "native", "native"]
+
+
+def test_auto_uses_code_that_is_already_built(ran):
+    perplc.compile(BAG, backend="native")
+    perplc.compile(BAG, backend="auto").bind(emit=[0.5, 1])(w=[0])
+    assert ran == ["native"]
 
 
 def test_a_native_call_makes_few_python_calls():
@@ -193,3 +230,11 @@ def test_a_model_works_on_both_sides_of_a_fork(parser):
     process.join(120)
     assert process.exitcode == 0
     assert parser(w="a").weight() == pytest.approx(0.6)
+
+
+def test_a_result_that_nests_more_deeply_than_the_stack_allows():
+    source = "Just (" * 400 + "True" + ")" * 400
+    for _ in ("compiled", "from the cache"):
+        result = perplc.compile(source)()
+        assert repr(result) == f"Result({{{'Just (' * 399}Just True{')' * 399}: 1}})"
+        assert result.weight(next(iter(result))) == result.array()[-1] == 1

@@ -104,8 +104,11 @@ def test_a_worker_with_another_processor_compiles_the_plan(model, monkeypatch):
     }
     with monkeypatch.context() as patch:
         patch.setattr(model_of(model).program, "_libraries", foreign)
-        packed = model_of(model).packed()
-    assert workers._unpack(packed).batch(CORPUS, backend="native").log_weight().tolist() == expected.tolist()
+        _, packed = workers._pack(model_of(model))
+    assert (
+        perplc.Kernel(workers._unpack(packed)).batch(CORPUS, backend="native").log_weight().tolist()
+        == expected.tolist()
+    )
 
 
 def test_dask(model, client):
@@ -146,7 +149,7 @@ def test_a_cluster_that_lacks_a_module_is_blamed(model, client, monkeypatch):
     monkeypatch.setitem(sys.modules, "only_here", module := type(sys)("only_here"))
     module.function = function
     with pytest.raises(perplc.PerplError, match="needs the same perplc"):
-        list(workers.workers_of(client).map(function, model, [0]))
+        list(workers.workers_of(client).map(function, model_of(model), [0]))
     assert len(client.nthreads()) == 2
 
 

@@ -21,6 +21,7 @@ from perplc_runtime.binding.axes import (
 from perplc_runtime.binding.tables import GivenTable, Rows
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import compose
+from perplc_runtime.values.names import natural
 
 OpenType = tuple[str, ...] | int
 
@@ -55,8 +56,10 @@ def open_type_values(
         if name in known:
             continue
         mentioned = [value for table in sparse for value in table.mentions.get(name, ())]
-        names = {compose(value): value for value in reversed(mentioned) if isinstance(value, str)}
         earlier = inferred.get(name)
+        if _are_indices(mentioned, earlier, _from_shapes(interface, shapes, row_axes, known, is_last=False).get(name)):
+            mentioned = [*map(int, mentioned)]
+        names = {compose(value): value for value in reversed(mentioned) if isinstance(value, str)}
         if name in in_dense and isinstance(earlier, tuple) and earlier and set(earlier).issuperset(names.values()):
             known[name] = earlier
         elif names and len(names) == len({compose(str(value)) for value in mentioned}):
@@ -71,6 +74,19 @@ def open_type_values(
     known |= {name: top + 1 if top >= 0 else () for name, top in largest.items() if name not in known}
     known |= _from_shapes(interface, shapes, row_axes, known, is_last=False)
     return known | _from_shapes(interface, shapes, row_axes, known, is_last=True)
+
+
+def _are_indices(mentioned: Sequence[str | int], earlier: OpenType | None, dense_size: int | None) -> bool:
+    """A file's cells are all text. Numerals among them are indices if something else says that the type has a size."""
+    texts = [value for value in mentioned if isinstance(value, str)]
+    if (
+        not texts
+        or (isinstance(earlier, tuple) and earlier)
+        or any(natural(text) is None or text != str(int(text)) for text in texts)
+    ):
+        return False
+    size = earlier if dense_size is None and isinstance(earlier, int) else dense_size
+    return len(texts) < len(mentioned) if size is None else max(map(int, texts)) < size
 
 
 def _from_shapes(

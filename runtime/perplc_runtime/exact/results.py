@@ -16,7 +16,7 @@ from perplc_runtime.exact.linear import Number
 from perplc_runtime.exact.rationals import rounded_table, weight_of
 from perplc_runtime.results.listing import list_values
 from perplc_runtime.results.outputs import Outputs, Tables
-from perplc_runtime.results.result import ALL, SHOWN, Result, Row, read_value
+from perplc_runtime.results.result import ALL, SHOWN, Result, Row, read_value, reading
 from perplc_runtime.values.types import Code
 
 
@@ -36,6 +36,7 @@ class ExactResult(Result):
         listed = list_values(outputs.interface, entries(None), unfoldings, operator.add, operator.mul)
         self._exact: dict[Code, Number] = dict(sorted(listed.items()))
 
+    @reading
     def weight(self, value: Any = ALL) -> Weight:  # type: ignore[override]
         if value is ALL:
             return weight_of(sum(self._exact.values()))

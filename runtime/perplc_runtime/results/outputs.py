@@ -6,7 +6,8 @@ recursive type has to be listed first (see `listing`).
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,19 @@ class Listed(dict[int, Table]):
 
 
 class Outputs:
-    """The outputs of one bound plan. `static` has those of their tensors that depend on no input."""
+    """The outputs of one bound plan. `static` has those of their tensors that depend on no input.
 
-    def __init__(self, plan: Plan, static: Tables, types: Types) -> None:
+    `on_deep_stack` calls a function with room for the recursion that a deeply nested type takes.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        static: Tables,
+        types: Types,
+        on_deep_stack: Callable[[Callable[[], Any]], Any] = operator.call,
+    ) -> None:
+        self.on_deep_stack = on_deep_stack
         self.interface = plan.interface
         self.outputs = plan.outputs
         self.types = types

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, overload
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast, overload
 
 import numpy as np
 
@@ -34,6 +35,23 @@ ALL: Any = _All()
 
 SHOWN = 20
 
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def reading(method: Method) -> Method:
+    """For a method that reads a result: it keeps subnormal numbers, and works however deeply the type nests."""
+
+    careful = keeping_subnormals(method)
+
+    @functools.wraps(method)
+    def call(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        try:
+            return careful(self, *arguments, **keywords)
+        except RecursionError:
+            return self._outputs.on_deep_stack(lambda: careful(self, *arguments, **keywords))
+
+    return cast("Method", call)
+
 
 class Row(NamedTuple):
     """A value, as text, with its weight. In an exact result `exact` is the weight as `2/3`, `5` or `inf`."""
@@ -58,12 +76,12 @@ class Result(Mapping[Any, float]):
         self._listing = outputs.listed(tables, lengths) if outputs.must_list else None
         self._divisor: Wide | None = None
 
-    @keeping_subnormals
+    @reading
     def weight(self, value: Any = ALL) -> float:
         """The weight of a value, or with no argument the total."""
         return wide.to_float(self.wide_weight(value))
 
-    @keeping_subnormals
+    @reading
     def log_weight(self, value: Any = ALL) -> float:
         """The natural logarithm of `weight(value)`."""
         return wide.to_log(self.wide_weight(value))
@@ -81,22 +99,22 @@ class Result(Mapping[Any, float]):
             weight = outputs.weight_at(self._tables, read_value(value, outputs, outputs.place))
         return wide.divide(weight, self._divisor) if self._divisor else weight
 
-    @keeping_subnormals
+    @reading
     def items(self) -> list[tuple[Any, float]]:  # type: ignore[override]
         """Each value of nonzero weight with its weight, in canonical order."""
         return [(value, wide.to_float(weight)) for value, weight in self._entries()]
 
-    @keeping_subnormals
+    @reading
     def log_items(self) -> list[tuple[Any, float]]:
         """`items`, with the weights' logarithms."""
         return [(value, wide.to_log(weight)) for value, weight in self._entries()]
 
-    @keeping_subnormals
+    @reading
     def array(self) -> Floats:
         """The weight of every value of a finite type, in canonical order."""
         return self._dense().floats()
 
-    @keeping_subnormals
+    @reading
     def log_array(self) -> Floats:
         """The natural logarithms of `array()`."""
         return self._dense().logs()
@@ -108,11 +126,10 @@ class Result(Mapping[Any, float]):
 
     def rows(self) -> Iterator[Row]:
         """`items`, with the values as text."""
-        domain, types = self._outputs.interface.result_type, self._outputs.types
         for value, weight in self._entries():
-            yield Row(show_value(value, domain, types), wide.to_float(weight), wide.to_log(weight))
+            yield Row(self._text(value), wide.to_float(weight), wide.to_log(weight))
 
-    @keeping_subnormals
+    @reading
     def normalized(self) -> Result:
         """The same values, with weights that sum to 1."""
         total = self.wide_weight()
@@ -123,22 +140,31 @@ class Result(Mapping[Any, float]):
         scaled._divisor = wide.multiply(total, self._divisor or wide.ONE)
         return scaled
 
+    @reading
+    def _value(self, code: Code) -> Any:
+        return self._outputs.types.from_code(code, self._outputs.interface.result_type)
+
+    @reading
+    def _text(self, value: Any) -> str:
+        return show_value(value, self._outputs.interface.result_type, self._outputs.types)
+
     def _code(self, value: Any) -> Code:
         return self._outputs.types.code(value, self._outputs.interface.result_type)
 
+    @reading
     def _listed(self) -> dict[Code, Wide]:
         if self._listing is None:
             self._listing = self._outputs.listed(self._tables, ())
         return self._listing
 
     def _entries(self) -> Iterator[tuple[Any, Wide]]:
-        domain, types = self._outputs.interface.result_type, self._outputs.types
         for code, weight in self._listed().items():
-            yield types.from_code(code, domain), wide.divide(weight, self._divisor) if self._divisor else weight
+            yield self._value(code), wide.divide(weight, self._divisor) if self._divisor else weight
 
     def __getitem__(self, value: Any) -> float:
         return self.weight(value)
 
+    @reading
     def __contains__(self, value: Any) -> bool:
         try:
             return bool(self.wide_weight(value)[0])
@@ -174,22 +200,22 @@ class Results(Sequence[Result]):
         self._tables = tables
         self._made = [Result(outputs, *call) for call in zip(tables, lengths_of(calls))] if outputs.must_list else None
 
-    @keeping_subnormals
+    @reading
     def weight(self, value: Any = ALL) -> Floats:
         """For each input, the weight of a value, or with no argument the total."""
         return self._weights(value).floats()
 
-    @keeping_subnormals
+    @reading
     def log_weight(self, value: Any = ALL) -> Floats:
         """The natural logarithms of `weight(value)`."""
         return self._weights(value).logs()
 
-    @keeping_subnormals
+    @reading
     def array(self) -> Floats:
         """A row for each input, with the weight of every value of a finite type in canonical order."""
         return self._dense().floats()
 
-    @keeping_subnormals
+    @reading
     def log_array(self) -> Floats:
         """The natural logarithms of `array()`."""
         return self._dense().logs()
