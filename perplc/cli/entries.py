@@ -11,6 +11,10 @@ from perplc.cli import output, terminal
 from perplc.engine.model import Model
 from perplc.formats.grammars.grammar import Production
 from perplc_ir.domains import Domain, Product, domain_values
+from perplc_ir.interface import Parameter
+from perplc_ir.plan import is_fin
+from perplc_runtime.binding.axes import axes_of, implied_sizes
+from perplc_runtime.values.names import Names
 from perplc_runtime.values.notation import show_value
 from perplc_runtime.values.types import Types
 
@@ -23,13 +27,23 @@ class Entry(NamedTuple):
 
 def entries(model: Model, tables: Mapping[str, Any]) -> Iterator[Entry]:
     """The tables are in the form that the model's queries give."""
-    types = model.resolved.types
     for name, table in tables.items():
-        domains = model.resolved.parameter(name).domains
+        parameter, types = model.resolved.parameter(name), model.resolved.types
+        domains = parameter.domains
+        types = types if isinstance(table, dict) else _types_for(parameter, table.shape, types)
         whole = Product(domains) if len(domains) > 1 else domains[0]
         for key, number in table.items() if isinstance(table, dict) else _dense_items(table, domains, types):
             if number:
                 yield Entry(name, str(key) if isinstance(key, Production) else show_value(key, whole, types), number)
+
+
+def _types_for(parameter: Parameter, shape: tuple[int, ...], types: Types) -> Types:
+    """A table that came with a call has its own sizes for its `Fin` types, and for any open type that is not bound."""
+    known = {name: names for name, names in types.open_types.items() if not is_fin(name)}
+    sizes = {name: names.size for name, names in known.items()}
+    axes = zip(axes_of(parameter, shape, types.datatypes, sizes), shape)
+    own = implied_sizes(list(axes), types.datatypes, sizes)
+    return Types(types.datatypes, known | {name: Names(name, size) for name, size in own.items()})
 
 
 def _dense_items(table: Any, domains: tuple[Domain, ...], types: Types) -> Iterator[tuple[Any, float]]:
@@ -37,6 +51,7 @@ def _dense_items(table: Any, domains: tuple[Domain, ...], types: Types) -> Itera
         [types.from_node(node, domain) for node in domain_values(domain, types.datatypes, types.sizes)]
         for domain in domains
     ]
+    table = table.reshape(list(map(len, axes)))
     for index, number in zip(np.argwhere(table).tolist(), table[table != 0].tolist()):
         key = tuple(axis[place] for axis, place in zip(axes, index))
         yield key if len(key) > 1 else key[0], number

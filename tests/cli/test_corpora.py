@@ -146,3 +146,10 @@ def test_a_kernel_keeps_the_inputs_that_it_was_built_with(files):
     assert built.status == 0
     assert (run("k.kernel").totals, run("k.kernel", "--input=w=G").totals) == ([3], [5])
     assert "give it with --param" in command("build", source, "--input=t=A").err
+
+
+def test_the_gradient_of_a_records_table_names_its_entries():
+    given = ["--param=start=[0.6,0.4]", f"--param=step={STEP.tolist()}", "--corpus=emit=-", "--backend=numpy"]
+    (line,) = command("counts", "crf.ppl", *given, "--grad", "--json", stdin=b"[[1, 1]]\n").objects
+    found = {each["entry"]: each["derivative"] for each in line["grad"] if each["parameter"] == "emit"}
+    assert found == pytest.approx({"(0, 0, ())": 0.6, "(0, 1, ())": 0.4})
