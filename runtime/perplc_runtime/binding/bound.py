@@ -13,9 +13,8 @@ from perplc_ir.domains import Size, axis_length
 from perplc_ir.nodes import dataclass
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.support.errors import DataError
+from perplc_runtime.weights.exponents import LEAST_LOG as LEAST_LOG
 from perplc_runtime.weights.table import Floats, Integers, Table
-
-LEAST_LOG = -1e12
 
 
 @dataclass(frozen=True, slots=True)
@@ -87,12 +86,16 @@ class Accumulation(NamedTuple):
     call's kept tensors are multiplied by its entry of `scales`, which is not negative, over that weight. A call whose
     weight is 0 or infinite adds nothing. The adjoint of a row table goes into `into[row table]`, which the caller has
     filled with zeros; it is first multiplied by the table itself if `times_weight` has the table.
+
+    `specialised` says whether to use specialised code. With None that depends on what has run before, and so may the
+    last bits of the sums.
     """
 
     place: tuple[int, tuple[int, ...]] | None = None
     scales: Floats | None = None
     into: Mapping[int, RowColumn] = MappingProxyType({})
     times_weight: frozenset[int] = frozenset()
+    specialised: bool | None = None
 
 
 class Accumulated(NamedTuple):
