@@ -36,6 +36,8 @@ def split_items(tokens: list[Token]) -> Iterator[list[Token]]:
         closed = end < len(tokens) - 1 and tokens[end].kind == ";"
         if keyword and not closed:
             end = next((i for i in range(start + 1, end) if _is_offside(tokens, i, tokens[start].indent)), end)
+            if end == len(tokens):
+                end = next((i for i in range(start + 1, end) if _begins_negative(tokens, i, tokens[start].indent)), end)
         item = tokens[start:end]
         if keyword:
             item[0] = item[0]._replace(kind=keyword)
@@ -78,6 +80,15 @@ def _is_offside(tokens: list[Token], i: int, margin: int) -> bool:
     token = tokens[i]
     at_margin = token.span.column == token.indent <= margin
     return at_margin and token.kind in STARTS_TERM and tokens[i - 1].kind in ENDS_TERM
+
+
+def _begins_negative(tokens: list[Token], i: int, margin: int) -> bool:
+    """A line like `-3` goes on with a subtraction, unless the file would then have no final term."""
+    sign = tokens[i]
+    is_tight = i + 1 < len(tokens) and sign.span[3:] == tokens[i + 1].span[1:3]
+    return (
+        sign.kind == "-" and is_tight and sign.span.column == sign.indent <= margin and tokens[i - 1].kind in ENDS_TERM
+    )
 
 
 def _kind_at(tokens: Sequence[Token], i: int) -> str:

@@ -9,6 +9,7 @@ from perplc.types import tree
 from perplc.types.instances import Ground, unfolding
 from perplc.types.model import INT, TUPLE, Constructor
 from perplc_ir import core
+from perplc_ir.domains import BOOL
 from perplc_ir.integers import LARGEST
 from perplc_ir.source import Span
 from perplc_runtime.support.limits import NUMERAL
@@ -59,6 +60,15 @@ def named(value: core.Term, name: str, bindings: list[core.Binding]) -> core.Use
     local = core.Local(name, value.type, value.span)
     bindings.append(core.Binding(local, value))
     return core.Use(local, value.span)
+
+
+def extreme(comparison: core.Word, operands: Sequence[core.Term], span: Span) -> core.Term:
+    """The first of two Ints if the comparison holds, and otherwise the second."""
+    bindings: list[core.Binding] = []
+    first, second = [named(operand, "", bindings) for operand in operands]
+    return let(
+        bindings, conditional(core.Primitive(comparison, (first, second), BOOL, span), first, second, span), span
+    )
 
 
 def call(build: Saturated, arity: int, type: Ground, arguments: Sequence[core.Term], span: Span) -> core.Term:

@@ -258,6 +258,11 @@ class _Checker:
         definition = term.definition
         if definition.group is None:
             return definition.type
+        if definition.is_overloaded:
+            shape = model.Shape(term.span)
+            left, right, result = term.instance = [Variable(shape) for _ in definition.cells]
+            self.numbers.append(result)
+            return model.function(left, model.function(right, result, term.span), term.span)
         types: dict[Variable, Type] = {}
         tags: dict[model.Tag, model.Tag] = {}
         shapes: dict[model.Shape, model.Shape] = {}

@@ -98,6 +98,8 @@ class _Program:
         if use.instance is not None:
             ground = copy.ground
             values = [ground.tag(cell) if isinstance(cell, model.Tag) else ground.apply(cell) for cell in use.instance]
+            if definition.is_overloaded:
+                values = [value.tags[0] for value in values if isinstance(value, Ground)]
             given = dict(zip(definition.cells, values))
             key = (definition.group, frozenset(given.items()))
             if key not in self.copies:
@@ -229,11 +231,14 @@ class _Writer:
             case tree.Global(definition=definition) if _is_idle(definition, type) and arguments:
                 return arguments[0]
             case tree.Global(definition=definition) if (
-                _is_prelude(definition, "not") and arguments and self.program.ints.within(arguments[0])
+                definition.is_prelude("not") and arguments and self.program.ints.within(arguments[0])
             ):
                 # Written out, it lets lowering see the comparisons under it.
                 false, true = [building.construct(case, (), self.program.instances.bool, span) for case in (0, 1)]
                 return building.conditional(arguments[0], false, true, span)
+            case tree.Global(definition=definition) if definition.is_overloaded and type.arguments[0].head is model.INT:
+                arity = 2
+                build = lambda given, _: building.extreme("<=" if definition.name == "min" else ">=", given, span)  # noqa: E731
             case tree.Global(definition=definition):
                 assert definition.body
                 name, arity = self.program.instance(function, self.copy), len(tree.leading_lambdas(definition.body)[0])
@@ -322,13 +327,9 @@ def _curried(type: Ground) -> list[Ground]:
     return [type.arguments[0], *_curried(type.arguments[1])] if type.head == model.FUNCTION else [type]
 
 
-def _is_prelude(definition: tree.Definition, name: str) -> bool:
-    return definition.first_use is not None and definition.name == name
-
-
 def _is_idle(definition: tree.Definition, type: Ground) -> bool:
     """The prelude's `rebuild` only changes a list's tag. From a tag to itself it would just obstruct elimination."""
-    return _is_prelude(definition, "rebuild") and type.arguments[0] is type.arguments[1]
+    return definition.is_prelude("rebuild") and type.arguments[0] is type.arguments[1]
 
 
 def _is_large(term: tree.Term) -> bool:

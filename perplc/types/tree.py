@@ -50,6 +50,14 @@ class Definition:
         self.group: Definition | None = None
         self.cells: Sequence[Cell] = ()
 
+    def is_prelude(self, *names: str) -> bool:
+        return self.first_use is not None and self.name in names
+
+    @property
+    def is_overloaded(self) -> bool:
+        """Whether it takes two `Int`s as well as two `Nat`s. Its cells are the tags of its operands and its result."""
+        return self.is_prelude("min", "max")
+
 
 class Extern:
     """Its types have no tags. `stored` is the type as declared, and `type` has `Int` in place of each `Fin e`."""
@@ -149,7 +157,10 @@ class Use(Node):
 
 @dataclass(eq=False, repr=False)
 class Global(Node):
-    """`instance` has a type or tag for each of the definition's cells. Inside its group there is none."""
+    """`instance` has a type or tag for each of the definition's cells. Inside its group there is none.
+
+    For an overloaded definition it has the variables whose types will hold those tags.
+    """
 
     definition: Definition
     instance: Sequence[Cell] | None = None

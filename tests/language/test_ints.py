@@ -59,6 +59,14 @@ MEANINGS = {
         (1,): 2,
         (1, 2): 1,
     },
+    "let i = range (-2) 1 in (min i (-1), max i (-1), abs i, Succ (max 2 3))": {
+        (-2, -1, 2, 4): 1,
+        (-1, -1, 1, 4): 1,
+        (-1, 0, 0, 4): 1,
+    },
+    "define clamp x = max 1 (min x 3)\n(clamp (-5), pred (clamp 7))": {(1, 2): 1},
+    "data Unused = Unused\ndefine p = 1\n-3": {-3: 1},
+    "define p = 1\n-0.5\nfactor p in ()": {(): 0.5},
     "9223372036854775807 - 7": {9223372036854775800: 1},
 }
 

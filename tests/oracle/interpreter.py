@@ -24,7 +24,7 @@ from perplc_ir import ast
 TRUE, FALSE, UNIT, NIL = ("True",), ("False",), ("",), ("Nil",)
 ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 COMPARISONS = {"!=": operator.ne, "<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-ON_INTS = {"div": 2, "mod": 2, "range": 2, "uniform": 2, "len": 1, "at": 2}
+ON_INTS = {"div": 2, "mod": 2, "range": 2, "uniform": 2, "len": 1, "at": 2, "min": 2, "max": 2}
 
 
 class OutOfSteps(Exception):
@@ -89,7 +89,8 @@ def chain(elements, rest=NIL):
 
 @functools.cache
 def _prelude():
-    return syntax.parse(prelude.TEXT + "\n()", "prelude").declarations
+    declarations = syntax.parse(prelude.TEXT + "\n()", "prelude").declarations
+    return [each for each in declarations if each.name.text not in ON_INTS]
 
 
 class Interpreter:
@@ -402,6 +403,8 @@ def _on_ints(name, first, second=None):
             return {divmod(first, second)[name == "mod"]: 1.0} if second else {}
         case "range" | "uniform":
             return dict.fromkeys(range(first, second), 1.0 if name == "range" else 1 / max(second - first, 1))
+        case "min" | "max":
+            return {sorted((first, second))[name == "max"]: 1.0}
         case "len":
             return {len(elements(first)): 1.0}
     return {element: 1.0 for index, element in enumerate(elements(first)) if index == second}

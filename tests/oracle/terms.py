@@ -150,6 +150,7 @@ class Terms:
         first, second = self.pick(numbers), self.pick(numbers)
         forms = [(9, "{0}"), (3, "{0} + 1"), (3, "{0} - 1"), (1, "{0} + 2"), (1, "{0} - {1}"), (1, "{0} + {1}")]
         forms += [(1, self.pick(("2 * {0}", "2 - {0}", "-{0}", "div {0} 2", "mod {0} 3", "{0} * {1}")))]
+        forms += [(1, self.pick(("min {0} {1}", "max {0} 1", "abs {0}")))]
         return f"({self.draft.weighted(forms).format(first, second)} : Int)"
 
     def bounded(self, text):
