@@ -34,8 +34,9 @@ class NativeExecutor:
         self._code, self.bound = code, bound
         self._tiers: dict[tuple[bool, bool], Tier | None] = {}
         self.reruns = 0
-        if bound.live:
-            self._fast_tier(summing=any(tensor.adjoint_of is not None for tensor in bound.plan.tensors))
+        # A derivative is laid out in one way for `run` and in another for `accumulate`, so it waits for the first call.
+        if bound.live and all(tensor.adjoint_of is None for tensor in bound.plan.tensors):
+            self._fast_tier(summing=False)
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[Tables]:
         if not self.bound.live or not calls:
