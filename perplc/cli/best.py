@@ -5,12 +5,13 @@ from __future__ import annotations
 import argparse
 
 from perplc.api.kernel import Kernel
-from perplc.cli import arguments, derivations, flags, network
+from perplc.cli import arguments, arrays, derivations, flags, network
 from perplc.cli.main import UsageError
 
 EXAMPLES = """
 perplc best cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
 perplc best english.pcfg --corpus w=sentences.txt --top 5 --tree bracketed
+perplc best hmm.kernel --corpus w=genes.fasta --array leave:w.start,state -o paths.tsv
 perplc best coin.ppl --value True --json
 perplc best alarm.bif --evidence CVP=HIGH
 """
@@ -23,13 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
+    arrays.check_output(options, options.array, "--array")
     model = arguments.load_model(options)
     if network.applies(model, options):
-        if options.top or options.value is not None:
-            raise UsageError("--top and --value are not for a network")
+        if options.top or options.array or options.value is not None:
+            raise UsageError("--top, --array and --value are not for a network")
         return network.print_explanation(model, options)
     if options.top:
         return derivations.print_answers(
-            model, options, lambda value, inputs: Kernel(model).top(options.top, value, **inputs)
+            model, options, lambda value, inputs: Kernel(model).top(options.top, value, **inputs), "rank"
         )
     return derivations.print_answers(model, options, lambda value, inputs: Kernel(model).best(value, **inputs))

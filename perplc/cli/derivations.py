@@ -6,7 +6,9 @@ import argparse
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from perplc.cli import arguments, cases, flags, output, terminal
+import numpy as np
+
+from perplc.cli import arguments, arrays, cases, flags, output, terminal
 from perplc.cli.inputs import Case
 from perplc.engine.model import Model
 from perplc.queries.calls.call import Call, walk
@@ -25,24 +27,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--tree", choices=("indented", "bracketed", "none"), default="indented", help="how to print the calls"
     )
+    arrays.add_request(parser, "--array", "print these axes of each call of a global, as integers")
     flags.add_inputs(parser)
     flags.add_bindings(parser)
     flags.add_program(parser)
     flags.add_execution(parser)
 
 
-def print_answers(model: Model, options: argparse.Namespace, ask: Ask) -> int:
+def print_answers(model: Model, options: argparse.Namespace, ask: Ask, counter: str | None = None) -> int:
+    """If an answer is a list, `counter` names the column of `--array` that tells its derivations apart."""
     value = arguments.result_value(model, options.value)
+
+    def answer(case: Case) -> Answer:
+        return ask(value, cases.query_arguments(model, case, options))
+
+    if options.array:
+        return _print_arrays(model, options, answer, counter)
 
     def show(case: Case, answer: Answer) -> None:
         if not options.json:
-            cases.print_lines(case, _lines(model, answer, options.tree))
+            cases.print_lines(case, _lines(case.model or model, answer, options.tree))
         elif isinstance(answer, Derivation):
-            cases.print_json(case, _json(model, answer, options.tree))
+            cases.print_json(case, _json(case.model or model, answer, options.tree))
         else:
-            cases.print_json(case, {"derivations": [_json(model, each, options.tree) for each in answer]})
+            cases.print_json(case, {"derivations": [_json(case.model or model, each, options.tree) for each in answer]})
 
-    return cases.answer_each(model, options, lambda case: ask(value, cases.query_arguments(model, case, options)), show)
+    return cases.answer_each(model, options, answer, show)
+
+
+def _print_arrays(
+    model: Model, options: argparse.Namespace, answer: Callable[[Case], Answer], counter: str | None
+) -> int:
+    name, axes = options.array
+    arrays.check_request(model, options.array)
+
+    def array(case: Case) -> arrays.Array:
+        if isinstance(found := answer(case), Derivation):
+            return found.array(name, axes)
+        return np.concatenate([np.insert(each.array(name, axes), 0, k, axis=1) for k, each in enumerate(found)])
+
+    return arrays.write_each(model, options, array, arrays.rows_form([*filter(None, [counter]), *map(str, axes)]))
 
 
 def _lines(model: Model, answer: Answer, tree: str) -> Iterator[str]:
@@ -91,4 +115,5 @@ def _json_calls(calls: Sequence[Call]) -> Iterator[dict[str, Any]]:
     for number, (depth, call) in enumerate(walk(calls)):
         path[depth:] = [number]
         parent = path[-2] if depth else None
-        yield {"name": call.name, "args": call.args, "result": call.result, "span": call.span, "parent": parent}
+        spans = {"span": call.span} | ({"spans": call.spans} if call.other_spans else {})
+        yield {"name": call.name, "args": call.args, "result": call.result, **spans, "parent": parent}

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import argparse
 import itertools
+from typing import Any
 
 import numpy as np
 
-from perplc.cli import arguments, derivations, flags
+from perplc.cli import arguments, arrays, derivations, flags
 from perplc.formats.view import view_of
 from perplc.queries.walk import asking
+from perplc.queries.walk.derivation import Derivation
 
 EXAMPLES = """
 perplc sample coin.ppl -n 10 --seed 0 --tree none
@@ -33,9 +35,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """The first input gets the draws that the seed gives in Python, and each later one a stream of its own."""
+    arrays.check_output(options, options.array, "--array")
     model, seeds = arguments.load_model(options), np.random.SeedSequence(options.seed)
     streams = (np.random.default_rng(seeds.spawn(1)[0] if number else seeds) for number in itertools.count())
     view = view_of(model.program.origin.notes)
-    return derivations.print_answers(
-        model, options, lambda value, inputs: asking.sample(model, view, options.count, value, next(streams), inputs)
-    )
+
+    def draws(value: Any, inputs: dict[str, Any]) -> list[Derivation]:
+        split, inputs = model.for_call(inputs)
+        return asking.sample(split, view, options.count, value, next(streams), inputs)
+
+    return derivations.print_answers(model, options, draws, "draw")

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 from perplc.queries.calls.signatures import Signature
 from perplc.support.wording import alternatives, suggestion
-from perplc_ir.domains import INT, UNIT, Datatypes, Domain, case_fields, domain_size, show_domain
+from perplc_ir.domains import INT, UNIT, Domain, domain_size, reached_domains, show_domain
 from perplc_runtime.support.errors import QueryError
 from perplc_runtime.support.text import compose
 from perplc_runtime.values.names import is_integer, quote
@@ -89,12 +90,8 @@ def _fault(domains: set[Domain | None], types: Types) -> str:
         return "its type differs from call to call"
     if domain == INT:
         return ""
-    if _holds_int(domain, types.datatypes):
+    if INT in reached_domains(domain, types.datatypes):
         return f"the values of {show_domain(domain)} hold an Int and cannot be numbered"
-    is_large = domain_size(domain, types.datatypes, types.sizes) > LARGEST_INDEX
+    # An open type that comes with each call has no size yet.
+    is_large = domain_size(domain, types.datatypes, defaultdict(int, types.sizes)) > LARGEST_INDEX
     return f"{show_domain(domain)} has too many values to number" * is_large
-
-
-def _holds_int(domain: Domain, datatypes: Datatypes) -> bool:
-    fields = {field for case in case_fields(domain, datatypes) for field in case}
-    return domain == INT or any(_holds_int(field, datatypes) for field in fields)

@@ -46,7 +46,7 @@ class Reading:
         self.source, self.variables, self.types = source, variables, variables.inputs.types
         self.count = len(variables.firsts)
         self.edges: dict[str, list[tuple[Fragment, int]]] = defaultdict(list)
-        for fragment in variables.rows:
+        for fragment in sorted(variables.rows, key=lambda each: variables.rows[each][0]):
             for number, mention in enumerate(fragment.mentions):
                 self.edges[mention.nonterminal].append((fragment, number))
         self._arrays: dict[object, tuple[Column, NDArray[np.int64]]] = {}
@@ -87,7 +87,7 @@ class Reading:
             groups = []
             for instance in instances:
                 keys = self._identities(self.edges[instance])
-                order = np.argsort(keys, kind="stable")
+                order = slice(None) if (keys[:-1] < keys[1:]).all() else np.argsort(keys, kind="stable")
                 groups.append(Group(keys[order], self._columns(instance, places, inputs)[0].take(order)))
         else:
             table, bounds = self._table

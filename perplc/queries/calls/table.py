@@ -88,7 +88,7 @@ def _described(values: Values, types: Types) -> tuple[Sequence[Any], Sequence[st
     domain: Domain = values.domain
     if domain == INT:
         numbers = values.columns[()].tolist()
-        return numbers, [str(number) if number >= 0 else f"({number})" for number in numbers]
+        return numbers, list(map(str, numbers))
 
     def describe(node: Node) -> tuple[Any, str]:
         text = show_value(value := types.from_node(node, domain), domain, types)

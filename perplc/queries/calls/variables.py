@@ -59,7 +59,9 @@ class Variables:
                 self.rows[terms.fragment(term)] = rows
 
     def identities(self, fragment: Fragment, number: int) -> Column:
-        return (self.rows[fragment] << EDGE_BITS) + ((1 << EDGE_BITS) + number)
+        identities = self.rows[fragment] << EDGE_BITS
+        identities += (1 << EDGE_BITS) + number
+        return identities
 
     def derivations(self, rows: Column) -> Column:
         return np.searchsorted(self.firsts, rows, "right") - 1
