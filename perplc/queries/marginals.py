@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from perplc.queries.adjoints import encode, single_gradient
+from perplc.queries.adjoints import differentiator, require_derivation, single_call
 from perplc.queries.calls.call import Call, collecting_later
 from perplc.queries.calls.probes import add_probes
 from perplc.queries.calls.values import ABSENT
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 def marginals(model: Model, name: str, value: Any, inputs: dict[str, Any]) -> dict[Call, float]:
     """In order of their spans. Calls that differ only in the spans of other inputs are one key."""
+    batch, threads, backend = single_call(model, inputs)
+    model = batch.model
     instances = instances_called(model, name)
     places = {instance: [place for place, _ in signature.finite()] for instance, signature in instances.items()}
     asked = question(
@@ -25,8 +28,10 @@ def marginals(model: Model, name: str, value: Any, inputs: dict[str, Any]) -> di
         f"marginals {' '.join(instances)}",
         lambda source: add_probes(source, places, lambda extents: list(extents.values())[:1]),
     )
-    runner, found = single_gradient(model, asked.derivative, value, inputs)
-    answers = list(asked.answers(model, runner, found.adjoints, encode(runner, value, inputs).lengths, inputs))
+    runner = differentiator(model, asked.derivative, value, at_zeros=False)
+    with batch.naming_rows():
+        (answers,) = asked.counted(runner, batch, runner.calls(batch, value), threads, backend)
+    require_derivation(model, value, [-math.inf] * (answers is None))
     if not answers:
         return {}
     spans = [next(iter(each.spans.values()), np.full((2, each.size), ABSENT)) for each, _ in answers]

@@ -4,58 +4,153 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from perplc.queries.adjoints import encode, single_gradient
+from perplc.engine.batch import Batch
+from perplc.engine.model import Model
+from perplc.queries.adjoints import (
+    Differentiator,
+    differentiator,
+    require_derivation,
+    require_finite_weights,
+    single_call,
+)
 from perplc.queries.calls.axes import Axis, Boundary, Value, read_axes
+from perplc.queries.calls.dense import with_dense_probes
 from perplc.queries.calls.extents import Extent
-from perplc.queries.calls.probes import add_probes
-from perplc.queries.expected_calls import Question, instances_called, question
-from perplc_ir.domains import domain_size
-from perplc_runtime.support.errors import QueryError
+from perplc.queries.calls.inputs import is_list
+from perplc.queries.calls.probes import Probe, Probed, add_probes
+from perplc.queries.expected_calls import Counted, Question, instances_called, question
+from perplc_ir import ranges
+from perplc_ir.affine import length
+from perplc_ir.domains import INT, domain_size
+from perplc_ir.plan import Given, Plan
+from perplc_runtime.binding.bound import Accumulation, Encoded
+from perplc_runtime.inputs.stacks import BadRow
+from perplc_runtime.support.errors import PerplError, QueryError
 from perplc_runtime.support.limits import check_memory
+from perplc_runtime.values.types import Types
 from perplc_runtime.weights.table import Floats, check_axes
-
-if TYPE_CHECKING:
-    from perplc.engine.model import Model
 
 
 def posterior(model: Model, name: str, axes: Any, value: Any, inputs: dict[str, Any]) -> Floats:
-    wanted, asked = ask(model, name, axes)
-    runner, found = single_gradient(model, asked.derivative, value, inputs)
-    lengths, types = encode(runner, value, inputs).lengths, model.resolved.types
-    sizes = {each.name: length + 1 for each, length in zip(runner.plan.interface.inputs, lengths)}
-    shape = [
-        sizes[axis.input] if isinstance(axis, Boundary) else domain_size(axis.domain, types.datatypes, types.sizes)
-        for axis in wanted
-    ]
-    check_memory(8 * math.prod(shape), "this posterior")
-    array = np.zeros(math.prod(shape))
-    for columns, counts in asked.answers(model, runner, found.adjoints, lengths, inputs):
-        places = np.zeros(columns.size, np.int64)
-        for axis, size in zip(wanted, shape):
-            places = places * size + columns.axis(axis, types)
-        np.add.at(array, places, counts)
-    return array.reshape(shape)
+    batch, threads, backend = single_call(model, inputs)
+    (array,) = posterior_rows(batch, threads, backend, name, axes, value)
+    require_derivation(batch.model, value, [-math.inf] * (array is None))
+    assert array is not None
+    return array
 
 
-def ask(model: Model, name: str, axes: Any) -> tuple[tuple[Axis, ...], Question]:
-    """Check a question, and put its probes on the program."""
+def posterior_rows(
+    batch: Batch, threads: int | None, backend: str, name: str, axes: Any, value: Any
+) -> list[Floats | None]:
+    """A row of weight 0 has None."""
+    wanted, asked = _ask(batch.model, name, axes)
+    runner = differentiator(batch.model, asked.derivative, value, at_zeros=False)
+    calls, arrays = runner.calls(batch, value), list[Floats | None]()
+    with batch.naming_rows():
+        if asked.probed.probes.keys() & runner.encode.tables.keys():
+            return _written_in_place(runner, asked, wanted, batch, calls, threads, backend)
+        for row, counted in enumerate(asked.counted(runner, batch, calls, threads, backend)):
+            try:
+                shape = _shape(runner.plan, asked.probed, wanted, calls[row].lengths, batch.model.resolved.types)
+                arrays.append(None if counted is None else _added_up(counted, wanted, shape, batch.model.resolved.types))
+            except PerplError as error:
+                raise BadRow(row, error) from None
+    return arrays
+
+
+def _ask(model: Model, name: str, axes: Any) -> tuple[tuple[Axis, ...], Question]:
     instances = instances_called(model, name)
     wanted = read_axes(axes, list(instances.values()), model.resolved.types)
     if len(set(wanted)) < len(wanted):
         raise QueryError("a posterior cannot have the same axis twice")
     check_axes(len(wanted), "this posterior")
-    places = sorted(axis.place for axis in wanted if isinstance(axis, Value))
-    boundaries = sorted(axis for axis in wanted if isinstance(axis, Boundary))
+    boundaries, values = _sorted(wanted)
+    inputs, places = dict.fromkeys(axis.input for axis in boundaries), [axis.place for axis in values]
 
     def choose(extents: Mapping[str, Extent]) -> Sequence[Extent] | None:
-        names = dict.fromkeys(axis.input for axis in boundaries)
-        if not names.keys() <= extents.keys():
+        if not inputs.keys() <= extents.keys():
             return None
-        return [extents[name] if (name, 1) in boundaries else extents[name]._replace(end=None) for name in names]
+        return [extents[each] if (each, 1) in boundaries else extents[each]._replace(end=None) for each in inputs]
 
-    title = " ".join(map(str, ["posterior", *instances, *places, *(f"{name}.{side}" for name, side in boundaries)]))
-    return wanted, question(model, title, lambda source: add_probes(source, dict.fromkeys(instances, places), choose))
+    def is_exact(probe: Probe) -> bool:
+        ends = [(side, place) for extent in probe.extents for side, place in enumerate((extent.start, extent.end)) if place]
+        return [(place.input, side) for side, place in ends if not place.back] == boundaries
+
+    def rewrite(plan: Plan, probed: Probed) -> Plan:
+        is_plain = all(is_list(plan.interface, each) for each in inputs) and INT not in (each.domain for each in values)
+        is_dense = inputs and is_plain and all(map(is_exact, probed.probes.values()))
+        return with_dense_probes(plan, probed.probes) if is_dense else plan
+
+    title = " ".join(map(str, ["posterior", *instances, *places, *(f"{each}.{side}" for each, side in boundaries)]))
+    return wanted, question(
+        model, title, lambda source: add_probes(source, dict.fromkeys(instances, places), choose), rewrite
+    )
+
+
+def _sorted(axes: Sequence[Axis]) -> tuple[list[Boundary], list[Value]]:
+    """The axes in the order that probes have them."""
+    values = sorted((axis for axis in axes if isinstance(axis, Value)), key=lambda axis: axis.place)
+    return sorted(axis for axis in axes if isinstance(axis, Boundary)), values
+
+
+def _written_in_place(
+    runner: Differentiator,
+    asked: Question,
+    axes: Sequence[Axis],
+    batch: Batch,
+    calls: Sequence[Encoded],
+    threads: int | None,
+    backend: str,
+) -> list[Floats | None]:
+    if not len(calls):
+        return []
+    into, columns = batch.zeros(runner.encode, calls, [name for name in asked.probed.probes if name in runner.encode.tables])
+    logs = runner.sweep(calls, threads, backend, Accumulation(into=into))[0].logs()
+    require_finite_weights(logs)
+    boundaries, values = _sorted(axes)
+    order, arrays = list(map([*boundaries, *values].index, axes)), list[Floats | None]()
+    for row, (log, first, *others) in enumerate(zip(logs.tolist(), *columns.values())):
+        try:
+            asked.require_finite(total := sum(others, first))
+        except QueryError as error:
+            raise BadRow(row, error) from None
+        arrays.append(None if log == -math.inf else np.ascontiguousarray(total.transpose(order)))
+    return arrays
+
+
+def _shape(plan: Plan, probed: Probed, axes: Sequence[Axis], lengths: Sequence[int], types: Types) -> list[int]:
+    """An Int axis ends at the greatest value that the planner finds it can have."""
+    sizes: dict[object, int] = {each.name: size + 1 for each, size in zip(plan.interface.inputs, lengths)}
+    for tensor in plan.tensors if any(isinstance(axis, Value) and axis.domain == INT for axis in axes) else ():
+        if tensor.adjoint_of is not None and isinstance(source := plan.tensors[tensor.adjoint_of].source, Given):
+            (patterns, variables), places = probed.block(source), probed.probes[source.parameter].places
+            box = dict(zip(variables, ranges.box(tensor, {length(number): size for number, size in enumerate(lengths)})))
+            for place, pattern in zip(places, patterns[len(patterns) - len(places) :]):
+                if isinstance(pattern, int) and pattern in box:
+                    sizes[place] = max(sizes.get(place, 0), box[pattern][1] + 1)
+
+    def size(axis: Axis) -> int:
+        if isinstance(axis, Boundary):
+            return sizes[axis.input]
+        return sizes.get(axis.place, 0) if axis.domain == INT else domain_size(axis.domain, types.datatypes, types.sizes)
+
+    return list(map(size, axes))
+
+
+def _added_up(counted: Counted, axes: Sequence[Axis], shape: Sequence[int], types: Types) -> Floats:
+    check_memory(8 * math.prod(shape), "this posterior")
+    array = np.zeros(math.prod(shape))
+    for columns, counts in counted:
+        places = np.zeros(columns.size, np.int64)
+        for axis, size in zip(axes, shape):
+            indices = columns.axis(axis, types)
+            if isinstance(axis, Value) and axis.domain == INT and (least := indices.min()) < 0:
+                name = [*columns.signature.parameters, "result"][axis.place] or axis.place
+                raise QueryError(f"an Int axis starts at 0, but `{name}` can be {least}; `marginals` gives those calls")
+            places = places * size + indices
+        np.add.at(array, places, counts)
+    return array.reshape(shape)

@@ -12,6 +12,14 @@ from perplc.queries.calls.trees import Column, roots
 from perplc_ir.interface import FIRST_LEAF, VARIANT, Interface, NodeVariant, node_variants
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.values.types import Types
+
+
+def is_list(interface: Interface, name: str) -> bool:
+    """Whether an input is a list or a Nat, whose elements hold nothing recursive."""
+    root = next(each.type for each in interface.inputs if each.name == name)
+    is_chain = Types(interface.datatypes, {}).chain(root) is not None
+    return is_chain and all(variant.kind == root for variant in node_variants(root, interface.datatypes))
 
 
 class Inputs:
@@ -43,16 +51,12 @@ class Inputs:
 
     def span(self, name: str, calls: Column | int, start: Column, end: Column | None) -> tuple[Column, Column]:
         """A call cannot account for more than the subtree at its start. A list's last node is no element."""
-        if self.is_list(name):
+        if is_list(self.interface, name):
             last = np.broadcast_to(self.length(name, calls), start.shape)
         else:
             first = self._starts(name)[calls]
             last = self._subtree_ends(name)[first + start] - first
         return start, last if end is None else np.where((start <= end) & (end <= last), end, last)
-
-    def is_list(self, name: str) -> bool:
-        root = self.interface.inputs[self.numbers[name]].type
-        return bool(self.types.chain(root)) and all(variant.kind == root for variant in self.variants(name))
 
     def _starts(self, name: str) -> Column:
         sizes = self.lengths[:, self.numbers[name]] + 1

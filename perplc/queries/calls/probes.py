@@ -7,6 +7,7 @@ the log weight by an entry is the expected number of such calls.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from fractions import Fraction
@@ -35,7 +36,7 @@ Choose = Callable[[Mapping[str, Extent]], Sequence[Extent] | None]
 
 
 class Probe(NamedTuple):
-    """Its axes are the values at `places` of the signature, then positions. The `extents` name those by their axes."""
+    """Its axes are positions, which the `extents` name by number, and then the values at `places` of the signature."""
 
     signature: Signature
     places: tuple[int, ...]
@@ -67,8 +68,8 @@ class Probed(NamedTuple):
             assert isinstance(variable, int)
             return leaves[variable]
 
-        domains = dict(signature.finite())
-        values = {place: pattern_values(each, domains[place], size, leaves) for place, each in zip(places, patterns)}
+        domains, shown = dict(signature.finite()), patterns[len(patterns) - len(places) :]
+        values = {place: pattern_values(each, domains[place], size, leaves) for place, each in zip(places, shown)}
         spans = {extent.start.input: span_of(extent, position, inputs, 0) for extent in extents}
         main = signature.inputs.index(extents[0].start.input) if extents else ABSENT
         return Columns(signature, size, values, spans, np.broadcast_to(main, size))
@@ -89,18 +90,15 @@ def add_probes(source: Source, places: Mapping[str, Collection[int]], choose: Ch
             arguments, variables = _arguments(shape, signature, nonterminal.domains, grammar, path)
             path.edges.append(fgg.Edge(fgg.Call(inner[instance]), arguments))
             if (extents := choose(shape.extents)) is not None:
-                own = tuple(places[instance])
-                entry = [arguments[signature.arguments[place]] for place in own]
-                domains = [nonterminal.domains[signature.arguments[place]] for place in own]
-                shown = []
-                for start, end, _ in extents:
-                    shown.append(
-                        Extent(
-                            start._replace(position=len(entry)), end and end._replace(position=len(entry) + 1), False
-                        )
-                    )
-                    entry += [variables[place.position] for place in (start, end) if place]
-                    domains += [Position(start.input)] * (1 + bool(end))
+                ends = [place for start, end, _ in extents for place in (start, end) if place]
+                own, axes = tuple(places[instance]), itertools.count()
+                values = [signature.arguments[place] for place in own]
+                entry = [*(variables[end.position] for end in ends), *(arguments[value] for value in values)]
+                domains = [*(Position(end.input) for end in ends), *(nonterminal.domains[value] for value in values)]
+                shown = [
+                    Extent(start._replace(position=next(axes)), end and end._replace(position=next(axes)), False)
+                    for start, end, _ in extents
+                ]
                 new = Parameter(f"#probe{len(parameters) + 1}", tuple(domains), nonterminal.span)
                 name = parameters.setdefault(Probe(signature, own, tuple(shown)), new).name
                 path.edges.append(fgg.Edge(fgg.Factor(name), tuple(entry)))
