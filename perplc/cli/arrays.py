@@ -20,6 +20,7 @@ from perplc.cli import cases, flags, inputs, output
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
 from perplc.engine.model import Model
+from perplc.queries.calls.axes import Axis, read_axes
 from perplc_runtime.support.files import atomic_file
 from perplc_runtime.support.limits import check_memory
 
@@ -47,6 +48,9 @@ class Form(NamedTuple):
 
 def add_request(parser: argparse._ActionsContainer, flag: str, meaning: str) -> None:
     parser.add_argument(flag, type=_request, metavar="NAME:AXIS,AXIS", help=meaning)
+
+
+def add_output(parser: argparse.ArgumentParser, flag: str) -> None:
     parser.add_argument("-o", "--output", type=flags.path, metavar="FILE", help=f"write {flag} to a .npy or .tsv file")
 
 
@@ -69,12 +73,11 @@ def check_output(options: argparse.Namespace, request: Request | None, flag: str
         output.keep_sources(options.output, options)
 
 
-def check_request(model: Model, request: Request) -> None:
-    """Report a wrong name or axis once, and not for each record of a corpus."""
-    from perplc.queries.calls.axes import read_axes
+def checked_axes(model: Model, request: Request) -> tuple[Axis, ...]:
+    """Asking first reports a wrong name or axis once, and not for each record of a corpus."""
     from perplc.queries.expected_calls import instances_called
 
-    read_axes(request.axes, list(instances_called(model, request.name).values()), model.resolved.types)
+    return read_axes(request.axes, list(instances_called(model, request.name).values()), model.resolved.types)
 
 
 def rows_form(header: Sequence[str]) -> Form:

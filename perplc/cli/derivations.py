@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tree", choices=("indented", "bracketed", "none"), default="indented", help="how to print the calls"
     )
     arrays.add_request(parser, "--array", "print these axes of each call of a global, as integers")
+    arrays.add_output(parser, "--array")
     flags.add_inputs(parser)
     flags.add_bindings(parser)
     flags.add_program(parser)
@@ -59,7 +60,7 @@ def _print_arrays(
     model: Model, options: argparse.Namespace, answer: Callable[[Case], Answer], counter: str | None
 ) -> int:
     name, axes = options.array
-    arrays.check_request(model, options.array)
+    arrays.checked_axes(model, options.array)
 
     def array(case: Case) -> arrays.Array:
         if isinstance(found := answer(case), Derivation):

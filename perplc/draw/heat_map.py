@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import io
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from perplc.draw.figures import MOST_LABELS, figure_picture, shade, short
 from perplc.queries.calls.call import Call
-from perplc.support.dot import printable
-from perplc.support.extras import require
 from perplc.support.picture import Picture
 from perplc_runtime.support.errors import DataError, QueryError
 from perplc_runtime.support.limits import MEMORY
 
-MOST_WORDS_LABELLED = 40
 LEAST_LABELLED = 0.05
-LONGEST_LABEL = 9
+LONGEST_IN_CELL = 9
 
 
 def draw_spans(marginals: Mapping[Call, float], words: Sequence[Any]) -> Picture:
@@ -34,49 +30,22 @@ def draw_spans(marginals: Mapping[Call, float], words: Sequence[Any]) -> Picture
                 raise DataError(f"a call spans {start}:{end}, but there are only {size} words")
             totals[start, end - 1] += count
             label = call.label.removeprefix(f"{call.name} ").removesuffix(" _")
-            likeliest[start, end - 1] = f"{_short(label, LONGEST_LABEL)}\n{count:.2f}"
+            likeliest[start, end - 1] = f"{short(label, LONGEST_IN_CELL)}\n{count:.2f}"
     if not likeliest:
         raise QueryError("there is nothing to draw: no such call spans a part of the input")
-    return Picture(lambda file_format: _render(totals, likeliest, words, file_format))
+    is_labelled = size <= MOST_LABELS
+    side = max(3.0, 0.6 * size) if is_labelled else 9.0
 
+    def draw(figure: Any, axes: Any) -> None:
+        shade(figure, axes, totals)
+        axes.set(xlabel="last word", ylabel="first word")
+        axes.spines[:].set_visible(False)
+        if is_labelled:
+            axes.set_xticks(range(size), list(map(short, words)), rotation=45, ha="left")
+            axes.set_yticks(range(size), list(map(short, words)))
+            for (row, column), label in likeliest.items():
+                if (total := totals[row, column]) >= LEAST_LABELLED:
+                    colour = "white" if total > 0.5 else "black"
+                    axes.text(column, row, label, ha="center", va="center", fontsize=7, color=colour)
 
-def _render(totals: Any, labels: Mapping[tuple[int, int], str], words: Sequence[Any], file_format: str) -> bytes:
-    if file_format == "dot":
-        raise DataError("a heat map is no graph, so it has no DOT form; ask for SVG, PNG or PDF")
-    matplotlib = require("matplotlib", "draw", "drawing a heat map")
-    # Without this a name with two dollar signs would be typeset as a formula.
-    settings = {"text.parse_math": False, "text.usetex": False, "svg.fonttype": "none", "svg.hashsalt": "perplc"}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        file = io.BytesIO()
-        metadata = {"Date": None} if file_format == "svg" else None
-        _figure(totals, labels, words).savefig(
-            file, format=file_format, bbox_inches="tight", dpi=120, metadata=metadata
-        )
-    return file.getvalue()
-
-
-def _figure(totals: Any, labels: Mapping[tuple[int, int], str], words: Sequence[Any]) -> Any:
-    is_labelled = len(words) <= MOST_WORDS_LABELLED
-    side = max(3.0, 0.6 * len(words)) if is_labelled else 9.0
-    figure = require("matplotlib.figure", "draw", "drawing a heat map").Figure(figsize=(side + 1, side))
-    axes = figure.subplots()
-    image = axes.imshow(totals, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
-    figure.colorbar(image, label="expected number of calls", shrink=0.6, extend="max")
-    axes.xaxis.tick_top()
-    axes.xaxis.set_label_position("top")
-    axes.set(xlabel="last word", ylabel="first word")
-    axes.spines[:].set_visible(False)
-    if is_labelled:
-        names = [_short(str(word), 2 * LONGEST_LABEL) for word in words]
-        axes.set_xticks(range(len(words)), names, rotation=45, ha="left")
-        axes.set_yticks(range(len(words)), names)
-        for (row, column), label in labels.items():
-            if (total := totals[row, column]) >= LEAST_LABELLED:
-                colour = "white" if total > 0.5 else "black"
-                axes.text(column, row, label, ha="center", va="center", fontsize=7, color=colour)
-    return figure
-
-
-def _short(name: str, length: int) -> str:
-    return printable(name if len(name) <= length else name[: length - 1] + "…")
+    return figure_picture((side + 1, side), draw)

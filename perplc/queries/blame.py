@@ -28,9 +28,11 @@ TOTALS = "#totals"
 
 def weight_warning(model: Model, inputs: Mapping[str, Any], total: float) -> diagnostics.Diagnostic:
     """The warning for a call whose total weight is 0 or infinite."""
+    model, inputs = model.for_call(dict(inputs))
     grammar = model.program.compilation.fgg
     cause = grammar.start
-    # A warning must not become an error, and unlike the program itself the totals may be past a limit.
+    # A warning must not become an error, and unlike the program itself the totals may be past a limit, or
+    # be sums over every Int.
     with contextlib.suppress(PerplError):
         cause = _cause(grammar, _totals(model, inputs), total)
     nonterminal = grammar.nonterminals[cause]
@@ -54,7 +56,7 @@ def _totals(model: Model, inputs: Mapping[str, Any]) -> dict[str, float]:
     totals = dict.fromkeys(names, 0.0)
     if names:
         runner = model.runner("totals", _totals_plan)
-        call = runner.encode(dict(inputs))
+        call = runner.encode(inputs)
         (tables,) = runner.run([call])
         totals |= {names[value.case]: mantissa for value, (mantissa, _) in runner.outputs.entries(tables, call.lengths)}
     return totals
@@ -71,7 +73,8 @@ def _totals_plan(program: Program) -> Plan:
         domains = grammar.nonterminals[name].domains
         rules.append(fgg.Rule(TOTALS, (Node(number),), domains, (fgg.Edge(fgg.Call(name), (*range(len(domains)),)),)))
     nonterminals = {**grammar.nonterminals, TOTALS: fgg.Nonterminal((result,))}
-    return program.compilation.run("plan", None, lambda: make_plan(fgg.FGG(interface, nonterminals, (*rules,), TOTALS)))
+    totals = fgg.FGG(interface, nonterminals, tuple(rules), TOTALS)
+    return program.compilation.run("plan", None, lambda: make_plan(totals, per_row=program.per_row))
 
 
 def _cause(grammar: fgg.FGG, totals: Mapping[str, float], total: float) -> str:

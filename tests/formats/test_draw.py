@@ -5,13 +5,14 @@ from itertools import pairwise
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 
 import perplc
 from api_programs import CFG, COIN, RULES_TSV, command, write
 from fgg_oracle import document
 from perplc.api.kernel import model_of
-from perplc.draw import draw_dependence, draw_rules
+from perplc.draw import draw_dependence, draw_matrix, draw_rules, draw_track
 
 needs_dot = pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
 
@@ -93,3 +94,23 @@ def test_a_kernel_stands_for_its_rules_and_its_plan():
         == draw_rules(model_of(kernel).program.compilation.fgg).render("dot")
     )
     assert draw_dependence(kernel).render("dot") == draw_dependence(model_of(kernel).plan).render("dot")
+
+
+def test_tracks_and_matrices_of_a_posterior():
+    pytest.importorskip("matplotlib")
+    flags = [f"--param=rule={write(Path('r.tsv'), RULES_TSV)}", "--param=start=S", "--input=w=a café", "--backend=numpy"]
+    flags.append(write(Path("cfg.ppl"), CFG))
+    assert {"a", "café", "S", "w.start"} <= set(texts(command("draw", "track", "--posterior=gen:w.start,x", *flags).out))
+    assert texts(command("draw", "matrix", "--posterior=gen:w.start,w.end", *flags).out).count("café") == 2
+    assert "two axes" in command("draw", "matrix", "--posterior=gen:x", *flags).err
+
+
+def test_long_posteriors_are_summarized_and_wrong_ones_refused():
+    pytest.importorskip("matplotlib")
+    found = texts(draw_track(np.tile(np.arange(30.0) / 30, (10_000, 1)), [f"_s{k}" for k in range(30)]).render("svg"))
+    assert {"position (means of 5)", "20 of 30", "_s29"} <= set(found) and "_s9" not in found
+    for wrong in (np.ones(3), [[np.nan]], "text", np.ones((0, 2))):
+        with pytest.raises(perplc.DataError):
+            draw_matrix(wrong)
+    with pytest.raises(perplc.DataError, match="1 labels for 3 rows"):
+        draw_matrix(np.ones((3, 3)), ["a"])
