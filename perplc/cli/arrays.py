@@ -110,7 +110,9 @@ def posterior_form(request: Request, is_corpus: bool) -> Form:
     names = [str(axis) for axis in request.axes]
     if is_corpus or len(names) > 2:
         return Form("posterior", [*names, "count"], entries, join)
-    header = [f"a row for each {names[0]}" + f", a column for each {names[-1]}" * (len(names) > 1) if names else "count"]
+    header = [
+        f"a row for each {names[0]}" + f", a column for each {names[-1]}" * (len(names) > 1) if names else "count"
+    ]
     return Form("posterior", header, lambda array: list(array.T) if array.ndim == 2 else [array.reshape(-1)], join)
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from perplc.api.kernel import Kernel
 from perplc.batching.expectation import summed_counts
-from perplc.cli import arguments, cases, corpora, flags, output, terminal
+from perplc.cli import arguments, arrays, cases, corpora, flags, output, terminal
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.inputs import Case
 from perplc.cli.main import UsageError
@@ -23,6 +23,7 @@ EXAMPLES = """
 perplc counts cfg.ppl --param rule=rules.tsv --param start=S --input w="show me flights"
 perplc counts english.pcfg --input w="show me flights" --marginals gen --entropy
 perplc counts english.pcfg --corpus w=sentences.txt --total --json
+perplc counts rna.kernel --input w=GGGAAACCC --posterior paired:w.start,w.end -o pairs.npy
 """
 
 
@@ -47,6 +48,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--entropy", action="store_true", help="the entropy over derivations, in nats")
     group.add_argument("--total", action="store_true", help="the counts summed over a corpus, as one answer")
+    arrays.add_request(group, "--posterior", "the expected number of calls of a global, as an array over these axes")
+    arrays.add_output(parser, "--posterior")
     parser.add_argument("--value", metavar="TEXT", help="condition on this result (default: on none)")
     flags.add_inputs(parser)
     flags.add_bindings(parser)
@@ -57,6 +60,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(options: argparse.Namespace) -> int:
     asks_more = options.grad or options.marginals or options.entropy
+    if options.posterior and (asks_more or options.counts or options.total):
+        raise UsageError("--posterior prints only its array")
+    arrays.check_output(options, options.posterior, "--posterior")
     if options.total and asks_more:
         raise UsageError("--total adds up counts only")
     if options.scheduler and not options.total:
@@ -66,6 +72,8 @@ def run(options: argparse.Namespace) -> int:
     value = arguments.result_value(model, options.value)
     if options.total:
         return _print_total(model, value, options)
+    if options.posterior:
+        return _write_posteriors(model, value, options)
     for name in options.marginals:
         from perplc.queries.expected_calls import instances_called
 
@@ -78,6 +86,15 @@ def run(options: argparse.Namespace) -> int:
     )
 
 
+def _write_posteriors(model: Model, value: Any, options: argparse.Namespace) -> int:
+    def posterior(case: Case) -> arrays.Array:
+        return Kernel(model).posterior(name, axes, value, **cases.query_arguments(model, case, options))
+
+    name, axes = options.posterior
+    arrays.checked_axes(model, options.posterior)
+    return arrays.write_each(model, options, posterior, arrays.posterior_form(options.posterior, bool(options.corpus)))
+
+
 def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -> list[Report]:
     given = cases.query_arguments(model, case, options)
     call = Batch.single(model, dict(case.values))
@@ -88,9 +105,10 @@ def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -
     if options.entropy:
         reports.append(_number("entropy", Kernel(model).entropy(value, **given)))
     if options.counts:
-        reports.append(_tables(model, _bound_tables(call.model, counts), "counts", "count", options.json))
+        own = {name: counts[name][0] for name in call.model.program.per_row}
+        reports.append(_tables(call.model, _bound_tables(call.model, counts) | own, "counts", "count", options.json))
     if options.grad:
-        reports.append(_tables(model, Kernel(model).grad(value, **given), "grad", "derivative", options.json))
+        reports.append(_tables(call.model, Kernel(model).grad(value, **given), "grad", "derivative", options.json))
     if options.marginals:
         found = [Kernel(model).marginals(name, value, **given) for name in dict.fromkeys(options.marginals)]
         reports.append(_marginals([item for each in found for item in each.items() if item[1]]))

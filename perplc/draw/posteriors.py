@@ -45,7 +45,9 @@ def draw_track(
         if names is not None or len(shown) > 1:
             title = f"{len(shown)} of {counts.shape[1]:,}" if len(shown) < counts.shape[1] else None
             lines = axes.patches[: len(shown)]
-            axes.legend(lines, [line.get_label() for line in lines], title=title, loc="upper left", bbox_to_anchor=(1, 1))
+            axes.legend(
+                lines, [line.get_label() for line in lines], title=title, loc="upper left", bbox_to_anchor=(1, 1)
+            )
 
     return figure_picture((10.0, 3.0), draw)
 

@@ -254,21 +254,3 @@ def require_derivation(model: Model, value: Any, log_weights: Iterable[float]) -
     if -math.inf in log_weights:
         subject = "this input" if model.inputs else "this program"
         raise QueryError(f"there is no derivation for {subject}{'' if value is ALL else ' and value'}: its weight is 0")
-
-
-def encode(runner: Differentiator, value: Any, inputs: Mapping[str, Any]) -> Encoded:
-    is_observed = conditioning.VALUE in runner.encode.names
-    return runner.encode({**inputs, conditioning.VALUE: value} if is_observed else inputs)
-
-
-def single_gradient(
-    model: Model, derivative: Derivative, value: Any, inputs: dict[str, Any]
-) -> tuple[Differentiator, Gradient]:
-    """The gradient by the probes for one call, whose `inputs` may also have `threads` and `backend`."""
-    model, inputs = model.for_call(inputs)
-    runner = differentiator(model, derivative, value, at_zeros=False)
-    threads, backend = runner.take_options(inputs, model.backend)
-    (tables,) = runner.run([encode(runner, value, inputs)], threads, backend)
-    found = runner.gradient_of(tables)
-    require_derivation(model, value, found.log_weights)
-    return runner, found

@@ -56,7 +56,9 @@ def posterior_rows(
         for row, counted in enumerate(asked.counted(runner, batch, calls, threads, backend)):
             try:
                 shape = _shape(runner.plan, asked.probed, wanted, calls[row].lengths, batch.model.resolved.types)
-                arrays.append(None if counted is None else _added_up(counted, wanted, shape, batch.model.resolved.types))
+                arrays.append(
+                    None if counted is None else _added_up(counted, wanted, shape, batch.model.resolved.types)
+                )
             except PerplError as error:
                 raise BadRow(row, error) from None
     return arrays
@@ -77,7 +79,9 @@ def _ask(model: Model, name: str, axes: Any) -> tuple[tuple[Axis, ...], Question
         return [extents[each] if (each, 1) in boundaries else extents[each]._replace(end=None) for each in inputs]
 
     def is_exact(probe: Probe) -> bool:
-        ends = [(side, place) for extent in probe.extents for side, place in enumerate((extent.start, extent.end)) if place]
+        ends = [
+            (side, place) for extent in probe.extents for side, place in enumerate((extent.start, extent.end)) if place
+        ]
         return [(place.input, side) for side, place in ends if not place.back] == boundaries
 
     def rewrite(plan: Plan, probed: Probed) -> Plan:
@@ -108,7 +112,9 @@ def _written_in_place(
 ) -> list[Floats | None]:
     if not len(calls):
         return []
-    into, columns = batch.zeros(runner.encode, calls, [name for name in asked.probed.probes if name in runner.encode.tables])
+    into, columns = batch.zeros(
+        runner.encode, calls, [name for name in asked.probed.probes if name in runner.encode.tables]
+    )
     logs = runner.sweep(calls, threads, backend, Accumulation(into=into))[0].logs()
     require_finite_weights(logs)
     boundaries, values = _sorted(axes)
@@ -128,15 +134,20 @@ def _shape(plan: Plan, probed: Probed, axes: Sequence[Axis], lengths: Sequence[i
     for tensor in plan.tensors if any(isinstance(axis, Value) and axis.domain == INT for axis in axes) else ():
         if tensor.adjoint_of is not None and isinstance(source := plan.tensors[tensor.adjoint_of].source, Given):
             (patterns, variables), places = probed.block(source), probed.probes[source.parameter].places
-            box = dict(zip(variables, ranges.box(tensor, {length(number): size for number, size in enumerate(lengths)})))
+            box = dict(
+                zip(variables, ranges.box(tensor, {length(number): size for number, size in enumerate(lengths)}))
+            )
             for place, pattern in zip(places, patterns[len(patterns) - len(places) :]):
                 if isinstance(pattern, int) and pattern in box:
                     sizes[place] = max(sizes.get(place, 0), box[pattern][1] + 1)
 
     def size(axis: Axis) -> int:
         if isinstance(axis, Boundary):
-            return sizes[axis.input]
-        return sizes.get(axis.place, 0) if axis.domain == INT else domain_size(axis.domain, types.datatypes, types.sizes)
+            # A span of a tree counts its nodes, so it can end after the last.
+            return sizes[axis.input] + int(axis.side == 1 and not is_list(plan.interface, axis.input))
+        return (
+            sizes.get(axis.place, 0) if axis.domain == INT else domain_size(axis.domain, types.datatypes, types.sizes)
+        )
 
     return list(map(size, axes))
 

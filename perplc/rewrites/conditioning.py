@@ -10,7 +10,9 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from perplc.lower.user_types import with_extremes
 from perplc_ir.domains import (
+    INT,
     UNIT,
     Constructor,
     Data,
@@ -20,17 +22,26 @@ from perplc_ir.domains import (
     Position,
     Product,
     case_fields,
+    reached_domains,
     variable_domains,
     variants,
 )
 from perplc_ir.domains import substitute as fill
-from perplc_ir.fgg import FGG, Call, Edge, Nonterminal, Root, Rule, Unfold
-from perplc_ir.interface import Input
+from perplc_ir.fgg import FGG, Call, Edge, Length, Nonterminal, Root, Rule, Unfold
+from perplc_ir.interface import Input, Interface
 
 VALUE = "#value"
-"""The last input of an observed grammar. Its type is the original result's, recursive or not."""
+"""The input that an observed grammar adds. Its type is the original result's, recursive or not."""
 
 START = "#conditioned"
+
+
+def is_needed(interface: Interface) -> bool:
+    """Whether the result has no tensor of fixed size that a derivative could be seeded at."""
+    return bool(interface.unfolded) or INT in {
+        interface.result,
+        *reached_domains(interface.result, interface.datatypes),
+    }
 
 
 def summed(grammar: FGG) -> FGG:
@@ -43,10 +54,13 @@ def summed(grammar: FGG) -> FGG:
 def observed(grammar: FGG) -> FGG:
     """The weight of the value that is given as the input `VALUE`."""
     extension, interface = _Extension(grammar), grammar.interface
-    compare = Edge(extension.comparison(interface.result, interface.result_type), (0, 1))
-    whole = extension.finish((interface.result, Position(VALUE)), Edge(Root(VALUE), (1,)), compare)
-    inputs = (*interface.inputs, Input(VALUE, interface.result_type, span=interface.span))
-    return replace(whole, interface=replace(whole.interface, inputs=inputs))
+    if interface.result == INT:
+        whole = extension.finish((INT,), Edge(Length(VALUE), (0,)))
+    else:
+        compare = Edge(extension.comparison(interface.result, interface.result_type), (0, 1))
+        whole = extension.finish((interface.result, Position(VALUE)), Edge(Root(VALUE), (1,)), compare)
+    alone = replace(whole.interface, inputs=(Input(VALUE, interface.result_type, span=interface.span),))
+    return replace(whole, interface=replace(alone, inputs=(*interface.inputs, *with_extremes(alone).inputs)))
 
 
 class _Extension:

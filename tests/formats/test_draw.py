@@ -98,11 +98,18 @@ def test_a_kernel_stands_for_its_rules_and_its_plan():
 
 def test_tracks_and_matrices_of_a_posterior():
     pytest.importorskip("matplotlib")
-    flags = [f"--param=rule={write(Path('r.tsv'), RULES_TSV)}", "--param=start=S", "--input=w=a café", "--backend=numpy"]
-    flags.append(write(Path("cfg.ppl"), CFG))
-    assert {"a", "café", "S", "w.start"} <= set(texts(command("draw", "track", "--posterior=gen:w.start,x", *flags).out))
-    assert texts(command("draw", "matrix", "--posterior=gen:w.start,w.end", *flags).out).count("café") == 2
-    assert "two axes" in command("draw", "matrix", "--posterior=gen:x", *flags).err
+    flags = [
+        f"--param=rule={write(Path('r.tsv'), RULES_TSV)}",
+        "--param=start=S",
+        "--input=w=a café",
+        "--backend=numpy",
+    ]
+    flags.insert(0, write(Path("cfg.ppl"), CFG))
+    assert {"a", "café", "S", "w.start"} <= set(
+        texts(command("draw", "track", *flags, "--posterior=gen:w.start,x").out)
+    )
+    assert texts(command("draw", "matrix", *flags, "--posterior=gen:w.start,w.end").out).count("café") == 2
+    assert "two axes" in command("draw", "matrix", *flags, "--posterior=gen:x").err
 
 
 def test_long_posteriors_are_summarized_and_wrong_ones_refused():

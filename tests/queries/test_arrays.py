@@ -19,15 +19,28 @@ label 0 start
 """
 SPANS = """
 extern n : Int; extern score : Fin (n + 1) -> Fin (n + 1) -> ();
-define tree i j = let () = score i j in if j == i + 1 then () else let k = range (i + 1) j in let () = tree i k in tree k j;
+define tree i j = let () = score i j in
+  if j == i + 1 then () else let k = range (i + 1) j in let () = tree i k in tree k j;
 tree 0 n
 """
 SEARCH = """
-extern data Node; extern entry : Node; extern next : Node -> Node; extern emit : Node -> Bool -> (); extern w : List Bool;
+extern data Node; extern entry : Node; extern next : Node -> Node; extern emit : Node -> Bool -> ();
+extern w : List Bool;
 define skip xs = amb (match entry xs) (case xs of [] => fail | _ :: r => factor 0.5 in skip r);
 define rest xs = case xs of [] => () | _ :: r => rest r;
 define match k xs = case xs of [] => fail | a :: r => let () = emit k a in amb (rest r) (match (next k) r);
 skip w
+"""
+PAIRS = """
+extern w : List Bool;
+define loop rest = amb rest (amb True False :: loop rest) (factor 2 in paired (loop rest));
+define paired rest = True :: loop (False :: rest);
+observe loop [] == w in ()
+"""
+TREE = """
+data Tree = Leaf | Fork Tree Tree; extern t : Tree;
+define visit b s = case s of Leaf => () | Fork l r => let () = visit (amb b (factor 2 in False)) l in visit b r;
+visit True t
 """
 STRUCTURED = """
 data Shape = Dot | Line Bool | Box Bool Bool;
@@ -58,7 +71,8 @@ CASES = {
     "to the end": small("hmm", "leave", ("w.end", 0)),
     "two inputs": small("align", "align", ("y.start", "x.start")),
     "ends alone": small("align", "expect", ("a", "y.end")),
-    "spans": small("paper_cyk", "gen", ("w.start", "w.end")),
+    "spans": (lambda: model(PAIRS), {"w": [True, True, False, True, False]}, "paired", ("w.end", "w.start")),
+    "tree": (lambda: model(TREE), {"t": ("Fork", ("Fork", "Leaf", "Leaf"), "Leaf")}, "visit", ("t.end", "b")),
     "refunctionalized": (lambda: model(SEARCH, "R"), {"w": [True, False, True]}, "match", ("w.start", "k")),
     "scores": (lambda: model(SEARCH), {"w": perplc.Scores(numbers(2, 2))}, "match", ("w.start", "k")),
     "row table": (lambda: model(CHAIN), {"n": 3, "emit": perplc.Log(numbers(4, 2) - 900)}, "label", ("i", "tag")),
@@ -181,7 +195,9 @@ def test_a_batch_of_lists_has_each_rows_own_spans():
 
 
 def test_a_pickled_derivation_has_every_part_and_no_table():
-    kernel = SMALL["hmm"].model().bind(State=2, Word=50_000, start=numbers(2), step=numbers(2, 2), emit=numbers(2, 50_000))
+    kernel = (
+        SMALL["hmm"].model().bind(State=2, Word=50_000, start=numbers(2), step=numbers(2, 2), emit=numbers(2, 50_000))
+    )
     found = kernel.sample(3, w=[4, 7, 4], seed=0)[2]
     content = pickle.dumps(found)
     copy = pickle.loads(pickle.dumps(pickle.loads(content)))

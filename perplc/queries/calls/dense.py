@@ -26,7 +26,9 @@ def with_dense_probes(plan: Plan, probes: Mapping[str, Probe]) -> Plan:
         for number, tensor in enumerate(plan.tensors)
         if tensor.adjoint_of is not None and isinstance(source := plan.tensors[tensor.adjoint_of].source, Given)
     }
-    if not adjoints or not all(_is_ordered(plan.tensors[n], probes[each.parameter]) for n, (_, each) in adjoints.items()):
+    if not adjoints or not all(
+        _is_ordered(plan.tensors[n], probes[each.parameter]) for n, (_, each) in adjoints.items()
+    ):
         return plan
     extents = dict(plan.interface.extents)
 
@@ -50,7 +52,9 @@ def with_dense_probes(plan: Plan, probes: Mapping[str, Probe]) -> Plan:
         tensors[number] = Tensor(tensors[number].name, (), sizes, adjoint_of=probe)
     equations = (_indexed_head(term) if term.head.tensor in adjoints else term for term in plan.equations)
     interface = replace(plan.interface, parameters=tuple(parameters.values()), extents=extents)
-    return schedule(replace(plan, interface=interface, tensors=tuple(tensors), equations=tuple(filter(None, equations))))
+    return schedule(
+        replace(plan, interface=interface, tensors=tuple(tensors), equations=tuple(filter(None, equations)))
+    )
 
 
 def _is_ordered(adjoint: Tensor, probe: Probe) -> bool:
