@@ -130,7 +130,7 @@ class Compilation:
         best = None
         for order in itertools.islice(candidates, ORDERS_COSTED if len(self.text) < LONG_SOURCE else 1):
             best = best or self._try(first, FIRST_EFFORT)
-            # Ranges are slow to infer, so an order with little promise is tried only for want of any plan.
+            # Ranges are slow to infer, so an unpromising order is tried only if there is no plan yet.
             is_promising = has_inputs and self.options.optimize and not order.refunctionalizes_inputs
             if has_ints and best.plan and not is_promising:
                 continue

@@ -35,10 +35,10 @@ def verify_mufree(program: Program) -> None:
 
 
 class _Usage(NamedTuple):
-    """The locals that a term uses and cannot copy. With `slack` it never returns, so it may leave others unused."""
+    """The locals that a term uses and cannot copy. If it `fails` on every path, it may leave others unused."""
 
     locals: frozenset[Local] = frozenset()
-    slack: bool = False
+    fails: bool = False
 
 
 _NOTHING = _Usage()
@@ -123,10 +123,10 @@ class _Checker:
 
     def leave(self, locals: Sequence[Local], usage: _Usage) -> _Usage:
         self.scope.difference_update(locals)
-        if self.stage.linear and not usage.slack:
+        if self.stage.linear and not usage.fails:
             for local in locals:
                 require(local in usage.locals or self.facts.copyable(local.type), f"{local.name} is not used")
-        return _Usage(usage.locals.difference(locals), usage.slack) if locals else usage
+        return _Usage(usage.locals.difference(locals), usage.fails) if locals else usage
 
     def both(self, usages: Sequence[_Usage]) -> _Usage:
         usages = [usage for usage in usages if usage is not _NOTHING]
@@ -134,13 +134,13 @@ class _Checker:
             return usages[0] if usages else _NOTHING
         used = frozenset().union(*[usage.locals for usage in usages])
         require(len(used) == sum(len(usage.locals) for usage in usages), "a local that is not copyable is used twice")
-        return _Usage(used, any(usage.slack for usage in usages))
+        return _Usage(used, any(usage.fails for usage in usages))
 
     def either(self, usages: Sequence[_Usage]) -> _Usage:
         used = frozenset().union(*[usage.locals for usage in usages])
         if self.stage.linear:
-            require(all(slack or locals == used for locals, slack in usages), "a branch leaves a local unused")
-        return _Usage(used, all(usage.slack for usage in usages))
+            require(all(fails or locals == used for locals, fails in usages), "a branch leaves a local unused")
+        return _Usage(used, all(usage.fails for usage in usages))
 
     def well_typed(self, term: Term) -> bool:
         """Whether the term's type follows from those of its parts."""

@@ -11,7 +11,7 @@ Each type becomes a *folded* datatype, and one generated definition gets the cod
                         fold[T] x              =   Methods <\\captured_i. b_i, ...>
 
 A folded value is used exactly once, so the work that moves is still done exactly once. Neither rewriting changes any
-term's free locals, so all the types go in one pass; the order only vouches that no folded datatype contains itself.
+term's free locals, so one pass eliminates all the types. The order ensures that no folded datatype contains itself.
 """
 
 from __future__ import annotations
@@ -41,10 +41,10 @@ def eliminate(linear: Program, order: Order) -> Program:
     # Moved code can mention a type that has no sites and that nothing else mentions, so this list may still grow.
     for name in eliminator.recursive_types:
         defunctionalized = name not in eliminator.refunctionalized
-        constructors, mover = eliminator.unfolder(name) if defunctionalized else eliminator.folder(name)
+        constructors, moved_code = eliminator.unfolder(name) if defunctionalized else eliminator.folder(name)
         datatypes[_folded(name).name] = core.Datatype(_folded(name).name, constructors, linear.datatypes[name].span)
-        definitions[eliminator.mover(name)] = mover
-        folded[_folded(name).name] = core.Folded(name, eliminator.mover(name), defunctionalized)
+        definitions[eliminator.definition_name(name)] = moved_code
+        folded[_folded(name).name] = core.Folded(name, eliminator.definition_name(name), defunctionalized)
     return replace(linear, datatypes=datatypes, definitions=definitions, main=main, folded=folded)
 
 
@@ -97,7 +97,7 @@ class _Eliminator:
         self.recursive_types.append(old.name)
         return _folded(old.name)
 
-    def mover(self, name: str) -> str:
+    def definition_name(self, name: str) -> str:
         return f"fold[{name}]" if name in self.refunctionalized else f"unfold[{name}]"
 
     def term(self, term: Term) -> Term:
@@ -110,14 +110,14 @@ class _Eliminator:
     def fold(self, term: core.Fold) -> Term:
         name, type = folded_name(term), self.retyping.type(term.type)
         if name in self.refunctionalized:
-            return core.Call(self.mover(name), (self.term(term.body),), type, term.span)
+            return core.Call(self.definition_name(name), (self.term(term.body),), type, term.span)
         index, site = self.places[term]
         return core.Construct(index, uses(self.captured(site), term.span), type, term.span)
 
     def unfold(self, term: core.Unfold) -> Term:
         name, type, span = folded_name(term), self.retyping.type(term.type), term.span
         if name not in self.refunctionalized:
-            unfolded = core.Call(self.mover(name), (self.term(term.value),), Data(name), span)
+            unfolded = core.Call(self.definition_name(name), (self.term(term.value),), Data(name), span)
             binding = core.Binding(self.retyping.local(term.local), unfolded)
             return core.Let((binding,), self.term(term.body), type, span)
         index, site = self.places[term]

@@ -50,20 +50,20 @@ def _simplify(body: Term, failing: set[str], callees: set[str]) -> Term:
         parts = [simplify(part) for part in subterms(term)]
         match term:
             case core.Use() | core.Lambda() | core.Menu():
-                doomed = False
+                must_fail = False
             case core.Amb():
                 live = [part for part in parts if not fails(part)]
                 return live[0] if len(live) == 1 else with_subterms(term, live)
             case core.Case():
-                doomed = fails(parts[0]) or all(map(fails, parts[1:]))
+                must_fail = fails(parts[0]) or all(map(fails, parts[1:]))
             case core.Factor():
-                doomed = not term.weight or fails(parts[0])
+                must_fail = not term.weight or fails(parts[0])
             case core.Call():
                 calls.append(term.definition)
-                doomed = term.definition in failing or any(map(fails, parts))
+                must_fail = term.definition in failing or any(map(fails, parts))
             case _:
-                doomed = any(map(fails, parts))
-        if doomed:
+                must_fail = any(map(fails, parts))
+        if must_fail:
             del calls[before:]
             return failure(term.type, term.span)
         return with_subterms(term, parts) if parts else term

@@ -52,7 +52,7 @@ def find_obstacles(program: Program) -> Obstacles:
                 inside: list[Local | None] = [*site.captured, None] if method == "R" else [*site.captured]
                 for local in inside:
                     for other in facts.recursives(local.type if local else site.term.type):
-                        # A type that is neither folded nor unfolded anywhere is empty, and in nobody's way.
+                        # A type that is neither folded nor unfolded anywhere is empty, so it blocks no other.
                         if other not in held and (other in sites.folds or other in sites.unfolds):
                             held[other] = Obstacle(site, local)
     return Obstacles(types, holds, listed, sites)

@@ -79,7 +79,7 @@ def orders(linear: Program, forced: Mapping[str, str] | None = None) -> Iterator
 
     steps = {name: _step(name, linear, obstacles.sites) for name in obstacles.types}
     # Positions are as small as a type can get, so another method for an input is the last thing worth trying.
-    by_promise = sorted(obstacles.types, key=lambda name: not steps[name].built)
+    built_first = sorted(obstacles.types, key=lambda name: not steps[name].built)
     waiting: deque[Iterator[dict[str, Method]]] = deque([iter([fixed])])
     while waiting:
         for constraints in waiting.popleft():
@@ -88,7 +88,7 @@ def orders(linear: Program, forced: Mapping[str, str] | None = None) -> Iterator
                 yield Order(
                     tuple(steps[name]._replace(method=method) for name, method in chosen.items()), obstacles.sites
                 )
-                waiting.append(_departures(chosen, constraints, by_promise))
+                waiting.append(_other_choices(chosen, constraints, built_first))
 
 
 def require_order(linear: Program, soft_inputs: Collection[str]) -> None:
@@ -103,7 +103,7 @@ def require_order(linear: Program, soft_inputs: Collection[str]) -> None:
         raise CompileError(replace(cause, message=message, notes=(), help=advice)) from None
 
 
-def _departures(
+def _other_choices(
     chosen: Mapping[str, Method], fixed: Mapping[str, Method], types: list[str]
 ) -> Iterator[dict[str, Method]]:
     """Constraints that split the other orders allowed by `fixed` into disjoint sets."""

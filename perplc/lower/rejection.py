@@ -44,8 +44,8 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
         shown = alternatives([names[name] for name in types], "and")
         message = f"the recursive type{'s' * (len(types) > 1)} {shown} cannot be eliminated"
         help = (
-            "a recursive type can go if its constructions capture no recursive value,\n"
-            "or if its `case`s neither capture nor return one, apart from types that have already gone"
+            "a recursive type can be eliminated if its constructions capture no recursive value,\n"
+            "or if its `case`s neither capture nor return one, apart from types that are already eliminated"
         )
     elif blame == 1:
         shown = alternatives([names[name] for name in types if name in listed], "and")
@@ -63,19 +63,19 @@ def rejection(program: Program, obstacles: Obstacles, demanded: Mapping[str, Met
 
 
 def _cycle(obstacles: Obstacles, fixed: Mapping[str, Method]) -> Cycle:
-    gone = eliminate_greedily(obstacles, fixed)
+    eliminated = eliminate_greedily(obstacles, fixed)
 
     def closure(start: str) -> Cycle:
         cycle: Cycle = {}
         types = [start]
         for name in types:
             for method in [fixed[name]] if name in fixed else METHODS:
-                left = [other for other in obstacles.holds[name, method] if other not in gone]
+                left = [other for other in obstacles.holds[name, method] if other not in eliminated]
                 held = cycle[name, method] = min(left, key=lambda other: (other != name, other not in types))
                 types += [held] * (held not in types)
         return cycle
 
-    return min((closure(name) for name in obstacles.types if name not in gone), key=len, default={})
+    return min((closure(name) for name in obstacles.types if name not in eliminated), key=len, default={})
 
 
 def _user_names(program: Program, types: list[str]) -> dict[str, str]:

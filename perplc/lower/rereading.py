@@ -117,7 +117,7 @@ class _Rewriter:
             blocks = not all(self.facts.copyable(local.type) for local in self.free.of(fold))
             if blocks:
                 self.blocked[folded_name(fold)] = None
-            # A fold that was in nobody's way must not make the one around it capture a recursive value.
+            # A fold that blocked nothing must not make the one around it capture a recursive value.
             if blocks or not self.open_folds:
                 self.reused.add(original)
                 return core.Use(original, fold.span)

@@ -204,12 +204,8 @@ class _Walk:
         for index in range(start, len(let.bindings)):
             target, value = let.bindings[index]
             ways, body = self.guard(value)
-            if len(ways) > 1 and self.can_copy(
-                itertools.chain(
-                    (each.value for each in itertools.islice(let.bindings, index + 1, None)), [body, let.body]
-                ),
-                len(ways),
-            ):
+            later = (let.bindings[k].value for k in range(index + 1, len(let.bindings)))
+            if len(ways) > 1 and self.can_copy(itertools.chain([body, let.body], later), len(ways)):
                 for way in ways:
                     with self.attempt(len(ways)):
                         self.assume(way)
@@ -221,11 +217,8 @@ class _Walk:
 
     def guard(self, term: Term) -> tuple[Sequence[Way], Term]:
         """If the term is a condition on Ints with one live branch: the ways into that, and its body."""
-        if (
-            isinstance(term, core.Case)
-            and self.conditions.branches_on_ints(term)
-            and len(live := list(_live(term))) == 1
-        ):
+        live = list(_live(term)) if isinstance(term, core.Case) and self.conditions.branches_on_ints(term) else []
+        if isinstance(term, core.Case) and len(live) == 1:
             return self.conditions.ways(term.scrutinee, bool(live[0])), term.branches[live[0]].body
         return (), term
 

@@ -62,7 +62,7 @@ def _parse_item(
     tokens: list[Token], names: set[str], functions: Collection[str] | None
 ) -> ast.Declaration | ast.Import | ast.Term:
     """A contextual word is a keyword until that fails, as it must where the word is bound: then it is a name."""
-    setbacks: list[Stuck] = []
+    failures: list[Stuck] = []
     while True:
         bracketed = layout.mark_keywords(tokens, names)
         compared = bracketed if functions is None else angles.mark_comparisons(bracketed, functions)
@@ -71,12 +71,12 @@ def _parse_item(
             if not isinstance(outcome, Stuck):
                 return outcome
             if reading is compared or not _is_in_spaced_angle(outcome, reading):
-                setbacks.append(outcome)
+                failures.append(outcome)
         # An import that is not read yet may bind a word that this file uses, so the last resort is to have no keywords.
         words = {token.text for token in tokens if token.text in layout.CONTEXTUAL} - names
         if not words:
-            raise CompileError(explain(max(reversed(setbacks), key=lambda stuck: stuck.token.span)))
-        names = names | (words & {setbacks[-1].token.kind} or words)
+            raise CompileError(explain(max(reversed(failures), key=lambda stuck: stuck.token.span)))
+        names = names | (words & {failures[-1].token.kind} or words)
 
 
 def _is_in_spaced_angle(stuck: Stuck, tokens: Sequence[Token]) -> bool:

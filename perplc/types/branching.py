@@ -44,7 +44,7 @@ class Branching:
             for field, part, part_type in zip(fields, value.fields, type.arguments):
                 self.values[field] = (building.named(part, field.name, bindings), part_type)
             return decision
-        is_read_once = isinstance(decision, Test) and is_next and not place.keeper and not _compares(decision, type)
+        is_read_once = isinstance(decision, Test) and is_next and not place.variable and not _compares(decision, type)
         self.values[place] = (value if is_read_once else building.named(value, place.name, bindings), type)
         return decision
 
@@ -105,7 +105,7 @@ class Branching:
             fields, decision = test.outcomes[case]
         else:
             assert test.default
-            fields, decision = [Place(test.place.keeper) for _ in types], test.default
+            fields, decision = [Place(test.place.variable) for _ in types], test.default
         locals = []
         for field, type in zip(fields, types):
             locals.append(core.Local(field.name, type.core, self.span))

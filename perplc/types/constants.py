@@ -14,7 +14,7 @@ from perplc_ir import ast
 class Constants:
     def __init__(self, names: Names) -> None:
         self.names = names
-        self.spoiled: set[int] = set()
+        self.nonconstant: set[int] = set()
         """The terms known to have a part that is not constant. Remembering them keeps the whole search linear."""
 
     def flatten(self, term: ast.Term) -> list[Item] | None:
@@ -28,11 +28,11 @@ class Constants:
                 ancestors.pop()
             elif isinstance(part, tuple):
                 items.append(part)
-            elif id(part) not in self.spoiled and (pieces := self._pieces(part)) is not None:
+            elif id(part) not in self.nonconstant and (pieces := self._pieces(part)) is not None:
                 ancestors.append(part)
                 waiting += [None, *reversed(pieces)]
             else:
-                self.spoiled.update(map(id, ancestors))
+                self.nonconstant.update(map(id, ancestors))
                 return None
         return items
 

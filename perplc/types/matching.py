@@ -70,7 +70,7 @@ def _extended(row: _Row, done: Place | None, places: Sequence[Place], patterns: 
             added[place], place.is_tested = pattern, True
         elif pattern.local and pattern.local.is_used:
             bindings.append((pattern.local, place))
-            place.keeper = pattern.local
+            place.variable = pattern.local
     tests = {} if done else added
     for place, pattern in row.tests.items():
         tests.update(added if place is done else {place: pattern})
@@ -130,7 +130,7 @@ class _Builder:
             else:
                 assert pattern.head is not None
                 if pattern.head not in groups:
-                    groups[pattern.head] = ([Place(place.keeper) for _ in pattern.fields], others.copy())
+                    groups[pattern.head] = ([Place(place.variable) for _ in pattern.fields], others.copy())
                 fields, group = groups[pattern.head]
                 group.append(_extended(row, place, fields, pattern.fields))
                 self.work_left -= len(row.tests)
@@ -170,7 +170,7 @@ def _cost(place: Place, rows: Sequence[_Row]) -> tuple[bool, bool, int]:
     if isinstance(head, int):
         return False, False, -len(rows) - 1
     skipping = [i for i, row in enumerate(rows) if place not in row.tests]
-    is_rebuilt = place.keeper is not None and bool(skipping)
+    is_rebuilt = place.variable is not None and bool(skipping)
     is_recursive = isinstance(head, Constructor) and head.datatype.recursive is not None
     return is_rebuilt and is_recursive, is_rebuilt, -min(skipping, default=len(rows))
 

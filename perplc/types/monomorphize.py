@@ -228,7 +228,7 @@ class _Writer:
             case tree.Construct(constructor=constructor):
                 arity = len(constructor.fields)
                 build = lambda fields, result: building.construct(constructor.number, fields, result, span)  # noqa: E731
-            case tree.Global(definition=definition) if _is_idle(definition, type) and arguments:
+            case tree.Global(definition=definition) if _is_identity(definition, type) and arguments:
                 return arguments[0]
             case tree.Global(definition=definition) if (
                 definition.is_prelude("not") and arguments and self.program.ints.within(arguments[0])
@@ -327,7 +327,7 @@ def _curried(type: Ground) -> list[Ground]:
     return [type.arguments[0], *_curried(type.arguments[1])] if type.head == model.FUNCTION else [type]
 
 
-def _is_idle(definition: tree.Definition, type: Ground) -> bool:
+def _is_identity(definition: tree.Definition, type: Ground) -> bool:
     """The prelude's `rebuild` only changes a list's tag. From a tag to itself it would just obstruct elimination."""
     return definition.is_prelude("rebuild") and type.arguments[0] is type.arguments[1]
 

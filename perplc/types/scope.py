@@ -32,8 +32,8 @@ class Scope:
         self.report = report
         self.types: dict[str, Datatype | Alias] = {"Bool": BOOL, "Nat": NAT}
         self.values: dict[str, Value] = {each.name: each for each in BOOL.constructors + NAT.constructors}
-        self.borrowed: dict[str, Definition] = {}
-        self.borrowed_types: dict[str, Datatype | Alias] = {}
+        self.from_prelude: dict[str, Definition] = {}
+        self.prelude_types: dict[str, Datatype | Alias] = {}
         self.extents = Extents(self.values)
         self.reader = Reader(self.find_type, lambda: [*self.types, *prelude.TYPES, "Int", "Fin"], self.extents.finite)
 
@@ -94,10 +94,10 @@ class Scope:
             return None
         declaration = prelude.declaration(prelude.VALUES[name])
         if isinstance(declaration, ast.Define):
-            if name not in self.borrowed:
-                self.borrowed[name] = Definition(declaration, user.first_use or span)
-                self.definitions.append(self.borrowed[name])
-            return self.borrowed[name]
+            if name not in self.from_prelude:
+                self.from_prelude[name] = Definition(declaration, user.first_use or span)
+                self.definitions.append(self.from_prelude[name])
+            return self.from_prelude[name]
         datatype = self._prelude_type(declaration.name.text)
         assert isinstance(datatype, Datatype)
         if isinstance(own, Constructor) and _arities(own.datatype) == _arities(datatype):
@@ -118,16 +118,16 @@ class Scope:
         return [name for name in prelude.VALUES if name[0].isupper()] + own
 
     def _prelude_type(self, name: str) -> Datatype | Alias | None:
-        if name in prelude.TYPES and name not in self.borrowed_types:
+        if name in prelude.TYPES and name not in self.prelude_types:
             declaration = prelude.declaration(prelude.TYPES[name])
             if isinstance(declaration, ast.Alias):
-                self.borrowed_types[name] = Alias(declaration)
+                self.prelude_types[name] = Alias(declaration)
             else:
                 assert isinstance(declaration, ast.Data)
-                datatype = self.borrowed_types[name] = datatypes.outline(declaration)
+                datatype = self.prelude_types[name] = datatypes.outline(declaration)
                 datatype.name = f"Prelude.{name}" if name in self.types else name
                 datatypes.complete({datatype: declaration}, Reader(self._prelude_type, list), self.report)
-        return self.borrowed_types.get(name)
+        return self.prelude_types.get(name)
 
 
 def _arities(datatype: Datatype) -> dict[str, int]:

@@ -110,16 +110,16 @@ Item = tuple[Head, Span]
 
 
 class Place:
-    """A part of a scrutinee. `keeper` is a variable that is bound to it, or to what holds it, in some branch."""
+    """A part of a scrutinee. Some branch binds `variable` to it, or to a part that contains it."""
 
-    __slots__ = ("is_tested", "keeper")
+    __slots__ = ("is_tested", "variable")
 
-    def __init__(self, keeper: Local | None = None) -> None:
-        self.keeper, self.is_tested = keeper, False
+    def __init__(self, variable: Local | None = None) -> None:
+        self.variable, self.is_tested = variable, False
 
     @property
     def name(self) -> str:
-        return self.keeper.name if self.keeper else "matched" if self.is_tested else "_"
+        return self.variable.name if self.variable else "matched" if self.is_tested else "_"
 
 
 class Leaf(NamedTuple):
