@@ -177,7 +177,7 @@ class Runs:
                 return values[local]
             case core.Construct() | core.Tuple():
                 return Node(getattr(term, "case", 0), parts)
-            case core.Lambda() | core.Menu():
+            case core.Lambda() | core.AdditiveTuple():
                 return term, values
             case core.Fold():
                 return parts[0]

@@ -4,12 +4,12 @@
                 | Alias(name, name..., type) | Extern(name, type) | ExternData(name) | Import(path)
     term        = Name | Number | Apply(term, term...) | Lambda(pattern..., term) | Fix(name, term)
                 | Block(step..., term) | If(term, term, term) | Case(term, Branch(pattern, term)...)
-                | Amb(term...) | Tuple(term...) | Menu(term...) | Project(term, number) | List(term..., term?)
+                | Amb(term...) | Tuple(term...) | AdditiveTuple(term...) | Project(term, number) | List(term..., term?)
                 | Equal(term...) | Operation(operator, term, term) | Typed(term, type)
     step        = Let(pattern, term) | Factor(term) | Observe(term)
-    pattern     = NamePattern(name, pattern...) | Number | TuplePattern(pattern...) | MenuPattern(pattern...)
+    pattern     = NamePattern(name, pattern...) | Number | TuplePattern(pattern...) | AdditivePattern(pattern...)
                 | ListPattern(pattern..., pattern?) | TypedPattern(pattern, type)
-    type        = NamedType(name, type...) | TupleType(type...) | MenuType(type...) | FunctionType(type, type)
+    type        = NamedType(name, type...) | TupleType(type...) | AdditiveType(type...) | FunctionType(type, type)
                 | Number | SumType(operator, type, type)
 
 No name is resolved yet: a `Name` may be a local, a global, a constructor, or one of the words that mean something only
@@ -58,7 +58,7 @@ class TupleType:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MenuType:
+class AdditiveType:
     """The type of an additive tuple."""
 
     components: tuple[Type, ...]
@@ -82,7 +82,7 @@ class SumType:
     span: Span
 
 
-Type = NamedType | TupleType | MenuType | FunctionType | Number | SumType
+Type = NamedType | TupleType | AdditiveType | FunctionType | Number | SumType
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,7 +101,7 @@ class TuplePattern:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MenuPattern:
+class AdditivePattern:
     components: tuple[Pattern, ...]
     span: Span
 
@@ -122,7 +122,7 @@ class TypedPattern:
     span: Span
 
 
-Pattern = NamePattern | Number | TuplePattern | MenuPattern | ListPattern | TypedPattern
+Pattern = NamePattern | Number | TuplePattern | AdditivePattern | ListPattern | TypedPattern
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,9 +213,7 @@ class Tuple:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Menu:
-    """An additive tuple."""
-
+class AdditiveTuple:
     components: tuple[Term, ...]
     span: Span
 
@@ -270,7 +268,7 @@ Term = (
     | Case
     | Amb
     | Tuple
-    | Menu
+    | AdditiveTuple
     | Project
     | List
     | Equal
@@ -412,7 +410,7 @@ def _pieces(node: Node) -> _Pieces:
             return [*_atom(head), *_arguments(parts)]
         case Tuple(fields) | TuplePattern(fields) | TupleType(fields):
             return ["(", *_joined(", ", fields), ")"]
-        case Menu(components) | MenuPattern(components) | MenuType(components):
+        case AdditiveTuple(components) | AdditivePattern(components) | AdditiveType(components):
             return ["<", *_joined(", ", components), ">"]
         case List(elements, rest) | ListPattern(elements, rest):
             return ["[", *_joined(", ", elements), "]"] if rest is None else _infix("::", [*elements, rest])
@@ -484,7 +482,7 @@ def _atom(node: Node) -> _Pieces:
             return ["(", node, ")"]
         case Name() | Number() | Project() | Typed() | TypedPattern() | Amb(()) | NamedType(_, ()) | NamePattern(_, ()):
             return [node]
-        case Tuple() | TuplePattern() | TupleType() | Menu() | MenuPattern() | MenuType():
+        case Tuple() | TuplePattern() | TupleType() | AdditiveTuple() | AdditivePattern() | AdditiveType():
             return [node]
         case List(_, None) | ListPattern(_, None):
             return [node]

@@ -4,7 +4,7 @@
          | Tensor(type...) | Additive(type...) | Function(type, type)
 
     term = Use(local) | Call(definition, term...) | Lookup(parameter, term...) | Read(input)
-         | Lambda(local, term) | Apply(term, term) | Tuple(term...) | Menu(term...) | Project(term, index)
+         | Lambda(local, term) | Apply(term, term) | Tuple(term...) | AdditiveTuple(term...) | Project(term, index)
          | Construct(case, term...) | Case(term, branch...) | Fold(term) | Unfold(local, term, term)
          | Let(binding..., term) | Amb(term...) | Factor(weight, term) | Equal(term...) | Literal(case...)
          | InputRoot(input) | InputNode(input, kind, term) | Primitive(operator, term...)
@@ -176,8 +176,8 @@ class Tuple:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Menu:
-    """An additive tuple: only the component that is projected runs."""
+class AdditiveTuple:
+    """Only the component that is projected runs."""
 
     components: tuple[Term, ...]
     type: Type
@@ -188,7 +188,7 @@ class Menu:
 class Project:
     """Component `index`, counting from 0."""
 
-    menu: Term
+    operand: Term
     index: int
     type: Type
     span: Span
@@ -369,7 +369,7 @@ Term = (
     | Lambda
     | Apply
     | Tuple
-    | Menu
+    | AdditiveTuple
     | Project
     | Construct
     | Case

@@ -107,10 +107,10 @@ class _Printer:
                 self.application("", [term.argument], depth)
             case core.Tuple():
                 self.listing("(", term.fields, ", ", ")", depth)
-            case core.Menu():
+            case core.AdditiveTuple():
                 self.listing("<", term.components, f",{newline} ", ">", depth)
             case core.Project():
-                self.atom(term.menu, depth)
+                self.atom(term.operand, depth)
                 write(f".{term.index + 1}")
             case core.Construct():
                 self.application(self.constructors(term.type)[term.case].name, term.fields, depth)
@@ -179,7 +179,7 @@ class _Printer:
 
     def atom(self, term: Term, depth: int) -> None:
         match term:
-            case core.Use() | core.Read() | core.Tuple() | core.Menu() | core.Project() | core.InputRoot():
+            case core.Use() | core.Read() | core.Tuple() | core.AdditiveTuple() | core.Project() | core.InputRoot():
                 self.term(term, depth)
             case core.Call(_, ()) | core.Lookup(_, ()) | core.Construct(_, ()) | core.Amb(()) | core.Literal():
                 self.term(term, depth)

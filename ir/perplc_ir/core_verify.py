@@ -90,7 +90,7 @@ class _Checker:
                 if term.local not in self.scope:
                     raise InvalidIR(f"{term.local.name} is not in scope")
                 return _NOTHING if self.facts.copyable(term.type) else _Usage(frozenset([term.local]))
-            case core.Amb() | core.Menu():
+            case core.Amb() | core.AdditiveTuple():
                 return self.either([self.term(part) for part in subterms(term)])
             case core.Case():
                 return self.both(
@@ -180,11 +180,13 @@ class _Checker:
                 return type == core.Function(term.parameter.type, term.body.type)
             case core.Apply():
                 return term.function.type == core.Function(term.argument.type, type)
-            case core.Menu():
+            case core.AdditiveTuple():
                 return type == core.Additive(_types(term.components))
             case core.Project():
-                menu = term.menu.type
-                return isinstance(menu, core.Additive) and menu.components[term.index : term.index + 1] == (type,)
+                additive = term.operand.type
+                return isinstance(additive, core.Additive) and additive.components[term.index : term.index + 1] == (
+                    type,
+                )
             case core.Unfold():
                 folded = term.value.type
                 return isinstance(folded, core.Recursive) and (Data(folded.name), type) == _types(

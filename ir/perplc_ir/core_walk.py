@@ -32,10 +32,10 @@ def subterms(term: Term) -> tuple[Term, ...]:
             return term.value, term.body
         case core.Apply():
             return term.function, term.argument
-        case core.Menu():
+        case core.AdditiveTuple():
             return term.components
         case core.Project():
-            return (term.menu,)
+            return (term.operand,)
         case core.Equal():
             return term.operands
         case core.InputNode():
@@ -85,8 +85,8 @@ def rebuild(
             return core.Unfold(rename(term.local), parts[0], parts[1], type, span)
         case core.Apply():
             return core.Apply(parts[0], parts[1], type, span)
-        case core.Menu():
-            return core.Menu(tuple(parts), type, span)
+        case core.AdditiveTuple():
+            return core.AdditiveTuple(tuple(parts), type, span)
         case core.Project():
             return core.Project(parts[0], term.index, type, span)
         case core.Equal():

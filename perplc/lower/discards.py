@@ -67,7 +67,7 @@ class _Discarder:
                 return term, () if self.facts.copyable(term.local.type) else (term.local,)
             case core.Amb():
                 parts, used = self.either([self.term(part) for part in term.alternatives])
-            case core.Menu():
+            case core.AdditiveTuple():
                 parts, used = self.either([self.term(part) for part in term.components])
             case core.Case():
                 scrutinee, used = self.term(term.scrutinee)
@@ -84,7 +84,7 @@ class _Discarder:
             case _:
                 parts, used = self.both(subterms(term))
         linear = with_subterms(term, parts) if parts else term
-        if isinstance(term, core.Lambda | core.Menu):
+        if isinstance(term, core.Lambda | core.AdditiveTuple):
             self.closures.setdefault(term.type, {})[linear] = used
         return linear, used
 
@@ -159,11 +159,11 @@ def _add_discard_components(program: Program, discarder: _Discarder) -> Program:
     def change(term: Term) -> Term:
         parts, span = [change(part) for part in subterms(term)], term.span
         match term:
-            case core.Lambda() | core.Menu() if term.type in dropped:
+            case core.Lambda() | core.AdditiveTuple() if term.type in dropped:
                 discard = change(discarder.after_discarding(discarder.closures[term.type][term], unit(span)))
                 if isinstance(term, core.Lambda):
                     parts = [rebuild(term, parts, components(term.type)[0], retyping.local)]
-                return core.Menu((*parts, discard), retyping.type(term.type), span)
+                return core.AdditiveTuple((*parts, discard), retyping.type(term.type), span)
             case core.Apply() if term.function.type in dropped:
                 parts[0] = core.Project(parts[0], 0, components(term.function.type)[0], span)
             case core.Call() if term.definition in discard_names:

@@ -167,6 +167,6 @@ class _Eliminator:
                 core.Binding(self.retyping.local(site.term.local), core.Use(value, here)),
             )
             functions.append(core.Lambda(argument, core.Let(bindings, body, body.type, here), type, here))
-        body = core.Construct(0, (core.Menu(tuple(functions), methods, span),), _folded(name), span)
+        body = core.Construct(0, (core.AdditiveTuple(tuple(functions), methods, span),), _folded(name), span)
         purpose = f"taking apart `{self.datatypes[name].untagged}`"
         return (core.Constructor("Methods", (methods,)),), core.Definition("", (value,), body, span, purpose=purpose)

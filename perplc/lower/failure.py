@@ -49,7 +49,7 @@ def _simplify(body: Term, failing: set[str], callees: set[str]) -> Term:
         before = len(calls)
         parts = [simplify(part) for part in subterms(term)]
         match term:
-            case core.Use() | core.Lambda() | core.Menu():
+            case core.Use() | core.Lambda() | core.AdditiveTuple():
                 must_fail = False
             case core.Amb():
                 live = [part for part in parts if not fails(part)]

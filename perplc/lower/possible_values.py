@@ -103,7 +103,7 @@ class _Search:
                 return [value for part in subterms(term) for value in self.run(part, scope)]
             case core.Equal():
                 return [self.make(int(len(set(row)) == 1)) for row in self.rows(term.operands, scope)]
-            case core.Lambda() | core.Menu():
+            case core.Lambda() | core.AdditiveTuple():
                 return [self.make(term, *[scope[local] for local in self.free.of(term)])]
             case core.Case() | core.Unfold() | core.Let() | core.Apply() | core.Project():
                 return [value for body, inner in self.continuations(term, scope) for value in self.run(body, inner)]
@@ -148,9 +148,9 @@ class _Search:
                     function, *captured = self.parts[closure]
                     yield function.body, {**dict(zip(self.free.of(function), captured)), function.parameter: argument}
             case core.Project():
-                for (closure,) in self.rows([term.menu], scope):
-                    menu, *captured = self.parts[closure]
-                    yield menu.components[term.index], dict(zip(self.free.of(menu), captured))
+                for (closure,) in self.rows([term.operand], scope):
+                    additive, *captured = self.parts[closure]
+                    yield additive.components[term.index], dict(zip(self.free.of(additive), captured))
             case _:
                 assert_never(term)
 

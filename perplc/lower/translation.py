@@ -46,7 +46,7 @@ MOST_COPIED_TERMS = 600
 
 INDEXING = (fgg.Linear, fgg.Length, fgg.Number, fgg.Index)
 
-Choice = core.Amb | core.Case | core.Menu
+Choice = core.Amb | core.Case | core.AdditiveTuple
 
 
 class Body(NamedTuple):
@@ -139,11 +139,11 @@ class _Walk:
                 self.tail(self.prefix(term), result)
             case core.Let():
                 self.block(term, 0, result)
-            case core.Amb() | core.Case() | core.Menu() if self.worth_sharing(term):
+            case core.Amb() | core.Case() | core.AdditiveTuple() if self.worth_sharing(term):
                 self.finish(self.outlined(term), result, term.span)
             case core.Case() if self.conditions.branches_on_ints(term):
                 self.conditional(term, result)
-            case core.Amb() | core.Case() | core.Menu():
+            case core.Amb() | core.Case() | core.AdditiveTuple():
                 self.branch(term, result)
             case core.Equal() | core.Primitive() if comparison(term):
                 for outcome in (False, True):
@@ -154,10 +154,10 @@ class _Walk:
                 inner = self.fresh(term.body.type)
                 self.path.unify(result, Node(0, (self.parameter(term), inner)))
                 self.tail(term.body, inner)
-            case core.Construct(case, (core.Menu() as menu,)):
-                inner = self.fresh(menu.type)
+            case core.Construct(case, (core.AdditiveTuple() as additive,)):
+                inner = self.fresh(additive.type)
                 self.path.unify(result, Node(case, (inner,)))
-                self.tail(menu, inner)
+                self.tail(additive, inner)
             case _:
                 self.finish(self.value(term), result, term.span)
 
@@ -172,7 +172,7 @@ class _Walk:
             with self.attempt():
                 option = self.choose(choice, index, scrutinee)
                 inner = result
-                if isinstance(choice, core.Menu):
+                if isinstance(choice, core.AdditiveTuple):
                     inner = self.fresh(option.type)
                     self.path.unify(result, Node(index, (inner,)))
                 self.tail(option, inner)
@@ -259,7 +259,7 @@ class _Walk:
         """Go into one option, and give its body."""
         if isinstance(choice, core.Amb):
             return choice.alternatives[index]
-        if isinstance(choice, core.Menu):
+        if isinstance(choice, core.AdditiveTuple):
             return choice.components[index]
         assert scrutinee is not None
         self.take_apart(scrutinee, index, choice.branches[index].fields)
@@ -313,7 +313,7 @@ class _Walk:
                 return Node(0, tuple([self.value(field) for field in term.fields]))
             case core.Factor() | core.Let():
                 return self.value(self.prefix(term))
-            case core.Amb() | core.Case() | core.Menu():
+            case core.Amb() | core.Case() | core.AdditiveTuple():
                 return self.choice(term)
             case core.Lambda():
                 return Node(0, (self.parameter(term), self.value(term.body)))
@@ -323,7 +323,7 @@ class _Walk:
                 return result
             case core.Project():
                 result = self.fresh(term.type)
-                self.path.unify(self.value(term.menu), Node(term.index, (result,)))
+                self.path.unify(self.value(term.operand), Node(term.index, (result,)))
                 return result
             case core.Equal() | core.Primitive() if comparison(term):
                 return self.outlined(term)
@@ -388,7 +388,7 @@ class _Walk:
                 return self.value(body)
             case [index]:
                 value = self.value(self.choose(choice, index, self.scrutinee(choice)))
-                return Node(index, (value,)) if isinstance(choice, core.Menu) else value
+                return Node(index, (value,)) if isinstance(choice, core.AdditiveTuple) else value
             case _:
                 return self.outlined(choice)
 

@@ -36,7 +36,7 @@ def is_shown(definition: core.Definition) -> bool:
 
 def moves_calls(mufree: Program) -> bool:
     """Whether a function, an additive tuple or a defunctionalized fold can make a call that derivations list."""
-    delayed = [term for term in all_terms(bodies(mufree)) if isinstance(term, core.Lambda | core.Menu)]
+    delayed = [term for term in all_terms(bodies(mufree)) if isinstance(term, core.Lambda | core.AdditiveTuple)]
     names = [*_called(delayed), *_unfolders(mufree)]
     seen = set(names)
     for name in names:
@@ -138,8 +138,8 @@ class _Threader:
             pair, body = Local("", core.Tensor((parameter.type, CONTEXT)), span), self.term(term.body, inner)
             opened = core.Let((core.Binding((parameter, inner), core.Use(pair, span)),), body, body.type, span)
             return core.Lambda(pair, opened, type, span)
-        if isinstance(term, core.Menu) and term.type not in self.unchanged:
-            return core.Menu(tuple(map(self.delayed, term.components)), type, span)
+        if isinstance(term, core.AdditiveTuple) and term.type not in self.unchanged:
+            return core.AdditiveTuple(tuple(map(self.delayed, term.components)), type, span)
         if isinstance(term, core.Case):
             branches = [self.branch(term, case, context) for case in range(len(term.branches))]
             return core.Case(self.term(term.scrutinee, context), tuple(branches), type, span)
@@ -153,7 +153,7 @@ class _Threader:
             parts.append(here)
         elif isinstance(term, core.Apply) and term.function.type not in self.unchanged:
             parts[1] = core.Tuple((parts[1], here), core.Tensor((parts[1].type, CONTEXT)), span)
-        elif isinstance(term, core.Project) and term.menu.type not in self.unchanged:
+        elif isinstance(term, core.Project) and term.operand.type not in self.unchanged:
             return core.Apply(core.Project(parts[0], term.index, core.Function(CONTEXT, type), span), here, type, span)
         return self.retyping.term(term, parts)
 

@@ -163,8 +163,8 @@ def typed(span: Span, term: ast.Term, annotation: ast.Type) -> ast.Typed:
     return ast.Typed(term, annotation, span)
 
 
-def menu(span: Span, components: Sequence[ast.Term] = ()) -> ast.Menu:
-    return ast.Menu(tuple(components), span)
+def additive(span: Span, components: Sequence[ast.Term] = ()) -> ast.AdditiveTuple:
+    return ast.AdditiveTuple(tuple(components), span)
 
 
 def list_term(span: Span, elements: Sequence[ast.Term] = ()) -> ast.List:
@@ -199,8 +199,8 @@ def tuple_pattern(span: Span, fields: Sequence[ast.Pattern] = ()) -> ast.Pattern
     return fields[0] if len(fields) == 1 else ast.TuplePattern(tuple(fields), span)
 
 
-def menu_pattern(span: Span, components: list[ast.Pattern]) -> ast.MenuPattern:
-    return ast.MenuPattern(tuple(components), span)
+def additive_pattern(span: Span, components: list[ast.Pattern]) -> ast.AdditivePattern:
+    return ast.AdditivePattern(tuple(components), span)
 
 
 def list_pattern(span: Span, elements: Sequence[ast.Pattern] = ()) -> ast.ListPattern:
@@ -219,8 +219,8 @@ def function_type(span: Span, argument: ast.Type, result: ast.Type) -> ast.Funct
     return ast.FunctionType(argument, result, span)
 
 
-def menu_type(span: Span, components: Sequence[ast.Type] = ()) -> ast.MenuType:
-    return ast.MenuType(tuple(components), span)
+def additive_type(span: Span, components: Sequence[ast.Type] = ()) -> ast.AdditiveType:
+    return ast.AdditiveType(tuple(components), span)
 
 
 def applied_type(span: Span, head: Token, first: ast.Type, others: list[ast.Type]) -> ast.NamedType:

@@ -32,7 +32,7 @@ class _Counter:
         match term:
             case tree.Use():
                 self._use(term.local, term.span)
-            case tree.Amb() | tree.Menu():
+            case tree.Amb() | tree.AdditiveTuple():
                 self._alternatives(tree.children(term))
             case tree.If():
                 self.visit(term.condition)

@@ -8,7 +8,7 @@ from typing import assert_never
 from perplc.support.diagnostics import Label, beyond, error
 from perplc.support.wording import counted, suggestion
 from perplc.types.model import (
-    MENU,
+    ADDITIVE,
     TUPLE,
     Applied,
     Datatype,
@@ -84,8 +84,8 @@ class Reader:
                     return self._named(syntax, [part(each, depth + 1) for each in arguments], variables, invent)
                 case ast.TupleType(fields, span):
                     return Applied(TUPLE, tuple([part(each, depth + 1) for each in fields]), (), span)
-                case ast.MenuType(components, span):
-                    return Applied(MENU, tuple([part(each, depth + 1) for each in components]), (), span)
+                case ast.AdditiveType(components, span):
+                    return Applied(ADDITIVE, tuple([part(each, depth + 1) for each in components]), (), span)
                 case ast.FunctionType(argument, result, span):
                     return function(part(argument, depth + 1), part(result, depth + 1), span)
                 case _:

@@ -11,8 +11,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from perplc.support.diagnostics import error
 from perplc.types.annotations import Reader, named
 from perplc.types.model import (
+    ADDITIVE,
     FUNCTION,
-    MENU,
     Applied,
     Constructor,
     Datatype,
@@ -135,7 +135,7 @@ def _summarize(group: Sequence[Datatype], is_recursive: bool) -> None:
         if isinstance(part.head, Datatype):
             opaque, recursive = opaque or part.head.opaque, recursive or part.head.recursive
             has_ints = has_ints or part.head.has_ints
-        elif part.head in (FUNCTION, MENU):
+        elif part.head in (FUNCTION, ADDITIVE):
             opaque = opaque or part
     for member in group:
         member.opaque, member.recursive = opaque, member if is_recursive else recursive

@@ -12,7 +12,7 @@ from typing import assert_never
 from perplc.support.diagnostics import Label, error
 from perplc.support.wording import counted
 from perplc.types import affine, marks, model, tree
-from perplc.types.model import BOOL, FUNCTION, INT, MENU, NAT, TUPLE, UNKNOWN, Applied, Type, Variable, resolve
+from perplc.types.model import ADDITIVE, BOOL, FUNCTION, INT, NAT, TUPLE, UNKNOWN, Applied, Type, Variable, resolve
 from perplc.types.report import too_large
 from perplc.types.spelling import Speller
 from perplc.types.unify import Clash, mismatch, unify
@@ -138,16 +138,16 @@ class _Checker:
                 self.check(term.body, expected)
             case tree.Recur():
                 self.expect(expected, term.fix.type, span)
-            case tree.Tuple() | tree.Menu():
+            case tree.Tuple() | tree.AdditiveTuple():
                 parts = tree.children(term)
-                opened = self._open(expected, TUPLE if isinstance(term, tree.Tuple) else MENU, len(parts), span)
+                opened = self._open(expected, TUPLE if isinstance(term, tree.Tuple) else ADDITIVE, len(parts), span)
                 for part, type in zip(parts, opened.arguments):
                     self.check(part, type)
             case tree.Project():
                 if term.width is None:
                     self.infer(term.value)
                 else:
-                    self.check(term.value, self._open(Variable(), MENU, term.width, span))
+                    self.check(term.value, self._open(Variable(), ADDITIVE, term.width, span))
                 if not self._project(term):
                     self.projections.append(term)
             case tree.Equal():
@@ -291,7 +291,7 @@ class _Checker:
         if isinstance(whole, Variable) and not model.is_numeric(whole):
             return False
         if isinstance(whole, Variable) or (
-            whole.head != UNKNOWN and (whole.head not in (MENU, TUPLE) or term.index >= len(whole.arguments))
+            whole.head != UNKNOWN and (whole.head not in (ADDITIVE, TUPLE) or term.index >= len(whole.arguments))
         ):
             raise error(f"a value of type {Speller()(whole)} has no component {term.index + 1}", term.span)
         self.expect(term.type, whole if whole.head == UNKNOWN else whole.arguments[term.index], term.span)

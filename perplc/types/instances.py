@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from perplc.support.diagnostics import beyond
 from perplc.syntax import prelude
 from perplc.types import model
-from perplc.types.model import FUNCTION, INT, MENU, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
+from perplc.types.model import ADDITIVE, FUNCTION, INT, TUPLE, Cell, Datatype, Head, Tag, Type, Variable
 from perplc.types.spelling import Spelling, spell
 from perplc_ir import core
 from perplc_ir.domains import Data, Integer, Open
@@ -93,7 +93,7 @@ class Instances:
             for type in sorted(group, key=lambda type: type.size):
                 if isinstance(type.head, str):
                     type.core = _structural(type)
-                is_data = not is_recursive and type.head not in (FUNCTION, MENU)
+                is_data = not is_recursive and type.head not in (FUNCTION, ADDITIVE)
                 type.is_copyable = is_data and all(part.is_copyable for case in type.cases for part in case)
             for type in group:
                 cases = () if is_recursive else type.cases

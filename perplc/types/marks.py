@@ -7,8 +7,8 @@ from __future__ import annotations
 
 from perplc.support.diagnostics import Label, error
 from perplc.types.model import (
+    ADDITIVE,
     FUNCTION,
-    MENU,
     NAT,
     Applied,
     Datatype,
@@ -49,7 +49,7 @@ def meet(demand: Demand) -> None:
 def _obstacle(type: Applied, need: Need) -> Applied | Datatype | None:
     if isinstance(type.head, Datatype):
         return type.head.opaque or (type.head.recursive if need == "copy" else None)
-    return type if type.head in (FUNCTION, MENU) else None
+    return type if type.head in (FUNCTION, ADDITIVE) else None
 
 
 def _reason(whole: Type, obstacle: Applied | Datatype, need: Need, show: Speller) -> str:

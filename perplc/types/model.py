@@ -1,6 +1,6 @@
 """Types as inference sees them.
 
-    type = Variable | Applied(head, type..., tag...)        head = a Datatype, FUNCTION, TUPLE, MENU or UNKNOWN
+    type = Variable | Applied(head, type..., tag...)        head = a Datatype, FUNCTION, TUPLE, ADDITIVE or UNKNOWN
 
 Variables and tags are cells that unification links. Variables that share a `Shape` stand for types that are the same
 except for their tags, as the operands of `==` are. A numeral's type is a variable with a *numeric* shape, which can
@@ -17,7 +17,7 @@ from perplc_ir.interface import Extent
 from perplc_ir.source import NOWHERE, Span
 from perplc_runtime.support.limits import TYPE_SIZE
 
-FUNCTION, TUPLE, MENU = "->", "()", "<>"
+FUNCTION, TUPLE, ADDITIVE = "->", "()", "<>"
 UNKNOWN = "?"
 """The type of something whose error has been reported. It fits everywhere, so that no error causes another."""
 

@@ -184,8 +184,8 @@ class _Writer:
                 return core.Lambda(self.bind(term.parameter), self.term(term.body), type.core, span)
             case tree.Tuple():
                 return core.Tuple(self.terms(term.fields), type.core, span)
-            case tree.Menu():
-                return core.Menu(self.terms(term.components), type.core, span)
+            case tree.AdditiveTuple():
+                return core.AdditiveTuple(self.terms(term.components), type.core, span)
             case tree.Project():
                 return self._project(term, type)
             case tree.Equal():

@@ -123,7 +123,7 @@ def _nested(syntax: ast.Pattern, names: Names, seen: dict[str, Span]) -> Pattern
         case ast.TypedPattern(inner, annotation):
             pattern = _nested(inner, names, seen)
             pattern.annotations += (names.annotation(annotation),)
-        case ast.MenuPattern():
+        case ast.AdditivePattern():
             advice = "bind it to a name, then take a component with `let <x, _> = name in` or with `name.1`"
             raise error("an additive tuple can be taken apart only by a whole binder", span, help=advice)
         case _:

@@ -97,8 +97,8 @@ class _Resolver:
                 return fix
             case ast.Tuple(fields):
                 return tree.Tuple(span, self.terms(fields))
-            case ast.Menu(components):
-                return tree.Menu(span, self.terms(components))
+            case ast.AdditiveTuple(components):
+                return tree.AdditiveTuple(span, self.terms(components))
             case ast.Project(value, component):
                 if not weights.is_natural(component) or weights.natural(component) == 0:
                     raise error("components are numbered 1, 2, 3 and so on", component.span)
@@ -258,10 +258,10 @@ class _Resolver:
         return self._after(steps, self.term(syntax.body), syntax.span)
 
     def _step(self, syntax: ast.Pattern, value: Term) -> _Step:
-        if isinstance(syntax, ast.TypedPattern) and isinstance(syntax.pattern, ast.MenuPattern):
+        if isinstance(syntax, ast.TypedPattern) and isinstance(syntax.pattern, ast.AdditivePattern):
             value = tree.Typed(value.span, value, self.names.annotation(syntax.type))
             syntax = syntax.pattern
-        if isinstance(syntax, ast.MenuPattern):
+        if isinstance(syntax, ast.AdditivePattern):
             parts = syntax.components
             chosen = [i for i, part in enumerate(parts) if not (patterns.is_name(part) and ast.show_node(part) == "_")]
             if len(chosen) != 1:

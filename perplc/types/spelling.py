@@ -6,7 +6,7 @@ import itertools
 import string
 from collections.abc import Sequence
 
-from perplc.types.model import FUNCTION, MENU, TUPLE, UNKNOWN, Datatype, Head, Shape, Type, Variable, resolve
+from perplc.types.model import ADDITIVE, FUNCTION, TUPLE, UNKNOWN, Datatype, Head, Shape, Type, Variable, resolve
 
 ATOM, APPLICATION, ARROW = range(3)
 Spelling = tuple[str, int]
@@ -24,7 +24,7 @@ def spell(head: Head, arguments: Sequence[Spelling]) -> Spelling:
     if head == FUNCTION:
         return f"{within(APPLICATION, arguments[0])} -> {arguments[1][0]}", ARROW
     inside = ", ".join([text for text, _ in arguments])
-    return {TUPLE: f"({inside})", MENU: f"<{inside}>", UNKNOWN: "_"}[head], ATOM
+    return {TUPLE: f"({inside})", ADDITIVE: f"<{inside}>", UNKNOWN: "_"}[head], ATOM
 
 
 class Speller:

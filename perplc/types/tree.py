@@ -3,7 +3,7 @@
     term    = Use(local) | Global(definition) | External(extern) | Construct(constructor) | Constant(item...)
             | Apply(term, term...) | Lambda(local, term) | Fix(term) | Recur(fix) | Let(binding..., term)
             | If(term, term, term) | Case(term, branch...) | Amb(term...) | Factor(weight, term)
-            | Tuple(term...) | Menu(term...) | Project(term, index) | Equal(term...) | Plus(term, term)
+            | Tuple(term...) | AdditiveTuple(term...) | Project(term, index) | Equal(term...) | Plus(term, term)
             | Typed(term, type) | Chain(term...) | Hole | Primitive(operator)
 
 Resolution builds it. Inference fills in each `type` and `instance`, and matching each `decision`.
@@ -260,7 +260,7 @@ class Tuple(Node):
 
 
 @dataclass(eq=False, repr=False)
-class Menu(Node):
+class AdditiveTuple(Node):
     components: Sequence[Term]
 
 
@@ -324,7 +324,7 @@ Term = (
     | Amb
     | Factor
     | Tuple
-    | Menu
+    | AdditiveTuple
     | Project
     | Equal
     | Plus
@@ -352,7 +352,7 @@ def children(term: Term) -> Sequence[Term]:
             return term.alternatives
         case Tuple():
             return term.fields
-        case Menu():
+        case AdditiveTuple():
             return term.components
         case Project():
             return (term.value,)

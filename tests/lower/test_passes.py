@@ -63,7 +63,7 @@ def test_a_comparison_that_must_hold_has_no_discard():
 
 def test_only_a_dropped_function_type_gets_a_discard_component():
     program = linear(LIST + r"let f = \b : Bool. b in let g = \x : Letter. x in g A")
-    menus = [term.type for term in all_terms(bodies(program)) if isinstance(term, core.Menu)]
+    menus = [term.type for term in all_terms(bodies(program)) if isinstance(term, core.AdditiveTuple)]
     assert list(map(core_show.show_type, menus)) == ["<Bool -> Bool, ()>"]
 
 

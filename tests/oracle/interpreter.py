@@ -218,10 +218,10 @@ class Interpreter:
                 return {int(number_of(term)): 1.0}
             case ast.Lambda():
                 return {Partial(self._wait(term, scope), ()): 1.0}
-            case ast.Menu():
+            case ast.AdditiveTuple():
                 return {self._wait(term, scope): 1.0}
-            case ast.Project(menu, number):
-                return self.then(self.run(menu, scope), lambda value: self._project(value, int(number.text) - 1))
+            case ast.Project(additive, number):
+                return self.then(self.run(additive, scope), lambda value: self._project(value, int(number.text) - 1))
             case ast.Fix():
                 return self._call(self._wait(term, scope), ())
             case ast.Typed(inner, _):
@@ -306,8 +306,8 @@ class Interpreter:
             return self.run(node.body, scope | {node.name.text: Again(function)})
         return self._bind(tuple(zip(node.parameters, arguments)), scope, lambda inner: self.run(node.body, inner))
 
-    def _project(self, menu, index):
-        return self.run(self.nodes[menu.node][0].components[index], dict(menu.captured))
+    def _project(self, additive, index):
+        return self.run(self.nodes[additive.node][0].components[index], dict(additive.captured))
 
     def _block(self, steps, body, scope):
         if not steps:
@@ -335,7 +335,7 @@ class Interpreter:
                 return self._bind(later, scope | {name.text: value}, rest)
             case ast.TuplePattern(fields):
                 return self._bind((*zip(fields, value[1:]), *later), scope, rest)
-            case ast.MenuPattern(components):
+            case ast.AdditivePattern(components):
                 (index,) = (k for k, part in enumerate(components) if ast.show_node(part) != "_")
                 chosen = self._project(value, index)
                 return self.then(chosen, lambda found: self._bind(((components[index], found), *later), scope, rest))

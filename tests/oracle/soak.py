@@ -129,6 +129,7 @@ def soak(options):
             (worker := idle.pop()).begin(next(seeds), counts["native"] < due)
             busy[worker.pipe] = worker
         if not busy:
+            print(f"the next seed is {next(seeds)}")
             return report(counts, faults, time.monotonic() - start)
         for pipe in multiprocessing.connection.wait(busy):
             idle.append(worker := busy.pop(pipe))

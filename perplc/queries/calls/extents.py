@@ -210,7 +210,7 @@ def lookahead(program: Program) -> set[tuple[Type, int]]:
 def _captured_by_methods(folder: core.Definition) -> Iterator[tuple[Local, ...]]:
     assert isinstance(folder.body, core.Construct)
     (menu,) = folder.body.fields
-    assert isinstance(menu, core.Menu)
+    assert isinstance(menu, core.AdditiveTuple)
     for method in menu.components:
         assert isinstance(method, core.Lambda)
         assert isinstance(method.body, core.Let)
