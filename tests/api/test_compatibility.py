@@ -29,8 +29,8 @@ def test_a_kernel_file_of_format_1_still_opens(plan_only):
     assert model(w="a café").weight() == pytest.approx(0.5 * 0.1 * 0.6 * 0.3)
 
 
-def test_the_manuals_example_runs():
-    (code,) = re.findall(r"```python\n(.*?)```", (HERE / "../../docs/api.md").read_text(encoding="utf-8"), re.DOTALL)
+def test_the_manuals_first_example_runs():
+    code = re.findall(r"```python\n(.*?)```", (HERE / "../../docs/api.md").read_text(encoding="utf-8"), re.DOTALL)[0]
     exec(code, scope := {})
     assert scope["result"].items() == [((), 0.1875)]
 

@@ -8,33 +8,40 @@ import importlib.util
 import inspect
 import io
 import re
+import tempfile
 from pathlib import Path
 
 import perplc
 from api.release1_cases import WORDS, hmm
+from api_programs import write
 from perplc.cli.main import COMMANDS, main
 from perplc_runtime.support.limits import LIMITS
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
 MODULES = {
     "perplc": " ".join(perplc.__all__),
-    "perplc.torch": "log_weight",
-    "perplc.draw": "Picture draw_calls draw_dependence draw_rules draw_spans",
+    "perplc.torch": "Posterior log_weight",
+    "perplc.draw": "Picture draw_calls draw_dependence draw_matrix draw_rules draw_spans draw_track",
     "perplc.derivations.calls": "Call walk",
 }
+CONSTRUCTORS = ("perplc.Log", "perplc.Scores", "perplc.torch.Posterior")
 MEMBERS = {
-    "Kernel": """__call__ backend batch best bind build counts entropy exact explain grad inputs marginals open_types
-        parameters sample save save_table tables top warnings""",
-    "Result": "__getitem__ __iter__ __len__ items log_items log_weight normalized weight",
-    "Results": "__getitem__ __len__ log_weight weight",
+    "Kernel": """__call__ backend batch best bind build counts each entropy exact explain grad inputs marginals
+        open_types parameters posterior reading sample save save_table tables top warnings""",
+    "Result": "__getitem__ __iter__ __len__ array items log_array log_items log_weight normalized weight",
+    "Results": "__getitem__ __len__ array log_array log_weight weight",
+    "Each": "best counts entropy grad log_weight posterior results sample top weight",
     "ExactResult": "items log_weight normalized weight",
-    "Derivation": "bracketed calls counts indented log_weight to_nltk used value value_text weight",
-    "Call": "args children input name result span",
+    "Derivation": "array bracketed calls counts indented log_weight to_nltk used value value_text weight",
+    "Call": "args children input name result span spans",
     "Fitted": "converged learned log_likelihoods model skipped tables",
     "Production": "lhs rhs",
     "Network": "given log_evidence marginals most_probable query",
     "Explanation": "log_posterior log_weight states",
     "Picture": "save",
+    "Phylogeny": "labels lengths taxa tree",
+    "Alignment": "ambiguous taxa",
+    "Posterior": "argmax entropy kl log_weight marginals sample",
 }
 
 
@@ -45,7 +52,10 @@ def examples():
     model = hmm()
     network = perplc.load_network(Path(__file__).parent / "release1" / "two.bif")
     best = model.best(w=WORDS)
-    return {
+    with tempfile.TemporaryDirectory() as folder:
+        tree = perplc.read_newick(write(Path(folder, "tree"), "(a:1,b:1);"))
+        alignment = perplc.read_alignment(write(Path(folder, "genes"), ">a\nA\n"))
+    found = {
         "Kernel": model,
         "Result": model(w=WORDS),
         "Results": model.batch({"w": [WORDS]}),
@@ -57,12 +67,20 @@ def examples():
         "Network": network,
         "Explanation": network.most_probable(),
         "Picture": draw_calls(best.calls),
+        "Each": model.each({"w": [WORDS]}),
+        "Phylogeny": tree,
+        "Alignment": alignment,
     }
+    if HAS_TORCH:
+        from perplc.torch import Posterior
+
+        found["Posterior"] = Posterior(model, {"w": [WORDS]})
+    return found
 
 
 def parameters(owner, function):
     """A parameter that can be given by position keeps its place."""
-    if inspect.isfunction(function):
+    if inspect.isfunction(function) or owner in CONSTRUCTORS:
         for place, each in enumerate(inspect.signature(function).parameters.values()):
             if each.kind is each.POSITIONAL_OR_KEYWORD and each.name != "self":
                 yield f"{owner}: {each.name}, at {place}"
