@@ -9,6 +9,7 @@ Each public name is imported when it is first used, so a cached kernel runs with
 
 from __future__ import annotations
 
+import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -79,7 +80,14 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'perplc' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    # An import makes many objects and no garbage, so collecting during it would only slow the start.
+    was_collecting = gc.isenabled()
+    gc.disable()
+    try:
+        globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    finally:
+        if was_collecting:
+            gc.enable()
     return globals()[name]
 
 

@@ -214,15 +214,16 @@ class Kernel:
 
     def build(self, queries: bool = False) -> Kernel:
         """Compile the native code now, if any work depends on an input. With `queries`, compile those as well."""
-        if queries:
-            from perplc.queries import gradients
-            from perplc.queries.walk import asking
-
-            gradients.build(self._model.program)
-            asking.build(self._model.program)
         self._model.program.is_eager = True
-        if self._model.plan.sweeps:
-            self._model.program.code()
+        for program in self._model.likely_programs():
+            if queries:
+                from perplc.queries import gradients
+                from perplc.queries.walk import asking
+
+                gradients.build(program)
+                asking.build(program)
+            if program.plan().sweeps:
+                program.code()
         return self
 
     def save(self, path: FilePath) -> None:

@@ -11,7 +11,6 @@ import numpy as np
 
 from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
-from perplc.engine.ints import located_completion
 from perplc.engine.program import Program
 from perplc.engine.runner import given_tables, sizes_for
 from perplc.support import diagnostics
@@ -41,8 +40,7 @@ class ExactRunner:
                 raise DataError(f"the table for `{name}` holds logarithms, so its weights are not fractions")
         self.program = program
         self.plan = plan = program.plan("exact", _unfolded_plan)
-        self.encode = make_encoder(program, plan, resolved)
-        self.encode.completion = located_completion(program, plan, self._rounded, exact=True)
+        self.encode = make_encoder(program, plan, resolved, self._rounded, exact=True)
         sizes, rationals = sizes_for(plan, resolved), Rationals(math.ceil(EXACT_DIGITS.value * math.log2(10)))
         with self._explaining():
             given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}

@@ -42,4 +42,4 @@ class LocatedCompletion:
 def located_completion(program: Program, plan: Plan, run: Run, exact: bool = False) -> LocatedCompletion | None:
     """None for a plan without Ints."""
     completion = completion_of(plan, exact)
-    return completion and LocatedCompletion(program, completion, run)
+    return None if completion is None else LocatedCompletion(program, completion, run)

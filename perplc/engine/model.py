@@ -19,6 +19,7 @@ from perplc_ir.domains import show_domain
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import kernel_file
+from perplc_runtime.binding.axes import open_types_of
 from perplc_runtime.binding.bindings import (
     Bindings,
     OpenType,
@@ -113,12 +114,26 @@ class Model:
         return Model(self.program, changed, self.backend)
 
     def build(self) -> None:
-        """Compile the native code that a call is likely to need.
-
-        A table whose extent is an input usually comes with the call, which then has another plan. So that is left.
-        """
-        if self.plan.sweeps and all(extent.of is None for extent in self.interface.extents.values()):
+        """Compile the native code now, if it is clear which plan the calls will need."""
+        if self.plan.sweeps and not self._likely_per_row():
             self.program.code()
+
+    def likely_programs(self) -> list[Program]:
+        """The program with every table bound, and with those left to the calls that usually come with them."""
+        from perplc.engine.split import split_program
+
+        return list(dict.fromkeys([self.program, split_program(self.program, self._likely_per_row(), ())]))
+
+    def _likely_per_row(self) -> frozenset[str]:
+        """The tables that are not bound, and whose extent is an input that is not bound either."""
+        interface, bindings = self.interface, self.resolved.bindings
+        varying = {name for name, extent in interface.extents.items() if extent.of in self.inputs}
+        return frozenset(
+            each.name
+            for each in (interface.parameters if varying else ())
+            if each.is_used and each.name not in bindings.tables
+            if varying.intersection(open_types_of(each, interface.datatypes))
+        )
 
     def weigh(self, inputs: dict[str, Any]) -> Result:
         """One call. `threads` and `backend` may be among the inputs."""

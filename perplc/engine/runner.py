@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
-from perplc.engine.ints import located_completion
 from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
 from perplc.engine.threads import thread_count
 from perplc_ir import affine, cost
@@ -63,8 +62,7 @@ class Runner:
         with program.blaming_its_file():
             tables = self.static_tables(resolved, semiring)
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
-            self.encode = make_encoder(program, plan, resolved)
-            self.encode.completion = located_completion(program, plan, self._run_again)
+            self.encode = make_encoder(program, plan, resolved, self._run_again)
             self.outputs = Outputs(plan, tables, resolved.types, on_deep_stack)
         self._executors: dict[str, Accumulator] = {}
 
@@ -130,8 +128,9 @@ class Runner:
         assert isinstance(source, Given)
         index, fault = first_fault(*calls[bad.row].tables[table]) or ((), "the table changed while it was being read")
         place = self.encode.tables[source.parameter].place_of(source.variant, index) if index else []
-        subject = "input" if source.parameter in self.program.soft else "table for"
-        where = f"in the {subject} `{source.parameter}`" + f", at {place}" * bool(place)
+        name = source.parameter
+        where = f"in the input `{name}`: in its scores" if name in self.program.soft else f"in the table for `{name}`"
+        where += f", at {place}" * bool(place)
         return BadRow(bad.row, DataError(f"{where}: {fault}"))
 
     def settle(self, calls: Sequence[Encoded], backend: str, passes: int = 1) -> str:

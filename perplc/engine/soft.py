@@ -10,7 +10,7 @@ import numpy as np
 from perplc_ir.domains import Domain, Product, domain_size, show_domain, variants
 from perplc_ir.interface import Input, Parameter
 from perplc_runtime.binding.bindings import Resolved
-from perplc_runtime.binding.numbers import NotNumbers, Reals, real_array
+from perplc_runtime.binding.numbers import Reals, real_array
 from perplc_runtime.binding.tables import given_blocks, mapping_table
 from perplc_runtime.inputs.columns import InputEncoder
 from perplc_runtime.inputs.row_tables import table_array
@@ -47,8 +47,8 @@ class ScoreReader:
         try:
             array = real_array(given, is_log)
             found = f"these have shape {array.shape}"
-        except NotNumbers:
-            array, found = np.zeros(()), f"have {quote(given)}"
+        except DataError:
+            array, found = np.zeros(()), f"{quote(given)} is no such matrix of real numbers"
         if array.shape == (0,):
             return np.zeros((0, self.width))
         if array.shape[1:] != (self.width,):
