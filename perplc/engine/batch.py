@@ -62,10 +62,6 @@ class Batch:
     def __len__(self) -> int:
         return self.count
 
-    @property
-    def first(self) -> int:
-        return int(self.places[0]) if self.places is not None and self.count else 0
-
     def row(self, number: int) -> dict[str, Any]:
         return row_of(self.columns, number)
 
@@ -142,14 +138,14 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
     """Bring the columns of tables and of scores into their final form, and give the model for that split."""
     for name, value in model.uncertain_inputs.items():
         columns.setdefault(name, [value] * count)
-    for name in model.ambiguities.keys() & columns.keys():
-        columns[name] = _each_row(model.ambiguities[name].read, columns[name])
     soft, sparse = [], []
     shapes: dict[str, tuple[int, ...] | None] = {}
     for name, column in columns.items():
         if name not in model.table_names:
             if isinstance(column, Log):
                 raise DataError(f"`{name}` is not a table, so its column cannot be a `Log`")
+            if name in model.ambiguities:
+                column = columns[name] = _each_row(model.ambiguities[name].read, column)
             soft += [name] * (isinstance(column, list) and Scores in map(type, column))
         elif isinstance(rows := unwrapped(column)[0], list) and not _are_arrays(rows):
             sparse.append(name)

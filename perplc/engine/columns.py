@@ -10,7 +10,7 @@ import numpy as np
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import quote
-from perplc_runtime.values.types import spelled_letters
+from perplc_runtime.values.types import as_array, spelled_letters
 
 
 def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
@@ -46,7 +46,9 @@ def _column(name: str, given: Any, labels: Mapping[Any, Any]) -> Any:
     if is_single or not hasattr(given, "__iter__"):
         raise _not_a_column(name, given)
     if hasattr(given, "detach") and not given.is_nested:
-        return given if given.is_floating_point() or given.is_complex() else given.cpu().numpy()
+        return given if given.is_floating_point() or given.is_complex() else as_array(given)
+    if isinstance(given, np.ndarray) and hasattr(given, "mask"):
+        return list(given)  # What a mask means depends on the kind of value, so each row is read by itself.
     if hasattr(given, "to_numpy"):
         given = given.to_numpy()
     return given if isinstance(given, np.ndarray) and given.dtype.kind in "iuf" else list(given)

@@ -69,7 +69,14 @@ class Model:
         self._row_shapes: dict[tuple[str, tuple[int, ...] | None], RowShape] = {}
 
     def bind(self, externs: Mapping[str, Any], backend: str | None = None) -> Model:
-        return self._with(extend(self.resolved, externs), backend)
+        labelled = {name: value for name, value in externs.items() if _has_labelled_scores(value)}
+        model = self._with(extend(self.resolved, {n: v for n, v in externs.items() if n not in labelled}), backend)
+        for name, scores in labelled.items():
+            # Labels become a matrix only under the open types, so those are settled first.
+            if name in model.for_rows({}, [name]).program.soft:
+                scores = Scores(model.for_rows({}, [name]).score_reader(name).matrix(scores))
+            model = model._with(extend(model.resolved, {name: scores}))
+        return model
 
     def reading(self, unknown: Any = None, ambiguous: Any = None) -> Model:
         from perplc.engine.reading import with_reading
@@ -357,6 +364,12 @@ class Model:
     def packed(self) -> bytes:
         """The kernel file, without its seal. It does not record the split."""
         return kernel_file.pack(replace(self.program.contents(), bindings=self.resolved.bindings))
+
+
+def _has_labelled_scores(value: Any) -> bool:
+    matrix = unwrapped(value.matrix)[0] if isinstance(value, Scores) else None
+    has_mappings = isinstance(matrix, list | tuple) and any(isinstance(row, Mapping) for row in matrix)
+    return has_mappings or hasattr(matrix, "columns")
 
 
 def _without_options(inputs: Mapping[str, Any], encoder: Encoder) -> dict[str, Any]:

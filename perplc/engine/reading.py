@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -32,8 +32,8 @@ def _meaning(code: str, given: Any) -> tuple[str, ...]:
     """A string is letters, unless it has spaces."""
     if isinstance(given, str):
         given = given.split() if " " in given else given
-    names = tuple(given) if isinstance(given, Iterable) else (given,)
-    if not all(isinstance(name, str) for name in names):
+    names = tuple(given) if isinstance(given, str | list | tuple | set | frozenset) else ()
+    if not names or not all(isinstance(name, str) for name in names):
         raise DataError(f"the code {quote(code)} must stand for letters or a list of names, not {quote(given)}")
     return names
 

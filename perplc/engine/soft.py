@@ -21,7 +21,7 @@ from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import Names, quote
 from perplc_runtime.values.placement import place
 from perplc_runtime.values.scores import Scores
-from perplc_runtime.values.types import Types
+from perplc_runtime.values.types import Types, is_sequence
 
 
 class ScoreReader:
@@ -58,9 +58,10 @@ class ScoreReader:
             )
         return table_array(self.name, array, is_log)
 
-    @staticmethod
-    def _has_labels(frame: Any) -> bool:
-        return all(isinstance(label, str) for label in frame.columns)
+    def _has_labels(self, frame: Any) -> bool:
+        """Whether a data frame's columns are named after the elements. Otherwise their order counts."""
+        names = self.types.names(self.element)
+        return names is not None and all(isinstance(label, str) and label in names.index for label in frame.columns)
 
     def certain(self, encoder: InputEncoder, value: Any) -> Reals:
         """The scores that stand for an ordinary list. `encoder` is for the input's own type."""
@@ -121,7 +122,11 @@ class Ambiguity:
         """`Scores` if the list has a code, and otherwise the list. One that is at fault is left for the encoder."""
         if isinstance(value, Scores) or getattr(getattr(value, "dtype", None), "kind", "U") not in "USO":
             return value
-        if isinstance(value, list | tuple) and not set(map(type, value)) <= {str, np.str_}:
+        if (
+            is_sequence(value)
+            and not isinstance(value, bytes | bytearray)
+            and not set(map(type, value)) <= {str, np.str_}
+        ):
             return value
         try:
             indices = self.encoder.indices(value)

@@ -40,8 +40,7 @@ def without_infinities(score: Score) -> Score:
     def finite(scores: Floats) -> Floats:
         return np.where(np.isfinite(scores), scores, 0.0)
 
-    blocks, columns = ({name: each_array(finite, each) for name, each in part.items()} for part in score[:2])
-    return Score(blocks, columns)
+    return Score(*({name: each_array(finite, each) for name, each in part.items()} for part in score[:2]))
 
 
 def _differences(ours: Problem, theirs: Problem) -> Iterator[str]:

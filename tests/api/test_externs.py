@@ -292,3 +292,11 @@ def test_numerals_beside_an_array_are_indices():
     assert kernel.bind(start=[1, 10], stop={"1": 2, "0": 3})().weight() == 23
     assert kernel.bind(start=[1, 10], stop={"1984": 2, "0": 3}).open_types == {"S": ("1984", "0")}
     assert kernel.bind(start={"1": 1}, stop={"1": 2, "0": 3}).open_types == {"S": ("1", "0")}
+
+
+def test_a_built_kernel_file_has_the_plan_for_tables_that_come_with_the_call(crf, tmp_path, monkeypatch):
+    perplc.compile(CRF, backend="numpy").bind(**crf.tables).build().save(tmp_path / "crf.kernel")
+    monkeypatch.setenv("PERPLC_CACHE", str(tmp_path / "empty"))
+    monkeypatch.setattr("perplc.engine.program.start_compilation", None)
+    monkeypatch.setattr("perplc.codegen.build.compile_plan", None)
+    assert perplc.load_kernel(tmp_path / "crf.kernel")(emit=ROWS[0]).weight() == pytest.approx(WEIGHTS[0])

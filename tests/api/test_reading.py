@@ -154,6 +154,17 @@ def test_masked_entries_weigh_nothing(bag):
     assert bag.bind(emit=[1, 1])(w=Scores([masked, masked])).weight() == 0.0625
     with pytest.raises(DataError, match="masked"):
         bag.bind(emit=[1, 1])(w=np.ma.array([0, 1], mask=[0, 1]))
+    with pytest.raises(DataError, match=r"index 1 .* masked"):
+        perplc.compile("extern n : Int; n", backend="numpy").batch({"n": np.ma.array([0, 1], mask=[0, 1])})
+
+
+def test_scores_may_have_labels(dna):
+    pandas = pytest.importorskip("pandas")
+    rows = [{"T": 2, "A": 1}, {"T": 0, "A": 3}]
+    for matrix in (rows, pandas.DataFrame(rows), pandas.DataFrame([[1, 0, 0, 2], [3, 0, 0, 0]])):
+        assert dna(w=Scores(matrix)).weight() == dna.bind(w=Scores(matrix))().weight() == 0.625 * 1.5
+    with pytest.raises(DataError, match="`U` is not a value of Word"):
+        dna(w=Scores([{"U": 1}]))
 
 
 @pytest.mark.parametrize("logs", [[-800, -801], [800, 801], [-1e9, -1e9 - 1], [0, 1]])

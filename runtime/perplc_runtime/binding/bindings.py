@@ -14,7 +14,7 @@ from perplc_ir.domains import INT, Open, show_domain
 from perplc_ir.interface import Input, Interface, Parameter
 from perplc_ir.nodes import dataclass
 from perplc_runtime.binding.axes import Axes, axes_of, open_types_of, signature
-from perplc_runtime.binding.numbers import first_fault, real_array
+from perplc_runtime.binding.numbers import OUT_OF_RANGE, first_fault, fits_doubles, real_array
 from perplc_runtime.binding.sizes import OpenType as OpenType
 from perplc_runtime.binding.sizes import implied_ints, index_sizes, open_type_values, unused_types
 from perplc_runtime.binding.tables import GivenTable, Joiner, Rows, check_weights, copy_of, joiner, split_table
@@ -154,6 +154,8 @@ def _given_input(declared: Input, value: Any) -> Any:
         if isinstance(value, Scores):
             matrix, is_log = unwrapped(value.matrix)
             array = real_array(matrix, is_log)
+            if array.itemsize > 8 and not is_log and not fits_doubles(array):
+                raise DataError(f"a weight {OUT_OF_RANGE}")
             value = Scores(Log(array) if is_log else array)
         return as_int(value) if declared.type == INT else unflatten(flatten(value))
     except DataError as error:

@@ -21,7 +21,7 @@ OUT_OF_RANGE = "is outside the range of a double; give logarithms, as in perplc.
 
 
 class NotNumbers(DataError):
-    """The value is not a rectangular array of real numbers. The caller says what it should have been."""
+    """The value is not a rectangular array of real numbers."""
 
 
 def real_array(given: Any, is_log: bool) -> Reals:
@@ -38,7 +38,7 @@ def real_array(given: Any, is_log: bool) -> Reals:
             raise TypeError
         return array.astype(np.promote_types(array.dtype, np.float64).newbyteorder("="))
     except (TypeError, ValueError, ArithmeticError, RuntimeError):
-        raise NotNumbers(quote(given)) from None
+        raise NotNumbers(f"{quote(given)} is not a rectangular array of real numbers") from None
 
 
 def _plain_array(given: Any, is_log: bool) -> NDArray[Any]:

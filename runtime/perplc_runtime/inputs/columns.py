@@ -22,7 +22,7 @@ from perplc_runtime.support.limits import INPUT_SIZE, MEMORY, check_memory
 from perplc_runtime.values.logs import unwrapped
 from perplc_runtime.values.names import LARGEST_SIZE, Names
 from perplc_runtime.values.notation import parse_value
-from perplc_runtime.values.types import Applied, Chain, Types, as_int, as_natural, spelled_letters
+from perplc_runtime.values.types import Applied, Chain, Types, as_array, as_int, as_natural, spelled_letters
 from perplc_runtime.weights.table import Integers
 
 Column = NDArray[np.int32]
@@ -127,8 +127,8 @@ class InputEncoder:
         return reader.indices(self.from_text(text))
 
     def _integers(self, value: Any) -> Indices:
-        if hasattr(value, "__array__") and not np.ma.is_masked(value):
-            array = np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+        if hasattr(value, "__array__"):
+            value = array = as_array(value)
             if array.ndim == 1 and array.dtype.kind in "iu":
                 return _short_integers(array)
         elif type(value) in (list, tuple) and set(map(type, value)) <= {int}:

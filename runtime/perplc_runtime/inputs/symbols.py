@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.logs import Log
 from perplc_runtime.values.names import Names, UnknownName, quote
-from perplc_runtime.values.types import is_sequence
+from perplc_runtime.values.types import as_array, is_sequence
 
 Indices = NDArray[np.integer]
 
@@ -107,9 +107,7 @@ class SymbolReader:
         if isinstance(value, Log):
             raise DataError("logarithms in place of a list go in perplc.Scores(perplc.Log(matrix))")
         if hasattr(value, "__array__"):
-            if hasattr(value, "mask") and np.ma.is_masked(value):
-                raise DataError("the array has masked elements; give `array.compressed()` or `array.filled(index)`")
-            return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+            return as_array(value)
         if not is_sequence(value):
             raise DataError(f"expected a sequence of {self.symbols.type_name}, but found {quote(value)}")
         return value

@@ -9,14 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.values.logs import Log
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.scores import Scores
-from perplc_runtime.values.types import Applied, is_sequence, spelled_letters
+from perplc_runtime.values.types import Applied, as_array, is_sequence, spelled_letters
 
 PART_BYTES = 256
 
@@ -51,8 +49,8 @@ def _opened(value: Any) -> tuple[Any, Sequence[Any]]:
         return ["log", 1], [value.table]
     if (letters := spelled_letters(value)) is not None:
         return letters, ()
-    if hasattr(value, "__array__") and not np.ma.is_masked(value):
-        array = np.array(value.tolist() if hasattr(value, "detach") else value)
+    if hasattr(value, "__array__"):
+        array = as_array(value).copy()
         if array.ndim and array.dtype.kind in "iuf":
             return array, ()
         if isinstance(value := array.tolist(), str | int):

@@ -14,6 +14,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perplc_ir.domains import (
     BOOL,
@@ -200,6 +201,16 @@ def is_sequence(value: Any) -> bool:
     return isinstance(value, tuple | list | Sequence) and not isinstance(value, str)
 
 
+def as_array(value: Any) -> NDArray[Any]:
+    """An input that has `__array__`, such as a tensor or a `Series`."""
+    if hasattr(value, "mask") and np.ma.is_masked(value):
+        raise DataError("the array has masked elements; give `array.compressed()` or `array.filled(index)`")
+    try:
+        return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise DataError(f"{quote(value)} cannot be read as an array: {error}") from None
+
+
 def spelled_letters(value: Any) -> str | None:
     """The text of bytes, or of one of Biopython's sequences or records. None for any other value."""
     if isinstance(value, bytes | bytearray):
@@ -293,8 +304,8 @@ def as_int(value: Any) -> int:
         text = value.strip()
         number = natural(text.removeprefix("-"))
         number = -number if number and text[0] == "-" else number
-    elif getattr(value, "ndim", None) == 0 and not np.ma.is_masked(value):
-        number = value.item()
+    elif getattr(value, "ndim", None) == 0:
+        number = as_array(value).item()
     if not is_integer(number):
         raise DataError(f"an Int is a whole number, not {quote(value)}")
     if not -(2**63) <= number < 2**63:
