@@ -202,8 +202,9 @@ class Step:
     sampled  first the head's mask, with the head's own indices, which drives the loop but does not multiply; then at
              most three more operands. The head is kept at the mask's entries alone.
 
-    The head's cell is at the sweep's current level, unless the step *pushes*: then it is at a later level or in a
-    later sweep, and its tensor has no window. With `when = (choice, form)` the step runs only if bind picks that form.
+    The head's cell is at the sweep's current level, unless the step scatters (`pushes`). Then it is at a later level
+    or in a later sweep, and its tensor has no window. With `when = (choice, form)` the step runs only if bind picks
+    that form.
     """
 
     head: Access
@@ -222,7 +223,7 @@ class Stage:
     """Run `steps` (indices into the plan's); then the current level of `tensors` is final. Cells start as zero.
 
     In a `knot` the steps may read the current level of `tensors`, and that level is their least solution. Elsewhere
-    there is one tensor, which is the head of every step; or none, and every step pushes.
+    there is one tensor, which is the head of every step; or none, and every step scatters.
     """
 
     tensors: tuple[int, ...]

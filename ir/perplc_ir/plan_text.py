@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from perplc_ir.affine import INTEGER, Affine, show_extreme, show_item
+from perplc_ir.affine import INTEGER, Affine, length, show_extreme, show_item
 from perplc_ir.cost import Monomial, Polynomial, Quantity
-from perplc_ir.domains import INT, Data, Product, show_pattern
+from perplc_ir.domains import INT, Data, Open, Product, Size, show_domain, show_pattern
 from perplc_ir.formulas import show_formula
 from perplc_ir.plan import Access, Closure, Computed, Entries, Given, Output, Plan, Step, Tensor, Term
 
@@ -31,7 +31,7 @@ def show(plan: Plan) -> str:
         lines += ["", f"for level in {show_extreme('min', sweep.first)} .. {show_extreme('max', sweep.last)}"]
         for stage in sweep.stages:
             names = ", ".join(tensor_name(plan, number) for number in stage.tensors)
-            lines.append(f"  {'knot' if stage.knot else 'stage' if names else 'push'} {names}".rstrip())
+            lines.append(f"  {'knot' if stage.knot else 'stage' if names else 'scatter'} {names}".rstrip())
             lines += [f"    {line}" for number in stage.steps for line in _step(plan, plan.steps[number])]
     lines += ["", *(_output(plan, output) for output in plan.outputs)]
     lines += [f"time {show_polynomial(plan, plan.time)}", f"memory {show_polynomial(plan, plan.memory)}"]
@@ -74,7 +74,7 @@ def _term(plan: Plan, term: Term) -> str:
 
 
 def _step(plan: Plan, step: Step) -> Iterator[str]:
-    remarks = [step.form] + ["pushes"] * step.pushes
+    remarks = [step.form] + ["scatters"] * step.pushes
     remarks += [] if step.when is None else [f"if choice {step.when[0]} is {step.when[1]}"]
     remarks += [f"line {step.span.line}"] * bool(step.span.line)
     product = " * ".join(_access(plan, operand) for operand in step.operands) or "1"
@@ -92,21 +92,23 @@ def _output(plan: Plan, output: Output) -> str:
     return f"{'result' if folded is None else 'unfold'} {value} = {tensor_name(plan, output.tensor)}"
 
 
+def show_size(size: Size) -> str:
+    return show_domain(Open(size)) if isinstance(size, str) else str(size)
+
+
 def length_name(plan: Plan, number: int) -> str:
     """An Int input goes by its own name. Other inputs' lengths are n and m, if those are enough and are free."""
     inputs = plan.interface.inputs
     given = inputs[number]
     if given.derived is not None:
-        left, right = (
-            side.substitute({n: Affine.of(length_name(plan, int(n[1:]))) for n in side.names})
-            for side in given.derived[:2]
+        names = {length(k): Affine.of(length_name(plan, k)) for k in range(number)}
+        left, right, divisor = (
+            given.derived.left.substitute(names),
+            given.derived.right.substitute(names),
+            given.derived.divisor,
         )
-        parts = [
-            f"({side})" if " " in str(side) or "-" in str(side) else str(side)
-            for side in (left, right)
-            if side != Affine((), 1)
-        ]
-        return "·".join(parts) or "1"
+        product = str(left) if right == Affine((), 1) else f"({left}) * ({right})"
+        return f"max(0, {product})" if divisor == 1 else f"max(0, ({product}) // {divisor})"
     if given.type == INT:
         return given.name if given.extreme is None else "{}({})".format(*given.extreme)
     others = [k for k, each in enumerate(inputs) if each.type != INT]
@@ -122,10 +124,16 @@ def show_monomial(plan: Plan, monomial: Monomial) -> str:
 
     def name(quantity: Quantity) -> str:
         if isinstance(quantity.of, str):
-            return f"|{quantity.of}|"
+            return f"|{show_size(quantity.of)}|"
         return length_name(plan, quantity.of) if quantity.kind == "length" else f"|{plan.tensors[quantity.of].name}|"
 
-    powers = {quantity: monomial.factors.count(quantity) for quantity in monomial.factors}
+    def place(quantity: Quantity) -> tuple[bool, bool, bool]:
+        """As one would write it: n·m, n·band."""
+        is_length = quantity.kind == "length"
+        is_integer = is_length and plan.interface.inputs[int(quantity.of)].type == INT
+        return not is_length, is_length and len(name(quantity)) > 1, is_integer and name(quantity) != "n"
+
+    powers = {quantity: monomial.factors.count(quantity) for quantity in sorted(monomial.factors, key=place)}
     return "·".join(name(q) + str(power).translate(_SUPERSCRIPTS) * (power > 1) for q, power in powers.items()) or "1"
 
 

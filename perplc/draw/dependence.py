@@ -9,7 +9,9 @@ from __future__ import annotations
 from perplc.api.kernel import Kernel, model_of
 from perplc.support.dot import BLUE, GREY, YELLOW, graph, text
 from perplc.support.picture import Picture
+from perplc_ir.affine import INTEGER
 from perplc_ir.plan import Plan, Solve, Tensor
+from perplc_ir.plan_text import show_size
 
 FILLS = {"constant": GREY, "bind": YELLOW, "input": BLUE}
 
@@ -34,5 +36,6 @@ def draw_dependence(plan: Kernel | Plan) -> Picture:
 
 
 def _axes(tensor: Tensor, plan: Plan) -> str:
-    positions = [f"|{plan.interface.inputs[number].name}|" for number in tensor.positions]
-    return " × ".join([*positions, *map(str, tensor.sizes)])
+    inputs = plan.interface.inputs
+    positions = ["Int" if number == INTEGER else f"|{inputs[number].name}|" for number in tensor.positions]
+    return " × ".join([*positions, *map(show_size, tensor.sizes)])

@@ -2,37 +2,49 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 from perplc.engine.origins import describe_block
+from perplc.planner import make_plan
 from perplc.planner.costs import storage_cost
+from perplc.planner.static_costs import static_work
 from perplc_ir import cost
-from perplc_ir.affine import Affine, axis, length
+from perplc_ir.affine import INTEGER, Affine, axis, length
+from perplc_ir.domains import INT
 from perplc_ir.interface import Input
 from perplc_ir.plan import Closure, Plan, Solve, Tensor
-from perplc_ir.plan_text import length_name, show_monomial, show_polynomial
+from perplc_ir.plan_text import length_name, show_monomial, show_polynomial, show_size
 
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
 
 MOST_BLOCKS_SHOWN = 12
+NEGLIGIBLE_WORK = 1000
+STATIC_STAGES: Final = (("constant", "compiling", "the compiler"), ("bind", "binding", "bind"))
 
 
 def explain(program: Compilation) -> str:
-    plan, sections = program.plan, []
+    """The plan's constants are left as they are, since computing them may be the very thing that takes long."""
+    optimize = program.options.optimize
+    plan = program.run("plan", None, lambda: make_plan(program.fgg, fold=False, optimize=optimize))
+    sections = []
     if program.is_source:
         sections.append(("recursive types", program.order.describe() or ["none"]))
     inputs = [
         f"{length_name(plan, number)} is {_length(given)}"
         for number, given in enumerate(plan.interface.inputs)
-        if given.is_used
+        if given.is_used and given.type != INT
     ]
     recursion = _recursion(plan, program)
-    sections += [("inputs", inputs), ("recursion over the inputs", list(recursion))]
+    sections += [
+        ("inputs", inputs),
+        ("recursion over the inputs" if plan.interface.inputs else "recursion", list(recursion)),
+    ]
     lines = [line for title, rows in sections if rows for line in (f"{title}:", *(f"  {row}" for row in rows))]
-    return "\n".join([*lines, *_costs(plan)]) + "\n"
+    return "\n".join([*lines, *_costs(plan), *_static_costs(plan)]) + "\n"
 
 
 def growth(plan: Plan, polynomial: cost.Polynomial) -> str:
@@ -56,19 +68,32 @@ def _costs(plan: Plan) -> Iterator[str]:
         yield from [f"  about {show_polynomial(plan, polynomial)} {unit}"] * bool(polynomial)
     if not plan.sweeps:
         yield "  nothing depends on an input: all the work is done when the program is compiled or bound"
-        yield from _unknowns(plan)
     if plan.choices:
         yield "a sparse table costs its number of entries in place of its symbols' sizes; bind picks the cheaper"
 
 
-def _unknowns(plan: Plan) -> Iterator[str]:
-    """The size of each recursion that bind solves."""
+def _static_costs(plan: Plan) -> Iterator[str]:
+    for stage, title, solver in STATIC_STAGES:
+        work, recursions = static_work(plan, stage), dict.fromkeys(_unknowns(plan, stage, solver))
+        if recursions or any(part.factors or part.coefficient > NEGLIGIBLE_WORK for part in work):
+            yield f"{title}: up to {show_polynomial(plan, work)} multiplications, fewer where tables are sparse"
+            yield from itertools.islice(recursions, MOST_BLOCKS_SHOWN)
+    if plan.interface.unfolded:
+        outputs = {output.tensor for output in plan.outputs if output.unfolds}
+        cells = cost.total(part for number in outputs for part in storage_cost(plan.tensors[number]))
+        yield f"listing the result: from tables of up to {show_polynomial(plan, cells)} entries"
+
+
+def _unknowns(plan: Plan, stage: str, solver: str) -> Iterator[str]:
+    """The size of each recursion in a stage."""
     for group in plan.groups:
         if isinstance(group, Solve) and any(o.tensor in group.tensors for term in group.terms for o in term.operands):
             tensors = [plan.tensors[number] for number in group.tensors]
+            if tensors[0].stage != stage:
+                continue
             name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
             count = show_polynomial(plan, cost.total(part for tensor in tensors for part in storage_cost(tensor)))
-            yield f"  bind solves a recursion{name}, with up to {count} unknowns"
+            yield f"  {solver} solves a recursion{name}, with up to {count} unknowns"
 
 
 def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
@@ -76,7 +101,7 @@ def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
     ranked = [
         number
         for number, tensor in enumerate(plan.tensors)
-        if number in blocks and tensor.layout is not None and tensor.layout.level.terms
+        if number in blocks and tensor.layout is not None and (tensor.layout.level.terms or INTEGER in tensor.positions)
     ]
     for number in ranked[:MOST_BLOCKS_SHOWN]:
         yield f"{describe_block(plan, number, compilation)} {_chart(plan, plan.tensors[number])}"
@@ -89,9 +114,13 @@ def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
 
 def _chart(plan: Plan, tensor: Tensor) -> str:
     assert tensor.layout is not None
-    letters = "ijkl" if len(tensor.positions) <= 4 else [f"i{k + 1}" for k in range(len(tensor.positions))]
-    names = {axis(k): Affine.of(letter) for k, letter in enumerate(letters)}
-    names |= {length(k): Affine.of(length_name(plan, k)) for k in range(len(plan.interface.inputs))}
-    axes = ", ".join([*letters[: len(tensor.positions)], *map(str, tensor.sizes)])
+    lengths = {length(k): length_name(plan, k) for k in range(len(plan.interface.inputs))}
+    labels = [label if tensor.labels.count(label) == 1 else "" for label in tensor.labels] or [""] * len(
+        tensor.positions
+    )
+    letters = (x for x in itertools.chain("ijkl", map("i{}".format, itertools.count(5))) if x not in labels)
+    axes = [label if label and label not in lengths.values() else next(letters) for label in labels]
+    names = {old: Affine.of(new) for old, new in [*lengths.items(), *((axis(k), name) for k, name in enumerate(axes))]}
+    order = f", in order of {tensor.layout.level.substitute(names)}" * bool(tensor.layout.level.terms)
     window = f", keeping {levels} level{'s' * (levels > 1)}" if (levels := tensor.layout.window) else ""
-    return f"over [{axes}], in order of {tensor.layout.level.substitute(names)}{window}"
+    return f"over [{', '.join([*axes, *map(show_size, tensor.sizes)])}]{order}{window}"

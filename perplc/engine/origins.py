@@ -35,6 +35,9 @@ def describe_block(plan: Plan, number: int, compilation: Compilation) -> str:
             terms = [term.span for term in plan.equations if term.head.tensor == number]
             span = _busiest([site.term.span for site in sites.get(folded.unfolded, ())], terms) or span
     owners = [each for each in compilation.ast.declarations if isinstance(each, ast.Define) and each.span.holds(span)]
+    # A block that reads an input holds one `case` on it, and so the work of the definition that the `case` is in.
+    if owners and purpose == "the input":
+        return f"`{owners[0].name.text}`" + _line(span, plan)
     return purpose + "".join(f" in `{each.name.text}`" for each in owners) + _line(span, plan)
 
 

@@ -14,6 +14,7 @@ from perplc.planner.finiteness import bound_integers
 from perplc.planner.formulas import tabulate_formulas
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.inline import inline_blocks
+from perplc.planner.merging import merge_boundaries
 from perplc.planner.position_axes import drop_pinned_axes, sort_axes
 from perplc.planner.read_axes import drop_read_axes
 from perplc.planner.results import split_results
@@ -22,6 +23,7 @@ from perplc.planner.schedule import schedule
 from perplc.planner.supports import find_supports
 from perplc.planner.symbol_axes import drop_symbol_axes
 from perplc.planner.tabulate import tabulate
+from perplc.planner.unrolling import peel_edges
 from perplc.support.diagnostics import CompileLimitError, Diagnostic
 from perplc_ir.affine import INTEGER
 from perplc_ir.fgg import FGG, Call
@@ -68,11 +70,14 @@ def to_equations(
     plan = prune(to_blocks(relations, grammar, effort * (len(grammar.rules) + 20)))
     _check_result_size(plan)
     # A comparison that is left as a block bounds nothing, so Ints need their blocks inlined.
-    if optimize or any(INTEGER in tensor.positions for tensor in plan.tensors):
-        plan = _simplify(plan)
+    has_integers = any(INTEGER in tensor.positions for tensor in plan.tensors)
+    if optimize or has_integers:
+        plan = _simplify(prune(drop_symbol_axes(plan)) if has_integers else plan)
         if not trace and (turned := reverse_tail_calls(plan)).equations != plan.equations:
             plan = _simplify(prune(turned))
-    plan = bound_integers(prune(find_supports(split_long_terms(plan))))
+    plan = prune(find_supports(split_long_terms(plan)))
+    if has_integers:
+        plan = merge_boundaries(peel_edges(bound_integers(plan)))
     plan = prune(tabulate_formulas(sort_axes(plan)))
     return prune(hoist_static_work(split_results(assign_stages(plan))))
 

@@ -14,6 +14,7 @@ from perplc.planner.clauses import Clause, Goal, Relation, Relations
 from perplc.planner.joins import Block, matches, may_match, narrowed_goals
 from perplc.planner.shapes import Shapes, StartAgain
 from perplc.planner.splitting import split_clause
+from perplc.support import diagnostics
 from perplc_ir import fgg
 from perplc_ir.affine import Affine, axis
 from perplc_ir.domains import (
@@ -23,16 +24,19 @@ from perplc_ir.domains import (
 )
 from perplc_ir.graphs import components
 from perplc_ir.plan import Output, Plan
-from perplc_runtime.support.errors import LimitError
+from perplc_runtime.support import limits
 
 TERMS_BEFORE_SPLIT = 128
 LOOKS_PER_MATCH = 16
+TERMS_PER_RULE = 30
+MOST_SUSPECTS = 8
 RECURSIVE_GOALS_BEFORE_SPLIT = 16
 
 
 def to_blocks(relations: Relations, grammar: fgg.FGG, most_matches: float = math.inf) -> Plan:
-    """Gives up with a `LimitError` once clauses have been matched in more than `most_matches` ways."""
-    splitter = _Splitter(relations, most_matches)
+    """Gives up with a `LimitError` once clauses have been matched in more than `most_matches` ways, or the limit's."""
+    allowed = limits.PLANNING.value + TERMS_PER_RULE * len(grammar.rules)
+    splitter = _Splitter(relations, min(most_matches, allowed))
     roots = {None: fgg.Call(grammar.start)} | {name: fgg.Call(symbol) for name, symbol in grammar.unfolds.items()}
     splitter.solve(list(roots.values()))
     outputs = [output for unfolds, root in roots.items() for output in splitter.outputs(root, unfolds)]
@@ -45,6 +49,7 @@ class _Splitter:
         self.shapes = Shapes(relations)
         self.fitting: dict[tuple[Relation, tuple[Pattern, ...]], list[Block]] = {}
         self.done: set[Relation] = set()
+        self.spent: dict[Relation, float] = defaultdict(float)
 
     def solve(self, roots: list[Relation]) -> None:
         def callees(relation: Relation) -> Iterator[Relation]:
@@ -81,7 +86,7 @@ class _Splitter:
             clause = self.relations.clauses[relation][k]
             for found in matches(clause, choices):
                 made[relation, k] += 1
-                self._spend(1)
+                self._spend(relation, 1)
                 if made[relation, k] > TERMS_BEFORE_SPLIT and len(clause.goals) > 2:
                     self._split(relation, k, [(len(clause.goals) + 1) // 2])
                     raise StartAgain
@@ -108,15 +113,25 @@ class _Splitter:
                     ]
                     apply(relation, k, choices)
 
-    def _spend(self, matches: float) -> None:
+    def _spend(self, relation: Relation, matches: float) -> None:
         self.matches_left -= matches
+        self.spent[relation] += matches
         if self.matches_left < 0:
-            raise LimitError("the program has too many terms")
+            signatures = [self.relations.signatures[each] for each in sorted(self.spent, key=self.spent.__getitem__)]
+            worst = next((each for each in signatures[::-1][:MOST_SUSPECTS] if each.definition), signatures[-1])
+            subject = f"`{worst.definition}`" if worst.definition else "this expression"
+            notes = [
+                "each combination of the shapes of the values that it takes, captures and gives is planned apart",
+                "it usually helps to count with `Int`, not `Nat`; to give long data as an `extern`; "
+                "or to return something finite about a value in place of the value",
+            ]
+            span = worst.span if worst.span.line else self.relations.interface.span
+            raise diagnostics.beyond(limits.PLANNING, f"planning {subject} takes", span, notes)
 
     def _candidates(self, goal: Goal) -> list[Block]:
         if (found := self.fitting.get(key := (goal.relation, goal.arguments))) is None:
             blocks = self.shapes.blocks[goal.relation].values()
-            self._spend(len(blocks) / LOOKS_PER_MATCH)
+            self._spend(goal.relation, len(blocks) / LOOKS_PER_MATCH)
             found = [block for block in blocks if all(map(may_match, goal.arguments, block.arguments))]
             if goal.relation in self.done:
                 self.fitting[key] = found

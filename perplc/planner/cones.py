@@ -11,13 +11,18 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-MOST_RAYS = 3000
+from perplc_runtime.support.errors import LimitError
+
+MOST_RAYS = 1200
 
 Vector = tuple[int, ...]
 
 
-class TooManyRays(Exception):
+class TooManyRays(LimitError):
     """A box in k dimensions has 2^k corners."""
+
+    def __str__(self) -> str:
+        return "the program links too many Ints for their ranges to be found"
 
 
 class Cone(NamedTuple):

@@ -1,7 +1,7 @@
-"""Turn a term into pieces: products short enough to be steps, joined by temporaries.
+"""Turn a term into steps, which are short products, joined by temporaries.
 
 A temporary is computed at the level of its reader when its axes determine that level, so it needs one level of memory.
-Failing that it follows the one operand that it takes from the sweep, and its reader may *push* from there; and if it
+Failing that it follows the one operand that it takes from the sweep, and its reader may scatter from there; and if it
 takes none, it is computed in an earlier sweep. Equal temporaries are computed once.
 """
 
@@ -24,8 +24,8 @@ from perplc_ir.source import NOWHERE
 When = tuple[int, Literal["dense", "sparse"]] | None
 
 
-class Piece(NamedTuple):
-    """A step before it has loops. One that pushes runs at the level of its operand number `driver`."""
+class UnscheduledStep(NamedTuple):
+    """A step before it has loops. One that scatters runs at the level of its operand number `driver`."""
 
     term: Term
     form: Form
@@ -34,22 +34,22 @@ class Piece(NamedTuple):
 
 
 @dataclass(eq=False)
-class Draft:
+class UnscheduledSweep:
     """A sweep before it has stages."""
 
     ranks: dict[int, Affine]
-    pieces: list[Piece] = field(default_factory=list)
+    steps: list[UnscheduledStep] = field(default_factory=list)
 
 
 @dataclass
-class Workshop:
-    """What all the terms of a plan add to. `drafts` are in the order in which they will run."""
+class PlanBuilder:
+    """What all the terms of a plan add to. `sweeps` are in the order in which they will run."""
 
     tensors: list[Tensor]
-    drafts: list[Draft] = field(default_factory=list)
+    sweeps: list[UnscheduledSweep] = field(default_factory=list)
     choices: list[tuple[list[cost.Monomial], list[cost.Monomial]]] = field(default_factory=list)
     masked: dict[int, int] = field(default_factory=dict)
-    made: dict[tuple[Term, Form, bool], list[tuple[int, Draft]]] = field(default_factory=dict)
+    made: dict[tuple[Term, Form, bool], list[tuple[int, UnscheduledSweep]]] = field(default_factory=dict)
 
     def new_choice(self) -> int:
         self.choices.append(([], []))
@@ -59,22 +59,22 @@ class Workshop:
         return tuple(Choice(cost.total(dense), cost.total(sparse)) for dense, sparse in self.choices)
 
     def rank(self, tensor: int) -> Affine:
-        return next(draft.ranks[tensor] for draft in reversed(self.drafts) if tensor in draft.ranks)
+        return next(pending.ranks[tensor] for pending in reversed(self.sweeps) if tensor in pending.ranks)
 
 
-def contract(term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
-    """Add the term's pieces to its head's draft, which is not yet among the workshop's."""
-    term = _without_implied_tests(replace(term, notes=()), shop.tensors, head_support=())
-    job = _Contraction(term, draft, shop, may_push)
+def contract(term: Term, pending: UnscheduledSweep, builder: PlanBuilder, may_scatter: bool) -> None:
+    """Add the term's steps to its head's sweep, which is not yet among the builder's."""
+    term = _without_implied_tests(replace(term, notes=()), builder.tensors, head_support=())
+    job = _Contraction(term, pending, builder, may_scatter)
     orders, head = job.orders, term.head.tensor
     dense = orders.best(is_sparse=False)
-    if shop.tensors[head].mask is not None:
-        if head not in shop.masked:
-            shop.masked[head] = shop.new_choice()
-            shop.choices[-1][0].append(layout_cost(shop.tensors[head]))
-        choice, sparse = shop.masked[head], orders.best_sampled()
+    if builder.tensors[head].mask is not None:
+        if head not in builder.masked:
+            builder.masked[head] = builder.new_choice()
+            builder.choices[-1][0].append(layout_cost(builder.tensors[head]))
+        choice, sparse = builder.masked[head], orders.best_sampled()
     elif orders.tables and job.needs_two_orders(dense, sparse := orders.best(is_sparse=True)):
-        choice = shop.new_choice()
+        choice = builder.new_choice()
     else:
         job.emit(dense, None)
         return
@@ -99,11 +99,11 @@ def _without_implied_tests(term: Term, tensors: list[Tensor], head_support: tupl
 
 
 class _Contraction:
-    def __init__(self, term: Term, draft: Draft, shop: Workshop, may_push: bool) -> None:
-        self.scope, self.draft, self.shop, self.may_push = Scope(term), draft, shop, may_push
-        self.zone = term_zone(term, shop.tensors)
-        self.level = at_access(draft.ranks[term.head.tensor], term.head)
-        self.orders = Orders(self.scope, self.zone, shop.tensors, draft.ranks, self.level)
+    def __init__(self, term: Term, pending: UnscheduledSweep, builder: PlanBuilder, may_scatter: bool) -> None:
+        self.scope, self.pending, self.builder, self.may_scatter = Scope(term), pending, builder, may_scatter
+        self.zone = term_zone(term, builder.tensors)
+        self.level = at_access(pending.ranks[term.head.tensor], term.head)
+        self.orders = Orders(self.scope, self.zone, builder.tensors, pending.ranks, self.level)
         self.when: When = None
 
     def needs_two_orders(self, dense: Tree, sparse: Tree) -> bool:
@@ -123,11 +123,11 @@ class _Contraction:
 
     def emit(self, tree: Tree, when: When) -> None:
         self.when = when
-        draft, level, driver = self.draft, self.level, None
-        if (pushed := self._pushed_child(tree)) is not None:
-            driver, level = pushed
-            draft = draft if self.orders.levels else Draft({})
-        operands = [self._operand(child, draft, level) for child in tree.children]
+        pending, level, driver = self.pending, self.level, None
+        if (scattered := self._scattered_child(tree)) is not None:
+            driver, level = scattered
+            pending = pending if self.orders.levels else UnscheduledSweep({})
+        operands = [self._operand(child, pending, level) for child in tree.children]
         absorbed = [self.orders.mentioned(child.members) for child in tree.children if child.children]
         present = self.orders.step_variables(tree)
         guards = [
@@ -137,23 +137,25 @@ class _Contraction:
         ]
         head = self.scope.term.head
         if tree.form == "sampled":
-            mask = self.shop.tensors[head.tensor].mask
+            mask = self.builder.tensors[head.tensor].mask
             assert mask is not None
             operands.insert(0, head._replace(tensor=mask))
             driver = None if driver is None else driver + 1
-        self._add(draft, Piece(self._tidy(self.scope.rest(operands, guards)), tree.form, when, driver), tree)
-        if draft is not self.draft:
-            self.shop.drafts.append(draft)
+        self._add(
+            pending, UnscheduledStep(self._tidy(self.scope.rest(operands, guards)), tree.form, when, driver), tree
+        )
+        if pending is not self.pending:
+            self.builder.sweeps.append(pending)
 
-    def _pushed_child(self, tree: Tree) -> tuple[int, Affine] | None:
+    def _scattered_child(self, tree: Tree) -> tuple[int, Affine] | None:
         """A temporary too large to keep at every level, and the level at which it should be made and used."""
-        orders, scope, tensors = self.orders, self.scope, self.shop.tensors
+        orders, scope, tensors = self.orders, self.scope, self.builder.tensors
         ordinary = max(
             (len(tensors[o.tensor].sizes) for o in scope.term.operands if tensors[o.tensor].stage == "input"), default=0
         )
         for place, child in enumerate(tree.children):
             kept = orders.variables(child)
-            if not self.may_push or not child.children or len(kept & scope.sizes.keys()) <= ordinary:
+            if not self.may_scatter or not child.children or len(kept & scope.sizes.keys()) <= ordinary:
                 continue
             if len(orders.levels) == 1 and not scope.variables(self.level) <= kept:
                 level = orders.own_level(child.members, kept)
@@ -161,19 +163,19 @@ class _Contraction:
                     return place, level
             if not orders.levels and not scope.term.head.positions:
                 for operand in (o for o in scope.term.operands if o.positions):
-                    level = at_access(self.shop.rank(operand.tensor), operand)
+                    level = at_access(self.builder.rank(operand.tensor), operand)
                     if frozenset() < scope.variables(level) <= kept:
                         return place, level
         return None
 
-    def _operand(self, tree: Tree, draft: Draft, level: Affine) -> Access:
-        scope, orders, tensors = self.scope, self.orders, self.shop.tensors
+    def _operand(self, tree: Tree, pending: UnscheduledSweep, level: Affine) -> Access:
+        scope, orders, tensors = self.scope, self.orders, self.builder.tensors
         if not tree.children:
             return scope.term.operands[tree.operand]._replace(path=None)
-        kept, home = orders.kept(tree.members), draft
+        kept, home = orders.kept(tree.members), pending
         if not scope.variables(level) <= kept:
             own = orders.own_level(tree.members, kept)
-            home, level = (Draft({}), Affine()) if own is None else (draft, own)
+            home, level = (UnscheduledSweep({}), Affine()) if own is None else (pending, own)
         operands = [self._operand(child, home, level) for child in tree.children]
         symbols = dict.fromkeys(index for operand in operands for index in operand.symbols if index in kept)
         # Symbols that reach the head keep its order, so that the last of them can be the vector axis of both. But
@@ -191,11 +193,11 @@ class _Contraction:
         term = self._tidy(scope.part(access, operands, guards))
 
         shape = replace(term, head=term.head._replace(tensor=-1), span=NOWHERE)
-        equal = self.shop.made.setdefault((shape, tree.form, self.when is None), [])
+        equal = self.builder.made.setdefault((shape, tree.form, self.when is None), [])
         parts = [tensors[operand.tensor] for operand in operands if tensors[operand.tensor].stage == "input"]
         is_small = len(tensor.sizes) <= max((len(part.sizes) for part in parts), default=0)
         for number, where in equal:
-            is_ready = where.ranks[number] == rank if where is home else where in self.shop.drafts and is_small
+            is_ready = where.ranks[number] == rank if where is home else where in self.builder.sweeps and is_small
             if is_ready and all(map(zone.implies, tensors[number].support)):
                 tensors.pop()
                 access = access._replace(tensor=number)
@@ -203,32 +205,34 @@ class _Contraction:
         else:
             home.ranks[access.tensor] = rank
             equal.append((access.tensor, home))
-            self._add(home, Piece(term, tree.form), tree)
-        if home is not draft and home.ranks:
-            self.shop.drafts.append(home)
+            self._add(home, UnscheduledStep(term, tree.form), tree)
+        if home is not pending and home.ranks:
+            self.builder.sweeps.append(home)
         return access._replace(path=None)
 
     def _tidy(self, term: Term) -> Term:
-        found = tidy(_without_implied_tests(term, self.shop.tensors, None))
+        found = tidy(_without_implied_tests(term, self.builder.tensors, None))
         assert found is not None
         return found
 
-    def _add(self, draft: Draft, piece: Piece, tree: Tree) -> None:
-        """Add a piece and its cost. Outside any choice, a step with one large table gets a choice of its own."""
+    def _add(self, pending: UnscheduledSweep, product: UnscheduledStep, tree: Tree) -> None:
+        """Add a step and its cost. Outside any choice, a step with one large table gets a choice of its own."""
         tables = self._tables(tree)
-        when, pieces = self.when, [(piece, self.when)]
+        when, products = self.when, [(product, self.when)]
         if when is None and len(tables) == 1:
-            choice, operands = self.shop.new_choice(), list(piece.term.operands)
-            driver = None if piece.driver is None else piece.driver + (piece.driver < tables[0])
+            choice, operands = self.builder.new_choice(), list(product.term.operands)
+            driver = None if product.driver is None else product.driver + (product.driver < tables[0])
             operands.insert(0, operands.pop(tables[0]))
-            sparse = Piece(replace(piece.term, operands=tuple(operands)), "sparse", (choice, "sparse"), driver)
-            pieces = [(piece._replace(when=(choice, "dense")), (choice, "dense")), (sparse, sparse.when)]
-        for each, side in pieces:
-            draft.pieces.append(each)
+            sparse = UnscheduledStep(
+                replace(product.term, operands=tuple(operands)), "sparse", (choice, "sparse"), driver
+            )
+            products = [(product._replace(when=(choice, "dense")), (choice, "dense")), (sparse, sparse.when)]
+        for each, side in products:
+            pending.steps.append(each)
             if side is not None:
-                costs = self.shop.choices[side[0]][side[1] == "sparse"]
-                costs += step_cost(each.term, self.shop.tensors, each.form != "dense")
+                costs = self.builder.choices[side[0]][side[1] == "sparse"]
+                costs += step_cost(each.term, self.builder.tensors, each.form != "dense")
                 if each.form != "dense":
-                    costs += search_cost(each.term, self.shop.tensors)
+                    costs += search_cost(each.term, self.builder.tensors)
                 else:
-                    costs += [layout_cost(self.shop.tensors[each.term.operands[k].tensor]) for k in tables]
+                    costs += [layout_cost(self.builder.tensors[each.term.operands[k].tensor]) for k in tables]

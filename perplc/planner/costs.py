@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from perplc.planner.polyhedra import ZERO, Polyhedron
@@ -13,8 +13,9 @@ from perplc.planner.terms import bindings
 from perplc.planner.widths import Width, widths
 from perplc.planner.zones import Region, Zone, tensor_zone, term_zone
 from perplc_ir.affine import Affine, item_expressions
-from perplc_ir.cost import Monomial, Quantity
+from perplc_ir.cost import Monomial, Polynomial, Quantity, total
 from perplc_ir.domains import Size
+from perplc_ir.interface import Interface
 from perplc_ir.plan import Tensor, Term
 
 # What one entry of a sparse table costs, in multiplications of a vectorized dense step.
@@ -78,9 +79,11 @@ def _product(found: Sequence[Width], share: float) -> list[Monomial]:
     ]
 
 
-def _times(points: Iterable[Monomial], sizes: Iterable[Size], scale: float = 1.0, *more: Quantity) -> list[Monomial]:
+def times_sizes(
+    points: Iterable[Monomial], sizes: Iterable[Size], scale: float = 1.0, *more: Quantity
+) -> list[Monomial]:
     sizes = list(sizes)
-    scale *= math.prod(size for size in sizes if isinstance(size, int))
+    scale *= math.prod(float(size) for size in sizes if isinstance(size, int))
     added = (*(Quantity("size", size) for size in sizes if isinstance(size, str)), *more)
     return [Monomial(coefficient * scale, factors + added) for coefficient, factors in points]
 
@@ -92,19 +95,38 @@ def step_cost(term: Term, tensors: Sequence[Tensor], is_driven: bool) -> list[Mo
     driven = term.operands[0].symbols if is_driven else ()
     sizes = [size for name, size in term.symbols if name not in driven]
     if not is_driven:
-        return _times(points, sizes)
+        return times_sizes(points, sizes)
     share = ROW_SHARE if any(read.name in driven for read in term.reads) else 1.0
-    return _times(points, sizes, SPARSE_ENTRY * share, Quantity("entries", term.operands[0].tensor))
+    return times_sizes(points, sizes, SPARSE_ENTRY * share, Quantity("entries", term.operands[0].tensor))
 
 
 def search_cost(term: Term, tensors: Sequence[Tensor]) -> list[Monomial]:
     """What a sparse step spends at each point before it reaches any entry."""
-    return _times(step_cost(replace(term, symbols=()), tensors, is_driven=False), (), SPARSE_ENTRY)
+    return times_sizes(step_cost(replace(term, symbols=()), tensors, is_driven=False), (), SPARSE_ENTRY)
+
+
+def in_given_lengths(monomials: Iterable[Monomial], interface: Interface) -> Polynomial:
+    """The sum, with each derived length replaced by the terms of its formula that grow."""
+
+    def growing(value: Affine) -> list[Monomial]:
+        terms = [Monomial(c, (Quantity("length", int(name[1:])),)) for name, c in value.terms if c > 0]
+        return terms if value.terms else [Monomial(max(value.constant, 0), ())]
+
+    def expand(monomial: Monomial) -> Iterator[Monomial]:
+        for k, (kind, of) in enumerate(monomial.factors):
+            if kind == "length" and (derived := interface.inputs[int(of)].derived):
+                others = monomial.factors[:k] + monomial.factors[k + 1 :]
+                for (a, ours), (b, theirs) in itertools.product(growing(derived.left), growing(derived.right)):
+                    yield from expand(Monomial(monomial.coefficient * a * b / derived.divisor, others + ours + theirs))
+                return
+        yield from [monomial] * bool(monomial.coefficient)
+
+    return total(part for monomial in monomials for part in expand(monomial))
 
 
 def layout_cost(tensor: Tensor) -> Monomial:
     """A charge for keeping a table dense, so that a large, nearly empty one is not."""
-    return _times([Monomial(LAYOUT_SHARE, ())], tensor.sizes)[0]
+    return times_sizes([Monomial(LAYOUT_SHARE, ())], tensor.sizes)[0]
 
 
 def storage_cost(tensor: Tensor) -> list[Monomial]:
@@ -112,11 +134,11 @@ def storage_cost(tensor: Tensor) -> list[Monomial]:
     zone = tensor_zone(tensor, tensor.support)
     names, window = list(zone.inputs), tensor.layout and tensor.layout.window
     if not window or tensor.layout is None:
-        return _times(_points(zone, names, ()), tensor.sizes)
+        return times_sizes(_points(zone, names, ()), tensor.sizes)
     level = tensor.layout.level
     if isinstance(zone, Zone):
         free = _untied(zone, names, ())
         ranked = [name for name in free if level.coefficient(name)]
-        return _times(_points(zone, free, ranked[-1:]), tensor.sizes, window)
+        return times_sizes(_points(zone, free, ranked[-1:]), tensor.sizes, window)
     fixed = Affine(tuple(term for term in level.terms if term[0] in zone.inputs))
-    return _times(_product(widths(zone, names, [fixed]), 1.0), tensor.sizes, window)
+    return times_sizes(_product(widths(zone, names, [fixed]), 1.0), tensor.sizes, window)

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from perplc.planner.scopes import Guard, Scope, Variables
-from perplc.planner.terms import bindings, tidy
-from perplc_ir.affine import INTEGER
+from perplc.planner.terms import WIDEST_TEST, bindings, tidy
+from perplc_ir.affine import INTEGER, Affine, Test
 from perplc_ir.plan import Access, Plan, Tensor, Term
 
 LONGEST_TERM, MOST_INTEGERS = 7, 8
@@ -38,12 +38,27 @@ def split_sums(plan: Plan) -> Plan:
         parts = [term]
         if len(integers) > MOST_INTEGERS or (len(integers) > 2 and not integers <= accessed):
             count = len(tensors)
-            parts = _Buckets(term, tensors).run()
+            parts = _Buckets(_with_partial_sums(term), tensors).run()
             if len(integers) <= MOST_INTEGERS and max(map(_loops, parts), default=0) >= _loops(term):
                 parts = [term]
                 del tensors[count:]
         terms += parts
     return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
+
+
+def _with_partial_sums(term: Term) -> Term:
+    """Name the partial sums of each test on many Ints, so that no test links more than three."""
+    positions, tests = list(term.positions), []
+    for test in term.tests:
+        value = test.value
+        while len(summands := [each for each in value.terms if each[0] in dict(positions)]) > WIDEST_TEST:
+            first = sorted(summands, key=lambda each: not each[0].startswith("part"))[:2]
+            positions.append((f"part{len(positions)}", INTEGER))
+            gap = Affine.of(positions[-1][0]) - Affine.sum(first)
+            tests.append(Test(gap, "=="))
+            value += gap
+        tests.append(Test(value, test.relation))
+    return replace(term, positions=tuple(positions), tests=tuple(tests))
 
 
 def _loops(term: Term) -> int:

@@ -6,35 +6,52 @@ of two Ints below n stays below n * n. Such a bound becomes one more input, whic
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 from perplc.planner.equations import groups, prune
+from perplc.planner.growth import find_growth
 from perplc.planner.polyhedra import Polyhedron
+from perplc.planner.position_axes import drop_pinned_axes
 from perplc.planner.supports import find_supports
-from perplc.planner.zones import tensor_zone, term_zone
+from perplc.planner.unrolling import unroll
+from perplc.planner.zones import at_access, tensor_zone, term_zone
 from perplc.support import diagnostics
 from perplc_ir.affine import INTEGER, Affine, Test, axis, length
 from perplc_ir.domains import INT
 from perplc_ir.interface import Derived, Input, Interface
 from perplc_ir.plan import Plan, Tensor, Term, returned_tensors
 
-MOST_NESTED_PRODUCTS = 4
+MOST_ROUNDS = 5
+ONE = Affine((), 1)
 
 
 def bound_integers(plan: Plan) -> Plan:
-    """The plan must have its supports."""
+    """The plan must have its supports. The cheapest means that works is used."""
     if _is_finite(plan):
         return plan
-    attempt = _with_signs(plan)
-    for _ in range(MOST_NESTED_PRODUCTS + 1):
-        attempt = prune(find_supports(attempt))
-        if _is_finite(attempt):
-            return attempt
-        before, attempt = attempt, _with_products(attempt)
-        if attempt.equations == before.equations:
-            break
-    raise _unbounded(attempt)
+    for start in _attempts(plan):
+        attempt = start
+        for _ in range(MOST_ROUNDS):
+            attempt = prune(find_supports(attempt))
+            if _is_finite(attempt):
+                return attempt
+            before, attempt = attempt, _with_growth(_with_products(attempt))
+            if attempt.equations == before.equations:
+                break
+        plan = attempt if start.interface != plan.interface else plan
+    raise _unbounded(plan)
+
+
+def _attempts(plan: Plan) -> Iterator[Plan]:
+    yield plan
+    for signs in ((1,), (1, -1)):
+        if (signed := _with_signs(plan, signs)).interface != plan.interface:
+            yield signed
+    order = groups(plan.equations, returned_tensors(plan))
+    loose = {n for group in order for n in group.tensors if any(_loose_axes(plan.tensors[t]) for t in group.tensors)}
+    if loose and (unrolled := unroll(plan, loose)):
+        yield prune(drop_pinned_axes(prune(find_supports(prune(unrolled)))))
 
 
 def derive(interface: Interface, derived: Derived) -> tuple[Interface, int]:
@@ -64,27 +81,18 @@ def _is_finite(plan: Plan) -> bool:
     return not any(map(_loose_axes, plan.tensors)) and not any(_loose_terms(plan))
 
 
-def _with_signs(plan: Plan) -> Plan:
-    """Give the terms max(0, n) and max(0, -n) to be bounded by, for each Int input n that is tested."""
-    interface, facts = plan.interface, []
+def _with_signs(plan: Plan, signs: Sequence[int]) -> Plan:
+    """Add the input max(0, sign * n) for each Int input n that the terms mention."""
+    interface = plan.interface
     values = [test.value for term in plan.equations for test in term.tests]
     values += [value for term in plan.equations for access in (term.head, *term.operands) for value in access.positions]
     values += [side for term in plan.equations for compute in term.computes for side in (compute.left, compute.right)]
     mentioned = {name for value in values for name in value.names}
     for number, given in enumerate(plan.interface.inputs):
         if given.type == INT and length(number) in mentioned:
-            for side in (Affine.of(length(number)), -Affine.of(length(number))):
-                interface, part = derive(interface, Derived(side))
-                facts += [Test(Affine.of(length(part))), Test(Affine.of(length(part)) - side)]
-    terms = (
-        replace(term, tests=(*term.tests, *facts)) if INTEGER in _kinds(term, plan) else term for term in plan.equations
-    )
-    return replace(plan, interface=interface, equations=tuple(terms))
-
-
-def _kinds(term: Term, plan: Plan) -> list[int]:
-    axes = [number for access in (term.head, *term.operands) for number in plan.tensors[access.tensor].positions]
-    return axes + [number for _, number in term.positions]
+            for side in (Affine.of(length(number)) * sign for sign in signs):
+                interface, _ = derive(interface, Derived(side))
+    return replace(plan, interface=interface)
 
 
 def _with_products(plan: Plan) -> Plan:
@@ -93,16 +101,58 @@ def _with_products(plan: Plan) -> Plan:
     for term, region in _loose_terms(plan):
         tests = []
         for compute in (each for each in term.computes if each.operator == "*" and each.name in region.unbounded):
-            ends = [region.upper_bounds(side * sign) for side in (compute.left, compute.right) for sign in (1, -1)]
-            if all(ends):
-                sizes = []
-                for bounds in ends:
-                    interface, number = derive(interface, Derived(bounds[0].value, divisor=bounds[0].divisor))
-                    sizes.append(Affine.of(length(number)))
-                interface, number = derive(interface, Derived(sizes[0] + sizes[1], sizes[2] + sizes[3]))
-                tests += [Test(Affine.of(length(number)) + Affine.of(compute.name) * sign) for sign in (1, -1)]
+            for sign in (sign for sign in (1, -1) if not region.upper_bounds(Affine.of(compute.name) * sign)):
+                # The product has this sign in two quadrants, and is largest at the far corner of one of them.
+                corners = []
+                for ours in (1, -1):
+                    sides = (compute.left * ours, compute.right * (ours * sign))
+                    if not (quadrant := region.meet([side - 1 for side in sides])).is_empty:
+                        corners.append([_far_end(quadrant, side) for side in sides])
+                total = Affine()
+                for first, second in corners:
+                    if first is None or second is None:
+                        break
+                    interface, number = derive(interface, Derived(first, second))
+                    total += Affine.of(length(number))
+                else:
+                    tests.append(Test(total - Affine.of(compute.name) * sign))
         bounded[term] = replace(term, tests=(*term.tests, *tests))
     return replace(plan, interface=interface, equations=tuple(bounded.get(term, term) for term in plan.equations))
+
+
+def _with_growth(plan: Plan) -> Plan:
+    """Bound each Int that a recursion of bounded depth adds bounded amounts to."""
+    interface, terms = plan.interface, plan.equations
+
+    def product(left: Affine, right: Affine = ONE) -> Affine:
+        nonlocal interface
+        interface, number = derive(interface, Derived(left, right))
+        return Affine.of(length(number))
+
+    def greatest(values: Collection[Affine]) -> Affine:
+        """At least each of the values."""
+        tops = list({value.terms: value for value in sorted(values)}.values())
+        if len(tops) == 1:
+            return tops[0]
+        return sum((product(top) if top.terms else Affine((), max(top.constant, 0)) for top in tops), Affine())
+
+    for forms, starts, steps, depth in find_growth(plan, dict(enumerate(map(_loose_axes, plan.tensors)))):
+        step = greatest(steps)
+        bound = greatest(starts) + (product(depth, step) if step.terms else depth * max(step.constant, 0))
+        terms = tuple(
+            replace(term, tests=(*term.tests, Test(bound - at_access(forms[term.head.tensor], term.head))))
+            if term.head.tensor in forms
+            else term
+            for term in terms
+        )
+    return replace(plan, interface=interface, equations=terms)
+
+
+def _far_end(region: Polyhedron, value: Affine) -> Affine | None:
+    """A bound on a positive value, in terms of the lengths."""
+    if region.inputs.keys().isdisjoint(value.names):
+        return value
+    return min((bound.value for bound in region.upper_bounds(value)), key=lambda end: len(end.terms), default=None)
 
 
 def _unbounded(plan: Plan) -> diagnostics.CompileError:

@@ -20,6 +20,8 @@ from perplc_ir.plan import Index, Path, Plan, Term, Weight, returned_tensors
 
 LARGEST_BODY = 6
 MOST_COPIES = 16
+MOST_GROWTH, SPARE_TERMS = 4, 200
+"""Each block with several terms multiplies the terms that use it, so past this they are left alone."""
 LARGEST_WEIGHT = 1 << 2048
 """A block whose weight has a larger numerator or denominator stays: each use in a square would double its digits."""
 
@@ -28,9 +30,10 @@ _Rule = Callable[[Plan, int, list[Term], list[Term]], bool]
 
 def inline_blocks(plan: Plan) -> Plan:
     plan = assign_stages(plan)
+    most_terms = MOST_GROWTH * len(plan.equations) + SPARE_TERMS
     while True:
         for rule in (_only_rewires, _is_not_worth_storing):
-            if chosen := _choose(plan, rule):
+            if chosen := _choose(plan, rule, may_copy=len(plan.equations) < most_terms):
                 terms = (
                     new for term in plan.equations if term.head.tensor not in chosen for new in _expand(term, chosen)
                 )
@@ -74,7 +77,7 @@ def _is_not_worth_storing(plan: Plan, tensor: int, body: list[Term], uses: list[
     )
 
 
-def _choose(plan: Plan, rule: _Rule) -> dict[int, list[Term]]:
+def _choose(plan: Plan, rule: _Rule, may_copy: bool) -> dict[int, list[Term]]:
     """Blocks that the rule accepts, none of which reads another, with their terms."""
     bodies = terms_by_head(plan.equations)
     uses = defaultdict(list)
@@ -88,6 +91,8 @@ def _choose(plan: Plan, rule: _Rule) -> dict[int, list[Term]]:
         body, users = bodies[tensor], uses[tensor]
         reads = {operand.tensor for term in body for operand in term.operands}
         if tensor in barred or tensor in reads or not rule(plan, tensor, body, users):
+            continue
+        if len(body) > 1 and not may_copy:
             continue
         if any(t.weight != math.inf and max(t.weight.as_integer_ratio()) > LARGEST_WEIGHT for t in body):
             continue

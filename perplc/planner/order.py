@@ -1,4 +1,4 @@
-"""Choose the order in which a term's operands are contracted, by symbolic cost: positions dearest, then sizes.
+"""Choose the order in which a term's operands are contracted. A position axis costs more than any symbol axis.
 
 The search is exhaustive over subsets of the operands, which `elimination` has kept few. A dense order contracts two
 things at a time. In a sparse order each large table drives a step of its own, which may take two more operands.
@@ -163,9 +163,9 @@ class Orders:
         needed = self.scope.variables(self.level)
         if needed and needed <= kept:
             return volume // LENGTH
-        # A temporary that is pushed from is made of one operand and a table, so other terms are likely to share it.
-        is_pushed = len(self.levels) == 1 and self.own_level(members, kept) is not None
-        return volume // LENGTH // 2 if is_pushed else volume
+        # A temporary that is scattered from is made of one operand and a table, so other terms are likely to share it.
+        is_scattered = len(self.levels) == 1 and self.own_level(members, kept) is not None
+        return volume // LENGTH // 2 if is_scattered else volume
 
     def _fuse(self, tree: Tree) -> Tree:
         """Merge a step into its parent where that adds no work: a scalar needs no step of its own."""

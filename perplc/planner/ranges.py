@@ -13,14 +13,17 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+from perplc.planner.cones import TooManyRays
 from perplc.planner.equations import Group, groups
 from perplc.planner.polyhedra import NEVER, Constraints, Polyhedron, hull, polyhedron_of
 from perplc.planner.terms import tidy
 from perplc.planner.zones import at_access, position_constraints, position_inequalities, term_polyhedron, term_zone
+from perplc.support.diagnostics import CompileLimitError, Diagnostic
 from perplc_ir.affine import Affine, Test, axis, length
 from perplc_ir.domains import INT, Open, Product, variants
-from perplc_ir.interface import Interface
+from perplc_ir.interface import Derived, Interface
 from perplc_ir.plan import Access, Computed, Plan, Tensor, Term, returned_tensors
+from perplc_ir.source import Span
 
 JOINS_BEFORE_WIDENING, WIDENINGS_WITH_THRESHOLDS, NARROWINGS, PASSES = 2, 24, 2, 3
 STEEPEST = 16
@@ -44,6 +47,14 @@ def infer_ranges(plan: Plan) -> Plan:
     return replace(plan, tensors=tuple(tensors), equations=tuple(filter(None, terms)))
 
 
+def _too_many_integers(definition: str, span: Span) -> CompileLimitError:
+    subject = f"`{definition}`" if definition else "this expression"
+    advice = "let fewer Ints depend on each other at once: pass on their sum, or whatever else is needed of them"
+    return CompileLimitError(
+        Diagnostic(f"{subject} links too many Ints for their ranges to be found", span, help=advice)
+    )
+
+
 def length_facts(interface: Interface) -> list[Affine]:
     """What holds of the lengths in every call."""
     names = {given.name: Affine.of(length(number)) for number, given in enumerate(interface.inputs)}
@@ -56,6 +67,8 @@ def length_facts(interface: Interface) -> list[Affine]:
         for leaf in variant.leaves
     }
     facts += [names[of] + offset for fin, (of, offset) in interface.extents.items() if of and Open(fin) in used]
+    for value, derived in [(names[given.name], given.derived) for given in interface.inputs if given.derived]:
+        facts += [value, value - derived.left] if derived == Derived(derived.left) else [value]
     ends = {given.extreme: names[given.name] for given in interface.inputs if given.extreme}
     return facts + [value - ends["least", of] for (end, of), value in ends.items() if end == "greatest"]
 
@@ -95,7 +108,11 @@ class _Analysis:
             return polyhedron_of((), (), [NEVER])
         constraints = [at_access(value, term.head) for value in heads[term.head.tensor]]
         constraints += [at_access(value, operand) for operand in term.operands for value in operands[operand.tensor]]
-        return term_polyhedron(term, self.tensors, [*constraints, *self.facts])
+        try:
+            return term_polyhedron(term, self.tensors, [*constraints, *self.facts])
+        except TooManyRays:
+            head = self.tensors[term.head.tensor]
+            raise _too_many_integers(head.definition, term.span if term.span.line else head.span) from None
 
     def _forward(self, known: _Supports) -> _Supports:
         found = {number: known[number] for number in known if self.tensors[number].source}

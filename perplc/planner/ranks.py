@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from perplc.planner.equations import Group
@@ -30,11 +30,16 @@ class _Dependence(NamedTuple):
     zone: Region
 
 
-def find_ranks(group: Group, tensors: Sequence[Tensor]) -> dict[int, Affine]:
-    """No rank is negative on its tensor's support, unless Ints leave no one amount that can be added to them all."""
+def find_ranks(
+    group: Group, tensors: Sequence[Tensor], barred: Mapping[int, set[str]] | None = None
+) -> dict[int, Affine]:
+    """No rank is negative on its tensor's support, unless Ints leave no one amount that can be added to them all.
+
+    A tensor's rank has none of the axes that are `barred` for it.
+    """
     if not group.is_recursive:
         return dict.fromkeys(group.tensors, Affine())
-    ranks = _Search(group, tensors).best()
+    ranks = _Search(group, tensors, barred or {}).best()
     zones = {number: tensor_zone(tensors[number], tensors[number].support) for number in ranks}
     lowest = max(zones[number].maximum(-rank) for number, rank in ranks.items())
     if lowest < math.inf and all(isinstance(zone, Zone) for zone in zones.values()):
@@ -100,12 +105,14 @@ def _candidates(inputs: tuple[int, ...], support: tuple[Affine, ...], is_alone: 
 
 
 class _Search:
-    def __init__(self, group: Group, tensors: Sequence[Tensor]) -> None:
+    def __init__(self, group: Group, tensors: Sequence[Tensor], barred: Mapping[int, set[str]]) -> None:
         self.order = sorted(group.tensors, key=lambda number: -len(tensors[number].positions))
         self.choices = {
             number: _candidates(tensors[number].positions, tensors[number].support, len(self.order) == 1)
             for number in self.order
         }
+        for number, axes in barred.items():
+            self.choices[number] = [rank for rank in self.choices[number] if axes.isdisjoint(rank.names)]
         self.touching: dict[int, list[_Dependence]] = defaultdict(list)
         self.rise = functools.cache(self._rise)
         for term in group.terms:

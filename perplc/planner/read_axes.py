@@ -1,48 +1,73 @@
-"""Drop a symbol axis that is always asked for the symbol at one of the block's own positions.
+"""Drop a symbol axis that the input determines.
 
 A bigram model passes the last word along, so its block is X[p, a]. But every reader wants X[p, w[p - 1]], which is one
-entry of each cell: the block can look the word up itself, and no step ranges over the vocabulary.
+entry of each cell: the block can look the word up itself, and no step ranges over the vocabulary. Where readers want
+different things, as at the start of the input, the block is copied for each.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from collections import Counter, defaultdict
+from collections.abc import Collection, Mapping
 
-from perplc.planner.symbol_axes import without_axes
-from perplc.planner.terms import tidy
-from perplc_ir.affine import Affine, Read, Test, length
+from perplc.planner.cloning import CallPattern, Lookup, SameAs, clone_blocks
+from perplc.planner.elimination import OPEN_SIZE
+from perplc.planner.equations import groups
+from perplc.planner.terms import Equalities
+from perplc_ir.affine import Affine, axis
 from perplc_ir.domains import Domain
 from perplc_ir.interface import node_variants
-from perplc_ir.plan import Access, Index, Plan, Term, returned_tensors
+from perplc_ir.plan import Access, Plan, Term, returned_tensors
 
+MOST_COPIES = 32
+WORTH_COPIES = 16
+"""Copies add steps, so they must make a cell this many times smaller."""
 
-class _Lookup(NamedTuple):
-    """The entry of a column at `offset` from the position on a block's `axis`."""
-
-    input: int
-    column: int
-    axis: int
-    offset: int
+_Axis = tuple[int, int]
+"""A tensor and the number of one of its symbol axes."""
+_Use = tuple[Term, Access]
 
 
 def drop_read_axes(plan: Plan) -> Plan:
     lists = {number for number, given in enumerate(plan.interface.inputs) if _is_plain_list(given.type, plan)}
-    always: dict[tuple[int, int], set[_Lookup]] = {}
-    for term in plan.equations:
-        reads = {read.name: read for read in term.reads if read.input in lists}
-        for operand in (operand for operand in term.operands if operand.positions):
-            for k, index in enumerate(operand.symbols):
-                found = _lookups(operand, reads[index]) if isinstance(index, str) and index in reads else set()
-                always[operand.tensor, k] = always.get((operand.tensor, k), found) & found
-    pinned: dict[int, dict[int, _Lookup]] = {number: {} for number in range(len(plan.tensors))}
-    for (number, k), lookups in always.items():
-        if lookups and plan.tensors[number].source is None and number not in returned_tensors(plan):
-            pinned[number][k] = min(lookups)
-    terms = [_look_up(term, own) if (own := pinned[term.head.tensor]) else term for term in plan.equations]
-    plan = replace(plan, equations=tuple(filter(None, terms)))
-    return without_axes(plan, {number: set(axes) for number, axes in pinned.items()})
+    uses: dict[_Axis, list[_Use]] = defaultdict(list)
+    fixed = {*returned_tensors(plan), *(number for number, tensor in enumerate(plan.tensors) if tensor.source)}
+    for term in plan.equations if lists else ():
+        for operand in (operand for operand in term.operands if operand.positions and operand.tensor not in fixed):
+            for k in range(len(operand.symbols)):
+                uses[operand.tensor, k].append((term, operand))
+    lookups = {(t, k): [_lookups(*use, k, lists) for use in found] for (t, k), found in uses.items()}
+    if not any(map(any, lookups.values())):
+        return plan
+    always = {key: min(shared) for key, found in lookups.items() if (shared := set(found[0]).intersection(*found))}
+    determined = _determined(plan, uses, {key: list(map(bool, found)) for key, found in lookups.items()})
+
+    distances: Counter[_Axis] = Counter()
+
+    def pattern_of(term: Term, operand: Access) -> CallPattern:
+        axes = [k for k in range(len(operand.symbols)) if (operand.tensor, k) in determined]
+        kept = {index: SameAs(k) for k, index in enumerate(operand.symbols) if k not in axes}
+        settled: list[tuple[int, int | Lookup | SameAs]] = []
+        for k in axes:
+            index, found = operand.symbols[k], _lookups(term, operand, k, lists)
+            if isinstance(index, int):
+                settled.append((k, index))
+            elif found:
+                settled.append((k, always[operand.tensor, k] if always.get((operand.tensor, k)) in found else found[0]))
+                distances[operand.tensor, k] = max(distances[operand.tensor, k], abs(found[0].at.constant))
+            elif index in kept:
+                settled.append((k, kept[index]))
+        return CallPattern((), tuple(settled))
+
+    while determined:
+        if cloned := clone_blocks(plan, pattern_of, MOST_COPIES):
+            return cloned
+        # A symbol that is carried along for good is ever further back, and would need a copy for each distance.
+        determined = {key for key in determined if distances[key] < max(distances.values(), default=0) - 1}
+        distances.clear()
+    determined = set(always)
+    return (clone_blocks(plan, pattern_of, MOST_COPIES) if always else None) or plan
 
 
 def _is_plain_list(domain: Domain, plan: Plan) -> bool:
@@ -51,16 +76,47 @@ def _is_plain_list(domain: Domain, plan: Plan) -> bool:
     return [len(shape.children) for shape in shapes] == [0, 1] and not shapes[0].leaves
 
 
-def _lookups(operand: Access, read: Read) -> set[_Lookup]:
-    gaps = enumerate(read.at - position for position in operand.positions)
-    return {_Lookup(read.input, read.column, axis, gap.constant) for axis, gap in gaps if not gap.terms}
+def _lookups(term: Term, operand: Access, k: int, lists: Collection[int]) -> list[Lookup]:
+    """The ways in which an operand could itself read the symbol that it is given; the nearest first."""
+    equal, found = Equalities(), []
+    for test in term.tests:
+        if test.relation == "==" and not test.value.constant and sorted(c for _, c in test.value.terms) == [-1, 1]:
+            equal.join(*test.value.names)
+    wanted = equal.find(operand.symbols[k])
+    for read in (read for read in term.reads if equal.find(read.name) == wanted and read.input in lists):
+        if dict(term.positions).keys().isdisjoint(read.at.names):
+            found.append(Lookup(read.input, read.column, read.at))
+        gaps = enumerate(read.at - position for position in operand.positions)
+        found += [Lookup(read.input, read.column, Affine.of(axis(j), gap.constant)) for j, gap in gaps if not gap.terms]
+    return sorted(found, key=lambda lookup: (abs(lookup.at.constant), lookup))
 
 
-def _look_up(term: Term, lookups: Mapping[int, _Lookup]) -> Term | None:
-    reads = {
-        k: Read(f"own{k}", lookup.input, lookup.column, term.head.positions[lookup.axis] + lookup.offset)
-        for k, lookup in lookups.items()
+def _determined(plan: Plan, uses: Mapping[_Axis, list[_Use]], is_read: Mapping[_Axis, list[bool]]) -> set[_Axis]:
+    """The axes that some read reaches, and that are never summed over, unless once, on the way into a recursion."""
+    order = groups(plan.equations, returned_tensors(plan))
+    recursion = {number: place for place, group in enumerate(order) if group.is_recursive for number in group.tensors}
+
+    def sources(term: Term, operand: Access, k: int) -> set[_Axis]:
+        return {(term.head.tensor, j) for j, index in enumerate(term.head.symbols) if index == operand.symbols[k]}
+
+    def is_settled(term: Term, operand: Access, k: int) -> bool:
+        index = operand.symbols[k]
+        is_entry = operand.tensor in recursion and recursion.get(term.head.tensor) != recursion[operand.tensor]
+        is_repeat = any(other == index and (operand.tensor, j) not in found for j, other in enumerate(operand.symbols))
+        return is_entry or is_repeat or isinstance(index, int) or not found.isdisjoint(sources(term, operand, k))
+
+    # A symbol that is only compared with the input, and passed on, does not come from it.
+    found = {
+        key for key in uses if any(read and not sources(*use, key[1]) for use, read in zip(uses[key], is_read[key]))
     }
-    inside = [Test(side) for read in reads.values() for side in (read.at, Affine.of(length(read.input)) - read.at - 1)]
-    equal: list[tuple[Index, Index]] = [(term.head.symbols[k], read.name) for k, read in reads.items()]
-    return tidy(replace(term, reads=(*term.reads, *reads.values()), tests=(*term.tests, *inside)), equal)
+    while more := {
+        key for key in uses.keys() - found if any(set() < sources(*use, key[1]) <= found for use in uses[key])
+    }:
+        found |= more
+    while gone := {
+        key for key in found if not all(read or is_settled(*use, key[1]) for use, read in zip(uses[key], is_read[key]))
+    }:
+        found -= gone
+    sizes = ([plan.tensors[t].sizes[k] for t, k in found if t == number] for number in {t for t, _ in found})
+    largest = max((math.prod(OPEN_SIZE if isinstance(s, str) else s for s in each) for each in sizes), default=0)
+    return found if largest >= WORTH_COPIES else set()

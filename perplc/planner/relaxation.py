@@ -45,9 +45,16 @@ def _relax(region: Polyhedron, compute: Compute) -> Polyhedron:
         rights = [right - (compute.operator != "*"), -right - 1]
         cases = [case for signs in itertools.product(lefts, rights) if not (case := region.meet(signs)).is_empty]
     parts = [case.meet(_bounds(case, compute)) for case in cases]
-    cell = tuple(map(Affine.of, region.inputs))
+    cell = (left, right, Affine.of(compute.name))
     names = {axis(k): value for k, value in enumerate(cell)}
-    joined = [value.substitute(names) for value in hull(tuple((part, cell) for part in parts))]
+    if len(cases) == 1:
+        joined = [*cases[0].constraints, *_bounds(cases[0], compute)]
+    else:
+        # The hull of the cases has many facets. The simple ones, and the result's own range, are the useful ones.
+        facets = hull(tuple((part, cell) for part in parts))
+        joined = [value.substitute(names) for value in facets if len(value.terms) <= 2]
+        ends = hull(tuple((part, cell[2:]) for part in parts))
+        joined += [value.substitute({axis(0): cell[2]}) for value in ends if value.coefficient(axis(0))]
     if all(map(region.implies, joined)):
         return region
     return polyhedron_of(region.inputs.items(), (), [*region.constraints, *joined])

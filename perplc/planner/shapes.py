@@ -31,6 +31,7 @@ from perplc_ir.domains import (
     variants,
 )
 from perplc_ir.plan import Access, Computed, Entries, Given, Tensor, Term
+from perplc_ir.source import Span
 from perplc_runtime.support import limits
 
 SHAPES_BEFORE_FLAT = 24
@@ -52,6 +53,7 @@ class Shapes:
         self.terms: list[Term] = []
         self.blocks: dict[Relation, dict[object, Block]] = defaultdict(dict)
         self.flat: set[Relation] = set()
+        self.moved: dict[int, Span] = {}
 
     def is_small(self, relation: Relation) -> bool:
         size = 1
@@ -126,12 +128,25 @@ class Shapes:
             ranging = indexed | {v for variable in summed for v in pattern_variables(values[variable])}
             arguments = tuple(substitute(pattern, values) for pattern in found.arguments)
             block, indices, is_new = self._block_for(relation, arguments, ranging, is_output)
+            if is_new:
+                self._place(block.tensor, clause, found)
             head = (block.tensor, tuple(indices[variable] for variable in block.axes))
             ranging |= {index for index in head[1] if isinstance(index, int)}
             if term := self._term(clause, head, found, {v: domains[v] for v in sorted(ranging)}):
                 self.terms.append(term)
             new += [block] * is_new
         return new
+
+    def _place(self, number: int, clause: Clause, found: Match) -> None:
+        """A block of generated code is placed at the user's code that was moved into it, or into its operand."""
+        tensor = self.tensors[number]
+        self.moved.pop(number, None)
+        if not tensor.definition:
+            inherited = [self.moved[operand] for operand, _ in found.operands if operand in self.moved]
+            if clause.span.line and not tensor.span.holds(clause.span):
+                self.moved[number] = clause.span
+            elif inherited and tensor.positions:
+                self.tensors[number] = replace(tensor, span=inherited[-1])
 
     def _block_for(
         self, relation: Relation, arguments: tuple[Pattern, ...], indexed: set[int], is_output: bool

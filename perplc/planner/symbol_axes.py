@@ -100,7 +100,7 @@ def _restrict(plan: Plan, shapes: Mapping[int, Shape]) -> Plan:
         ]
         if (fitted := tidy(term, pairs) if pairs else term) is not None:
             terms.append(fitted)
-    return without_axes(replace(plan, equations=tuple(terms)), dropped)
+    return _without_axes(replace(plan, equations=tuple(terms)), dropped)
 
 
 def _drop_unused_axes(plan: Plan) -> Plan:
@@ -126,10 +126,10 @@ def _drop_unused_axes(plan: Plan) -> Plan:
     for term in plan.equations:
         gone = {term.head.symbols[k] for k in unused[term.head.tensor]}
         terms.append(replace(term, symbols=tuple(s for s in term.symbols if s[0] not in gone)) if gone else term)
-    return without_axes(replace(plan, equations=tuple(terms)), unused)
+    return _without_axes(replace(plan, equations=tuple(terms)), unused)
 
 
-def without_axes(plan: Plan, dropped: Mapping[int, set[int]]) -> Plan:
+def _without_axes(plan: Plan, dropped: Mapping[int, set[int]]) -> Plan:
     if not any(dropped.values()):
         return plan
 

@@ -15,7 +15,7 @@ from perplc.planner.equations import assign_stages, prune
 from perplc.planner.hoisting import hoist_static_work
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import find_supports
-from perplc_ir.domains import Size
+from perplc_ir.affine import Affine
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Access, Entries, Plan, Tensor, Term
 
@@ -49,20 +49,22 @@ def _number_entries(plan: Plan) -> Plan:
         if isinstance(source := tensor.source, Entries) and source.rules:
             sizes = (*tensor.sizes, len(source.rules))
             columns = (*source.columns, tuple(range(len(source.rules))))
-            terms.append(_total(number, len(tensor.sizes), len(tensors), sizes))
             tensors.append(replace(tensor, sizes=sizes, source=replace(source, columns=columns)))
+            terms.append(_total(number, len(tensor.sizes), len(tensors) - 1, tensors[-1]))
             tensors[number] = replace(tensor, source=None)
     return replace(plan, tensors=tuple(tensors), equations=tuple(terms))
 
 
 def _add_root(plan: Plan) -> Plan:
     root = len(plan.tensors)
-    terms = [_total(root, 0, output.tensor, plan.tensors[output.tensor].sizes) for output in plan.outputs]
+    terms = [_total(root, 0, output.tensor, plan.tensors[output.tensor]) for output in plan.outputs]
     tensors = (*plan.tensors, Tensor("#root", (), (), span=plan.interface.span))
     return replace(plan, tensors=tensors, equations=(*plan.equations, *terms), kept=(root,))
 
 
-def _total(head: int, axes: int, operand: int, sizes: tuple[Size, ...]) -> Term:
-    """The term that sums out all but the first `axes` axes of the operand."""
-    names = tuple(f"s{number}" for number in range(len(sizes)))
-    return Term(Access(head, (), names[:axes]), (Access(operand, (), names, ()),), symbols=tuple(zip(names, sizes)))
+def _total(head: int, axes: int, operand: int, tensor: Tensor) -> Term:
+    """The term that sums out the operand's positions, and all but the first `axes` of its symbols."""
+    names = tuple(f"s{number}" for number in range(len(tensor.sizes)))
+    positions = tuple((f"i{k}", number) for k, number in enumerate(tensor.positions))
+    whole = Access(operand, tuple(Affine.of(name) for name, _ in positions), names, ())
+    return Term(Access(head, (), names[:axes]), (whole,), symbols=tuple(zip(names, tensor.sizes)), positions=positions)

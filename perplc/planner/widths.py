@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
 from perplc.planner.cones import Vector, combine
-from perplc.planner.polyhedra import REMEMBERED, Polyhedron
+from perplc.planner.polyhedra import REMEMBERED, Polyhedron, named
 from perplc_ir.affine import Affine, Bound
 
 LIMIT, LENGTH = 1e3, 1e6
@@ -26,6 +27,7 @@ class Width(NamedTuple):
 
     lengths: tuple[tuple[str, float], ...] = ()
     constant: float = 1.0
+    typical: float = 1.0
 
 
 def widths(region: Polyhedron, variables: Collection[str], fixed: Iterable[Affine] = ()) -> list[Width]:
@@ -44,6 +46,12 @@ def widths(region: Polyhedron, variables: Collection[str], fixed: Iterable[Affin
     return found
 
 
+def typical_volume(region: Polyhedron) -> float:
+    """Infinite if the region is unbounded."""
+    found = widths(region, region.inputs)
+    return math.prod(width.typical for width in found) if len(found) == len(region.inputs) else math.inf
+
+
 @functools.lru_cache(REMEMBERED)
 def _directions(region: Polyhedron) -> list[tuple[Affine, Width]]:
     """Each variable, each difference of two and each facet's normal, with its width; the narrowest first."""
@@ -55,10 +63,19 @@ def _directions(region: Polyhedron) -> list[tuple[Affine, Width]]:
         if len(value.terms) == 3 and sorted(c for _, c in normal.terms) == [-1, 1]
         for name in value.names
     }
+    # Two lengths that a limit keeps close go by the name of the first.
+    renamed = {
+        v: Affine.of(u)
+        for (u, v), limit in itertools.product(itertools.combinations(region.lengths, 2), limits - region.inputs.keys())
+        if limit not in (u, v)
+        and all(region.maximum((named(u) - named(v)) * sign - named(limit)) < math.inf for sign in (1, -1))
+    }
     forms = [*variables, *(u - v for u, v in itertools.combinations(variables, 2)), *normals]
     forms = list(dict.fromkeys(form if form.terms[0][1] > 0 else -form for form in forms if form.terms))
     options = {
-        form: list(itertools.starmap(_width, itertools.product(region.upper_bounds(form), region.upper_bounds(-form))))
+        form: [
+            _width(above, below, renamed) for above in region.upper_bounds(form) for below in region.upper_bounds(-form)
+        ]
         for form in forms
     }
     # A length that bounds few of the forms was put there to bound just those.
@@ -69,10 +86,10 @@ def _directions(region: Polyhedron) -> list[tuple[Affine, Width]]:
         return sum(sizes) or width.constant
 
     narrowest = [(form, min(each, key=size)) for form, each in options.items() if each]
-    return sorted(narrowest, key=lambda option: size(option[1]))
+    return sorted(((form, w._replace(typical=size(w))) for form, w in narrowest), key=lambda option: option[1].typical)
 
 
-def _width(above: Bound, below: Bound) -> Width:
+def _width(above: Bound, below: Bound, renamed: Mapping[str, Affine]) -> Width:
     total, divisor = above.value * below.divisor + below.value * above.divisor, above.divisor * below.divisor
-    lengths = tuple((name, min(c, LARGEST * divisor) / divisor) for name, c in total.terms if c > 0)
+    lengths = tuple((name, min(c, LARGEST * divisor) / divisor) for name, c in total.substitute(renamed).terms if c > 0)
     return Width(lengths, float(min(max(total.constant // divisor + 1, 1), LARGEST)))

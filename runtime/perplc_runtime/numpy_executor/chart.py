@@ -57,7 +57,7 @@ class Rows:
 
 
 class Chart:
-    """Its weights get an exponent each from the first time that one is not tame."""
+    """Its weights get an exponent each from the first time that one needs it."""
 
     def __init__(self, rows: Rows, shape: tuple[int, ...], arithmetic: Arithmetic) -> None:
         self.rows, self.shape, self.arithmetic = rows, shape, arithmetic
