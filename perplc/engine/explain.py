@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections import Counter
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Final
+from typing import TYPE_CHECKING, Literal
 
 from perplc.engine.origins import describe_block
 from perplc.planner import make_plan
@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 MOST_BLOCKS_SHOWN = 12
 NEGLIGIBLE_WORK = 1000
-STATIC_STAGES: Final = (("constant", "compiling", "the compiler"), ("bind", "binding", "bind"))
+STATIC_STAGES: tuple[tuple[Literal["constant", "bind"], str, str], ...] = (
+    ("constant", "compiling", "the compiler"),
+    ("bind", "binding", "bind"),
+)
 
 
 def explain(program: Compilation) -> str:

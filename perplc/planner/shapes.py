@@ -129,7 +129,7 @@ class Shapes:
             arguments = tuple(substitute(pattern, values) for pattern in found.arguments)
             block, indices, is_new = self._block_for(relation, arguments, ranging, is_output)
             if is_new:
-                self._place(block.tensor, clause, found)
+                self._place(block, clause, found)
             head = (block.tensor, tuple(indices[variable] for variable in block.axes))
             ranging |= {index for index in head[1] if isinstance(index, int)}
             if term := self._term(clause, head, found, {v: domains[v] for v in sorted(ranging)}):
@@ -137,15 +137,15 @@ class Shapes:
             new += [block] * is_new
         return new
 
-    def _place(self, number: int, clause: Clause, found: Match) -> None:
-        """A block of generated code is placed at the user's code that was moved into it, or into its operand."""
-        tensor = self.tensors[number]
+    def _place(self, block: Block, clause: Clause, found: Match) -> None:
+        """A generated block that reads an input is placed at the user's `case` that was moved into its operand."""
+        number, tensor = block.tensor, self.tensors[block.tensor]
         self.moved.pop(number, None)
         if not tensor.definition:
             inherited = [self.moved[operand] for operand, _ in found.operands if operand in self.moved]
             if clause.span.line and not tensor.span.holds(clause.span):
                 self.moved[number] = clause.span
-            elif inherited and tensor.positions:
+            elif inherited and block.arguments[0] == 0 and isinstance(block.variables[0], Position):
                 self.tensors[number] = replace(tensor, span=inherited[-1])
 
     def _block_for(
