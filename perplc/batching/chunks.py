@@ -15,7 +15,7 @@ import numpy as np
 from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.queries.adjoints import Differentiator
-from perplc.rewrites.conditioning import VALUE
+from perplc.rewrites import conditioning
 from perplc_ir import cost
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.binding.choose import TYPICAL_LENGTH
@@ -30,7 +30,7 @@ FEWEST_CALLS = 32
 MOST_CHUNKS = 128
 LONG_CHUNK = 20_000
 """A chunk with this many nodes is worth a worker's time, however few calls it has."""
-WORK_PER_ENTRY = 64
+WORK_PER_ENTRY = 512
 """Each chunk costs a pass over the tables. So it has at least this many multiplications for each of their entries."""
 
 
@@ -49,7 +49,9 @@ def cut(
     chunks = []
     for places, result, observed in _groups(batch, value, values):
         runner, rows = runner_for(result), batch if len(places) == len(batch) else batch.take(places)
-        calls = rows.calls(runner.encode, {VALUE: observed} if VALUE in runner.encode.names else {})
+        calls = rows.calls(
+            runner.encode, {conditioning.VALUE: observed} if conditioning.VALUE in runner.encode.names else {}
+        )
         chunks += [Chunk(places[part], result, calls[part]) for part in _parts(batch.model, runner, calls, len(batch))]
     return chunks
 
@@ -76,10 +78,9 @@ def _groups(batch: Batch, value: Any, values: Sequence[Any] | None) -> Iterator[
                 result = read(given)
             except DataError as error:
                 raise BadRow(place, error) from None
-            # A value of recursive type is one more input, so all that its runner has to know is that there is one.
-            groups.setdefault(None if batch.model.interface.unfolded and result is not ALL else result, {})[place] = (
-                result
-            )
+            # A value with no finite type is one more input, so all that its runner has to know is that there is one.
+            is_input = conditioning.is_needed(batch.model.interface) and result is not ALL
+            groups.setdefault(None if is_input else result, {})[place] = result
     for result, rows in groups.items():
         yield np.array([*rows], np.int64), result, [*rows.values()]
 

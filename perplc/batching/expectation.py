@@ -20,6 +20,7 @@ from perplc.engine.threads import thread_count
 from perplc.queries.adjoints import NOTHING, Differentiator, Sums, require_finite_weights
 from perplc.queries.gradients import as_tables, gradient_runner, row_adjoints
 from perplc.queries.tangents import entropies
+from perplc.rewrites import conditioning
 from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.result import ALL
 from perplc_runtime.weights.table import Floats, Table
@@ -78,7 +79,7 @@ def expect(
         answers = workers.map(_sweep, model, items, task, workers.threads(threads), backend)
         for chunk, (weights, more, columns) in zip(chunks, answers):
             log_weights[chunk.places] = weights
-            key = repr(chunk.value is ALL if model.interface.unfolded else chunk.value)
+            key = repr(chunk.value is ALL if conditioning.is_needed(model.interface) else chunk.value)
             sums[key] = chunk.value, sums.get(key, (None, NOTHING))[1].plus(more)
             parts.append(columns)
             if advance is not None:

@@ -12,14 +12,14 @@ import numpy as np
 
 from perplc.api.kernel import Kernel, model_of
 from perplc.cli import arguments, corpora, flags
+from perplc.cli.bare_corpus import read_bare_corpus
 from perplc.cli.destinations import destinations
 from perplc.cli.entries import entry_lines, json_entries
 from perplc.cli.main import UsageError
 from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters, named_parameters
-from perplc.training.starts import collecting_types, vocabulary_types, with_tables_for
-from perplc_runtime.binding.bindings import MissingExtern
+from perplc.training.starts import with_tables_for
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import file_name, read_lines
 from perplc_runtime.values.logs import Log
@@ -77,12 +77,12 @@ def run(options: argparse.Namespace) -> int:
     model = arguments.load_model(options, complete=not options.random)
     drawn = named_parameters(model, _names(options.random) or (), "random")
     if drawn:
-        corpus = _corpus(_before_vocabulary(model, drawn, options), options)
+        corpus = _corpus(model, drawn, options)
         model = with_tables_for(model, drawn, corpus.columns)
     per_row = model.table_names.intersection(dict(options.corpus))
     learned = learned_parameters(model, _names(options.learn), per_row)
     outputs = destinations(options, model, learned)
-    corpus, values = _observations(model, corpus if drawn else _corpus(model, options), options)
+    corpus, values = _observations(model, corpus if drawn else _corpus(model, drawn, options), options)
     log = _Log(options.json, options.restarts)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
         fitted = fit(
@@ -113,21 +113,9 @@ def _names(flag: list[str] | None) -> list[str] | None:
     return flag and [flags.argument_text(name.strip()) for each in flag for name in each.split(",")]
 
 
-def _before_vocabulary(model: Model, drawn: tuple[str, ...], options: argparse.Namespace) -> Model:
-    """A model to read the corpus with: it takes any word where the corpus is to give the vocabulary."""
-    corpora = dict(options.corpus)
-    for name in set(model.parameters).difference(model.resolved.bindings.tables, drawn, corpora):
-        raise MissingExtern(f"the parameter `{name}` is not given; add --param {name}=FILE or --random {name}")
-    if not (names := vocabulary_types(model, corpora)):
-        return model if model.table_names & corpora.keys() else with_tables_for(model, drawn, {})
-    if options.unknown is not None or options.ambiguous or model.table_names & corpora.keys():
-        raise UsageError(f"--unknown, --ambiguous and a corpus of tables need the words: add --type {names[0]}=FILE")
-    resolved = model.resolved._replace(types=collecting_types(model, names), missing=())
-    return Model(model.program, resolved, model.backend)
-
-
-def _corpus(model: Model, options: argparse.Namespace) -> corpora.Corpus:
-    corpus = corpora.read_whole(options, model, options.values if options.corpus else None)
+def _corpus(model: Model, drawn: tuple[str, ...], options: argparse.Namespace) -> corpora.Corpus:
+    beside = options.values if options.corpus else None
+    corpus = read_bare_corpus(options, model, drawn, beside) if drawn else corpora.read_whole(options, model, beside)
     if corpus.status and not corpus.places:
         raise DataError("there is nothing to train on: no line of the corpus could be read")
     return corpus

@@ -17,11 +17,13 @@ from perplc.engine.batch import Batch
 from perplc.engine.program import PlanMaker, Program
 from perplc.engine.runner import Runner, check_backend
 from perplc.rewrites import conditioning
+from perplc_ir.cost import Monomial, degree
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import MASK, SEED, Given, Plan, Semiring, Solve, Term
+from perplc_ir.plan import MASK, SEED, Choice, Given, Plan, Semiring, Solve, Term
 from perplc_runtime import static
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import Accumulated, Accumulation, Encoded
+from perplc_runtime.binding.choose import live_steps
 from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.outputs import Outputs
 from perplc_runtime.results.result import ALL, read_value
@@ -35,6 +37,7 @@ from perplc_runtime.weights.wide import Wide
 if TYPE_CHECKING:
     from perplc.engine.model import Model
 
+TYPICAL_CALLS = 1000
 INFINITE = "the total weight is infinite, so there is no posterior and no derivative"
 
 
@@ -49,20 +52,20 @@ class Derivative(NamedTuple):
     plan: Callable[[FGG, bool, frozenset[str]], Plan]
 
     def maker(self, program: Program, has_value: bool) -> tuple[str, PlanMaker]:
-        """The plan's name and how to make it. A result of recursive type is first summed over, or observed."""
+        """The plan's name and how to make it. A result with no finite type is first summed over, or observed."""
         finite = conditioning.observed if has_value else conditioning.summed
-        is_recursive = bool(program.plan().interface.unfolded)
+        is_observed = conditioning.is_needed(program.plan().interface)
 
         def make(program: Program) -> Plan:
             from perplc_ir.plan_check import verify
 
             def differentiate() -> Plan:
                 grammar = self.grammar(program)
-                return self.plan(finite(grammar) if is_recursive else grammar, program.origin.optimize, program.per_row)
+                return self.plan(finite(grammar) if is_observed else grammar, program.origin.optimize, program.per_row)
 
             return program.compilation.run("differentiate", verify, differentiate)
 
-        return self.name + f" {finite.__name__}" * is_recursive, make
+        return self.name + f" {finite.__name__}" * is_observed, make
 
 
 def program_grammar(program: Program) -> FGG:
@@ -103,8 +106,13 @@ class Differentiator(Runner):
     """With `at_zeros`, the derivative is also right at the stored entries that weigh 0; expected counts need less."""
 
     def __init__(self, model: Model, derivative: Derivative, value: Any, at_zeros: bool) -> None:
-        self.at_zeros, self.value = at_zeros, ALL if model.interface.unfolded else value
+        self.at_zeros, self.value = at_zeros, ALL if conditioning.is_needed(model.interface) else value
         super().__init__(model.program, model.resolved, *derivative.maker(model.program, value is not ALL))
+        tables = self.bound.tables
+        read = {operand.tensor for step in self.plan.steps for operand in step.operands} & tables.keys()
+        if self.plan.choices and all(tables[number].coordinates is None for number in read):
+            live = live_steps(replace(self.plan, choices=_shared_layouts(self.plan)), self.sizes, tables)
+            self.bound = replace(self.bound, live=live)
 
     def static_tables(self, resolved: Resolved, semiring: Semiring) -> dict[int, Table]:
         plan, sizes = self.plan, self.sizes
@@ -194,6 +202,18 @@ class Differentiator(Runner):
         return tables, seeds
 
 
+def _shared_layouts(plan: Plan) -> tuple[Choice, ...]:
+    """The choices, with the costs that depend on no length spread over a corpus. Laying a table out is one of those.
+
+    Training leaves a zero for each word that the corpus lacks, and one call would then pay to list the other entries.
+    """
+
+    def shared(term: Monomial) -> Monomial:
+        return term if degree((term,)) else term._replace(coefficient=term.coefficient / TYPICAL_CALLS)
+
+    return tuple(Choice(tuple(map(shared, dense)), sparse) for dense, sparse in plan.choices)
+
+
 def _sum_of_inverses(found: Accumulated, scales: Floats | None) -> Wide:
     counted = (found.mantissas > 0) & (found.mantissas < math.inf)
     mantissas, shifts = np.frexp(found.mantissas[counted])
@@ -220,7 +240,7 @@ def _scaled(table: Table, factor: Wide) -> Table:
 def differentiator(model: Model, derivative: Derivative, value: Any, at_zeros: bool) -> Differentiator:
     """A model keeps one for all values, and one for the latest value that it was conditioned on."""
     latest: dict[str, Differentiator] = model.cached((derivative.name, at_zeros, value is ALL), dict)
-    key = "" if model.interface.unfolded else repr(value)
+    key = "" if conditioning.is_needed(model.interface) else repr(value)
     if (found := latest.get(key)) is None:
         found = Differentiator(model, derivative, value, at_zeros)
         latest.clear()

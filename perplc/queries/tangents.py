@@ -24,6 +24,7 @@ from perplc.queries.adjoints import (
     require_finite,
     require_finite_weights,
 )
+from perplc.rewrites import conditioning
 from perplc_ir.fgg import FGG
 from perplc_ir.plan import Computed, Entries, Given, Plan, Tensor
 from perplc_ir.plan_tangents import LOG_SIGN, TANGENT, tangent_of
@@ -179,7 +180,7 @@ def signed_parts(
 def _runner(model: Model, derivative: Derivative, value: Any, score: Score, sign: int) -> Tangent:
     """The latest one is kept, for as long as the value and the scores of the bound tables stay the same."""
     latest: list[tuple[str, Tangent]] = model.cached((derivative.name, sign, value is ALL, score.has_constants), list)
-    key = "" if model.interface.unfolded else repr(value)
+    key = "" if conditioning.is_needed(model.interface) else repr(value)
     for known, runner in latest[:1]:
         if known == key and (runner.score.blocks is score.blocks or not (runner.score.blocks or score.blocks)):
             return runner

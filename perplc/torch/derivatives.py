@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from perplc.batching.chunks import WORK_PER_ENTRY, call_lengths, multiplications, table_entries
+from perplc.batching.chunks import call_lengths, multiplications, table_entries
 from perplc.engine.threads import in_threads
 from perplc.queries.adjoints import NOTHING, Differentiator, Sums, require_finite_weights
 from perplc.queries.gradients import blocks_of, gradient_runner, row_adjoints
@@ -27,6 +27,8 @@ from perplc_runtime.weights.table import Floats, Table
 
 LONG_ROW = 1 << 23
 """A row with this many multiplications outweighs the Python that it takes to run it alone."""
+WORK_PER_ENTRY = 64
+"""Scaling and adding one entry of a row's own derivative takes as long as this many multiplications in a plan."""
 MOST_KEPT = 1 << 26
 """The most entries that the rows' own derivatives by the bound tables may have in all."""
 

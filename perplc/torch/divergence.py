@@ -40,7 +40,8 @@ def without_infinities(score: Score) -> Score:
     def finite(scores: Floats) -> Floats:
         return np.where(np.isfinite(scores), scores, 0.0)
 
-    return Score(*({name: each_array(finite, each) for name, each in part.items()} for part in score[:2]))
+    blocks, columns = ({name: each_array(finite, each) for name, each in part.items()} for part in score[:2])
+    return Score(blocks, columns)
 
 
 def _differences(ours: Problem, theirs: Problem) -> Iterator[str]:

@@ -45,7 +45,8 @@ class _Computed(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *incoming: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         if torch.is_grad_enabled():
-            return None, None, *untraced(_Gradients.apply)(context, context.saved_tensors[0], *incoming[:-1])
+            once: Callable[..., Any] = untraced(_Gradients.apply)
+            return None, None, *once(context, context.saved_tensors[0], *incoming[:-1])
         return None, None, *untraced(_gradients)(context, incoming[:-1])
 
 

@@ -65,9 +65,8 @@ def _places(problem: Problem, slot: Slot, shape: tuple[int, ...], uses: Integers
     whole = Product(parameter.domains)
     placements = (place(part, whole, types.datatypes, sizes) for part in variants(whole, types.datatypes))
     blocks = zip(placements, resolved.blocks[slot.name])
-    entries = joined(
-        resolved, slot.name, [at.offset + b.coordinates @ np.array(at.strides, np.int64) for at, b in blocks]
-    )
+    parts = [at.offset + np.asarray(block.coordinates) @ np.array(at.strides, np.int64) for at, block in blocks]
+    entries = joined(resolved, slot.name, parts)
     order = np.argsort(entries)
     return entries.shape, order[np.searchsorted(entries, places, sorter=order)]
 

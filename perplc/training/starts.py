@@ -51,7 +51,7 @@ def _open_leaves(declared: Input, model: Model) -> set[str]:
     return {leaf.name for part in parts for leaf in part.leaves if isinstance(leaf, Open)}
 
 
-def collecting_types(model: Model, names: Iterable[str]) -> Types:
+def _collecting_types(model: Model, names: Iterable[str]) -> Types:
     """The model's types, in which each of `names` takes in whatever value it meets, after those that it has."""
     open_types: dict[str, Names] = dict(model.resolved.types.open_types)
     for name in names:
@@ -66,7 +66,7 @@ def _inputs(model: Model) -> list[Input]:
 
 
 def _vocabularies(model: Model, names: list[str], columns: Mapping[str, Sequence[Any]]) -> dict[str, OpenType]:
-    types = collecting_types(model, names)
+    types = _collecting_types(model, names)
     for declared in (each for each in _inputs(model) if each.name in columns):
         encoder, column = InputEncoder(declared, (), types), columns[declared.name]
         try:

@@ -20,6 +20,7 @@ from perplc.batching.workers import Workers
 from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.queries.gradients import blocks_of
+from perplc.training.vocabulary import restricted
 from perplc.training.weights import RowGroups, joined, needs_logs, numbers_of, with_numbers
 from perplc_runtime.support.errors import QueryError
 from perplc_runtime.weights.table import Floats
@@ -44,7 +45,8 @@ class Trainer:
     ) -> None:
         resolved = batch.model.resolved
         self.batch, self.task, self.smoothing = batch, Task(learned), float(smoothing)
-        self.chunks = cut(batch, functools.partial(self.task.runner, batch.model), value, values)
+        self._restricted = small = restricted(batch)
+        self._chunks = cut(small.batch, functools.partial(self.task.runner, small.batch.model), value, values)
         self.logs = frozenset(name for name in changing if needs_logs(resolved, name))
         self._given = {name: numbers_of(resolved, name) for name in changing}
         self._rows = {name: RowGroups(resolved, name) for name in changing}
@@ -60,11 +62,16 @@ class Trainer:
         return State(numbers)
 
     def with_state(self, model: Model, state: State) -> Model:
-        changed = {name: array for name, array in state.numbers.items() if array is not self._given[name]}
+        return self._with_numbers(model, self._changed(state))
+
+    def _changed(self, state: State) -> dict[str, Floats]:
+        return {name: array for name, array in state.numbers.items() if array is not self._given[name]}
+
+    def _with_numbers(self, model: Model, changed: Mapping[str, Floats]) -> Model:
         return with_numbers(model, changed, self.logs.intersection(changed)) if changed else model
 
     def settle_backend(self, backend: str, passes: int) -> str:
-        return settle_backend(self.batch.model, self.task, self.chunks, backend, passes)
+        return settle_backend(self._restricted.batch.model, self.task, self._chunks, backend, passes)
 
     def step(
         self,
@@ -74,10 +81,12 @@ class Trainer:
         backend: str,
         advance: Callable[[int], object] | None = None,
     ) -> State:
-        batch = self.batch
-        model = self.with_state(batch.model, state)
+        batch, narrowed = self._restricted.batch, self._restricted.narrowed
+        model = self._with_numbers(
+            batch.model, {name: narrowed(name, each) for name, each in self._changed(state).items()}
+        )
         rows = Batch(model, batch.columns, len(batch), batch.places)
-        found = expect(rows, self.task, self.chunks, workers, threads, backend, advance)
+        found = expect(rows, self.task, self._chunks, workers, threads, backend, advance)
         is_zero = found.log_weights == -math.inf
         if is_zero.all():
             raise QueryError("there is nothing to train on: every input has weight 0")
@@ -92,7 +101,7 @@ class Trainer:
         add: np.ufunc = np.logaddexp if is_log else np.add
         parts = (blocks_of(model, runner, adjoints, name, as_counts=True) for runner, adjoints in found.adjoints)
         arrays = (joined(model.resolved, name, [b.logs() if is_log else b.floats() for b in part]) for part in parts)
-        counts = rows.shaped(functools.reduce(add, arrays))
+        counts = rows.shaped(self._restricted.widened(name, functools.reduce(add, arrays), numbers.shape, add.identity))
         totals = rows.reduce(add, counts)
         is_unseen = totals == add.identity
         if smoothing:
