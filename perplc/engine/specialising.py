@@ -11,32 +11,37 @@ import functools
 import json
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 import perplc_runtime
 from perplc.engine.program import Program, compiling
 from perplc.versions import host_version
-from perplc_ir import cost, plan_json
-from perplc_runtime.binding.bound import BadWeight, BoundPlan, Encoded
+from perplc_ir import plan_json
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.native import NativeCode, NativeExecutor, checked_mode, host_target
+from perplc_runtime.native.questions import static_weight
 from perplc_runtime.support import cache
 from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
-    from perplc_runtime.fused.executor import FusedExecutor
+    from perplc_runtime.fused.executor import Effort, FusedExecutor
     from perplc_runtime.fused.protocol import Sizes, Variant
 
+T = TypeVar("T")
+
 COMPILE_SECONDS = 0.5
+LOOKUP_SECONDS = COMPILE_SECONDS / 20
+"""Looking for code in the cache takes this long, with its imports."""
 SECONDS_PER_POINT, SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-9, 1e-10, 5e-8
 """What generic code takes, roughly."""
-LONG_SECONDS = 2e-3
-"""Work that generic code would take this long over is worth starting threads for."""
-SHORT_CALL = 32
+SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
+"""Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
+USUAL_PASSES = 50
 
 
 @dataclass
@@ -45,34 +50,43 @@ class _History:
 
     seconds: float = 0.0
     is_started: bool = False
-    codes: dict[tuple[str, Variant], NativeCode] = field(default_factory=dict)
+    codes: dict[tuple[str, Variant], NativeCode | None] = field(default_factory=dict)
 
 
 class SpecialisingExecutor(NativeExecutor):
+    """Once specialised code has had no answer, generic code runs for `_wait` seconds before it is asked again."""
+
     def __init__(self, program: Program, name: str, bound: BoundPlan) -> None:
         super().__init__(program.code(name, bound.semiring), bound)
-        self._owner, self._model = program, bound
-        self._history = program.cached(("specialised", name, bound.semiring), _History)
-        self._expected = 0.0
+        self._owner, self._history = program, program.cached(("specialised", name, bound.semiring), _History)
+        self._wait = 0.0
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
-        self._expected = expected = generic_seconds(self._model, calls)
-        if not (self._is_due() or self._history.is_started) or self.fused is None or not calls:
-            return self._on_generic(calls, threads)
-        found, left = self.fused.run(calls, threads, expected > LONG_SECONDS)
+        expected = generic_seconds(self.bound, calls)
+        if not self._is_worth_trying(expected) or self.fused is None:
+            return self._timed(super().run, calls, threads)
+        found, left = self.fused.run(calls, threads, self._effort(expected))
         if found is None:
-            return self._on_generic(calls, threads)
+            self._wait = LOOKUP_SECONDS
+            return self._timed(super().run, calls, threads)
         if not len(left):
             return found
         rows = left.tolist()
+        rest = calls.take(left) if isinstance(calls, CallStack) else [calls[row] for row in rows]
         try:
-            rest = self._on_generic(
-                calls.take(left) if isinstance(calls, CallStack) else [calls[k] for k in rows], threads
-            )
+            others = dict(zip(rows, self._timed(super().run, rest, threads)))
         except BadWeight as error:
             raise BadWeight(rows[error.row], error.tensor) from None
-        others = dict(zip(rows, rest))
         return [others[row] if row in others else found[row] for row in range(len(calls))]
+
+    def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
+        expected, is_pinned = generic_seconds(self.bound, calls), how.specialised is not None
+        is_wanted = calls and how.specialised if is_pinned else self._is_worth_trying(expected)
+        if is_wanted and self.fused is not None and not static_weight(self.bound, how.place)[0]:
+            if (found := self.fused.accumulate(calls, threads, how, self._effort(expected, is_pinned))) is not None:
+                return found
+            self._wait = LOOKUP_SECONDS
+        return self._timed(super().accumulate, calls, threads, how)
 
     @functools.cached_property
     def fused(self) -> FusedExecutor | None:
@@ -80,64 +94,75 @@ class SpecialisingExecutor(NativeExecutor):
 
         self._history.is_started = True
         try:
-            is_suitable = self._model.semiring == "sum" and self._model.live and not self._owner.is_suspect
-            return FusedExecutor(self._model, self._code_for) if is_suitable else None
+            is_suitable = self.bound.semiring == "sum" and self.bound.live and not self._owner.is_suspect
+            return FusedExecutor(self.bound, self._code_for) if is_suitable else None
         except Unsuitable:
             return None
 
-    def _on_generic(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
+    def _is_worth_trying(self, expected: float) -> bool:
+        if expected < SHORT_SECONDS or expected < self._wait:
+            return False
+        return self._history.is_started or self._owner.is_eager or self._history.seconds + expected > LOOKUP_SECONDS
+
+    def _effort(self, expected: float, is_pinned: bool = False) -> Effort:
+        from perplc_runtime.fused.executor import Effort
+
+        may_compile = is_pinned or self._owner.is_eager or self._history.seconds + expected > COMPILE_SECONDS
+        return Effort(expected / LONG_SECONDS, may_compile, is_pinned)
+
+    def _timed(self, run: Callable[..., T], *arguments: object) -> T:
         start = time.perf_counter()
-        found = super().run(calls, threads)
-        self._history.seconds += time.perf_counter() - start
+        found = run(*arguments)
+        seconds = time.perf_counter() - start
+        self._history.seconds += seconds
+        self._wait -= seconds
         return found
 
-    def _is_due(self, share: float = 0.05) -> bool:
-        """Whether the work is worth this share of a compilation. Looking in the cache takes about a twentieth."""
-        return (
-            getattr(self._owner, "is_eager", False) or self._history.seconds + self._expected > share * COMPILE_SECONDS
-        )
-
-    def _code_for(self, sizes: Sizes, variant: Variant) -> NativeCode | None:
+    def _code_for(self, sizes: Sizes, variant: Variant, may_compile: bool) -> NativeCode | None:
         codes, key = self._history.codes, (sizes.key(), variant)
-        if key in codes:
+        if codes.get(key) or (key in codes and not may_compile):
             return codes[key]
         with compiling:
             name = cache.key("fused", _generator_version(), self._plan_text, repr(key))
             if (stored := cache.get(name)) is not None:
                 metadata, _, image = stored.partition(b"\n")
                 codes[key] = NativeCode(image, host_target(), json.loads(metadata))
-            elif self._is_due(1.0):
+            elif may_compile:
                 from perplc.codegen.fused.build import compile_fused
 
-                codes[key] = code = compile_fused(self._model.plan, sizes, variant, host_target(), checked_mode())
+                codes[key] = code = compile_fused(self.bound.plan, sizes, variant, host_target(), checked_mode())
                 cache.put(name, json.dumps(code.metadata).encode() + b"\n" + code.image)
                 self._history.seconds = max(0.0, self._history.seconds - COMPILE_SECONDS * bool(code.image))
-        return codes.get(key)
+        return codes.setdefault(key)
 
     @functools.cached_property
     def _plan_text(self) -> str:
-        return plan_json.dumps(self._model.plan)
+        return plan_json.dumps(self.bound.plan)
+
+
+def is_worth_specialising(bound: BoundPlan, calls: Sequence[Encoded]) -> bool:
+    """For work that runs these calls again and again. The answer depends on nothing else, so runs can be repeated."""
+    return USUAL_PASSES * generic_seconds(bound, calls) > COMPILE_SECONDS
 
 
 def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
-    """A rough estimate, from the plan's cost. One short call counts as nothing, which spares it the arithmetic."""
-    if not calls or (len(calls) == 1 and sum(map(abs, calls[0].lengths)) <= SHORT_CALL):
-        return 0.0
-    lengths = np.abs(calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls]))
-    columns, seconds = lengths.T.astype(float), SECONDS_PER_POSITION * float(lengths.sum())
-    for coefficient, factors in bound.plan.time:
-        points, products = np.full(len(lengths), coefficient), 1.0
-        for factor in factors:
-            if factor.kind == "length":
-                points = points * columns[int(factor.of)]
-            else:
-                products *= _size(bound, factor)
-        seconds += float(points.sum()) * (SECONDS_PER_POINT + SECONDS_PER_PRODUCT * products)
-    return seconds
-
-
-def _size(bound: BoundPlan, quantity: cost.Quantity) -> int:
-    return bound.sizes.get(quantity.of, 1) if isinstance(quantity.of, str) else 1
+    """A rough estimate, from the plan's cost."""
+    columns: Sequence[Any]
+    if len(calls) <= 1:
+        columns, total = [abs(float(each)) for call in calls for each in call.lengths], float
+    else:
+        lengths = calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls])
+        columns, total = list(np.abs(lengths.T.astype(float))), np.sum  # type: ignore[assignment]
+    seconds = SECONDS_PER_POSITION * sum(columns)
+    for points, factors in bound.plan.time if calls else ():
+        products = 1
+        for kind, of in factors:
+            if kind == "length":
+                points = points * columns[int(of)]
+            elif isinstance(of, str):
+                products *= bound.sizes.get(of, 1)
+        seconds += points * (SECONDS_PER_POINT + SECONDS_PER_PRODUCT * products)
+    return float(total(seconds))
 
 
 @functools.cache

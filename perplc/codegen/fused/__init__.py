@@ -1,6 +1,7 @@
 """Compile a bound plan whose cells are small into one function that computes each cell in registers.
 
     terms      each step, restated as what it adds to one cell of its head
+    blocks     the terms of each tensor, and of the sums of a derivative
     analysis   what the vector lanes run along, and what shares an exponent
     charts     where cells are in memory; `tables` does the same for tables
     sites      the value of an index or an operand, in each vector lane
@@ -8,6 +9,7 @@
     cells      the body for one cell, with its exponents
     tiles      sums over split points, for many levels at once
     sweeps     the loops over levels and cells
+    sums       the derivatives by tables, added up over cells and calls
     driver     the entry point, which runs a batch
 
 All of them write the loop IR of `ir`, which `llvm` prints.

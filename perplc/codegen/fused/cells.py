@@ -15,7 +15,7 @@ from perplc.codegen.fused.ir import Value, Variable
 from perplc.codegen.fused.products import Slot, add_products, instances, slots_of, targets
 from perplc.codegen.fused.sites import Site
 from perplc.codegen.fused.terms import Term, Unsupported
-from perplc_ir.affine import Loop
+from perplc_ir.affine import Loop, item_expressions
 
 Terms = Mapping[Term, Value | None]
 """Each term, with the test for whether it applies, or None if it is known to."""
@@ -30,7 +30,7 @@ def points(term: Term, sites: Sequence[Site], applies: Value | None) -> Iterator
             stack.enter_context(builder.when(applies))
         for item in term.inner:
             if isinstance(item, Loop):
-                ends = loop_range(builder, item, sites[0].named)
+                ends = hull(item, sites[0], sites[-1], sites[0].width - 1 if sites[0].lanes == "run" else 0)
                 counter = stack.enter_context(builder.loop(*ends))
                 sites = [site.binding({item.name: counter}) for site in sites]
             elif sites[0].slope(item.value) == 0:
@@ -41,6 +41,16 @@ def points(term: Term, sites: Sequence[Site], applies: Value | None) -> Iterator
                     replace(site, mask=test & site.mask if site.mask else test) for site, test in zip(sites, tests)
                 ]
         yield sites
+
+
+def hull(loop: Loop, first: Site, last: Site, lanes: int) -> tuple[Value, Value]:
+    """The values that a loop takes for any cell from the first site's to this many past the last site's."""
+    builder, run = first.storage.builder, first.block.grid.run
+    low, high = loop_range(builder, loop, first.named)
+    if run is None or not any(value.coefficient(run) for value in item_expressions(loop)):
+        return low, high
+    other_low, other_high = loop_range(builder, loop, last.binding({run: last.names[run] + lanes}).named)
+    return low.min(other_low), high.max(other_high)
 
 
 def _holds(value: Value, relation: str) -> Value:

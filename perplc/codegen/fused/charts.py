@@ -11,7 +11,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from perplc.codegen.fused.analysis import Block
+from perplc.codegen.fused.blocks import Block
+from perplc.codegen.fused.exponents import OF_ZERO
 from perplc.codegen.fused.frame import Caller, Frame, Scratch, extreme, loop_range, narrowed
 from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
 from perplc_ir.affine import LEVEL
@@ -114,11 +115,13 @@ class Chart:
         return (start - first * plane.entries + cell * plane.entries + entry) * self.unit
 
     def clear(self, names: Mapping[str, Value], first: Value, last: Value) -> None:
-        """Store vectors of zeros that start at the cells from `first` to `last`. A cell has one entry."""
+        """Store vectors of zeros that start at the cells from `first` to `last`."""
         builder = self.frame.builder
         with builder.loop(first, last + (self.width - 1), self.width) as cell:
-            index = self.index(self.mantissas, {**names, "x0": cell.min(last)}, builder.const(0))
-            self.memory(self.mantissas).store(index, builder.const(0.0, self.width))
+            for plane in (plane for plane in self.planes if not plane.is_per_level):
+                for entry in range(plane.entries):
+                    index = self.index(plane, {**names, "x0": cell.min(last)}, builder.const(entry))
+                    self.memory(plane).store(index, builder.const(OF_ZERO if plane.is_exponents else 0.0, self.width))
 
     def widths(self) -> list[Value]:
         loops = range(len(self.block.grid.loops))

@@ -34,6 +34,12 @@ def power_of_two(exponent: Value, unit: Value) -> Value:
     return (biased.bits() << FRACTION_BITS).bits()
 
 
+def plain_power(exponent: Value) -> Value:
+    """2 ** exponent as a double. It is 0 if that is too small, and raises the overflow flag if it is too large."""
+    biased = (exponent + (INTEGER + BIAS - 1)).max(INTEGER).min(INTEGER + 2 * BIAS)
+    return (biased.bits() << FRACTION_BITS).bits() * 2.0
+
+
 def normalizer(largest: Value) -> tuple[Value, Value]:
     """The power of two that brings a mantissa into [1, 2), and what its exponent gains. A zero's loses 1023."""
     field = largest.bits() & EXPONENT_FIELD

@@ -6,29 +6,43 @@ chart changes no other chart and no table.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
-from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
+from perplc.codegen.fused.ir import Builder, Memory, Value
 from perplc_ir.affine import Affine, Bound, Loop
+from perplc_runtime.fused import protocol
 
 T = TypeVar("T")
 Names = Mapping[str, Value]
 
 
 class Caller:
-    """The entry point, at one group. `field(lane, k)` is field k of the row of that lane's call.
+    """The entry point, at the group of these `calls`. `addresses` and `sizes` are those of the arena's arrays.
 
     `largest` is the largest weight in any table, and `lost` whether a row table has one that the code cannot take.
     """
 
     def __init__(
-        self, builder: Builder, field: Callable[[int, int], Value], lengths: Names, tables: Value, largest: Variable
+        self, builder: Builder, job: Memory, calls: Sequence[Value], row_size: int, names: Sequence[str]
     ) -> None:
-        self.builder, self.field, self.lengths, self.tables, self.largest = builder, field, lengths, tables, largest
-        self.lost = builder.variable(False)
+        self.builder, self.calls, self._row_size = builder, calls, row_size
+        self._rows = builder.array_at(job.load(protocol.ROWS), "int", is_fixed=True)
+        self.lengths = {name: self.field(0, place) for place, name in enumerate(names)}
+        self.tables, self.sums = job.load(protocol.TABLES), job.load(protocol.SUMS)
+        self.largest, self.lost = builder.variable(job.load(protocol.LARGEST).bits()), builder.variable(False)
         self.addresses: dict[Hashable, Value] = {}
+        self.sizes: dict[Hashable, Value] = {}
         self._made: dict[Hashable, Any] = {}
+
+    def field(self, lane: int, place: int) -> Value:
+        """A field of the row of this lane's call."""
+        return self._rows.load(self.calls[lane] * self._row_size + place)
+
+    def scale(self, lane: int, place: int) -> Value:
+        """The field, or 0 in a lane that only repeats a call to fill up its group."""
+        is_repeat = self.calls[lane].equals(self.calls[lane - 1]) if lane else self.builder.const(False)
+        return is_repeat.select(0, self.field(lane, place))
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         if key not in self._made:
@@ -37,11 +51,12 @@ class Caller:
 
 
 class Scratch(NamedTuple):
-    """An array in the arena. The caller runs `fill` on it before the call."""
+    """An array in the arena. The caller runs `fill` on it first, and `drain` once the group has succeeded."""
 
     key: Hashable
     size: Callable[[Caller], Value]
-    fill: Callable[[Caller, Memory], None] | None
+    fill: Callable[[Caller, Memory], None] | None = None
+    drain: Callable[[Caller, Memory], None] | None = None
 
 
 class Frame:
@@ -59,18 +74,20 @@ class Frame:
             self._declared[key] = self.builder.parameter()
         return cast("Value", self._declared[key])
 
-    def table(self, offset: int, size: int) -> Memory:
-        """A part of the packed tables."""
-        if (key := ("table", offset)) not in self._declared:
-            self.arguments.append(lambda caller: caller.tables + 8 * offset)
-            self._declared[key] = self.builder.array_parameter(self.builder.const(size), is_fixed=True)
+    def field(self, place: int) -> Value:
+        """A field that is the same for all the calls of a group."""
+        return self.number(place, lambda caller: caller.field(0, place))
+
+    def table(self, offset: int, size: int, is_sum: bool) -> Memory:
+        """A part of the packed tables, or of the packed sums."""
+        if (key := ("table", offset, is_sum)) not in self._declared:
+            self.arguments.append(lambda caller: (caller.sums if is_sum else caller.tables) + 8 * offset)
+            self._declared[key] = self.builder.array_parameter(self.builder.const(size), is_fixed=not is_sum)
         return cast("Memory", self._declared[key])
 
     def array(self, scratch: Scratch, is_fixed: bool = False) -> Memory:
         if scratch.key not in self._declared:
-            size = self.number(
-                ("size", scratch.key), lambda caller: caller.once(scratch.key, lambda: scratch.size(caller))
-            )
+            size = self.number(("size", scratch.key), lambda caller: caller.sizes[scratch.key])
             self.scratch.append(scratch)
             self.arguments.append(lambda caller: caller.addresses[scratch.key])
             self._declared[scratch.key] = self.builder.array_parameter(size, is_fixed)

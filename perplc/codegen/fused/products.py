@@ -10,17 +10,16 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
 from perplc.codegen.fused.ir import Value, Variable, balanced
 from perplc.codegen.fused.sites import Site
 from perplc.codegen.fused.terms import Entry, Term, Unsupported
 from perplc_ir.affine import Affine
 
 MOST_WRITTEN_OUT = 320
-INDEPENDENT_SUMS = 8
-"""A processor needs this many to hide the latency of a multiply-add."""
 
 Slot = tuple[int, ...]
 
@@ -71,7 +70,7 @@ def instances(term: Term, target: Target) -> Iterator[Site]:
     summed, builder = _summed(term), target.site.storage.builder
     for values in itertools.product(*map(range, summed.values())):
         site = target.site.binding(dict(zip(summed, map(builder.const, values))))
-        if all(_may_be_nonzero(site, operand) for operand in term.operands):
+        if all(may_be_nonzero(site, operand) for operand in term.operands):
             yield site
 
 
@@ -93,7 +92,9 @@ def add_products(
             return _add_in_loops(term, found, sums, factor(slot, site))
     ways = max(1, INDEPENDENT_SUMS // max(len(found), 1))
     for slot, sites in listed.items():
-        pairs = [_pair(term, each, found[slot], factor(slot, each if is_per_entry else site)) for each in sites]
+        pairs = [
+            product(term, each, found[slot].conditions, factor(slot, each if is_per_entry else site)) for each in sites
+        ]
         count = max(1, min(ways, len(pairs) // 4))
         starts = [sums[slot].get(), *[site.storage.builder.const(0.0)] * (count - 1)]
         parts = [
@@ -115,12 +116,16 @@ def _add_in_loops(
         with contextlib.ExitStack() as loops:
             names = {name: loops.enter_context(builder.loop(0, size - 1)) for name, size in summed.items()}
             for slot, part in parts.items():
-                part.set(part.get().plus_product(*_pair(term, found[slot].site.binding(names), found[slot], None)))
+                part.set(
+                    part.get().plus_product(
+                        *product(term, found[slot].site.binding(names), found[slot].conditions, None)
+                    )
+                )
         for slot, part in parts.items():
             sums[slot].set(sums[slot].get().plus_product(part.get(), factor or builder.const(1.0)))
 
 
-def _pair(term: Term, site: Site, target: Target, factor: Value | None) -> tuple[Value, Value]:
+def product(term: Term, site: Site, conditions: Sequence[Value], factor: Value | None) -> tuple[Value, Value]:
     """One product as two factors. What most products share comes first, and what a chain has just computed last."""
 
     def order(operand: Entry) -> tuple[bool, int, bool]:
@@ -129,11 +134,11 @@ def _pair(term: Term, site: Site, target: Target, factor: Value | None) -> tuple
         return bool(chart and chart.recent), count, chart is not None
 
     one = site.storage.builder.const(1.0)
-    *others, last = [one, factor or one, *map(site.weight, sorted(term.operands, key=order))]
-    first = functools.reduce(Value.__mul__, others)
-    for test in filter(None, [*(each.equals(0) for each in target.conditions), site.mask]):
+    weights = [one, factor or one, *map(site.weight, sorted(term.operands, key=order))]
+    first = functools.reduce(Value.__mul__, weights[:-1])
+    for test in filter(None, [*(each.equals(0) for each in conditions), site.mask]):
         first = test.select(first, 0.0)
-    return first, last
+    return first, weights[-1]
 
 
 def _symbol(term: Term, index: Affine) -> str | None:
@@ -144,7 +149,7 @@ def _summed(term: Term) -> dict[str, int]:
     return {name: size for name, size in term.symbols.items() if Affine.of(name) not in term.head}
 
 
-def _may_be_nonzero(site: Site, operand: Entry) -> bool:
+def may_be_nonzero(site: Site, operand: Entry) -> bool:
     if (nonzero := site.storage.tables.sizes.nonzero.get(operand.tensor)) is None:
         return True
     place = []

@@ -9,7 +9,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from perplc.codegen.fused.analysis import Block, Lanes, Variation
+from perplc.codegen.fused.analysis import Variation
+from perplc.codegen.fused.blocks import Block, Lanes
 from perplc.codegen.fused.charts import Chart, Plane, flat_index
 from perplc.codegen.fused.frame import Names, evaluate
 from perplc.codegen.fused.ir import Builder, Value
@@ -119,12 +120,12 @@ class Site:
             chart, chart.exponents, entry if chart.block.scaling == "entry" else entry._replace(indices=())
         )
 
-    def _indices(self, entry: Entry, shape: Sequence[Value | int], lane: int) -> list[Value]:
+    def indices(self, entry: Entry, shape: Sequence[Value | int], lane: int) -> list[Value]:
         """Kept in range in the lanes that only pad a vector, or in which a test has failed."""
         indices = []
         for index, size in zip(entry.indices, shape):
             value = self.scalar(index, lane)
-            if value.constant is None and self.mask is not None:
+            if self.mask is not None and any(name in self.defined for name in index.names):
                 value = value.max(0).min(size - 1)
             elif self.lanes == "symbols" and lane and self.slope(index):
                 value = value.min(size - 1)
@@ -138,7 +139,7 @@ class Site:
             coordinates = {LEVEL: coordinates[LEVEL]}
 
         def flat(lane: int) -> Value:
-            return flat_index(builder, self._indices(entry, chart.block.shape, lane), shape)
+            return flat_index(builder, self.indices(entry, chart.block.shape, lane), shape)
 
         def index(lane: int) -> Value:
             names = {name: self.scalar(value, lane) for name, value in coordinates.items()}
@@ -165,29 +166,28 @@ class Site:
 
     def _from_table(self, entry: Entry) -> Value:
         tables, shape = self.storage.tables, self.storage.tables.shape(entry.tensor)
-        unit = tables.unit if tables.is_row_table(entry.tensor) else 1
-        slopes, axes = [*map(self.slope, entry.indices)], range(len(shape))
-        moving = tuple(axis for axis in axes if slopes[axis] != 0)
+        slopes, plain = [*map(self.slope, entry.indices)], tables.packing(entry.tensor)
+        moving = tuple(axis for axis, slope in enumerate(slopes) if slope != 0)
 
         def load(packing: Packing, lane: int, lanes: int, offset: int = 0) -> Value:
-            memory, index = tables.address(packing, self._indices(entry, shape, lane))
+            memory, index = tables.address(packing, self.indices(entry, shape, lane))
             return memory.load(index + offset, lanes)
 
-        # A row table is copied at each call, so it is worth reading from a copy that there already is.
-        plain = tables.any_packing(entry.tensor)
         if not moving:
-            return load(plain, 0, unit)
-        if len(moving) == 1 and slopes[moving[0]] in (1, -1) and (self.mask is None or self.lanes == "symbols"):
-            order = (*(axis for axis in axes if axis not in moving), *moving)
-            packing = Packing(entry.tensor, order, self.width if self.lanes == "symbols" else 1)
-            if self.lanes == "symbols" or self.block.grid.level.terms or not tables.is_row_table(entry.tensor):
-                is_rising = slopes[moving[0]] == 1
-                return (
-                    load(packing, 0, self.width) if is_rising else load(packing, self.width - 1, self.width).reversed()
-                )
-        if unit == 1 and (found := self._looked_up(entry, moving)) is not None:
+            return load(plain, 0, plain.lanes)
+        if len(moving) == 1 and slopes[moving[0]] in (1, -1):
+            if self.lanes == "symbols":
+                return load(tables.packing(entry.tensor, moving[0], self.width), 0, self.width)
+            # Transposing a row table pays only if its entries are read again at later levels.
+            is_reread = bool(self.block.grid.level.terms) and len(self.block.grid.positions) > 1
+            is_cheap = moving[0] == len(shape) - 1 or is_reread or tables.row_table_of(entry.tensor) is None
+            if is_cheap:
+                packing = tables.packing(entry.tensor, moving[0])
+                first = load(packing, 0 if slopes[moving[0]] == 1 else self.width - 1, self.width)
+                return first if slopes[moving[0]] == 1 else first.reversed()
+        if (found := self._looked_up(entry, moving)) is not None:
             return found
-        return self._gather(lambda lane: load(plain, lane, 1, lane % unit))
+        return self._gather(lambda lane: load(plain, lane, 1, lane % plain.lanes))
 
     def _looked_up(self, entry: Entry, moving: tuple[int, ...]) -> Value | None:
         """The operand, if all that varies in it is one symbol of an input, which more than one cell reads."""
@@ -195,7 +195,11 @@ class Site:
         read = self.defined.get(index.names[0])
         if not isinstance(read, Read) or any(entry.indices[axis] != Affine.of(read.name) for axis in moving):
             return None
-        if tables.is_row_table(entry.tensor) or not self.block.grid.loops or not self.block.grid.level.terms:
+        if (
+            tables.row_table_of(entry.tensor) is not None
+            or not self.block.grid.loops
+            or not self.block.grid.level.terms
+        ):
             return None
         shape = [
             1 if axis in moving else int(size.constant or 0) for axis, size in enumerate(tables.shape(entry.tensor))
@@ -207,7 +211,7 @@ class Site:
         others = entry._replace(
             indices=tuple(Affine() if axis in moving else each for axis, each in enumerate(entry.indices))
         )
-        flat = flat_index(self.storage.builder, self._indices(others, shape, 0), shape)
+        flat = flat_index(self.storage.builder, self.indices(others, shape, 0), shape)
         memory, last = tables.by_position(entry.tensor, read, moving, slope == -1), Affine.of(length(read.input))
         if self.lanes == "rows":
             return memory.load((self.scalar(read.at) * math.prod(shape) + flat) * self.width, self.width)

@@ -7,19 +7,20 @@ cells go one by one through a body that tests each term.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from perplc.codegen.fused import exponents
-from perplc.codegen.fused.analysis import Block
-from perplc.codegen.fused.cells import compute_cells, term_exponent
+from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
+from perplc.codegen.fused.blocks import Block
+from perplc.codegen.fused.cells import compute_cells, hull, term_exponent
 from perplc.codegen.fused.charts import sweep_levels
 from perplc.codegen.fused.exponents import OF_ZERO, Range
 from perplc.codegen.fused.frame import Names, evaluate, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, Variable
-from perplc.codegen.fused.products import INDEPENDENT_SUMS
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Term
 from perplc.codegen.fused.tiles import Tiler, Tiling
@@ -224,17 +225,14 @@ class _Stage:
         shared = exponents.SharedUnit(builder, lanes)
         site = replace(self._site(names, is_interior=False), lanes="rows" if lanes > 1 else "none")
 
-        def visit(term: Term, site: Site, depth: int) -> None:
-            if depth < len(term.sums) and any(self.storage.is_scaled(each.tensor) for each in term.operands):
-                with builder.loop(*loop_range(builder, term.sums[depth], site.named)) as counter:
-                    visit(term, site.binding({term.sums[depth].name: counter}), depth + 1)
-                return
-            shared.add(term_exponent(term, site))
-
         for term in self.block.terms:
             first, last = self._cells_of([term], self.levels[term], names)
-            with builder.when(first <= last):
-                visit(term, site.for_term(term), 0)
+            with builder.when(first <= last), contextlib.ExitStack() as loops:
+                ends = [site.for_term(term).binding({self.block.grid.loops[0].name: cell}) for cell in (first, last)]
+                for loop in term.sums if any(self.storage.is_scaled(each.tensor) for each in term.operands) else ():
+                    counter = loops.enter_context(builder.loop(*hull(loop, ends[0], ends[1], 0)))
+                    ends = [each.binding({loop.name: counter}) for each in ends]
+                shared.add(term_exponent(term, ends[0]))
         return shared.finish(self.range)
 
     def _multiply_level(self, names: Names, scale: Value) -> None:

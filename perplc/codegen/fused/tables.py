@@ -1,111 +1,142 @@
-"""Where the entries of tables are in memory.
+"""Where the entries of tables, and the sums of their derivatives, are in memory.
 
 Each table is copied with its axes in the order in which some term reads them: a bound one at bind, and a row table at
-each call, when its weights are checked too. A table that is indexed by one symbol of an input is looked up once for
-each position, so that a run of cells reads consecutive numbers.
+each call. A table that is indexed by one symbol of an input is looked up once for each position, so that a run of cells
+reads consecutive numbers.
 """
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
-import struct
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from perplc.codegen.fused.charts import flat_index
+from perplc.codegen.fused import row_tables
+from perplc.codegen.fused.charts import LINE, flat_index
 from perplc.codegen.fused.frame import Caller, Frame, Scratch
 from perplc.codegen.fused.ir import Memory, Value
+from perplc.codegen.fused.row_tables import Strided
 from perplc.codegen.fused.terms import Unsupported
 from perplc_ir.affine import Read, length
 from perplc_ir.domains import axis_length
 from perplc_ir.plan import Plan
-from perplc_runtime.fused.protocol import LARGEST_WEIGHT, SMALLEST_WEIGHT, Sizes, Variant, row_fields
+from perplc_runtime.fused.protocol import Sizes, Variant, row_fields
 
 MOST_PACKED = 1 << 25
-SMALLEST_SINGLE = 0x00800000
-"""The bits of the least float32 that is not denormal."""
 
 
 class Packing(NamedTuple):
-    """A table with its axes in `order`. The last is padded with zeros to a multiple of `multiple`."""
+    """A table with its axes in `order`, the last padded to a multiple of `multiple`, and `lanes` numbers an entry."""
 
     tensor: int
     order: tuple[int, ...]
     multiple: int = 1
+    lanes: int = 1
+
+
+@dataclass
+class Region:
+    """Packings end to end."""
+
+    offsets: dict[Packing, int] = field(default_factory=dict)
+    size: int = 0
+
+    def offset(self, packing: Packing, size: int) -> int:
+        if packing not in self.offsets:
+            self.offsets[packing] = self.size
+            self.size += -(-size // LINE) * LINE
+            if self.size > MOST_PACKED:
+                raise Unsupported("a table is too large to be made dense")
+        return self.offsets[packing]
 
 
 class Tables:
-    """`packed` has the offset of each packing of a bound table. `unit` is the number of calls in a group."""
+    """`bound` has the bound tables, and `sums` their derivatives. `unit` is the number of calls in a group."""
 
-    def __init__(self, plan: Plan, sizes: Sizes, variant: Variant, frame: Frame, unit: int, width: int) -> None:
-        self.plan, self.sizes, self.variant, self.frame, self.unit, self.width = (
-            plan,
-            sizes,
-            variant,
-            frame,
-            unit,
-            width,
-        )
-        self.fields = row_fields(plan)
-        self.packed: dict[Packing, int] = {}
-        self.packed_size = 0
+    def __init__(
+        self, plan: Plan, sizes: Sizes, variant: Variant, frame: Frame, width: int, regions: tuple[Region, Region]
+    ) -> None:
+        self.plan, self.sizes, self.variant, self.frame = plan, sizes, variant, frame
+        self.width, self.unit = width, width if variant.across_rows else 1
+        self.bound, self.sums = regions
+        self.fields = row_fields(plan, variant)
 
-    def is_row_table(self, tensor: int) -> bool:
-        return tensor in self.fields.tables
+    def row_table_of(self, tensor: int) -> int | None:
+        """The row table that a tensor is, or is the derivative by."""
+        found = self.plan.tensors[tensor].adjoint_of if tensor not in self.fields.tables else tensor
+        return found if found in self.fields.tables else None
 
-    def any_packing(self, tensor: int) -> Packing:
-        plain = Packing(tensor, tuple(range(len(self.plan.tensors[tensor].sizes))))
-        copies = (each.key for each in self.frame.scratch if isinstance(each.key, Packing))
-        return next((packing for packing in copies if packing.tensor == tensor), plain)
+    def packing(self, tensor: int, last: int | None = None, multiple: int = 1) -> Packing:
+        """With no `last` axis, a row table's is a copy that there already is, since each call has to make it."""
+        axes = range(len(self.plan.tensors[tensor].sizes))
+        order = tuple(sorted(axes, key=lambda axis: axis == last))
+        own = Packing(tensor, order, multiple, 1 if self.row_table_of(tensor) is None else self.unit)
+        copies = (each.key for each in self.frame.scratch if isinstance(each.key, Packing) and last is None)
+        return next((packing for packing in copies if packing.tensor == tensor), own)
 
     def shape(self, tensor: int) -> list[Value]:
-        return self._shape(
-            tensor, self.frame.builder.const, lambda k: self.frame.number(k, lambda caller: caller.field(0, k))
-        )
+        return self._shape(tensor, self.frame.builder.const, self.frame.field)
 
     def _shape(self, tensor: int, constant: Callable[[int], Value], field: Callable[[int], Value]) -> list[Value]:
+        table = self.row_table_of(tensor)
         return [
-            field(self.fields.tables[tensor] + 1 + axis)
-            if self.is_row_table(tensor) and size in self.plan.interface.extents
+            field(self.fields.tables[table] + 1 + axis)
+            if table is not None and size in self.plan.interface.extents
             else constant(axis_length(size, self.sizes.types))
             for axis, size in enumerate(self.plan.tensors[tensor].sizes)
         ]
 
     def address(self, packing: Packing, indices: Sequence[Value]) -> tuple[Memory, Value]:
-        """In a row table, an entry has a number for each call of the group."""
-        shape = _packed_shape(packing, self.shape(packing.tensor))
-        index = flat_index(self.frame.builder, [indices[axis] for axis in packing.order], shape)
-        if not self.is_row_table(packing.tensor):
-            return self.frame.table(*self._offset(packing)), index
+        """Of the entry's first lane. The tensor is a table, or a kept tensor that is summed."""
+        shape, is_sum = _packed_shape(packing, self.shape(packing.tensor)), packing.tensor in self.plan.kept
+        index = flat_index(self.frame.builder, [indices[axis] for axis in packing.order], shape) * packing.lanes
+        if (table := self.row_table_of(packing.tensor)) is not None:
+            return self.frame.array(self._copy(packing, table, is_sum), is_fixed=not is_sum), index
+        size = math.prod(int(each.constant or 0) for each in shape) * packing.lanes
+        offset = (self.sums if is_sum else self.bound).offset(packing, size)
+        return self.frame.table(offset, size, is_sum), index
+
+    def _copy(self, packing: Packing, table: int, is_sum: bool) -> Scratch:
+        def shape(caller: Caller) -> list[Value]:
+            return self._shape(table, caller.builder.const, lambda k: caller.field(0, k))
+
+        def row_length(caller: Caller) -> Value:
+            return [caller.builder.const(1), *_packed_shape(packing, shape(caller))][-1]
 
         def size(caller: Caller) -> Value:
-            return math.prod(
-                _packed_shape(packing, self._callers_shape(caller, packing)), start=caller.builder.const(self.unit)
+            return math.prod(_packed_shape(packing, shape(caller)), start=caller.builder.const(self.unit))
+
+        def strided(caller: Caller, address: int, strides: int, is_single: bool) -> Strided:
+            calls = range(self.unit)
+            steps = [[caller.field(call, strides + axis) for axis in packing.order] for call in calls]
+            ordered = [shape(caller)[axis] for axis in packing.order]
+            return Strided([caller.field(call, address) for call in calls], steps, ordered, is_single)
+
+        def fill(caller: Caller, into: Memory) -> None:
+            start = self.fields.tables[table]
+            source = strided(caller, start, start + 1 + len(packing.order), table in self.variant.singles)
+            row_tables.copy_in(caller, source, into, row_length(caller), self.width, table in self.variant.logs)
+
+        def clear(caller: Caller, into: Memory) -> None:
+            with caller.builder.loop(0, size(caller) - 1) as index:
+                into.store(index, 0.0)
+
+        def drain(caller: Caller, source: Memory) -> None:
+            start, wanted = (
+                self.fields.derivatives[table],
+                {each.table: each for each in self.variant.derivatives or ()},
             )
+            target = strided(caller, start, start + 1, wanted[table].is_single)
+            row_tables.add_out(caller.builder, source, row_length(caller), target, self.width)
 
-        memory = self.frame.array(Scratch(packing, size, lambda caller, into: self._copy(caller, packing, into)), True)
-        return memory, index * self.unit
-
-    def _callers_shape(self, caller: Caller, packing: Packing) -> list[Value]:
-        return self._shape(packing.tensor, caller.builder.const, lambda k: caller.field(0, k))
-
-    def _offset(self, packing: Packing) -> tuple[int, int]:
-        size = math.prod(int(each.constant or 0) for each in _packed_shape(packing, self.shape(packing.tensor)))
-        if packing not in self.packed:
-            self.packed[packing] = self.packed_size
-            self.packed_size += -(-size // 8) * 8
-            if self.packed_size > MOST_PACKED:
-                raise Unsupported("a table is too large to be made dense")
-        return self.packed[packing], size
+        return Scratch(packing, size, clear, drain) if is_sum else Scratch(packing, size, fill)
 
     def column(self, read: Read, lane: int, count: Value) -> Memory:
-        lane, place = (
-            lane * (read.input not in self.variant.shared) % self.unit,
-            self.fields.columns[read.input, read.column],
-        )
-        address = self.frame.number(("column", place, lane), lambda caller: caller.field(lane, place))
+        call = 0 if read.input in self.variant.shared else lane % self.unit
+        place = self.fields.columns[read.input, read.column]
+        address = self.frame.number(("column", place, call), lambda caller: caller.field(call, place))
         return self.frame.builder.array_at(address, "int32", count, is_fixed=True)
 
     def by_position(self, tensor: int, read: Read, axes: tuple[int, ...], is_reversed: bool) -> Memory:
@@ -115,90 +146,30 @@ class Tables:
         """
         shape = [int(size.constant or 0) for size in self.shape(tensor)]
         others = [*itertools.product(*(range(1 if axis in axes else size) for axis, size in enumerate(shape)))]
-        offset, count = self._offset(Packing(tensor, tuple(range(len(shape)))))
+        offset = self.bound.offset(self.packing(tensor), math.prod(shape))
         place = self.fields.columns[read.input, read.column]
 
         def fill(caller: Caller, into: Memory) -> None:
             builder, last = caller.builder, caller.lengths[length(read.input)]
-            table = builder.array_at(caller.tables + 8 * offset, "float", builder.const(count))
-            columns = [builder.array_at(caller.field(lane, place), "int32", last + 1) for lane in range(self.unit)]
+            table = builder.array_at(caller.tables + 8 * offset, "float", builder.const(math.prod(shape)))
+            columns = [builder.array_at(caller.field(call, place), "int32", last + 1) for call in range(self.unit)]
+
+            def weight(symbol: Value, indices: tuple[int, ...]) -> Value:
+                row = [symbol if axis in axes else builder.const(index) for axis, index in enumerate(indices)]
+                return table.load(flat_index(builder, row, shape))
+
             with builder.loop(0, last) as position:
                 # Where a node has no such symbol, its column may hold any other.
                 symbols = [each.load(position).to("int").max(0).min(shape[axes[0]] - 1) for each in columns]
                 at = last - position if is_reversed else position
                 for entry, indices in enumerate(others):
-                    rows = [
-                        [s if axis in axes else builder.const(i) for axis, i in enumerate(indices)] for s in symbols
-                    ]
-                    weights = builder.vector([table.load(flat_index(builder, row, shape)) for row in rows])
                     index = (at * len(others) + entry) * self.unit if self.unit > 1 else (last + 1) * entry + at
-                    into.store(index, weights.broadcast(self.unit))
+                    into.store(index, builder.vector([weight(each, indices) for each in symbols]).broadcast(self.unit))
 
         def size(caller: Caller) -> Value:
             return (caller.lengths[length(read.input)] + 1) * (len(others) * self.unit)
 
         return self.frame.array(Scratch((tensor, place, axes, is_reversed), size, fill), is_fixed=True)
-
-    def _copy(self, caller: Caller, packing: Packing, into: Memory) -> None:
-        builder, tensor, start = caller.builder, packing.tensor, self.fields.tables[packing.tensor]
-        if tensor in self.variant.logs:
-            raise Unsupported("a row table holds logarithms")
-        shape, calls = self._callers_shape(caller, packing), range(self.unit)
-        padded = _packed_shape(packing, shape)
-        checks = _Checks(caller, tensor in self.variant.singles, self.width)
-        strides = [[caller.field(lane, start + 1 + len(shape) + axis) for axis in packing.order] for lane in calls]
-        addresses, row = [caller.field(lane, start) for lane in calls], builder.const(0)
-        with contextlib.ExitStack() as loops:
-            for depth, axis in enumerate(packing.order[:-1]):
-                index = loops.enter_context(builder.loop(0, shape[axis] - 1))
-                addresses = [address + index * strides[lane][depth] for lane, address in enumerate(addresses)]
-                row = (row + index) * padded[depth + 1]
-            count, done = shape[packing.order[-1]] if shape else builder.const(1), builder.variable(0)
-            steps = [each[-1] if each else builder.const(0) for each in strides]
-            if self.unit == 1:
-                with builder.when(steps[0].equals(checks.bytes)):
-                    with builder.loop(0, count - self.width, self.width) as index:
-                        into.store(row + index, checks.weights([addresses[0] + index * checks.bytes], self.width))
-                    done.set(count // self.width * self.width)
-            with builder.loop(done.get(), count - 1) as index:
-                into.store(
-                    (row + index) * self.unit, checks.weights([a + index * s for a, s in zip(addresses, steps)], 1)
-                )
-            if packing.multiple > 1:
-                with builder.loop(count, padded[-1] - 1) as index:
-                    into.store(row + index, 0.0)
-        checks.report()
-
-
-class _Checks:
-    """Reads a user's numbers, and notes the largest and whether any is not an ordinary weight."""
-
-    def __init__(self, caller: Caller, is_single: bool, width: int) -> None:
-        self.caller, self.is_single, self.bytes = caller, is_single, 4 if is_single else 8
-        self.seen = {
-            lanes: (caller.builder.variable(0.0, lanes), caller.builder.variable(0, lanes)) for lanes in (1, width)
-        }
-
-    def weights(self, addresses: Sequence[Value], lanes: int) -> Value:
-        builder = self.caller.builder
-        arrays = [builder.array_at(each, "float32" if self.is_single else "float") for each in addresses]
-        given = builder.vector([each.load(0, lanes) for each in arrays])
-        weights, bits = given.to("float"), given.bits().to("int")
-        largest, faults = self.seen[weights.type.lanes]
-        largest.set(largest.get().max(weights))
-        # As ints, so that a processor that takes denormals for zeros cannot hide one. A fault sets the sign bit.
-        low, high = (SMALLEST_SINGLE, 0x7F7FFFFF) if self.is_single else map(_bits, (SMALLEST_WEIGHT, LARGEST_WEIGHT))
-        faults.set(faults.get() | bits | builder.const(high) - bits | (bits - low & builder.const(0) - bits))
-        return weights
-
-    def report(self) -> None:
-        for largest, faults in self.seen.values():
-            self.caller.largest.set(self.caller.largest.get().max(largest.get().across(Value.max)))
-            self.caller.lost.set(self.caller.lost.get() | (faults.get() < 0).any())
-
-
-def _bits(number: float) -> int:
-    return int.from_bytes(struct.pack("<d", number), "little")
 
 
 def _packed_shape(packing: Packing, shape: Sequence[Value]) -> list[Value]:

@@ -1,18 +1,19 @@
-"""Restate each step of a plan as what it adds to one given cell of its head.
+"""Restate each step of a plan as what it adds at one given cell.
 
-A step has its own loops over cells. To fuse the steps of a stage, those loops are solved for: the step's variables are
-written in terms of the head's loops, `x0` and `x1`, and their bounds become the term's *domain*.
+A step has its own loops. To fuse steps, those loops are solved for: the step's variables are written in terms of the
+cell's level and loops, `x0` and `x1`. What bounds them becomes the term's *domain*, and those that are left over are
+summed. A step that scatters comes out as one that gathers, with its own level among the summed variables.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Item, Let, Loop, Read, Test, axis, item_expressions
 from perplc_ir.domains import axis_length
-from perplc_ir.plan import Access, Step, Tensor
+from perplc_ir.plan import Access, Step, Sweep, Tensor
 
 MOST_LOOPS = 2
 
@@ -25,10 +26,10 @@ class Grid(NamedTuple):
     """A tensor's cells. Loop k runs over the axis `axes[k]`, and `positions` has every axis in the loops' terms."""
 
     level: Affine
-    levels: tuple[Affine, ...]
-    loops: tuple[Loop, ...]
-    axes: tuple[int, ...]
-    positions: tuple[Affine, ...]
+    levels: tuple[Affine, ...] = ()
+    loops: tuple[Loop, ...] = ()
+    axes: tuple[int, ...] = ()
+    positions: tuple[Affine, ...] = ()
 
     @property
     def run(self) -> str | None:
@@ -47,6 +48,55 @@ class Entry(NamedTuple):
     tensor: int
     positions: tuple[Affine, ...]
     indices: tuple[Affine, ...]
+
+    def substitute(self, values: Mapping[str, Affine]) -> Entry:
+        return Entry(self.tensor, _all(self.positions, values), _all(self.indices, values))
+
+
+@dataclass(frozen=True)
+class Points:
+    """A step with no order to its loops: every value of `unknowns` for which each of `constraints` is `>= 0`.
+
+    `ordered` has the items that depend on an input's contents, which may rely on those before them. The first `early`
+    of those need no summed variable.
+    """
+
+    head: Entry
+    operands: tuple[Entry, ...]
+    symbols: Mapping[str, int]
+    unknowns: tuple[str, ...]
+    constraints: tuple[Affine, ...]
+    ordered: tuple[Loop | Compute | Read | Test, ...]
+    early: int = 0
+
+    def substitute(self, values: Mapping[str, Affine]) -> Points:
+        return Points(
+            self.head.substitute(values),
+            tuple(each.substitute(values) for each in self.operands),
+            {name: size for name, size in self.symbols.items() if name not in values},
+            tuple(name for name in self.unknowns if name not in values),
+            _all(self.constraints, values),
+            tuple(_substituted(item, values) for item in self.ordered),  # type: ignore[misc]
+            self.early,
+        )
+
+    def is_irregular(self, value: Affine) -> bool:
+        return any(not isinstance(item, Test) and item.name in value.names for item in self.ordered)
+
+    def equated(self, ours: Sequence[Affine], theirs: Sequence[Affine]) -> Points:
+        """The points at which these are equal, with as many unknowns as possible solved for."""
+        points, gaps = self, [one - other for one, other in zip(ours, theirs, strict=True)]
+        while gaps:
+            gap, *gaps = gaps
+            found = [(name, c) for name in points.unknowns if abs(c := gap.coefficient(name)) == 1]
+            if points.is_irregular(gap):
+                points = replace(points, ordered=(*points.ordered, Test(gap, "==")))
+            elif found:
+                values = {found[-1][0]: Affine.of(found[-1][0]) - gap * found[-1][1]}
+                points, gaps = points.substitute(values), [*_all(gaps, values)]
+            else:
+                points = replace(points, constraints=(*points.constraints, gap, -gap))
+        return points
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,46 +145,68 @@ def grid_of(tensor: Tensor) -> Grid:
     return Grid(tensor.layout.level, tuple(levels), tuple(loops), tuple(axes), tuple(values[name] for name in names))
 
 
-def term_of(step: Step, grid: Grid, sizes: Mapping[str, int]) -> Term:
-    values = _solve_cells(step, grid)
-    domain: list[Affine] = []
-    inner: list[Loop | Test] = []
-    defined: dict[str, Read | Compute] = {}
-    local: set[str] = set()
-
-    def require(test: Test) -> None:
-        if test.relation != "!=" and local.isdisjoint(test.value.names):
-            domain.extend(_inequalities(test))
+def points_of(step: Step, sizes: Mapping[str, int], sweep: Sweep | None = None, suffix: str = "") -> Points:
+    """With the step's `sweep`, its level is one more unknown. Each of its names gets the `suffix`."""
+    values = {name: Affine.of(name + suffix) for name, _ in step.symbols}
+    unknowns: list[str] = []
+    constraints: list[Affine] = []
+    ordered: list[Loop | Compute | Read | Test] = []
+    irregular: set[str] = set()
+    if sweep is not None:
+        values[LEVEL] = Affine.of("t" + suffix)
+        if sweep.first == sweep.last and len(sweep.first) == sweep.first[0].divisor == 1:
+            values[LEVEL] = sweep.first[0].value
         else:
-            inner.append(test)
-
-    for item in (*step.cells, *step.sums):
+            unknowns.append("t" + suffix)
+            ends = (side if len(side) == 1 else () for side in (sweep.first, sweep.last))
+            constraints += loop_constraints(Loop("", *ends), values[LEVEL])
+    early = 0
+    for place, item in enumerate((*step.cells, *step.sums)):
         item = _substituted(item, values)
+        is_regular = all(irregular.isdisjoint(each.names) for each in item_expressions(item))
         if isinstance(item, Let):
             values[item.name] = item.value
+        elif isinstance(item, Test) and is_regular and item.relation != "!=":
+            constraints += _inequalities(item)
         elif isinstance(item, Test):
-            require(item)
-        elif isinstance(item, Loop) and item.name in values:
-            for constraint in loop_constraints(item, values[item.name]):
-                require(Test(constraint))
+            ordered.append(item)
         else:
-            local.add(item.name)
-            if isinstance(item, Loop):
-                item, values[item.name] = _along(item, grid.run)
-                inner.append(item)
+            values[item.name] = Affine.of(name := item.name + suffix)
+            if isinstance(item, Loop) and is_regular:
+                unknowns.append(name)
+                constraints += loop_constraints(item, Affine.of(name))
             else:
-                defined[item.name] = item
-    for ours, theirs in zip(step.head.positions, grid.positions):
-        require(Test(ours.substitute(values) - theirs, "=="))
+                irregular.add(name)
+                ordered.append(replace(item, name=name))
+        early = len(ordered) if place < len(step.cells) and sweep is None else early
 
     def entry(access: Access) -> Entry:
         indices = (Affine((), index) if isinstance(index, int) else Affine.of(index) for index in access.symbols)
         return Entry(access.tensor, _all(access.positions, values), _all(indices, values))
 
-    symbols = {name: axis_length(size, sizes) for name, size in step.symbols}
-    needed = dict.fromkeys(each for each in domain if each.terms or each.constant < 0)
-    operands = tuple(map(entry, step.operands))
-    return Term(entry(step.head).indices, operands, symbols, tuple(needed), tuple(inner), defined)
+    symbols = {name + suffix: axis_length(size, sizes) for name, size in step.symbols}
+    operands = tuple(map(entry, step.operands[step.form == "sampled" :]))
+    return Points(entry(step.head), operands, symbols, tuple(unknowns), tuple(constraints), tuple(ordered), early)
+
+
+def term_at(points: Points, positions: Sequence[Affine], grid: Grid, grids: Mapping[int, Grid]) -> Term:
+    """The term at the cell of `grid` that has these of the step's positions. `grids` has those of its operands."""
+    if points.unknowns and any(map(points.is_irregular, positions)):
+        raise Unsupported("a step's loops do not follow from its cell")
+    points = points.equated(positions, grid.positions)
+    for name in points.unknowns:
+        points = _along_run(points, name, grid.run, grids)
+    left, loops = list(dict.fromkeys(points.constraints)), list[Loop]()
+    for name in reversed(points.unknowns):
+        loops.insert(0, _loop(name, [each for each in left if each.coefficient(name)]))
+        left = [each for each in left if not each.coefficient(name)]
+    early, late = points.ordered[: points.early], points.ordered[points.early :]
+    if any(name in value.names for item in early for value in item_expressions(item) for name in points.unknowns):
+        early, late = (), points.ordered
+    inner = tuple(item for item in (*early, *loops, *late) if isinstance(item, Loop | Test))
+    defined = {item.name: item for item in points.ordered if isinstance(item, Read | Compute)}
+    domain = tuple(each for each in left if each.terms or each.constant < 0)
+    return Term(points.head.indices, points.operands, points.symbols, domain, inner, defined)
 
 
 def loop_constraints(loop: Loop, value: Affine) -> list[Affine]:
@@ -143,34 +215,38 @@ def loop_constraints(loop: Loop, value: Affine) -> list[Affine]:
     return lower + [bound - value * divisor for bound, divisor in loop.upper]
 
 
-def _solve_cells(step: Step, grid: Grid) -> dict[str, Affine]:
-    """Each variable that the step's cells loop over, in terms of the head's loops."""
-    lets: dict[str, Affine] = {}
-    for item in step.cells:
-        if isinstance(item, Let):
-            lets[item.name] = item.value.substitute(lets)
-    unknown = {item.name for item in step.cells if isinstance(item, Loop)}
-    read = {item.name for item in step.cells if isinstance(item, Read | Compute)}
-    solved: dict[str, Affine] = {}
-    for ours, theirs in zip(step.head.positions, grid.positions):
-        gap = ours.substitute(lets).substitute(solved) - theirs
-        if read.isdisjoint(gap.names) and (found := [(n, c) for n, c in gap.terms if n in unknown and abs(c) == 1]):
-            name, sign = found[-1]
-            value = Affine.of(name) - gap * sign
-            solved = {other: each.substitute({name: value}) for other, each in solved.items()} | {name: value}
-    if solved.keys() != unknown:
-        raise Unsupported("a step's loops do not follow from the cell that it adds to")
-    return solved
+def _loop(name: str, constraints: Sequence[Affine]) -> Loop:
+    """Of bounds that differ only by a constant, it has the tightest."""
+    tightest = {each.terms: each for each in sorted(constraints, key=lambda each: -each.constant)}
+    lower, upper = [], []
+    for constraint in tightest.values():
+        slope = constraint.coefficient(name)
+        rest = constraint - Affine.of(name) * slope
+        if slope > 0:
+            lower.append(Bound(-rest + (slope - 1), slope))
+        else:
+            upper.append(Bound(rest, -slope))
+    if not (lower and upper):
+        raise Unsupported("a sum has no bound of its own")
+    return Loop(name, tuple(lower), tuple(upper))
 
 
-def _along(loop: Loop, run: str | None) -> tuple[Loop, Affine]:
-    """Count from the cell where that makes the loop the same for a whole run. Also give the old variable's value."""
-    slopes = {bound.value.coefficient(run or "") / bound.divisor for bound in loop.lower + loop.upper}
-    if run is None or len(slopes) > 1 or (slope := slopes.pop()) != int(slope):
-        return loop, Affine.of(loop.name)
-    shift = Affine.of(run) * int(slope)
-    lower, upper = (tuple(Bound(value - shift * by, by) for value, by in side) for side in (loop.lower, loop.upper))
-    return Loop(loop.name, lower, upper), Affine.of(loop.name) + shift
+def _along_run(points: Points, name: str, run: str | None, grids: Mapping[int, Grid]) -> Points:
+    """Count a summed variable from the cell, if then a run reads one level of each operand, or has the same bounds."""
+    if run is None:
+        return points
+
+    def shifted(slope: int) -> Points:
+        moved = points.substitute({name: Affine.of(name) + Affine.of(run) * slope})
+        return replace(moved, unknowns=points.unknowns)
+
+    def variation(moved: Points) -> tuple[int, int]:
+        charts = [each for each in moved.operands if each.tensor in grids]
+        levels = [grids[each.tensor].coordinates(each.positions)[LEVEL] for each in charts]
+        bounds = [each for each in moved.constraints if each.coefficient(name)]
+        return sum(bool(each.coefficient(run)) for each in levels), sum(bool(each.coefficient(run)) for each in bounds)
+
+    return min(map(shifted, (0, 1, -1)), key=variation)
 
 
 def _inequalities(test: Test) -> list[Affine]:

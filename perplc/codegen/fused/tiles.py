@@ -18,14 +18,14 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from perplc.codegen.fused import exponents
-from perplc.codegen.fused.analysis import Block
+from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.cells import term_exponent
 from perplc.codegen.fused.exponents import Range, SharedUnit
 from perplc.codegen.fused.frame import Names, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, balanced
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Entry, Term, loop_constraints
-from perplc_ir.affine import LEVEL, Affine, Bound
+from perplc_ir.affine import LEVEL, Affine, Bound, item_expressions
 
 SPLITS_AT_ONCE = 24
 PREFETCHED = 16
@@ -58,11 +58,11 @@ def add_tilings(blocks: dict[int, Block], width: int) -> dict[int, list[Tiling]]
         for term in list(block.terms):
             if (shifts := _shifts(term, block, blocks, width)) is None:
                 continue
-            partial = replace(block, number=-1 - len(blocks), window=len(shifts), terms=[])
+            partial = replace(block, number=-1 - len(blocks), window=len(shifts), terms=[], margin=0)
             blocks[partial.number] = partial
             found.setdefault(block.number, []).append(tiling := Tiling(term, partial, shifts))
             for each in (partial, *(blocks[operand.tensor] for operand in term.operands)):
-                each.margin = 2 * len(shifts)
+                each.margin = max(each.margin, 2 * len(shifts))
             (loop,), (before, after) = term.sums, (Bound(Affine.of(name)) for name in tiling.near)
             entry = Entry(partial.number, block.grid.positions, term.head)
             block.terms[block.terms.index(term) : block.terms.index(term) + 1] = [
@@ -78,6 +78,8 @@ def _shifts(term: Term, block: Block, blocks: Mapping[int, Block], width: int) -
     if block.lanes != "run" or block.scaling not in ("none", "level") or term.is_boundary or term.defined:
         return None
     if len(others) != 2 or len(term.inner) != 1 or not term.sums or math.prod(term.symbols.values()) != 1:
+        return None
+    if any(value.coefficient("x0") for value in item_expressions(term.sums[0])):
         return None
     for each, operand in zip([block, *others], [None, *term.operands]):
         if each is None or len(each.grid.loops) != 1 or math.prod(each.shape) != 1 or each.lanes != "run":

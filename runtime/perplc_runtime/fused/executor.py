@@ -8,19 +8,20 @@ the caller, for the generic executor.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from perplc_ir.plan import read_columns, row_tables
-from perplc_runtime.binding.bound import BoundPlan, Encoded
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
 from perplc_runtime.fused import protocol
+from perplc_runtime.fused.calls import Calls, described, in_order, shared_inputs
 from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant
-from perplc_runtime.fused.routine import Answers, Routine
-from perplc_runtime.inputs.stacks import CallStack, TableStack
+from perplc_runtime.fused.routine import MOST_SHARES, Answers, Routine, SumsLost, Work
+from perplc_runtime.inputs.stacks import TableStack, row_array
 from perplc_runtime.native.batches import CheckFailed
-from perplc_runtime.native.code import NativeCode, host_target
+from perplc_runtime.native.code import NativeCode, checked_mode, host_target
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.weights.table import Floats, Integers, Table
 
@@ -28,23 +29,27 @@ LARGEST_TABLE = 1 << 24
 LARGEST_MASK = 4096
 LONGEST_UNSCALED = 1024
 """A call whose lengths add up to more is not tried without exponents."""
-LEAST_USE_OF_LANES = 0.55
+UNINTERRUPTED_WORK = 50
+ENTRIES_AS_WORK = 100_000
 LARGEST_EXPONENT = 2.0**47
 
-CodeFor = Callable[[Sizes, Variant], NativeCode | None]
-"""Gives None if that code is not worth compiling yet."""
+CodeFor = Callable[[Sizes, Variant, bool], NativeCode | None]
+"""Gives None if it has no such code, and has been told not to compile."""
+
+
+class Effort(NamedTuple):
+    """`work` counts the times that the calls are worth a thread's while.
+
+    If they must be `is_repeatable`, the order of additions does not depend on what has been run before.
+    """
+
+    work: float
+    may_compile: bool = True
+    is_repeatable: bool = False
 
 
 class Unsuitable(Exception):
     """A table is too large, or holds a weight that specialised code cannot take."""
-
-
-class Calls(NamedTuple):
-    """`rows` is the matrix of `protocol.ROWS`, and `variant` what else the code must know."""
-
-    rows: Integers
-    lengths: Integers
-    variant: Variant
 
 
 class FusedExecutor:
@@ -62,83 +67,101 @@ class FusedExecutor:
         self._first_scaling: dict[int, int] = {}
         self.used: dict[Variant, int] = {}
 
-    def routine(self, variant: Variant) -> Routine | None:
+    def _routine(self, variant: Variant, effort: Effort) -> Routine | None:
         if variant not in self._routines:
-            if (code := self._code_for(self.sizes, variant)) is None:
+            if (code := self._code_for(self.sizes, variant, effort.may_compile)) is None:
                 return None
             self._routines[variant] = Routine(code, self._tables, self._largest) if code.image else None
         return self._routines[variant]
 
-    def run(self, given: Sequence[Encoded], threads: int, is_long: bool) -> tuple[TableStack | None, Integers]:
+    def run(self, given: Sequence[Encoded], threads: int, effort: Effort) -> tuple[TableStack | None, Integers]:
         """The answers, if there are any, and which calls they lack."""
-        left = np.arange(len(given))
-        if (calls := self._described(given)) is None:
-            return None, left
-        size = int(np.abs(calls.lengths).sum(axis=1).max())
-        first = self._first_scaling.get(size.bit_length(), int(size > LONGEST_UNSCALED))
-        answers, results = None, []
-        for place in range(first, len(SCALINGS)):
-            routine, groups, variant = self._choose(calls, left, calls.variant._replace(scaling=SCALINGS[place]))
-            if routine is None:
-                continue
-            shape, results = (len(given), routine.width), routine.results
-            answers = answers or Answers(np.zeros(shape), np.zeros(shape), np.ones(len(given), np.int64))
+        lost, answers, results = np.ones(len(given), np.int64), None, []
+        if (calls := described(given, self._row_tables, None)) is None:
+            return None, lost.nonzero()[0]
+        shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
+        for routine, groups in self._attempts(calls, lost, effort):
+            results = routine.results
+            answers = answers or _blank(lost, sum(math.prod(shape) for _, shape in results))
             try:
-                routine.run(calls.rows, groups, answers, threads, is_long)
+                routine.run(Work(calls.rows, groups, shares, _threads(threads, shares, effort)), answers)
             except LimitError:  # The generic executor packs its charts more tightly, and names the call at fault.
                 break
-            finally:
-                before, left = len(left), answers.lost.nonzero()[0]
-            self.used[variant] = self.used.get(variant, 0) + before - len(left)
-            if not len(left):
-                break
-            if 2 * len(left) > len(given):
-                self._first_scaling[size.bit_length()] = min(place + 1, len(SCALINGS) - 1)
-        return (None, left) if answers is None else _stacked(answers, results)
+        return (None, np.arange(len(given))) if answers is None or lost.all() else _stacked(answers, results)
 
-    def _choose(self, calls: Calls, left: Integers, variant: Variant) -> tuple[Routine | None, Integers, Variant]:
-        """Lanes run across calls if enough of them have the same lengths. The longest calls go first."""
-        width, lengths = host_target().lanes, calls.lengths[left]
-        if len(left) < width:
-            return self.routine(variant), left, variant
-        order = np.lexsort((*lengths.T, -lengths.sum(axis=1)))
-        ordered, lengths = left[order], lengths[order]
-        starts = np.flatnonzero(np.concatenate([[True], (lengths[1:] != lengths[:-1]).any(axis=1)]))
-        counts = np.diff(starts, append=len(left))
-        padded = -(-counts // width) * width
-        if len(left) >= LEAST_USE_OF_LANES * padded.sum():
-            addresses = calls.rows[:, lengths.shape[1] :]
-            is_same = [bool((addresses[:, k] == addresses[0, k]).all()) for k in range(len(self._inputs))]
-            shared = {*self._inputs}.difference(number for number, same in zip(self._inputs, is_same) if not same)
-            across = variant._replace(across_rows=True, shared=tuple(sorted(shared)))
-            if (routine := self.routine(across)) is not None:
-                # The last call of each length fills up its group.
-                places = np.arange(padded.sum()) - np.repeat(np.cumsum(padded) - padded - starts, padded)
-                return routine, ordered[np.minimum(places, np.repeat(starts + counts - 1, padded))], across
-        return self.routine(variant), ordered, variant
-
-    def _described(self, calls: Sequence[Encoded]) -> Calls | None:
-        """None if the calls' row tables are not all of one kind."""
-        if isinstance(calls, CallStack):
-            parts = [calls.lengths, *(whole.ctypes.data + 4 * calls.starts[:, of] for of, whole in calls.columns)]
-            parts += [part for table in calls.tables for part in (table.addresses, table.shapes, table.strides)]
-            rows = np.ascontiguousarray(np.column_stack(parts), np.int64)
-            kinds = {tuple((table.is_single, table.is_log) for table in calls.tables)}
-        else:
-            rows = np.array([_row(call) for call in calls], np.int64)
-            kinds = {tuple((table.values.itemsize == 4, table.is_log) for table in call.tables) for call in calls}
-        if len(kinds) > 1:
+    def accumulate(
+        self, given: Sequence[Encoded], threads: int, how: Accumulation, effort: Effort
+    ) -> Accumulated | None:
+        """All the calls, or none. They are cut into shares by their own size, and not by the number of threads."""
+        answers, sums = _blank(np.ones(len(given), np.int64), 1), dict[int, Floats]()
+        if (calls := described(given, self._row_tables, how)) is None:
             return None
-        (kind,) = kinds
-        singles, logs = (tuple(n for n, flags in zip(self._row_tables, kind) if flags[k]) for k in (0, 1))
-        return Calls(rows, rows[:, : len(self.bound.plan.interface.inputs)], Variant("none", False, (), singles, logs))
+        for routine, groups in self._attempts(calls, answers.lost, effort):
+            entries = [(number, at) for number, shape in routine.results for at in np.ndindex(*shape)]
+            selected = np.array([how.place in (None, entry) for entry in entries], np.int64)
+            shares = max(1, min(MOST_SHARES, int(effort.work / (1 + routine.size_of_sums / ENTRIES_AS_WORK))))
+            try:
+                packed = routine.run(
+                    Work(calls.rows, groups, shares, _threads(threads, shares, effort), selected), answers
+                )
+            except (SumsLost, LimitError):
+                packed, sums = None, {}
+                answers.lost[:] = 1
+                _clear(how)
+            for number, part in routine.unpacked(packed, self._shape) if packed is not None else ():
+                sums[number] = sums[number] + part if number in sums else part
+        if answers.lost.any():
+            if not answers.lost.all():
+                _clear(how)
+            return None
+        _check_written(answers.mantissas, *sums.values())
+        tables = {number: Table(part.shape, part) for number, part in sums.items()}
+        return Accumulated(answers.mantissas[:, 0], answers.exponents[:, 0].astype(np.int64), tables)
+
+    def _shape(self, tensor: int) -> list[int]:
+        return [*map(self.bound.size, self.bound.plan.tensors[tensor].sizes)]
+
+    def _attempts(self, calls: Calls, lost: Integers, effort: Effort) -> Iterator[tuple[Routine, Integers]]:
+        """Ever wider code, with the groups of the calls that are still `lost`."""
+        size, width, left = int(np.abs(calls.lengths).sum(axis=1).max()), host_target().lanes, lost.nonzero()[0]
+        memory = {} if effort.is_repeatable else self._first_scaling
+        for place in range(memory.get(size.bit_length(), int(size > LONGEST_UNSCALED)), len(SCALINGS)):
+            variant = calls.variant._replace(scaling=SCALINGS[place])
+            order, groups = in_order(calls, left, width)
+            if groups is not None:
+                across = variant._replace(across_rows=True, shared=shared_inputs(calls, self._inputs))
+                variant, order = (across, groups) if self._routine(across, effort) else (variant, order)
+            if (routine := self._routine(variant, effort)) is None:
+                continue
+            yield routine, order
+            before, left = len(left), lost.nonzero()[0]
+            self.used[variant] = self.used.get(variant, 0) + max(0, before - len(left))
+            if not len(left):
+                return
+            if 2 * len(left) > len(lost) and place + 1 < len(SCALINGS):
+                memory[size.bit_length()] = place + 1
+        # Calls that no scaling suits may be at fault themselves, which says nothing of the next ones.
+        memory.pop(size.bit_length(), None)
 
 
-def _row(call: Encoded) -> list[int]:
-    row = [*call.lengths, *(column.ctypes.data for column in call.columns)]
-    for values, _ in call.tables:
-        row += [values.ctypes.data, *values.shape, *values.strides]
-    return row
+def _threads(threads: int, shares: int, effort: Effort) -> int | None:
+    """None for work that the caller's own thread does, since nobody would interrupt it."""
+    return threads if (threads > 1 and shares > 1) or effort.work > UNINTERRUPTED_WORK else None
+
+
+def _blank(lost: Integers, width: int) -> Answers:
+    return Answers(np.zeros((len(lost), width)), np.zeros((len(lost), width)), lost)
+
+
+def _clear(how: Accumulation) -> None:
+    for into in how.into.values():
+        for row in range(len(into.addresses)):
+            row_array(into, row)[...] = 0
+
+
+def _check_written(*arrays: Floats) -> None:
+    if checked_mode() and any(np.isnan(each).any() for each in arrays):
+        raise CheckFailed("specialised code read memory that it had not written")
 
 
 def _plain_tables(bound: BoundPlan) -> dict[int, Floats]:
@@ -159,8 +182,7 @@ def _plain_tables(bound: BoundPlan) -> dict[int, Floats]:
 
 def _stacked(answers: Answers, results: Sequence[tuple[int, tuple[int, ...]]]) -> tuple[TableStack, Integers]:
     mantissas, lost = answers.mantissas, answers.lost != 0
-    if np.isnan(mantissas).any() and np.isnan(mantissas[~lost]).any():
-        raise CheckFailed("specialised code read memory that it had not written")
+    _check_written(mantissas)
     powers = np.where((mantissas > 0) & ~lost[:, None], answers.exponents, 0)
     exponents, lost = powers.astype(np.int64), lost | (np.abs(powers) > LARGEST_EXPONENT).any(axis=1)
     parts, start = {}, 0

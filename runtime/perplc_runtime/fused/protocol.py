@@ -4,7 +4,9 @@ The entry point takes one array of 64-bit integers, whose fields are named below
 each, or with `across_rows` as many as a vector has lanes, which must all have the same lengths.
 
 `ROWS` points to a matrix with a row for each call: its lengths, the address of each of `plan.read_columns`, and for
-each row table its address, shape and strides.
+each row table its address, shape and strides. For a derivative there follow the bits of the call's scale, and the
+address and strides of each row table's derivative. `SELECTED` then says which entries of the results make up the
+weight.
 """
 
 from __future__ import annotations
@@ -19,11 +21,11 @@ from perplc_ir.plan import Plan, read_columns, row_tables
 
 ENTRY = "perplc_fused"
 
-NEXT, END, GROUPS, ROWS, TABLES, LARGEST, ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, CANCEL = range(13)
-FIELDS = 13
+NEXT, END, CANCEL, GROUPS, ROWS, TABLES, LARGEST, SELECTED = range(8)
+ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, SUMS, FIELDS = range(8, 16)
 
-DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX = range(5)
-"""A group that is out of range only sets `LOST` for its calls. The other statuses stop the run, at the group `NEXT`."""
+DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST = range(6)
+"""A group that is out of range only leaves `LOST` set for its calls. The others stop the run, at the group `NEXT`."""
 
 SMALLEST_WEIGHT, LARGEST_WEIGHT = 2.0**-1000, 2.0**200
 """A table with a nonzero weight outside these is for the generic executor."""
@@ -45,9 +47,19 @@ class Sizes(NamedTuple):
         return repr((sorted(self.live), sorted(self.types.items()), masks))
 
 
+class Derivative(NamedTuple):
+    """The derivative by a row table, or with `times_weight` its expected counts."""
+
+    table: int
+    is_single: bool
+    times_weight: bool
+
+
 class Variant(NamedTuple):
-    """What the code knows of the calls. `shared` has the inputs that are the same for all, and `singles` and `logs`
-    the row tables that hold float32 and logarithms.
+    """What the code knows of the calls.
+
+    `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
+    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls.
     """
 
     scaling: Scaling
@@ -55,20 +67,27 @@ class Variant(NamedTuple):
     shared: tuple[int, ...] = ()
     singles: tuple[int, ...] = ()
     logs: tuple[int, ...] = ()
+    derivatives: tuple[Derivative, ...] | None = None
 
 
 class RowFields(NamedTuple):
-    """Where each column's address is in a call's row, where each row table's fields start, and the row's length."""
+    """Where each thing starts in a call's row, and the row's size."""
 
     columns: dict[tuple[int, int], int]
     tables: dict[int, int]
+    scale: int
+    derivatives: dict[int, int]
     size: int
 
 
-def row_fields(plan: Plan) -> RowFields:
+def row_fields(plan: Plan, variant: Variant) -> RowFields:
     columns = {column: place for place, column in enumerate(read_columns(plan), len(plan.interface.inputs))}
-    tables, count = {}, len(plan.interface.inputs) + len(columns)
+    tables, derivatives, size = {}, {}, len(plan.interface.inputs) + len(columns)
     for number in row_tables(plan):
-        tables[number] = count
-        count += 1 + 2 * len(plan.tensors[number].sizes)
-    return RowFields(columns, tables, count)
+        tables[number] = size
+        size += 1 + 2 * len(plan.tensors[number].sizes)
+    scale, size = size, size + (variant.derivatives is not None)
+    for each in variant.derivatives or ():
+        derivatives[each.table] = size
+        size += 1 + len(plan.tensors[each.table].sizes)
+    return RowFields(columns, tables, scale, derivatives, size)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import ctypes
 import math
 import threading
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,14 @@ from perplc_runtime.weights.table import Floats, Integers
 
 KEPT_BYTES = 256 << 20
 """An arena larger than this is given back after its call."""
-SHARES_PER_THREAD = 8
+MOST_SHARES = 16
 
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _Job = ctypes.c_int64 * protocol.FIELDS
+
+
+class SumsLost(Exception):
+    """A sum of derivatives has left the range of a double, and what has been added up cannot be used."""
 
 
 class Answers(NamedTuple):
@@ -32,10 +36,31 @@ class Answers(NamedTuple):
     lost: Integers
 
 
-def aligned(count: int) -> Floats:
+class Work(NamedTuple):
+    """The groups are cut into `shares`, each with its own sums. With `threads`, the caller's thread only waits."""
+
+    rows: Integers
+    groups: Integers
+    shares: int
+    threads: int | None
+    selected: Integers | None = None
+
+
+def aligned(count: int, make: Callable[[int], Floats] = np.empty) -> Floats:
     """Doubles that start a cache line."""
-    whole = np.empty(count + 8)
+    whole = make(count + 8)
     return whole[-whole.ctypes.data % 64 // 8 :][:count]
+
+
+def _views(
+    region: Floats, packings: Sequence[Any], shapes: Callable[[int], Sequence[int]]
+) -> Iterator[tuple[int, Floats]]:
+    """Each packed tensor of a region, with its axes in their own order, and then one for its lanes."""
+    for tensor, order, multiple, lanes, offset in packings:
+        shape = [shapes(tensor)[axis] for axis in order]
+        padded = [*shape[:-1], *(-(-size // multiple) * multiple for size in shape[-1:]), lanes]
+        packed = region[offset : offset + math.prod(padded)].reshape(padded)[tuple(map(slice, shape))]
+        yield tensor, packed.transpose([*np.argsort(order), len(order)])
 
 
 class Routine:
@@ -44,76 +69,104 @@ class Routine:
     def __init__(self, code: NativeCode, tables: Mapping[int, Floats], largest: float) -> None:
         self.unit: int = code.metadata["unit"]
         self.results = [(number, tuple(shape)) for number, shape in code.metadata["results"]]
-        self.width = sum(math.prod(shape) for _, shape in self.results)
         self._entry = _Entry(load_object(code.image, [protocol.ENTRY])[protocol.ENTRY])
-        self._tables = aligned(code.metadata["packed_size"])
-        for tensor, order, multiple, offset in code.metadata["packed"]:
-            table = np.atleast_1d(tables[tensor].transpose(order))
-            if padding := -table.shape[-1] % multiple:
-                table = np.concatenate([table, np.zeros((*table.shape[:-1], padding))], axis=-1)
-            self._tables[offset : offset + table.size].reshape(table.shape)[...] = table
+        packings, size = code.metadata["tables"]
+        self._tables = aligned(size, np.zeros)
+        for tensor, view in _views(self._tables, packings, lambda tensor: tables[tensor].shape):
+            view[..., 0] = tables[tensor]
+        self._sums, self.size_of_sums = code.metadata["sums"]
         self._blank = _Job()
         self._blank[protocol.TABLES] = self._tables.ctypes.data
         self._blank[protocol.LARGEST] = int(np.float64(largest).view(np.int64))
-        self._arenas: list[Floats] = []
+        self._arenas: list[tuple[Floats, int]] = []
 
-    def run(self, rows: Integers, groups: Integers, answers: Answers, threads: int, is_long: bool) -> None:
-        """A long run goes to other threads, since the caller's must be free to see Ctrl-C."""
-        count, job = len(groups) // self.unit, _Job.from_buffer_copy(self._blank)
-        arrays = groups, rows, *answers
-        for field, array in zip(
-            (protocol.GROUPS, protocol.ROWS, protocol.MANTISSAS, protocol.EXPONENTS, protocol.LOST), arrays
-        ):
-            job[field] = array.ctypes.data
-        if not is_long:
-            return self._work(job, 0, count)
-        threads = min(threads, count)
-        size = count if threads == 1 else -(-count // (SHARES_PER_THREAD * threads))
-        starts, errors = iter(range(0, count, size)), list[BaseException]()
-        jobs = [_Job.from_buffer_copy(job) for _ in range(threads)]
+    def run(self, work: Work, answers: Answers) -> Floats | None:
+        """Gives the packed sums, if the code has any. The shares' are added in order, whatever thread made them."""
+        count, job = len(work.groups) // self.unit, _Job.from_buffer_copy(self._blank)
+        fields = (
+            protocol.GROUPS,
+            protocol.ROWS,
+            protocol.MANTISSAS,
+            protocol.EXPONENTS,
+            protocol.LOST,
+            protocol.SELECTED,
+        )
+        for field, array in zip(fields, (work.groups, work.rows, *answers, work.selected)):
+            job[field] = 0 if array is None else array.ctypes.data
+        size = -(-count // work.shares)
+        sums = [aligned(self.size_of_sums, np.zeros) for _ in range(0, count, size) if self.size_of_sums]
+        starts = iter(range(0, count, size))
 
-        def work(own: ctypes.Array[ctypes.c_int64], keep: object = arrays) -> None:
-            try:
-                for start in starts:
-                    self._work(own, start, min(start + size, count))
-            except BaseException as error:
-                errors.append(error)
+        def take_shares(own: ctypes.Array[ctypes.c_int64], alive: object = (work, answers)) -> None:
+            for start in starts:
+                own[protocol.NEXT], own[protocol.END] = start, min(start + size, count)
+                own[protocol.SUMS] = sums[start // size].ctypes.data if sums else 0
+                self._call(own)
 
+        if work.threads is None:
+            take_shares(job)
+        else:
+            _in_threads(take_shares, [_Job.from_buffer_copy(job) for _ in range(min(work.threads, -(-count // size)))])
+        for part in sums[1:]:
+            sums[0] += part
+        return sums[0] if sums else None
+
+    def unpacked(self, sums: Floats, shapes: Callable[[int], Sequence[int]]) -> Iterator[tuple[int, Floats]]:
+        """A tensor may come in several parts."""
+        for tensor, view in _views(sums, self._sums, shapes):
+            yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
+
+    def _call(self, job: ctypes.Array[ctypes.c_int64]) -> None:
         try:
-            _in_threads([threading.Thread(target=work, args=(own,)) for own in jobs])
-        finally:
-            for own in jobs:
-                own[protocol.CANCEL] = 1
-        if errors:
-            raise errors[0]
-        return None
-
-    def _work(self, job: ctypes.Array[ctypes.c_int64], first: int, end: int) -> None:
-        job[protocol.NEXT], job[protocol.END] = first, end
-        try:
-            arena = self._arenas.pop()
+            arena, address = self._arenas.pop()
         except IndexError:
-            arena = aligned(0)
+            arena, address = np.empty(0), 0
         while True:
             if checked_mode():
                 arena.fill(math.nan)
-            job[protocol.ARENA], job[protocol.CAPACITY] = arena.ctypes.data, len(arena)
+            job[protocol.ARENA], job[protocol.CAPACITY] = address, len(arena)
             if (status := self._entry(job)) != protocol.NEEDS_MEMORY:
                 break
             check_memory(8 * job[protocol.NEEDED], "this call")
+            del arena
             arena = aligned(job[protocol.NEEDED])
+            address = arena.ctypes.data
         if status == protocol.BAD_INDEX:
             raise CheckFailed("specialised code used an index that is out of range")
         if arena.nbytes <= KEPT_BYTES:
-            self._arenas.append(arena)
+            self._arenas.append((arena, address))
+        if status == protocol.SUMS_LOST:
+            raise SumsLost
 
 
-def _in_threads(threads: list[threading.Thread]) -> None:
-    for thread in threads:
+def _in_threads(work: Callable[[Any], None], jobs: Sequence[ctypes.Array[ctypes.c_int64]]) -> None:
+    """The caller's thread stays free to see Ctrl-C, and then cancels the jobs."""
+    errors: list[BaseException] = []
+
+    def cancel() -> None:
+        for job in jobs:
+            job[protocol.CANCEL] = 1
+
+    def guarded(job: object) -> None:
         try:
-            thread.start()
-        except RuntimeError:  # The system may refuse more threads.
-            thread.run()
-    for thread in threads:
-        if thread.ident is not None:
+            work(job)
+        except BaseException as error:
+            errors.append(error)
+            cancel()
+
+    started = []
+    try:
+        for job in jobs:
+            try:
+                (thread := threading.Thread(target=guarded, args=(job,))).start()
+                started.append(thread)
+            except RuntimeError:  # The system may refuse more threads.
+                guarded(job)
+        for thread in started:
             thread.join()
+    finally:
+        cancel()
+        for thread in started:
+            thread.join()
+    if errors:
+        raise errors[0]

@@ -1,0 +1,169 @@
+"""Sort the live steps of a plan into the terms of its blocks, and the terms of the tensors that a derivative sums.
+
+Such a sum visits the cells of one of its operands, its *anchor*, in the order in which they are stored. A temporary
+that the planner made only for it is put back into it, where that adds no work, and is then never stored.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from perplc.codegen.fused.terms import Grid, Points, Term, Unsupported, grid_of, points_of, term_at
+from perplc_ir.affine import LEVEL, Affine, Bound
+from perplc_ir.domains import axis_length
+from perplc_ir.plan import Plan, Step, Sweep, returned_tensors
+from perplc_runtime.fused.protocol import Scaling, Sizes
+
+Lanes = Literal["none", "rows", "run", "symbols"]
+
+MOST_PRODUCTS = 1 << 14
+MOST_STEPS = 160
+FEW_PRODUCTS = 16
+ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
+
+
+@dataclass(eq=False)
+class Block:
+    """A tensor that a stage computes. `scaling` is "none" for one that is only a product of tables.
+
+    Each level has `margin` cells of zeros before and after it.
+    """
+
+    number: int
+    shape: tuple[int, ...]
+    grid: Grid
+    window: int | None
+    sweep: Sweep
+    terms: list[Term]
+    lanes: Lanes = "none"
+    scaling: Scaling = "none"
+    margin: int = 0
+
+
+@dataclass(eq=False)
+class Sum:
+    """One term of the kept tensor `tensor`. `block` has that term, and the cells of its `anchor`."""
+
+    tensor: int
+    anchor: int | None
+    block: Block
+
+    @property
+    def term(self) -> Term:
+        return self.block.terms[0]
+
+
+def blocks_of(plan: Plan, sizes: Sizes, summed: Sequence[int]) -> tuple[dict[int, Block], list[Sum]]:
+    """The blocks that are needed, in the order of their stages. `summed` has the kept tensors that are not stored."""
+    if len(sizes.live) > MOST_STEPS:
+        raise Unsupported("it has too many steps")
+    writers: dict[int, list[tuple[Step, Sweep, bool]]] = defaultdict(list)
+    homes: dict[int, Sweep] = {}
+    for sweep in plan.sweeps:
+        for stage in sweep.stages:
+            homes |= dict.fromkeys(stage.tensors, sweep)
+            for step in (plan.steps[number] for number in stage.steps if number in sizes.live):
+                if stage.knot:
+                    raise Unsupported("a stage needs the solver")
+                if math.prod(axis_length(size, sizes.types) for _, size in step.symbols) > MOST_PRODUCTS:
+                    raise Unsupported("a step has too many products")
+                writers[step.head.tensor].append((step, sweep, not stage.tensors))
+    grids = {number: grid_of(plan.tensors[number]) for number in homes if number in writers and number not in summed}
+    blocks = {number: _block(plan, number, homes[number], writers[number], sizes, grids) for number in grids}
+    inliner = _Inliner(writers, grids, sizes)
+    found = [points_of(step, sizes.types, sweep) for number in summed for step, sweep, _ in writers.get(number, ())]
+    sums = [_sum(each, blocks, grids) for points in found for each in inliner.inlined(points)]
+    scatters = [step for steps in writers.values() for step, _, is_scatter in steps if is_scatter]
+    late = [operand.tensor for each in sums for operand in each.term.operands]
+    for number in {*late, *(operand.tensor for step in scatters for operand in step.operands)} & blocks.keys():
+        blocks[number].window = None
+    needed = [number for number in (*returned_tensors(plan), *late) if number not in summed]
+    if not {*summed}.isdisjoint(
+        operand.tensor for each in blocks.values() for t in each.terms for operand in t.operands
+    ):
+        raise Unsupported("a kept tensor is read")
+    for number in needed:
+        read = (each.tensor for term in blocks[number].terms for each in term.operands) if number in blocks else ()
+        needed += {*read}.difference(needed)
+    return {number: block for number, block in blocks.items() if number in needed}, sums
+
+
+def _block(
+    plan: Plan,
+    number: int,
+    home: Sweep,
+    steps: Sequence[tuple[Step, Sweep, bool]],
+    sizes: Sizes,
+    grids: Mapping[int, Grid],
+) -> Block:
+    tensor, terms = plan.tensors[number], []
+    assert tensor.layout is not None
+    for step, sweep, is_scatter in steps:
+        points = points_of(step, sizes.types, sweep if is_scatter else None)
+        terms.append(term_at(points, points.head.positions, grids[number], grids))
+    shape = tuple(axis_length(size, sizes.types) for size in tensor.sizes)
+    return Block(number, shape, grids[number], tensor.layout.window, home, terms)
+
+
+def _sum(points: Points, blocks: Mapping[int, Block], grids: Mapping[int, Grid]) -> Sum:
+    charts = [each for each in points.operands if each.tensor in blocks and each.positions]
+    charts = [each for each in charts if points.unknowns and not any(map(points.is_irregular, each.positions))]
+    if not charts:
+        term = term_at(points, (), Grid(Affine()), grids)
+        return Sum(points.head.tensor, None, Block(0, (), Grid(Affine()), None, ONE_LEVEL, [term]))
+    anchor = max(charts, key=lambda each: (len(each.positions), bool(grids[each.tensor].level.terms), each.tensor))
+    like = blocks[anchor.tensor]
+    if not like.grid.level.terms:
+        points = replace(points, constraints=(*points.constraints, Affine.of(LEVEL) - like.grid.level))
+    term = term_at(points, anchor.positions, like.grid, grids)
+    # With a sweep of its own, it does not take the anchor's latest levels for the current ones.
+    return Sum(
+        points.head.tensor, anchor.tensor, Block(anchor.tensor, (), like.grid, None, replace(like.sweep), [term])
+    )
+
+
+class _Inliner:
+    def __init__(
+        self, writers: Mapping[int, Sequence[tuple[Step, Sweep, bool]]], grids: Mapping[int, Grid], sizes: Sizes
+    ) -> None:
+        self.writers, self.grids, self.sizes, self.count = writers, grids, sizes, 0
+
+    def inlined(self, points: Points) -> Iterator[Points]:
+        for place, operand in enumerate(points.operands):
+            grid, steps = self.grids.get(operand.tensor), self.writers.get(operand.tensor, ())
+            if grid and grid.loops and not grid.level.terms and len(steps) == 1:
+                self.count += 1
+                inner = points_of(steps[0][0], self.sizes.types, steps[0][1], f"_{self.count}")
+                if (merged := self._merged(points, place, inner)) is not None:
+                    yield from self.inlined(merged)
+                    return
+        yield points
+
+    def _merged(self, outer: Points, place: int, inner: Points) -> Points | None:
+        operand = outer.operands[place]
+        names = [index.names[0] for index in inner.head.indices if index.terms and index.names[0] in inner.symbols]
+        if len({*names}) < len(operand.indices) or any(map(inner.is_irregular, inner.head.positions)):
+            return None
+        if any(map(outer.is_irregular, operand.positions)):
+            return None
+        inner = inner.substitute(dict(zip(names, operand.indices)))
+        merged = Points(
+            outer.head,
+            (*outer.operands[:place], *inner.operands, *outer.operands[place + 1 :]),
+            {**outer.symbols, **inner.symbols},
+            outer.unknowns + inner.unknowns,
+            outer.constraints + inner.constraints,
+            outer.ordered + inner.ordered,
+        ).equated(inner.head.positions, operand.positions)
+        charts = sum(each.tensor in self.grids for each in merged.operands)
+        is_small = math.prod(merged.symbols.values()) <= FEW_PRODUCTS
+        if len(merged.unknowns) == len(outer.unknowns):
+            is_free = is_small or not inner.symbols
+        else:
+            is_alone = sum(each.tensor in self.grids for each in outer.operands) == 1
+            is_free = is_small and is_alone and len(outer.unknowns) == len(operand.positions)
+        return merged if is_free and charts <= 2 else None

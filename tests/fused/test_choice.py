@@ -1,0 +1,71 @@
+"""When a model moves to specialised code, and that nobody can tell but by the time."""
+
+import signal
+
+import numpy as np
+import pytest
+
+import perplc
+from fused_models import ROOT
+from perplc.api.kernel import model_of
+
+RNG = np.random.default_rng(0)
+TABLES = {"start": np.full(3, 1 / 3), "step": RNG.dirichlet(np.ones(3), 3), "emit": RNG.dirichlet(np.ones(4), 3)}
+LONG = RNG.integers(4, size=3000)
+
+
+def hmm():
+    return perplc.load_kernel(ROOT / "tests/programs/hmm.ppl").bind(**TABLES)
+
+
+def specialised_calls(model):
+    executor = model_of(model).runner().executor("native")
+    return sum(executor.fused.used.values()) if vars(executor).get("fused") else 0
+
+
+def test_a_small_job_stays_on_generic_code_unless_the_kernel_is_built():
+    model = hmm()
+    expected = model(w=LONG).log_weight()
+    assert specialised_calls(model) == 0
+    assert model.build()(w=LONG).log_weight() == pytest.approx(expected, rel=1e-13)
+    assert specialised_calls(model) == 1
+
+
+def test_other_weights_of_the_same_sizes_need_no_new_code(monkeypatch):
+    model = hmm().build()
+    model(w=LONG)
+    monkeypatch.setattr("perplc.codegen.fused.build.compile_fused", None)
+    other = hmm().build().bind(step=TABLES["step"][::-1])
+    assert other(w=LONG).log_weight() != model(w=LONG).log_weight()
+    assert specialised_calls(other) == 1
+
+
+def test_answers_do_not_depend_on_the_number_of_threads():
+    model, rows = hmm().build(), {"w": [RNG.integers(4, size=n) for n in RNG.integers(200, 900, size=300)]}
+    assert model.batch(rows, threads=1).log_weight().tolist() == model.batch(rows, threads=3).log_weight().tolist()
+    one, several = (model.each(rows, threads=threads).counts() for threads in (1, 3))
+    assert all(np.array_equal(one[name], several[name]) for name in TABLES)
+    assert specialised_calls(model) == 600
+
+
+def test_a_bad_row_among_good_ones_is_named():
+    model = hmm().build()
+    matrices = [np.ones((400, 4)) for _ in range(6)]
+    matrices[4][7, 1] = np.nan
+    with pytest.raises(perplc.DataError, match="at index 4 of the batch"):
+        model.batch({"w": [*map(perplc.Scores, matrices)]})
+
+
+def test_a_long_call_can_be_interrupted():
+    model = perplc.load_kernel(ROOT / "tests/programs/align.ppl").bind(Letter=2, edit=np.full(8, 0.2)).build()
+    model(x=np.zeros(1500, int), y=np.zeros(1500, int))
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.setitimer(signal.ITIMER_REAL, 0.5)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            # This call would take an hour.
+            model(x=np.zeros(2_000_000, int), y=np.zeros(2_000_000, int))
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, signal.SIG_DFL)
+    assert model(x=[0], y=[0]).weight() == pytest.approx(0.28)

@@ -1,0 +1,142 @@
+"""Each way to specialise a plan gives NumPy's answers, or none."""
+
+import functools
+import math
+import re
+
+import llvmlite.binding
+import numpy as np
+import pytest
+
+import perplc
+from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, pair, profile, rna, spans
+from fused_variants import answered, derivatives_agree, executor_for
+from perplc.codegen.fused.build import emit_fused
+from perplc_runtime.fused.executor import Effort
+from perplc_runtime.fused.protocol import Variant
+from perplc_runtime.native.code import Target, host_target
+
+MIXED = (0, 1, 2, 5, 21)
+ALIKE = (6,) * 7 + (3,) * 8
+TINY = 2.0**-40
+"""A few dozen such weights are far outside the range of a double."""
+
+
+def check(batch, scaling=None, across_rows=None, **options):
+    runner = batch.model.runner()
+    executor = executor_for(runner, scaling, across_rows, **options)
+    return answered(runner, executor, batch.calls(runner.encode)), {
+        each.scaling for each, n in executor.used.items() if n
+    }
+
+
+@pytest.mark.parametrize(
+    ("make", "scaling", "sizes"),
+    [
+        (hmm, "cell", {}),
+        (hmm, "entry", {}),
+        (hmm, "cell", {"states": 41}),
+        (cfg, "cell", {"symbols": 2}),
+        (pair, "cell", {}),
+        (banded, "level", {}),
+        (profile, "cell", {}),
+        (crf, "cell", {}),
+        (ctc, "level", {}),
+    ],
+)
+def test_exponents_reach_beyond_a_double(make, scaling, sizes):
+    assert check(batch_of(make, (*MIXED, 40), TINY, **sizes), scaling, False)[0] == len(MIXED) + 1
+
+
+@pytest.mark.parametrize(("make", "scaling"), [(cfg, "level"), (pair, "none"), (spans, "none"), (columns, "cell")])
+def test_lanes_across_calls(make, scaling):
+    assert check(batch_of(make, ALIKE), scaling, True)[0] == len(ALIKE)
+
+
+@pytest.mark.parametrize(("make", "scaling", "scale"), [(rna, "none", 1.0), (cfg, "level", 2.0**-7)])
+def test_tiles_of_split_points(make, scaling, scale):
+    assert check(batch_of(make, (13, 37, 90), scale), scaling, False)[0] == 3
+
+
+def test_only_the_calls_that_underflow_take_a_wider_scaling():
+    assert check(batch_of(hmm, (2, 60, 3), TINY)) == (3, {"none", "cell"})
+
+
+def test_states_that_drift_apart_get_an_exponent_each():
+    def one_way(weights, words, n):
+        model, inputs = hmm(weights, words, n)
+        return model.bind(step=np.triu(weights(3, 3)), emit=weights(3, 4) * [[1], [1e-3], [1e-6]]), inputs
+
+    assert check(batch_of(one_way, (300,))) == (1, {"entry"})
+
+
+def test_a_term_far_below_its_neighbour_counts_where_that_is_multiplied_by_zero():
+    def unequal(weights, words, n):
+        model, inputs = pair(weights, words, n)
+        return model.bind(both=np.eye(4)[..., None], alone=2.0**-380 * weights(4, 1)), inputs
+
+    assert check(batch_of(unequal, (9, 12)), "cell")[0] == 0
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_row_tables_of_logarithms_with_any_strides(dtype):
+    def logs(table):
+        table = np.asfortranarray(np.where(table < 0.12, -math.inf, 400 * np.log(table) / 8), dtype)
+        return perplc.Log(table)
+
+    assert check(batch_of(crf, MIXED, convert=logs, tags=5), "cell")[0] == len(MIXED)
+
+
+@pytest.mark.parametrize(
+    ("is_log", "unusual"), [(False, [math.nan, -1, 1e-310, math.inf]), (True, [math.nan, -800, 800])]
+)
+def test_an_unusual_entry_is_left_to_the_generic_executor(is_log, unusual):
+    entries = iter([0.5, *unusual])
+
+    def spoil(table):
+        table[-1, 2] = next(entries)
+        return perplc.Log(table) if is_log else table
+
+    batch = batch_of(crf, [4] * (1 + len(unusual)), convert=spoil, tags=17)
+    runner = batch.model.runner()
+    left = executor_for(runner, "none").run(batch.calls(runner.encode), 1, Effort(0))[1]
+    assert left.tolist() == list(range(1, 1 + len(unusual)))
+
+
+@pytest.mark.parametrize(
+    ("make", "lengths", "scaling", "across_rows", "options"),
+    [
+        (hmm, (*MIXED, 40), "cell", False, {}),
+        (crf, MIXED, "none", False, {"dtype": np.float32, "times_weight": False}),
+        (cfg, (1, 2, 45), "level", False, {"threads": 2}),
+        (pair, MIXED, "cell", False, {}),
+        (spans, ALIKE, "none", True, {}),
+        (ctc, MIXED, "level", False, {}),
+    ],
+)
+def test_sums_of_derivatives(make, lengths, scaling, across_rows, options):
+    batch = batch_of(make, lengths, 1.0 if scaling == "none" else 2.0**-9)
+    assert derivatives_agree(
+        batch, functools.partial(executor_for, scaling=scaling, across_rows=across_rows), **options
+    )
+
+
+@pytest.mark.skipif(not host_target().triple.startswith("x86"), reason="SSE2 is for x86")
+def test_vectors_of_two_lanes():
+    assert check(batch_of(rna, (50,)), "level", target=Target(host_target().triple, "x86-64", ""))[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("target", "instruction"),
+    [
+        (Target("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"), r"vfmadd\w+pd.*zmm"),
+        (Target("x86_64-unknown-linux-gnu", "haswell", "+avx,+avx2,+fma"), r"vfmadd\w+pd.*ymm"),
+        (Target("x86_64-unknown-linux-gnu", "x86-64", ""), r"mulpd"),
+        (Target("aarch64-unknown-linux-gnu", "generic", "+neon"), r"fmla\s+v\d+\.2d"),
+    ],
+)
+def test_every_target_gets_vector_code(target, instruction):
+    llvmlite.binding.initialize_all_targets()
+    llvmlite.binding.initialize_all_asmprinters()
+    runner = batch_of(banded, (3,)).model.runner()
+    assert re.search(instruction, emit_fused(runner.plan, executor_for(runner).sizes, Variant("none"), target, True))

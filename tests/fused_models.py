@@ -1,0 +1,79 @@
+"""Small models of each shape that specialised code treats differently, with batches of any lengths."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import perplc
+from perplc.api.kernel import model_of
+from perplc.engine.batch import Batch
+
+ROOT = Path(__file__).resolve().parents[1]
+FOLDERS = ("tests/programs", "examples/models")
+
+
+@functools.cache
+def kernel(name):
+    path = next(path for folder in FOLDERS if (path := ROOT / folder / f"{name}.ppl").exists())
+    return perplc.load_kernel(path, "numpy")
+
+
+def hmm(weights, words, n, states=3):
+    tables = {"start": weights(states), "step": weights(states, states), "emit": weights(states, 4)}
+    return kernel("hmm").bind(**tables), {"w": words(n)}
+
+
+def cfg(weights, words, n, symbols=1):
+    empty, unary = np.zeros((symbols, 1)), np.zeros((symbols, symbols))
+    rule = np.hstack([empty, weights(symbols, 4), unary, weights(symbols, symbols**2)])
+    return kernel("cfg").bind(Symbol=symbols, Word=4, start=weights(symbols), rule=rule), {"w": words(n)}
+
+
+def rna(weights, words, n):
+    return kernel("rna").bind(Base=4, base=weights(4), pair=weights(16)), {"w": words(n)}
+
+
+def pair(weights, words, n):
+    step = weights(3, 3) * [[1, 1, 1], [1, 1, 0], [1, 0, 1]]
+    model = kernel("pair_hmm").bind(step=step, both=weights(4, 4, 1), alone=weights(4, 1))
+    return model, {"x": words(n), "y": words(n * 2 // 3)}
+
+
+def banded(weights, words, n):
+    model = kernel("banded").bind(band=6, delete=weights(4), insert=weights(4), replace=weights(4, 4))
+    return model, {"x": words(n), "y": words(n + 2)}
+
+
+def profile(weights, words, n):
+    return kernel("profile").bind(m=9, move=weights(10, 3, 3), column=weights(9, 4), background=weights(4)), {
+        "w": words(n)
+    }
+
+
+def crf(weights, words, n, tags=17):
+    return kernel("crf").bind(start=weights(tags), step=weights(tags, tags)), {"n": n + 1, "emit": weights(n + 1, tags)}
+
+
+def spans(weights, words, n):
+    return kernel("spans").bind(Label=3), {"n": n, "score": weights(n + 1, n + 1, 3)}
+
+
+def ctc(weights, words, n):
+    return kernel("ctc").bind(blank=np.eye(4)[0]), {"frames": n, "emit": weights(n, 4), "target": words(n // 2)}
+
+
+def columns(weights, words, n):
+    tree = ("Fork", 0, ("Fork", 1, ("Leaf", 2, 0), ("Leaf", 3, 2)), ("Leaf", 4, 1))
+    return kernel("columns").bind(root=weights(4), change=weights(5, 4, 4), tree=tree), {"column": words(3)}
+
+
+def batch_of(make, lengths, scale=1.0, convert=lambda table: table, **sizes):
+    """Every weight is near `scale`. `convert` is applied to each table that comes with a row."""
+    rng = np.random.default_rng(0)
+    made = [
+        make(lambda *shape: scale * rng.uniform(0.1, 0.5, shape), lambda n: rng.integers(4, size=n), n, **sizes)
+        for n in lengths
+    ]
+    rows = [{name: convert(each) if np.ndim(each) > 1 else each for name, each in row.items()} for _, row in made]
+    return Batch.of(model_of(made[0][0]), {name: [row[name] for row in rows] for name in rows[0]})

@@ -1,0 +1,67 @@
+"""Run calls on one chosen variant of specialised code, and compare its answers with NumPy's."""
+
+import math
+
+import numpy as np
+
+from perplc.codegen.fused.build import compile_fused
+from perplc.queries.adjoints import differentiator
+from perplc.queries.gradients import BY_PARAMETERS
+from perplc_runtime.binding.bound import Accumulation
+from perplc_runtime.fused.executor import Effort, FusedExecutor
+from perplc_runtime.native.code import host_target
+from perplc_runtime.results.result import ALL
+from perplc_runtime.weights.table import Table
+
+
+def executor_for(runner, scaling=None, across_rows=None, target=None):
+    """Checked code. A scaling or a direction of the lanes that is given is the only one that it has."""
+
+    def code_for(sizes, variant, may_compile):
+        if scaling in (None, variant.scaling) and across_rows in (None, variant.across_rows):
+            return compile_fused(runner.plan, sizes, variant, target or host_target(), checked=True)
+        return None
+
+    return FusedExecutor(runner.bound, code_for)
+
+
+def logs(tables, number, shape):
+    return tables[number].dense().logs() if number in tables else np.full(shape, -math.inf)
+
+
+def answered(runner, executor, calls, threads=1):
+    """How many of the calls the executor answers. Each answer must be NumPy's."""
+    found, left = executor.run(calls, threads, Effort(10 * threads - 10))
+    rows = sorted(set(range(len(calls))) - set(left.tolist()))
+    for row, expected in zip(rows, runner.run([calls[row] for row in rows], 1, "numpy"), strict=True):
+        assert expected.keys() <= found[row].keys()
+        for number, table in found[row].items():
+            np.testing.assert_allclose(table.logs(), logs(expected, number, table.shape), rtol=1e-12, atol=1e-11)
+    return len(rows)
+
+
+def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_weight=True):
+    """Whether the executor sums the batch's derivatives. If it does, they must be NumPy's."""
+    runner = differentiator(batch.model, BY_PARAMETERS, ALL, at_zeros=not times_weight)
+    calls, names = batch.calls(runner.encode), sorted(batch.model.program.per_row)
+    scales = 0.5 + np.arange(len(calls)) % 3
+
+    def summed(accumulate):
+        into, arrays = batch.zeros(runner.encode, calls, names, dtype)
+        return accumulate(Accumulation(None, scales, into, frozenset(into if times_weight else ()))), arrays
+
+    found, columns = summed(lambda how: executor_of(runner).accumulate(calls, threads, how, Effort(10)))
+    if found is None:
+        return False
+    expected, expected_columns = summed(lambda how: runner.accumulate(calls, 1, "numpy", how))
+    weights = [Table((len(calls),), each.mantissas, each.exponents).logs() for each in (found, expected)]
+    np.testing.assert_allclose(*weights, rtol=1e-12, atol=1e-11)
+    for number, table in expected.sums.items():
+        ours = found.sums[number].floats() if number in found.sums else np.zeros(table.shape)
+        # A large sum is kept only at the entries that its table has.
+        ours = ours if table.coordinates is None else ours[tuple(table.coordinates.T)]
+        np.testing.assert_allclose(ours, table.floats(), rtol=1e-10, atol=1e-250)
+    for name in names:
+        for ours, theirs in zip(columns[name], expected_columns[name], strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-10 if dtype == np.float64 else 1e-6, atol=1e-250)
+    return True
