@@ -74,22 +74,24 @@ def key_of(entry):
     return tuple(map(to_python, entry)) if entry[1:] else to_python(entry[0])
 
 
-def table_argument(table):
+def table_argument(table, logs=True):
     """An array if the table has a `Fin` axis, sometimes as logarithms; otherwise a mapping."""
     if not any(isinstance(part, int) for entry in itertools.islice(table, 1) for part in entry):
         return {key_of(entry): weight for entry, weight in table.items()}
     array = np.array(list(table.values())).reshape([len(set(axis)) for axis in zip(*table)])
     with np.errstate(divide="ignore"):
-        return perplc.Log(np.log(array)) if array.ndim % 2 else array
+        return perplc.Log(np.log(array)) if logs and array.ndim % 2 else array
 
 
-def build(case, backend="numpy", **options):
-    tables = {name: table_argument(table) for name, table in case.tables.items()}
+def build(case, backend="numpy", logs=True, **options):
+    tables = {name: table_argument(table, logs) for name, table in case.tables.items()}
     return perplc.compile(case.source, backend, **options).bind(**case.names, **tables)
 
 
-def arguments(call):
-    return {name: table_argument(each) if isinstance(each, dict) else to_python(each) for name, each in call.items()}
+def arguments(call, logs=True):
+    return {
+        name: table_argument(each, logs) if isinstance(each, dict) else to_python(each) for name, each in call.items()
+    }
 
 
 def answers(model, case, **how):

@@ -6,6 +6,8 @@ import re
 from dataclasses import replace
 from random import Random
 
+import numpy as np
+
 import perplc
 from oracle.compare import Fault, against_interpreter, agree, arguments, attempt, build, key_of
 from oracle.universe import all_values
@@ -24,31 +26,49 @@ def _calls(case, expected):
 def gradients(case, model, expected, backend):
     """The counts give the slope of the log weight when each entry's logarithm moves at a rate of its own."""
     chooser = Random(0)
-    rates = {name: {entry: chooser.uniform(0.5, 1.5) for entry in table} for name, table in case.tables.items()}
-
-    def moved(step):
-        return {name: {e: w * math.exp(step * rates[name][e]) for e, w in t.items()} for name, t in case.tables.items()}
-
-    for call, found in _calls(case, expected) if case.tables else ():
+    for call, found in _calls(case, expected):
+        tables = case.tables | {name: table for name, table in call.items() if isinstance(table, dict)}
+        if not tables:
+            return
+        rates = {name: {entry: chooser.uniform(0.5, 1.5) for entry in table} for name, table in tables.items()}
         with attempt(f"query counts on {backend}"):
-            above, below = (build(replace(case, tables=moved(step)))(**arguments(call)) for step in (STEP, -STEP))
+            above, below = (_with_tables(case, call, _moved(tables, rates, step)) for step in (STEP, -STEP))
             for value in [(), (max(found, key=found.get),)]:
                 slope = (above.log_weight(*value) - below.log_weight(*value)) / (2 * STEP)
                 if not slope < 1000:
                     return
                 counts = model.bind(backend=backend).counts(*value, **arguments(call))
-                total = sum(counts[name].get(key_of(e), 0) * rate for name in rates for e, rate in rates[name].items())
+                total = sum(_dot(counts[name], rates[name]) for name in rates)
                 if not math.isclose(total, slope, rel_tol=1e-5, abs_tol=1e-6):
                     detail = f"on {arguments(call)} and {value}: slope {slope}, but {total} from {counts}"
                     raise Fault(f"query counts on {backend} disagrees", detail)
         yield f"counts on {backend}"
 
 
+def _moved(tables, rates, step):
+    return {name: {e: w * math.exp(step * rates[name][e]) for e, w in table.items()} for name, table in tables.items()}
+
+
+def _with_tables(case, call, tables):
+    bound = {name: tables[name] for name in case.tables}
+    return build(replace(case, tables=bound))(**arguments({name: tables.get(name, call[name]) for name in call}))
+
+
+def _dot(counts, rates):
+    """Counts come in the form that their table was given in."""
+    if isinstance(counts, np.ndarray):
+        return float(counts.ravel() @ list(rates.values()))
+    return sum(counts.get(key_of(entry), 0) * rate for entry, rate in rates.items())
+
+
 def fractions(case, model, expected, backend):
     for call, found in _calls(case, expected) if backend == "numpy" and case.short else ():
         with attempt("query exact"):
             try:
-                exact = {value: float(weight) for value, weight in model.exact(**arguments(call)).items()}
+                exact = {
+                    value: float(weight)
+                    for value, weight in build(case, logs=False).exact(**arguments(call, logs=False)).items()
+                }
             except perplc.CompileError as error:
                 assert "is not linear" in str(error)
                 return
