@@ -71,7 +71,8 @@ class _Checker:
             require(self.finished[type], "a datatype contains itself without a fold")
             return
         self.finished[type] = False
-        require(not isinstance(type, self.stage.banned), f"a {self.stage.name} program has the type {show_type(type)}")
+        if isinstance(type, self.stage.banned):
+            raise InvalidIR(f"a {self.stage.name} program has the type {show_type(type)}")
         if isinstance(type, Data | core.Recursive):
             require(type.name in self.program.datatypes, f"there is no datatype {type.name}")
         for part in type_parts(type, self.program.datatypes):
