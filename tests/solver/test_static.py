@@ -8,12 +8,13 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+import perplc
 from perplc_ir.affine import Affine, Test
 from perplc_ir.domains import UNIT
 from perplc_ir.interface import Interface
 from perplc_ir.plan import Access, Closure, Entries, Plan, Solve, Tensor, Term
 from perplc_runtime import static
-from perplc_runtime.static import algebra, contraction, fixpoint
+from perplc_runtime.static import algebra, closure, contraction, fixpoint, products
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.weights.table import Table
 from systems import assert_close, exactly, solve
@@ -61,12 +62,20 @@ def random_table(rng, shape, spread):
     return table.sparse() if rng.random() < 0.5 else table
 
 
+@pytest.fixture
+def memory_limit():
+    perplc.set_limits(memory="250M")
+    yield
+    perplc.set_limits(memory=None)
+
+
 @pytest.fixture(params=["small", "large"])
 def regime(request, monkeypatch):
     """Under "large", tiny tables are treated as large ones are: kept sparse, and iterated before they are grounded."""
     if request.param == "large":
         monkeypatch.setattr(algebra, "SMALL", 0)
-        monkeypatch.setattr(contraction, "SMALL", 0)
+        monkeypatch.setattr(products, "PAIRS_AT_ONCE", 1)
+        monkeypatch.setattr(closure, "FEW_NODES", 1)
         monkeypatch.setattr(contraction, "FEW", 2)
         monkeypatch.setattr(fixpoint, "MONOMIALS_PER_ROUND", 1)
         monkeypatch.setattr(fixpoint, "_most_monomials", lambda product: 200)
@@ -121,6 +130,36 @@ def test_random_closures(regime, semiring, scale):
         found = static.evaluate(plan_of(shapes, group), {}, given, semiring)
         system, offsets = grounded(shapes, terms, given)
         assert_close([v for k in range(4, 8) for v in values(found[k])], solve(system, semiring == "max")[offsets[4] :])
+
+
+@pytest.mark.parametrize("semiring", ["sum", "max"])
+def test_a_sparse_closure_that_fills_in_takes_little_memory(semiring, memory_limit):
+    rng, size = np.random.default_rng(0), 500
+    matrix = np.zeros((size, size))
+    matrix[tuple(rng.integers(size, size=(2, 2 * size)))] = rng.random(2 * size) / 5
+    plan = plan_of([matrix.shape] * 2, Closure(((size,),), ((0, 0, 0),), ((0, 0, 1),)))
+    found = static.evaluate(plan, {}, {0: Table(matrix.shape, matrix).sparse()}, semiring)[1].dense().floats()
+    if semiring == "sum":
+        expected = matrix + matrix @ found
+    else:
+        expected = matrix.copy()
+        for source, target in np.argwhere(matrix):
+            expected[source] = np.maximum(expected[source], matrix[source, target] * found[target])
+    assert np.count_nonzero(found) > size * size / 2
+    np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("semiring", ["sum", "max"])
+def test_a_product_that_fills_in_a_corner_of_a_huge_table(semiring, memory_limit):
+    rng, size = np.random.default_rng(0), 10**6
+    left, right = rng.random((2, 200, 200))
+    places = np.argwhere(left) * 4999
+    given = {k: Table((size, size), part.reshape(-1), 0, places) for k, part in enumerate((left, right))}
+    plan = plan_of([(size, size)] * 3, Solve((2,), (term((2, "ik"), (0, "ij"), (1, "jk"), size=size),)))
+    found = static.evaluate(plan, {}, given, semiring)[2]
+    expected = left @ right if semiring == "sum" else np.array([(row[:, None] * right).max(0) for row in left])
+    assert found.count_nonzero() == expected.size
+    np.testing.assert_allclose(found.floats(), expected[tuple(found.coordinates.T // 4999)], rtol=1e-13)
 
 
 def closure_of(matrix):

@@ -55,10 +55,10 @@ def solve_sum(system: System, members: Array, matrix: Matrix, last_step: Array, 
     for i in range(size):
         if row_value(system, members[i], False)[0] == INFINITY:
             return DIVERGED
-    stride, distance, critical, doubtful = 0.0, INFINITY, False, False
+    stride, distance, critical, is_borderline = 0.0, INFINITY, False, False
     for _iteration in range(MOST_STEPS):
         status = newton_step(system, members, matrix)
-        if status == DIVERGED and doubtful:
+        if status == DIVERGED and is_borderline:
             # We have stepped past the fold of a system that diverges, if at all, only through rounding.
             return SOLVED if critical and distance < NEAR_FOLD else INACCURATE
         if status != SOLVED:
@@ -77,9 +77,9 @@ def solve_sum(system: System, members: Array, matrix: Matrix, last_step: Array, 
         # Along the way to a fold, a step is half the distance plus the gain times the residual at the fold.
         excess = (advance - 0.5 * distance) / gain[lead]
         critical = excess <= ROUNDING and (excess > 0.0 or distance < NEAR_FOLD)
-        doubtful = doubtful or (critical and gain[lead] > 2.0**16)
+        is_borderline = is_borderline or (critical and gain[lead] > 2.0**16)
         if least > LARGEST_GAIN:
-            return INACCURATE if doubtful else DIVERGED
+            return INACCURATE if is_borderline else DIVERGED
         # A margin below 2^-44 is mostly rounding, so no later step would place the fold better.
         arrived = critical and (distance < AT_FOLD or (gain[lead] > 2.0**44 and distance * gain[lead] < 2.0**29))
         if arrived:

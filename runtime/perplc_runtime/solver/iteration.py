@@ -14,7 +14,7 @@ from perplc_runtime.solver.system import Monomials
 from perplc_runtime.weights.table import Floats
 
 BLOCK = 32
-SETTLED = 2.0**-46
+CONVERGED = 2.0**-46
 """The relative change over a block at which iterating stops."""
 FEWEST_VARIABLES, LONGEST_ROWS = 2000, 64
 """Elimination is quick on fewer variables, and the sums of longer rows are rounded too often."""
@@ -54,9 +54,9 @@ def _iterate(system: Monomials, blocks: int) -> Floats | None:
                 return None
             continue
         change = float(np.max(values[filled] / before[filled], initial=1.0)) - 1.0
-        if change <= SETTLED:
+        if change <= CONVERGED:
             return values
-        if change < 1 and change * min(change / last_change, 1.0) ** left > SETTLED:
+        if change < 1 and change * min(change / last_change, 1.0) ** left > CONVERGED:
             return None
         last_change = change
     return None

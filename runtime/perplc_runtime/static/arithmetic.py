@@ -65,6 +65,7 @@ class Arithmetic:
 
     def __init__(self, plus: np.ufunc) -> None:
         self.plus = plus
+        self.uses_blas = plus is np.add and self.dtype == np.float64
 
     def numbers(self, weights: Sequence[Weight], exponents: Sequence[int] = ()) -> Weights:
         """Weights that are written in a plan."""

@@ -1,5 +1,7 @@
 """U + UU + UUU + ... for a matrix of blocks.
 
+A large sparse matrix is first cut between its strongly connected components, so that only what fills in is dense.
+
 Repeated squaring doubles the length of the paths that are counted, so a matrix with no cycle, or with cycles that lose
 weight, takes a few products. What is left, cycles that weigh about 1, goes to the solver as X = U + U X. In a large
 matrix only one column does: the cycles are cut at that node, and the rest of the matrix is squared again.
@@ -8,22 +10,32 @@ matrix only one column does: the cycles are cut at that node, and the rest of th
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from perplc_ir.graphs import components
 from perplc_runtime.static import algebra
-from perplc_runtime.static.arithmetic import Arithmetic, concatenate
+from perplc_runtime.static.arithmetic import Arithmetic, concatenate, widen
 from perplc_runtime.static.contraction import contract
-from perplc_runtime.static.fixpoint import SETTLED, Product, Reference, constant_term, least_tables, read
+from perplc_runtime.static.fixpoint import CONVERGED, Product, Reference, constant_term, least_tables, read
 from perplc_runtime.support.errors import NumericError
+from perplc_runtime.support.limits import check_memory
+from perplc_runtime.weights.arrays import scale
+from perplc_runtime.weights.exponents import ZERO_EXPONENT
 from perplc_runtime.weights.table import Floats, Integers, Table
 
 MOST_SQUARINGS = 20
 """Each one doubles the rounding error."""
 
 FEW_MONOMIALS, MOST_CUTS = 1 << 12, 16
+
+FEW_NODES, FEW_EDGES_EACH = 128, 32
+"""A matrix with more nodes, and at most this many entries for each, is large and sparse."""
+
+MOST_RELAXATIONS = 1 << 12
 
 
 def close_blocks(
@@ -50,19 +62,87 @@ def close_blocks(
     nodes, numbers = algebra.distinct(joined, (joined.max(axis=0) + 1).tolist())
     matrix = algebra.collect(Table((len(nodes),) * 2, *concatenate(values), numbers.reshape(-1, 2)), arithmetic)
 
-    edges, closed = algebra.entries(close(matrix, wanted[0][2], arithmetic))
-    sources, targets = nodes[edges[:, 0]], nodes[edges[:, 1]]
+    edges, closed = algebra.entries(_by_components(matrix, wanted[0][2], arithmetic))
     results = {}
     for row, column, tensor in wanted:
-        kept = (sources[:, 0] == row) & (targets[:, 0] == column)
-        coordinates = np.hstack([sources[kept, 1 : 1 + len(shapes[row])], targets[kept, 1 : 1 + len(shapes[column])]])
-        results[tensor] = Table(shapes[row] + shapes[column], *arithmetic.settle(*closed.take(kept)), coordinates)
+        kept = (nodes[:, 0] == row)[edges[:, 0]] & (nodes[:, 0] == column)[edges[:, 1]]
+        ends = [nodes[edges[kept, end], 1 : 1 + len(shapes[block])] for end, block in enumerate((row, column))]
+        table = Table(shapes[row] + shapes[column], *arithmetic.settle(*closed.take(kept)), np.hstack(ends))
+        results[tensor] = table.dense() if algebra.SMALL < math.prod(table.shape) <= 3 * len(table.mantissas) else table
     return results
+
+
+def _is_large_and_sparse(matrix: Table) -> bool:
+    return matrix.shape[0] > FEW_NODES and matrix.count_nonzero() <= FEW_EDGES_EACH * matrix.shape[0]
+
+
+def _by_components(matrix: Table, tensor: int, arithmetic: Arithmetic) -> Table:
+    if not _is_large_and_sparse(matrix):
+        return close(matrix, tensor, arithmetic)
+    edges, weights = algebra.entries(matrix)
+    successors: dict[int, list[int]] = {node: [] for node in range(matrix.shape[0])}
+    for source, target in edges.tolist():
+        successors[source].append(target)
+    groups = components(successors, successors.__getitem__)
+    order = np.array([node for group in groups for node in group])
+    ordered = Table(matrix.shape, *weights, np.argsort(order)[edges])
+    ends = np.array(list(itertools.accumulate(map(len, groups))))
+    paths, weights = algebra.entries(_by_halves(ordered, ends, tensor, arithmetic))
+    return Table(matrix.shape, *weights, order[paths])
+
+
+def _by_halves(matrix: Table, ends: Integers, tensor: int, arithmetic: Arithmetic) -> Table:
+    """Components end before the nodes `ends`. No edge leads to a later one, so a path crosses a cut at most once."""
+    size = matrix.shape[0]
+    if size <= FEW_NODES or len(ends) == 1:
+        return close(matrix, tensor, arithmetic)
+    count = int(np.abs(ends[:-1] - size // 2).argmin()) + 1
+    cut = int(ends[count - 1])
+    edges, weights = algebra.entries(matrix)
+
+    def block(is_from_late: bool, is_to_late: bool) -> Table:
+        late = np.array([is_from_late, is_to_late])
+        kept = ((edges >= cut) == late).all(axis=1)
+        return Table(tuple(np.where(late, size - cut, cut).tolist()), *weights.take(kept), edges[kept] - cut * late)
+
+    early = _by_halves(block(False, False), ends[:count], tensor, arithmetic)
+    late = _by_halves(block(True, True), ends[count:] - cut, tensor, arithmetic)
+    across = block(True, False)
+    across = algebra.total(across.shape, [across, _times(across, early, arithmetic)], arithmetic)
+    across = algebra.total(across.shape, [across, _times(late, across, arithmetic)], arithmetic)
+    check_memory(64 * sum(part.count_nonzero() for part in (early, late, across)), "the closure of a table")
+    places, parts = zip(*map(algebra.entries, (early, late, across)))
+    shifted = [place + corner for place, corner in zip(places, ((0, 0), (cut, cut), (cut, 0)))]
+    return Table(matrix.shape, *concatenate(parts), np.concatenate(shifted))
+
+
+def _by_relaxing(matrix: Table, arithmetic: Arithmetic) -> Table | None:
+    """The best paths, by extending only those that have just improved. None if a cycle gains, or it takes too long."""
+    check_memory(16 * math.prod(matrix.shape), "the closure of a table")
+    mantissas, exponents = np.zeros(matrix.shape), np.full(matrix.shape, ZERO_EXPONENT)
+    extended = matrix
+    for _ in range(MOST_RELAXATIONS):
+        edges, weights = algebra.entries(extended)
+        (new, powers), places = widen(weights), tuple(edges.T)
+        better = scale(new, powers - exponents[places]) > mantissas[places] * (1 + CONVERGED)
+        if not better.any():
+            return Table(matrix.shape, *arithmetic.settle(mantissas, exponents))
+        improved = Table(matrix.shape, *weights.take(better), edges[better])
+        if (new == math.inf).any() or (_cycles(improved)[1] > 1).any():
+            break
+        places = tuple(edges[better].T)
+        mantissas[places], exponents[places] = new[better], powers[better]
+        extended = _times(improved, matrix, arithmetic)
+    return None
 
 
 def close(matrix: Table, tensor: int, arithmetic: Arithmetic, cuts: int = MOST_CUTS) -> Table:
     if arithmetic.rounds:
         with contextlib.suppress(NumericError):
+            # A maximum has no BLAS, so squaring a matrix that has filled in would be slow.
+            suits_relaxing = arithmetic.plus is np.maximum and _is_large_and_sparse(matrix)
+            if suits_relaxing and (best := _by_relaxing(matrix, arithmetic)):
+                return best
             paths, is_final = _by_squaring(matrix, arithmetic)
             if is_final:
                 return paths
@@ -78,7 +158,7 @@ def _by_squaring(matrix: Table, arithmetic: Arithmetic) -> tuple[Table, bool]:
     paths = power = matrix
     for squarings in range(MOST_SQUARINGS):
         before, paths = paths, algebra.total(matrix.shape, [paths, _times(power, paths, arithmetic)], arithmetic)
-        if algebra.growth(before, paths, arithmetic) <= SETTLED:
+        if algebra.growth(before, paths, arithmetic) <= CONVERGED:
             return paths, True
         power = _times(power, power, arithmetic)
         # Unless the series diverges at a node, its cycles of any one length weigh at most 1 in all.
@@ -114,7 +194,8 @@ def _by_solver(matrix: Table, columns: Table, tensor: int, arithmetic: Arithmeti
 
 
 def _times(left: Table, right: Table, arithmetic: Arithmetic) -> Table:
-    return contract([read(left, "ij"), read(right, "jk")], ("i", "k"), dict.fromkeys("ijk", left.shape[0]), arithmetic)
+    sizes = dict(zip("ijk", (*left.shape, right.shape[1])))
+    return contract([read(left, "ij"), read(right, "jk")], ("i", "k"), sizes, arithmetic)
 
 
 def _cycles(paths: Table) -> tuple[Integers, Floats]:

@@ -1,7 +1,7 @@
 """Multiply tables with named axes and sum out some of the names, in an order chosen from their sizes and sparsity.
 
-Two dense tables meet in a matrix product. A sparse one is joined on the names that they share, so its zeros cost
-nothing. A name is summed out as soon as only one table has it, and a test is applied as soon as one has all its names.
+Tables are multiplied two at a time. A name is summed out as soon as only one table has it, and a test is applied as
+soon as one table has all its names.
 """
 
 from __future__ import annotations
@@ -10,40 +10,23 @@ import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perplc_ir.affine import HOLDS, Test
 from perplc_runtime.static import algebra
-from perplc_runtime.static.algebra import SMALL, entries, weights
-from perplc_runtime.static.arithmetic import Arithmetic, Weights
-from perplc_runtime.support.limits import check_memory
-from perplc_runtime.weights.table import Integers, Table, check_axes
+from perplc_runtime.static.algebra import SMALL as SMALL
+from perplc_runtime.static.algebra import weights
+from perplc_runtime.static.arithmetic import Arithmetic
+from perplc_runtime.static.products import BLAS_SPEEDUP, JOIN_COST, product
+from perplc_runtime.static.products import Factor as Factor
+from perplc_runtime.static.products import factor as factor
+from perplc_runtime.static.products import runs as runs
+from perplc_runtime.weights.table import Table
 
 FEW = 8
 """Among this many factors every pair is considered. Longer products are cut down one name at a time."""
-
-BLAS_SPEEDUP, JOIN_COST = 32, 8
-"""The costs of a product inside BLAS and inside a join, against that of storing a weight."""
-
-
-class Factor(NamedTuple):
-    """A table with a different name for each axis, and how many of its weights are not zero."""
-
-    names: tuple[str, ...]
-    table: Table
-    filled: int
-
-
-def factor(names: tuple[str, ...], table: Table) -> Factor:
-    """Name a table's axes, and put it in the form that suits how full it is."""
-    filled, size = table.count_nonzero(), math.prod(table.shape)
-    if table.coordinates is None:
-        table = table.sparse() if size > max(SMALL, 32 * filled) else table
-    else:
-        table = table.dense() if size <= max(SMALL, 8 * filled) else table.sparse()
-    return Factor(names, table, filled)
 
 
 def passes(test: Test, values: Mapping[str, Any]) -> Any:
@@ -129,7 +112,7 @@ class _Contraction:
             kept = self.kept(left, right)
             self.holders.subtract(left.names + right.names)
             self.holders.update(kept)
-            factors.append(self.trim(_product(left, right, kept, self.sizes, self.arithmetic)))
+            factors.append(self.trim(product(left, right, kept, self.sizes, self.arithmetic)))
         return factors[0]
 
     def kept(self, left: Factor, right: Factor) -> tuple[str, ...]:
@@ -176,83 +159,3 @@ def _summed(part: Factor, unused: Collection[str], arithmetic: Arithmetic) -> Fa
     if table.coordinates is None:
         return factor(names, Table(shape, *arithmetic.reduce(weights(table), tuple(map(part.names.index, unused)))))
     return factor(names, algebra.collect(Table(shape, *weights(table), table.coordinates[:, axes]), arithmetic))
-
-
-def _product(
-    left: Factor, right: Factor, kept: tuple[str, ...], sizes: Mapping[str, int], arithmetic: Arithmetic
-) -> Factor:
-    if not (left.filled and right.filled):
-        return Factor(kept, algebra.zeros(tuple(sizes[name] for name in kept), arithmetic), 0)
-    if left.table.coordinates is None and right.table.coordinates is None:
-        return _dense_product(left, right, kept, sizes, arithmetic)
-    if left.table.coordinates is None:
-        left, right = right, left
-    return _sparse_product(left, right, kept, sizes, arithmetic)
-
-
-def _dense_product(
-    left: Factor, right: Factor, kept: tuple[str, ...], sizes: Mapping[str, int], arithmetic: Arithmetic
-) -> Factor:
-    stack = [name for name in left.names if name in right.names and name in kept]
-    inner = [name for name in left.names if name not in kept]
-    rows = [name for name in left.names if name not in right.names]
-    columns = [name for name in right.names if name not in left.names]
-
-    def matrices(part: Factor, *groups: list[str]) -> Weights:
-        axes = [part.names.index(name) for group in groups for name in group]
-        shape = [math.prod([sizes[name] for name in group]) for group in groups]
-        return weights(part.table).moved(lambda array: array.transpose(axes).reshape(shape))
-
-    names = tuple(stack + rows + columns)
-    shape = tuple([sizes[name] for name in names])
-    check_memory(24 * math.prod(shape), "a product of tables")
-    check_axes(len(shape), "a product of tables")
-    a, b = matrices(left, stack, rows, inner), matrices(right, stack, inner, columns)
-    product = arithmetic.matmul(a, b) if a.mantissas.shape[2] > 1 else arithmetic.multiply(a, b)
-    return factor(names, Table(shape, *product.reshape(shape)))
-
-
-def _sparse_product(
-    left: Factor, right: Factor, kept: tuple[str, ...], sizes: Mapping[str, int], arithmetic: Arithmetic
-) -> Factor:
-    """`left` is sparse."""
-    assert left.table.coordinates is not None
-    shared = [name for name in right.names if name in left.names]
-    ours, a = left.table.coordinates, weights(left.table)
-    on = ours[:, [left.names.index(name) for name in shared]]
-    if right.table.coordinates is None and len(shared) == len(right.names):
-        b = weights(right.table).take(tuple(on.T))
-        coordinates = ours[:, [left.names.index(name) for name in kept]]
-    else:
-        theirs, b = entries(right.table)
-        both = np.concatenate([on, theirs[:, [right.names.index(name) for name in shared]]])
-        keys = algebra.keys(both, [sizes[name] for name in shared])
-        i, j = _matches(keys[: len(ours)], keys[len(ours) :], len(kept))
-        a, b = a.take(i), b.take(j)
-        coordinates = np.empty((len(i), len(kept)), np.int64, order="F")
-        for axis, name in enumerate(kept):
-            mine = name in left.names
-            coordinates[:, axis] = ours[i, left.names.index(name)] if mine else theirs[j, right.names.index(name)]
-    table = Table(tuple(sizes[name] for name in kept), *arithmetic.multiply(a, b), coordinates)
-    if len(kept) < len({*left.names, *right.names}):
-        table = algebra.collect(table.sparse(), arithmetic)
-    return factor(kept, table)
-
-
-def _matches(left: Integers, right: Integers, axes: int) -> tuple[Integers, Integers]:
-    """All pairs of places at which the keys are equal."""
-    if len(left) < len(right):
-        return _matches(right, left, axes)[::-1]
-    order = np.argsort(right)
-    ordered = right[order]
-    first = ordered.searchsorted(left)
-    counts = ordered.searchsorted(left, "right") - first
-    check_memory((64 + 16 * axes) * int(counts.sum()), "a product of sparse tables")
-    i, j = runs(first, counts)
-    return i, order[j]
-
-
-def runs(first: Integers, counts: Integers) -> tuple[Integers, Integers]:
-    """The pairs `(i, first[i] + k)` for each `k < counts[i]`, in order."""
-    owners = np.repeat(np.arange(len(counts)), counts)
-    return owners, np.arange(len(owners)) + (first + counts - counts.cumsum())[owners]

@@ -3,7 +3,7 @@
 In general the equations are *grounded*, into a monomial for each product of single weights, and go to the solver. Dense
 tables have too many monomials for that to be quick, so large systems are first iterated as whole tables. That is
 accepted only if it soon stops changing in every entry, relative to that entry, which bounds the rest of the series too.
-Failing that, a few steps of Newton's method on whole tables may settle them, which leaves only the nearly critical.
+Failing that, a few steps of Newton's method on whole tables may solve them, which leaves only the nearly critical.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from perplc_runtime.support.errors import NumericError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.weights.table import Integers, Table
 
-SETTLED = 2.0**-50
+CONVERGED = 2.0**-50
 """The relative change at which iterating stops."""
 
 MONOMIALS_PER_ROUND = 8
@@ -136,13 +136,13 @@ def _iterate(
     for done in range(rounds):
         before, values = values, _apply(shapes, products, base, values, arithmetic)
         change = max(algebra.growth(before[tensor], values[tensor], arithmetic) for tensor in shapes)
-        if change <= SETTLED:
+        if change <= CONVERGED:
             return values
         if change < math.inf:
             changes.append(change)
         elif done >= MOST_SUPPORT_ROUNDS:
             return None
-        if len(changes) > 16 and change * min(change / changes[-9], 1.0) ** ((rounds - done) / 8) > SETTLED:
+        if len(changes) > 16 and change * min(change / changes[-9], 1.0) ** ((rounds - done) / 8) > CONVERGED:
             return None
     return None
 

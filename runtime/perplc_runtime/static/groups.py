@@ -8,7 +8,7 @@ from typing import assert_never
 import numpy as np
 
 from perplc_ir.domains import Size, axis_length
-from perplc_ir.plan import Closure, Entries, Given, Plan, Solve, Term
+from perplc_ir.plan import Closure, Computed, Entries, Given, Plan, Solve, Term
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic
 from perplc_runtime.static.closure import close_blocks
@@ -36,7 +36,7 @@ def shape_of(axes: tuple[Size, ...], sizes: Mapping[str, int]) -> tuple[int, ...
     return tuple([axis_length(size, sizes) for size in axes])
 
 
-def source_table(source: Given | Entries | None, shape: tuple[int, ...], arithmetic: Arithmetic) -> Table:
+def source_table(source: Given | Entries | Computed | None, shape: tuple[int, ...], arithmetic: Arithmetic) -> Table:
     if not isinstance(source, Entries) or not source.weights:
         return algebra.zeros(shape, arithmetic)
     coordinates = np.array(source.columns, np.int64).reshape(len(shape), len(source.weights)).T
