@@ -41,6 +41,7 @@ def load_kernel(
     forced: Mapping[str, str] | None = None,
     plan_only: bool = False,
     table_order: str | None = None,
+    model: str | None = None,
 ) -> Kernel:
     """Load source, a file that `perplc build` wrote, or a file of any format that can be imported.
 
@@ -48,12 +49,13 @@ def load_kernel(
     code, and is to be trusted like a program; with `plan_only` that code is ignored and made again from the plan.
     `forced` maps a recursive type to "D" or "R", the way to eliminate it. `table_order` says whose order the
     tables of a `.uai` or `.xdsl` file are in: "standard", "pgmpy" or "pyagrum". By default it is detected.
+    `model` is the name of a profile, in an `.hmm` file that has several.
     """
     if hasattr(path, "productions"):
         return from_nltk(path, backend)
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load_kernel takes a file's path, not {quote(path)}")
-    return make_kernel(read_program(path, optimize, forced, table_order), backend, plan_only)
+    return make_kernel(read_program(path, optimize, forced, table_order, model), backend, plan_only)
 
 
 def compile(
@@ -79,11 +81,16 @@ def from_nltk(grammar: Any, backend: str | None = None) -> Kernel:
 
 
 def read_program(
-    path: FilePath, optimize: bool = True, forced: Mapping[str, str] | None = None, table_order: str | None = None
+    path: FilePath,
+    optimize: bool = True,
+    forced: Mapping[str, str] | None = None,
+    table_order: str | None = None,
+    model: str | None = None,
 ) -> Loaded:
+    choices = importers.Choices(table_order, model)
     name, data = file_name(path), read_bytes(path)
     if data.startswith(kernel_file.MAGIC) or (data and kernel_file.MAGIC.startswith(data)):
-        importers.check_table_order(table_order, None, name)
+        choices.check(None, name)
         contents = kernel_file.read(data, name)
         return Loaded(contents.origin, None, contents)
     if importers.suffix_of(name) == "kernel":
@@ -91,8 +98,8 @@ def read_program(
     importers.refuse_unsupported(name)
     text = decode_text(data, name)
     kind = importers.format_of(name, text)
-    importers.check_table_order(table_order, kind, name)
-    return from_imported(importers.import_text(text, name, kind, table_order), name, optimize, forced)
+    choices.check(kind, name)
+    return from_imported(importers.import_text(text, name, kind, choices), name, optimize, forced)
 
 
 def from_imported(

@@ -67,7 +67,7 @@ def load_program(options: argparse.Namespace) -> Loaded:
     forced = once_each(
         [(name, "D") for name in options.defunctionalize] + [(name, "R") for name in options.refunctionalize]
     )
-    loaded = read_program(options.program, bool(options.optimize), forced, options.table_order)
+    loaded = read_program(options.program, bool(options.optimize), forced, options.table_order, options.model_name)
     if loaded.contents and (forced or not options.optimize):
         raise UsageError("-O, -d and -r apply to source, and this kernel is already built")
     return loaded

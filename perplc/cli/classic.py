@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from perplc.api.kernel import model_of
 from perplc.api.loading import Loaded, make_kernel
@@ -13,13 +14,16 @@ from perplc.cli.main import UsageError
 from perplc.cli.totals import warn_of_total
 from perplc.engine.model import Model
 from perplc.engine.program import start_compilation
+from perplc.formats.fgg_json.integer_ranges import InputRows, IntegerDomain
 from perplc.formats.fgg_json.listed import with_listed_result
-from perplc.formats.fgg_json.writer import LARGEST_LISTED, InputRows, write_fgg
+from perplc.formats.fgg_json.writer import LARGEST_LISTED, write_fgg
 from perplc.formats.spelling import spell_code, spell_node, spell_weight
-from perplc_ir.domains import domain_size, domain_values
+from perplc_ir.domains import INT, domain_size, domain_values, reached_domains
 from perplc_ir.interface import CANDIDATES, Interface
 from perplc_runtime.binding.bindings import Bindings, Resolved, extend, resolve
+from perplc_runtime.binding.tables import Rows
 from perplc_runtime.inputs.encoder import InputEncoder
+from perplc_runtime.inputs.row_tables import fin_axes
 from perplc_runtime.results.result import Result, show_weight
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import RESULT_SIZE
@@ -53,7 +57,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_program(parser)
     flags.add_bindings(parser)
     flags.add_assignment(parser.add_argument_group("inputs"), "--input", "NAME=TEXT", "the value of an input")
-    parser.set_defaults(corpus=[], corpus_format=None, chars=False, unknown=None)
+    parser.set_defaults(corpus=[], corpus_format=None, chars=False, unknown=None, ambiguous=[])
 
 
 def run(options: argparse.Namespace) -> int:
@@ -83,7 +87,7 @@ def _weights(options: argparse.Namespace) -> str:
 
 
 def _all_values(model: Model, options: argparse.Namespace) -> list[tuple[str, float]]:
-    """A recursive type has no end of values, so only those that occur are listed."""
+    """A recursive type or one with Ints has no end of values, so only those that occur are listed."""
     types, domain = model.resolved.types, model.interface.result_type
     [case] = inputs.read_cases(options, model)
     result = model.weigh(dict(case.values))
@@ -91,7 +95,7 @@ def _all_values(model: Model, options: argparse.Namespace) -> list[tuple[str, fl
     found = {text: weight for text, _, weight in _occurring(model, result)}
     if 0 in found.values() or math.inf in found.values():
         _warn_of_rounding(result)
-    if model.interface.unfolded:
+    if model.interface.unfolded or INT in {domain, *reached_domains(domain, types.datatypes)}:
         return list(found.items())
     RESULT_SIZE.check(size := domain_size(domain, types.datatypes, types.sizes), "the result's type has")
     values = domain_values(domain, types.datatypes, types.sizes) if size else ()
@@ -123,11 +127,17 @@ def _fgg(options: argparse.Namespace) -> str:
     grammar = compilation.fgg
     resolved = _resolved(grammar.interface, loaded, options)
     rows = _inputs(resolved, flags.once_each(options.input))
-    values = None
-    if grammar.interface.unfolded:
+
+    def solved() -> tuple[Model, Result]:
         model = Model(model_of(make_kernel(loaded, "auto")).program, resolved.bindings)
         [case] = inputs.read_cases(options, model)
-        values = {text: code for text, code, _ in _occurring(model, model.weigh(dict(case.values)))}
+        return model, model.weigh(dict(case.values))
+
+    values = None
+    # Each Int in a result takes every value of the domain, so a tuple of them would have far too many to list.
+    holds_ints = INT in reached_domains(grammar.interface.result_type, grammar.interface.datatypes)
+    if grammar.interface.unfolded or (holds_ints and not resolved.missing):
+        values = {text: code for text, code, _ in _occurring(*solved())}
         for declared in grammar.interface.inputs:
             if declared.name == CANDIDATES:
                 found = [resolved.types.from_code(code, grammar.interface.result_type) for code in values.values()]
@@ -136,28 +146,45 @@ def _fgg(options: argparse.Namespace) -> str:
     def write() -> str:
         whole = grammar if values is None else with_listed_result(grammar, values)
         types = Types(whole.interface.datatypes, resolved.types.open_types)
-        return write_fgg(whole, types, resolved.blocks, rows, -1 if options.s else LARGEST_LISTED)
+        integers = IntegerDomain(grammar, rows)
+        _check_extents(resolved, integers)
+        largest = -1 if options.s else LARGEST_LISTED
+        # With a table missing there is no run to check.
+        return write_fgg(whole, types, resolved.blocks, rows, integers, largest, lambda: resolved.missing or solved())
 
     return compilation.run("write", None, write)
 
 
 def _resolved(interface: Interface, loaded: Loaded, options: argparse.Namespace) -> Resolved:
     resolved = resolve(interface, loaded.contents.bindings if loaded.contents else Bindings())
-    for given in (loaded.bindings or {}, flags.once_each(options.type), flags.once_each(options.param)):
+    for given in (loaded.bindings or {}, flags.once_each(options.type), arguments.given_tables(options)):
         resolved = resolve(interface, extend(resolved, given))
     _require([f"--type {name}=FILE|SIZE" for name in interface.open_types if name not in resolved.types.sizes])
     # Here an open type is final, even if a table that is not given could have added names to it.
-    settled = {name: names.given for name, names in resolved.types.open_types.items()}
+    settled = {name: resolved.types.open_types[name].given for name in interface.open_types}
     return resolve(interface, extend(resolved, settled))
 
 
 def _inputs(resolved: Resolved, texts: dict[str, str]) -> dict[str, InputRows]:
+    """The nodes of each input: a long literal, one that is given or bound, or an Int that a table's shape implies."""
     wanted = {declared.name: declared for declared in resolved.interface.inputs if declared.is_given}
-    _require([f"--input {name}=TEXT" for name, declared in wanted.items() if declared.is_used and name not in texts])
     for name in texts.keys() - wanted.keys():
         raise DataError(f"the program has no input `{name}`")
-    encoders = {name: InputEncoder(wanted[name], (), resolved.types) for name in texts}
-    return {name: encoder.rows(encoder.from_text(compose(texts[name]))) for name, encoder in encoders.items()}
+    encoders = {name: InputEncoder(declared, (), resolved.types) for name, declared in wanted.items()}
+    values: dict[str, Any] = {name: next(iter(found)) for name, found in resolved.implied.items() if len(found) == 1}
+    values |= resolved.bindings.inputs
+    values |= {name: encoders[name].from_text(compose(text)) for name, text in texts.items()}
+    _require([f"--input {name}=TEXT" for name, declared in wanted.items() if declared.is_used and name not in values])
+    known = {declared.name: declared.known for declared in resolved.interface.inputs if declared.known}
+    return {**known, **{name: encoders[name].rows(value) for name, value in values.items()}}
+
+
+def _check_extents(resolved: Resolved, integers: IntegerDomain) -> None:
+    lengths = list(integers.lengths.values())
+    for parameter in resolved.interface.parameters:
+        is_dense = parameter.name in resolved.blocks and not isinstance(resolved.bindings.tables[parameter.name], Rows)
+        for fin in fin_axes(parameter, resolved.interface) if parameter.is_used else ():
+            fin.in_call(lengths, resolved.types.sizes[fin.index_type] if is_dense else None)
 
 
 def _require(flags: list[str]) -> None:

@@ -31,6 +31,7 @@ def add_program(parser: argparse.ArgumentParser) -> None:
         choices=("standard", "pgmpy", "pyagrum"),
         help="whose order the tables of a .uai or .xdsl file are in; default: detected",
     )
+    group.add_argument("--model", dest="model_name", metavar="NAME", help="the profile to use, in an .hmm file")
 
 
 def add_bindings(parser: argparse.ArgumentParser) -> None:

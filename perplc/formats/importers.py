@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import os
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from perplc.formats.imported import Imported
 from perplc_runtime.support.errors import DataError
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from perplc.formats.networks.network import Network
 
 GRAMMARS = ("cfg", "pcfg")
+TREEBANKS = ("mrg", "ptb", "trees")
 NETWORKS = {
     "bif": ("bif", "read_bif"),
     "uai": ("uai", "read_uai"),
@@ -25,7 +26,7 @@ NETWORKS = {
     "jgum": ("jgum", "read_jgum"),
 }
 """The module in `networks`, and its function."""
-FORMATS = (*GRAMMARS, *NETWORKS, "json")
+FORMATS = (*GRAMMARS, *TREEBANKS, *NETWORKS, "hmm", "json")
 
 TABLE_ORDERS = ("standard", "pgmpy", "pyagrum")
 ORDERED = ("uai", "xdsl", "xml")
@@ -50,10 +51,35 @@ UNSUPPORTED = {
     "rda": ("R data", _SAVE_NETWORK),
     "rds": ("R data", _SAVE_NETWORK),
     "fg": ("a libDAI factor graph", "Save it as .uai"),
+    "h3m": ("a pressed HMMER database", "Give the .hmm file that it was made from"),
+    "cm": ("an Infernal covariance model", "Only HMMER3 profiles (.hmm) can be read"),
+    "hhm": ("an HH-suite profile", "Only HMMER3 profiles (.hmm) can be read"),
     "pkl": ("a Python pickle", "Load it in Python, and save the model as text"),
     "pickle": ("a Python pickle", "Load it in Python, and save the model as text"),
 }
 """What a file of a known format is, and what to do with it."""
+
+
+class Choices(NamedTuple):
+    """What the user has said about how to read a file. Each is for some formats only."""
+
+    table_order: str | None = None
+    model: str | None = None
+    min_count: int | None = None
+
+    def check(self, kind: str | None, name: str) -> None:
+        order, model, min_count = self
+        if order is not None and not (isinstance(order, str) and order in TABLE_ORDERS):
+            raise DataError(f"the table order must be standard, pgmpy or pyagrum, not {quote(order)}")
+        if model is not None and not isinstance(model, str):
+            raise DataError(f"a profile is chosen by its name, not {quote(model)}")
+        for value, kinds, use in [
+            (order, ORDERED, "a table order is for a .uai or .xdsl file"),
+            (model, ("hmm",), "a model's name is for an .hmm file"),
+            (min_count, TREEBANKS, "a least count of words is for a treebank"),
+        ]:
+            if value is not None and kind not in kinds:
+                raise DataError(f"{use}, and {name} is not one")
 
 
 def suffix_of(name: str) -> str:
@@ -67,26 +93,29 @@ def refuse_unsupported(name: str) -> None:
 
 
 def format_of(name: str, text: str) -> str | None:
-    """One of `FORMATS`, or None for PERPL source. JSON and XML are known under any name, since no program starts so."""
+    """One of `FORMATS`, or None for PERPL source. Some are known under any name, since no program starts as they do."""
     if (suffix := suffix_of(name)) in FORMATS:
         return suffix
-    return "json" if re.match(r'\s*\{\s*"', text) else "xml" if re.match(r"\s*<\?xml\s", text) else None
+    starts = {"json": r'\{\s*"', "xml": r"<\?xml\s", "hmm": r"HMMER[23][./]"}
+    return next((kind for kind, start in starts.items() if re.match(rf"\s*{start}", text)), None)
 
 
-def check_table_order(table_order: object, kind: str | None, name: str) -> None:
-    if table_order is not None and not (isinstance(table_order, str) and table_order in TABLE_ORDERS):
-        raise DataError(f"the table order must be standard, pgmpy or pyagrum, not {quote(table_order)}")
-    if table_order is not None and kind not in ORDERED:
-        raise DataError(f"a table order is for a .uai or .xdsl file, and {name} is not one")
-
-
-def import_text(text: str, name: str, kind: str | None, table_order: str | None = None) -> Imported:
+def import_text(text: str, name: str, kind: str | None, choices: Choices) -> Imported:
     if kind in NETWORKS:
-        return from_network(read_network(text, name, kind, table_order))
+        return from_network(read_network(text, name, kind, choices.table_order))
     if kind in GRAMMARS:
         from perplc.formats.grammars.reader import read_grammar
 
         return from_grammar(read_grammar(text, name))
+    if kind in TREEBANKS:
+        from perplc.formats.grammars.treebank import read_treebank
+
+        return from_grammar(read_treebank(text, name, choices.min_count or 1))
+    if kind == "hmm":
+        from perplc.formats.hmmer.plan7 import PROGRAM, profile_bindings
+        from perplc.formats.hmmer.reader import read_profile
+
+        return Imported(PROGRAM, profile_bindings(read_profile(text, name, choices.model)), {"format": "hmmer"})
     if kind == "json":
         from perplc.formats.fgg_json.document import read_document
         from perplc.formats.fgg_json.reader import to_fgg

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container
+from collections.abc import Callable, Container
 from decimal import Decimal
 
-from perplc_ir.domains import Data, Domain, Node, Open, Position, field_domains
+from perplc_ir.domains import Data, Domain, Integer, Node, Open, Position, field_domains
 from perplc_runtime.values.notation import show_name
 from perplc_runtime.values.types import Types
 
@@ -22,17 +22,17 @@ def spell_weight(weight: float) -> str:
     return f"{first}.{''.join(map(str, rest)) or 0}e{number.adjusted()}"
 
 
-def spell_node(value: Node, domain: Domain, types: Types) -> str:
-    """A value of a finite type, with parentheses around every field."""
+def spell_node(value: Node, domain: Domain, types: Types, number: Callable[[int], int] = int) -> str:
+    """A value of a finite type, with parentheses around every field. `number` gives the Int that a case stands for."""
     code, waiting = [], [value]
     while waiting:
         node = waiting.pop()
         code.append(node.case)
         waiting += [field for field in reversed(node.fields) if isinstance(field, Node)]
-    return spell_code(tuple(code), domain, types)
+    return spell_code(tuple(code), domain, types, number)
 
 
-def spell_code(code: tuple[int, ...], domain: Domain, types: Types) -> str:
+def spell_code(code: tuple[int, ...], domain: Domain, types: Types, number: Callable[[int], int] = int) -> str:
     """The same for a value of any type and depth, from the cases of its parts in preorder."""
     pieces, cases = [], iter(code)
     waiting: list[str | Domain] = [domain]
@@ -44,7 +44,9 @@ def spell_code(code: tuple[int, ...], domain: Domain, types: Types) -> str:
         case = next(cases)
         fields = field_domains(part, case, types.datatypes)
         layer: list[str | Domain]
-        if isinstance(part, Position):
+        if isinstance(part, Integer):
+            layer = [str(number(case))]
+        elif isinstance(part, Position) or (isinstance(part, Open) and part.name not in types.open_types):
             layer = [str(case)]
         elif isinstance(part, Open):
             name = types.open_types[part.name].value(case)

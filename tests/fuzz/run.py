@@ -18,7 +18,23 @@ import traceback
 import warnings
 from pathlib import Path
 
-NAMES = ("source", "values", "tables", "grammars", "bif", "hugin", "xml", "dsl", "jgum", "uai", "fgg", "kernel")
+NAMES = (
+    "source",
+    "values",
+    "tables",
+    "grammars",
+    "bif",
+    "hugin",
+    "xml",
+    "dsl",
+    "jgum",
+    "uai",
+    "hmmer",
+    "treebank",
+    "newick",
+    "fgg",
+    "kernel",
+)
 HANG_SECONDS = 60
 
 

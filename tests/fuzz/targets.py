@@ -19,7 +19,9 @@ import format_samples
 import perplc
 from oracle import programs
 from perplc.api.kernel import model_of
+from perplc.api.loading import read_program
 from perplc.engine.program import WEIGHT
+from perplc.formats.phylogeny.newick import read_newick
 from perplc.pipeline import Compilation
 from perplc_runtime import kernel_file
 from perplc_runtime.inputs import corpus
@@ -92,7 +94,7 @@ def source_seeds():
 
 
 def values(data, folder):
-    model, path = _bound_model(), folder / "corpus"
+    model, path = _bound_model(), folder / ("corpus.fastq" if data.startswith(b"@") else "corpus")
     path.write_bytes(data)
     for encoder in model_of(model).runner().encode.inputs:
         for record in corpus.read_corpus(path, encoder, corpus.Reading(chars=len(data) % 7 == 0)):
@@ -115,6 +117,7 @@ def value_seeds():
         "A B 'd\n[A, B]\n",
         ">one\nABA\nB\n",
         "(Lexical A, True, False)",
+        "@r\nAB\n+\nII\n",
     ]
 
 
@@ -130,6 +133,7 @@ def tables(data, folder):
 def table_seeds():
     np.save(array := io.BytesIO(), np.eye(2))
     texts = ["[[0.5, 1], [0, 1e3]]", 'from,to,weight\nTrue,"False",inf\n', json.dumps([["A", ["Lexical", "B"], 0.5]])]
+    texts += [",False,True\nFalse,0.7,0.3\nTrue,0.4,0.6\n", ",0,1,2\n0,True,False,0.5\n"]
     return [ROWS, ROWS.replace("\t", ","), ROWS.encode("utf-16"), array.getvalue(), *texts]
 
 
@@ -138,6 +142,25 @@ def _program_file(suffix):
         (path := folder / f"program{suffix}").write_bytes(data)
         with warnings.catch_warnings(action="ignore", category=DataWarning):
             _use(perplc.load_kernel(path, "numpy"))
+
+    return run
+
+
+def _imported(suffix):
+    """Only read, for a format whose program is always the same and takes long to run."""
+
+    def run(data, folder):
+        (path := folder / f"program{suffix}").write_bytes(data)
+        read_program(path)
+
+    return run
+
+
+def _data_file(read):
+    def run(data, folder):
+        (path := folder / "data").write_bytes(data)
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            read(path)
 
     return run
 
@@ -183,6 +206,9 @@ TARGETS = {
     "uai": Target(
         _program_file(".uai"), lambda: [format_samples.MARKOV, "BAYES 2 2 2 2 1 0 # a\n2 0 1 # b\n2 1 0 4 1 0 .5 .5"]
     ),
+    "hmmer": Target(_imported(".hmm"), lambda: [format_samples.PROFILE]),
+    "treebank": Target(_program_file(".mrg"), lambda: [format_samples.TREES]),
+    "newick": Target(_data_file(read_newick), lambda: ["(a:1,('b c':2e-1,d:3[x])95:0.5,e:1);"]),
     "fgg": Target(_program_file(".json"), lambda: [json.dumps(json.loads(format_samples.CHAIN))]),
     "kernel": Target(kernel, kernel_seeds),
 }

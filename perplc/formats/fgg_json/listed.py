@@ -1,4 +1,4 @@
-"""Give a result of recursive type a finite domain that a reader can understand: the values that occur.
+"""Give a result that is recursive or holds Ints a domain that a reader can understand: the values that occur.
 
 The FGG's own result is a place that builds a value. The weight of one value is that of the place, times that of
 unfolding it, and each of its recursive parts in turn, into just this value.

@@ -2,7 +2,7 @@
 
 A pattern becomes a node and a patterned terminal that links it to its variables, and a rule's weight a terminal with no
 axes. A parameter is a nonterminal with no rules, or with one if its table is given. An input is spelled out as a rule
-for each of its nodes.
+for each of its nodes. `Int` becomes a finite domain, and each edge that computes with Ints a terminal.
 """
 
 from __future__ import annotations
@@ -11,15 +11,18 @@ import itertools
 import json
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from typing import Any, assert_never
+from typing import Any
 
 import numpy as np
 
+from perplc.formats.fgg_json.integer_factors import BYTES_PER_WEIGHT, Window, integer_table, label_name
+from perplc.formats.fgg_json.integer_ranges import InputRows, IntegerDomain, IntegerLabel, integer_variables, numerals
 from perplc.formats.fgg_json.patterned import Axis, Slice, axis_to_json
 from perplc.formats.spelling import Namespace, spell_node, spell_weight
 from perplc_ir.domains import (
+    INT,
     Data,
     Domain,
     Node,
@@ -34,8 +37,23 @@ from perplc_ir.domains import (
     substitute,
     variants,
 )
-from perplc_ir.fgg import FGG, Call, Edge, Equal, Factor, Label, Root, Rule, Unfold, Weight, label_domains
+from perplc_ir.fgg import (
+    FGG,
+    Call,
+    Edge,
+    Equal,
+    Factor,
+    Index,
+    Label,
+    Length,
+    Root,
+    Rule,
+    Unfold,
+    Weight,
+    label_domains,
+)
 from perplc_ir.interface import node_variants
+from perplc_runtime.binding.axes import open_types_of
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.values.placement import place
 from perplc_runtime.values.types import Types
@@ -45,11 +63,7 @@ LARGEST_LISTED = 100_000
 """A larger domain is written as a range, since a function type can have more values than any file could list."""
 
 LARGEST_DENSE_EQUALITY = 64
-BYTES_PER_WEIGHT = 64
 SCALE = Fraction(2) ** 1000
-
-InputRows = Sequence[Sequence[int]]
-"""`(variant, leaf, ...)` for each node."""
 
 
 def write_fgg(
@@ -57,36 +71,61 @@ def write_fgg(
     types: Types,
     tables: Mapping[str, Sequence[Table]],
     inputs: Mapping[str, InputRows],
+    integers: IntegerDomain,
     largest_listed: int = LARGEST_LISTED,
+    check_weights: Callable[[], object] = lambda: None,
 ) -> str:
-    """`tables` has the blocks of the parameters that are given, and `inputs` every input that is not a literal."""
-    writer = _Writer(grammar, types, tables, inputs)
-    for rule in grammar.rules:
-        writer.add_rule(Call(rule.lhs), rule)
+    """`tables` has the blocks of the parameters that are given, and `inputs` every input that is used.
+
+    If a weight that mentions Ints is negative or undefined for some of them, it is written as 0 there, and
+    `check_weights` is called, to raise an error if a run of nonzero weight meets it.
+    """
+    integers.include(range(number, number + 1) for rule in grammar.rules for number in _numerals(rule, grammar))
+    writer = _Writer(grammar, types, tables, inputs, integers)
+    for number, rule in enumerate(grammar.rules):
+        ranges = {variable: integers.ranges.get((number, variable), range(0)) for variable in integer_variables(rule)}
+        writer.add_rule(Call(rule.lhs), rule, ranges)
+    if writer.has_faults:
+        check_weights()
     start = writer.label(Call(grammar.start))
     while writer.waiting:
-        writer.add_rule(*writer.waiting.pop())
+        writer.add_rule(*writer.waiting.pop(), {})
 
     def domain_json(domain: Domain) -> dict[str, Any]:
         if (size := writer.size(domain)) > largest_listed:
             return {"class": "range", "size": size}
         values = domain_values(domain, types.datatypes, writer.sizes) if size else ()
-        return {"class": "finite", "values": [spell_node(value, domain, types) for value in values]}
+        return {"class": "finite", "values": [spell_node(value, domain, types, integers.number) for value in values]}
 
     domains = {label: domain_json(domain) for domain, label in writer.nodes.items()}
     parts = {"terminals": writer.terminals, "nonterminals": writer.nonterminals, "start": start, "rules": writer.rules}
     return json.dumps({"grammar": parts, "interpretation": {"domains": domains, "factors": writer.factors}}) + "\n"
 
 
+def _numerals(rule: Rule, grammar: FGG) -> Iterator[int]:
+    """Only the rules that list a recursive result have any."""
+    for label, patterns in (Edge(Call(rule.lhs), rule.arguments), *rule.edges):
+        for pattern, domain in zip(patterns, label_domains(label, grammar)):
+            yield from numerals(pattern, domain, grammar.interface.datatypes)
+
+
 class _Writer:
     def __init__(
-        self, grammar: FGG, types: Types, tables: Mapping[str, Sequence[Table]], inputs: Mapping[str, InputRows]
+        self,
+        grammar: FGG,
+        types: Types,
+        tables: Mapping[str, Sequence[Table]],
+        inputs: Mapping[str, InputRows],
+        integers: IntegerDomain,
     ) -> None:
         self.grammar, self.datatypes, self.tables = grammar, grammar.interface.datatypes, tables
-        self.inputs = {
-            given.name: given.known or inputs[given.name] for given in grammar.interface.inputs if given.is_used
-        }
-        self.sizes = {**types.sizes, **{name: len(rows) for name, rows in self.inputs.items()}}
+        self.inputs, self.integers, self.has_faults = inputs, integers, False
+        self.sizes = {**types.sizes, **{name: len(rows) for name, rows in inputs.items()}, "Int": integers.size}
+        # A table that is not given has exactly its extent.
+        for parameter in grammar.interface.parameters:
+            for name in open_types_of(parameter, self.datatypes):
+                if name in grammar.interface.extents and parameter.name not in tables:
+                    self.sizes[name] = max(integers.extent(grammar.interface, name), 0)
         self.terminals: dict[str, Any] = {}
         self.nonterminals: dict[str, Any] = {}
         self.factors: dict[str, Any] = {}
@@ -116,7 +155,10 @@ class _Writer:
             self._labels[label] = self._declare(label, label_domains(label, self.grammar))
         return self._labels[label]
 
-    def add_rule(self, lhs: Label, rule: Rule) -> None:
+    def add_rule(self, lhs: Label, rule: Rule, ranges: Mapping[int, range]) -> None:
+        """`ranges` has those of the rule's `integer_variables`."""
+        if not all(ranges.values()):
+            return
         patterns = [*rule.arguments, *(pattern for edge in rule.edges for pattern in edge.arguments)]
         if not rule.weight or not all(self.size(rule.variables[v]) for p in patterns for v in pattern_variables(p)):
             return
@@ -149,7 +191,12 @@ class _Writer:
         externals = attach(Edge(lhs, rule.arguments))
         for edge in rule.edges:
             attachments = attach(edge)
-            edges.append((self.label(edge.label), attachments))
+            if not isinstance(edge.label, IntegerLabel):
+                edges.append((self.label(edge.label), attachments))
+            elif name := self._integer_terminal(edge.label, edge.arguments, ranges):
+                edges.append((name, attachments))
+            else:
+                return
         self._append_rule(self.label(lhs), nodes, edges, externals)
 
     def _append_rule(
@@ -182,7 +229,31 @@ class _Writer:
                 self.waiting += [(label, rule) for rule in self._unfold_rules(label)]
                 return self._nonterminal(f"unfold {name}", domains)
             case _:
-                assert_never(label)
+                raise AssertionError(f"{label} has a terminal for each choice of ranges")
+
+    def _integer_terminal(self, label: IntegerLabel, places: Sequence[Pattern], ranges: Mapping[int, range]) -> str:
+        """Empty if the edge weighs 0 for want of an index."""
+        domains, windows = label_domains(label, self.grammar), []
+        for pattern, domain in zip(places, domains):
+            if domain == INT:
+                assert isinstance(pattern, int)
+                numbers = ranges[pattern]
+                windows.append(Window(numbers, self.integers.index(numbers.start), self.size(domain)))
+            else:
+                extent = (
+                    self.integers.extent(self.grammar.interface, label.open_type)
+                    if isinstance(label, Index)
+                    else math.inf
+                )
+                windows.append(Window(range(int(min(self.size(domain), extent))), 0, self.size(domain)))
+        if not all(window.numbers for window in windows):
+            return ""
+        if (key := (label, *windows)) not in self._labels:
+            value = self.integers.lengths[label.input] if isinstance(label, Length) else 0
+            physical, expand, axes, has_faults = integer_table(label, windows, value)
+            self.has_faults |= has_faults
+            self._labels[key] = self._terminal(label_name(label), domains, _patterned(physical, expand, axes))
+        return self._labels[key]
 
     def _unfold_rules(self, label: Unfold) -> Iterator[Rule]:
         [root] = [given.type for given in self.grammar.interface.inputs if given.name == label.input]
@@ -236,7 +307,8 @@ class _Writer:
         fields = tuple(map(self._axis, pattern.fields, field_domains(domain, pattern.case, self.datatypes)))
         if isinstance(domain, Product):
             return fields
-        before, end = pattern.case, pattern.case + 1
+        before = self.integers.index(pattern.case) if domain == INT else pattern.case
+        end = before + 1
         if isinstance(domain, Data):
             if domain not in self._offsets:
                 sizes = (self.size(Product(case.fields)) for case in self.datatypes[domain.name])

@@ -14,7 +14,8 @@ import numpy as np
 from perplc.formats.networks import names
 from perplc.formats.networks.builder import NetworkBuilder
 from perplc.formats.networks.network import Network
-from perplc.formats.networks.scanner import QUOTED, Place, Scanner, Syntax
+from perplc.formats.networks.scanner import QUOTED, Scanner, Syntax
+from perplc.formats.places import Place
 from perplc.support.wording import counted
 from perplc_runtime.values.names import quote
 from perplc_runtime.weights.table import Floats

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from perplc.formats.networks.network import Network, Potential
-from perplc.formats.networks.scanner import Place
+from perplc.formats.places import Place
 from perplc.support.wording import counted
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.values.names import quote, suggestion

@@ -5,7 +5,8 @@ from __future__ import annotations
 from perplc.formats.networks import names
 from perplc.formats.networks.builder import NetworkBuilder
 from perplc.formats.networks.network import Network
-from perplc.formats.networks.scanner import QUOTED, Place, Scanner, Syntax, read_weights
+from perplc.formats.networks.scanner import QUOTED, Scanner, Syntax, read_weights
+from perplc.formats.places import Place
 from perplc_runtime.values.names import quote
 
 SYNTAX = Syntax(rf"{QUOTED}|\w+|\S", r"//.*|/\*[\s\S]*?(?:\*/|\Z)")

@@ -12,7 +12,8 @@ import numpy as np
 from perplc.formats.networks import names
 from perplc.formats.networks.builder import NetworkBuilder
 from perplc.formats.networks.network import Network
-from perplc.formats.networks.scanner import Place, Scanner, Syntax, read_weights
+from perplc.formats.networks.scanner import Scanner, Syntax, read_weights
+from perplc.formats.places import Place
 from perplc_runtime.values.names import quote
 
 STRING = r'"(?:[^"\\]|\\[\s\S])*+"'

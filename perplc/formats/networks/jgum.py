@@ -9,7 +9,8 @@ from typing import Any
 
 from perplc.formats.networks.builder import NetworkBuilder
 from perplc.formats.networks.network import BYTES_PER_STATE, Network, Potential
-from perplc.formats.networks.scanner import Place, read_weights
+from perplc.formats.networks.scanner import read_weights
+from perplc.formats.places import Place
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.support.text import compose, parse_json
 from perplc_runtime.values.names import quote

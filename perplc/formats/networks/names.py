@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from perplc.formats.networks.scanner import QUOTED, Place
+from perplc.formats.networks.scanner import QUOTED
+from perplc.formats.places import Place
 from perplc_runtime.values.names import quote, suggestion
 
 WORD = re.compile(rf"{QUOTED}|[^\s,]+")

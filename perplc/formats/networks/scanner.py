@@ -6,44 +6,19 @@ import contextlib
 import functools
 import itertools
 import re
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from perplc.support.diagnostics import error
-from perplc_ir.source import Span
+from perplc.formats.places import Place
 from perplc_runtime.binding.delimited import parse_weight
 from perplc_runtime.binding.tables import checked_weight
-from perplc_runtime.support.errors import DataError, DataWarning, PerplError
+from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.values.names import natural, quote
 from perplc_runtime.weights.table import Floats
 
 QUOTED = r'"[^"\n]*"'
-
-
-class Place(NamedTuple):
-    """A stretch of a file's text."""
-
-    file: str
-    text: str
-    start: int
-    end: int
-
-    @property
-    def line(self) -> int:
-        return self.text.count("\n", 0, self.start) + 1
-
-    def fault(self, complaint: str) -> PerplError:
-        line, column = self.line, self.start - self.text.rfind("\n", 0, self.start)
-        width = len(self.text[self.start : self.end].partition("\n")[0])
-        return error(complaint, Span(self.file, line, column, line, column + width)).with_sources(
-            {self.file: self.text}
-        )
-
-    def warn(self, complaint: str) -> None:
-        warnings.warn(f"{self.file}:{self.line}: {complaint}", DataWarning, stacklevel=2)
 
 
 class Syntax(NamedTuple):

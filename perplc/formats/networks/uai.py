@@ -19,7 +19,8 @@ import numpy as np
 
 from perplc.formats.networks.builder import ROUNDING, farthest_sum
 from perplc.formats.networks.network import BYTES_PER_STATE, CHOICE, Network, Potential
-from perplc.formats.networks.scanner import Place, Scanner, Syntax
+from perplc.formats.networks.scanner import Scanner, Syntax
+from perplc.formats.places import Place
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.values.names import natural
 from perplc_runtime.weights.table import Floats

@@ -12,7 +12,8 @@ import numpy as np
 from perplc.formats.networks import names
 from perplc.formats.networks.builder import NetworkBuilder
 from perplc.formats.networks.network import CHOICE, Network
-from perplc.formats.networks.scanner import Place, read_weights
+from perplc.formats.networks.scanner import read_weights
+from perplc.formats.places import Place
 from perplc_runtime.support.text import compose
 from perplc_runtime.values.names import natural, quote
 from perplc_runtime.weights.table import Floats
