@@ -70,7 +70,7 @@ def train(steps=150):
         losses.append(loss.item())
         if step % 25 == 0:
             print(f"step {step:3}: {losses[-1]:.3f} nats per word")
-    trained = model.bind(**{name: logs.detach().exp() for name, logs in grammar().items()})
+    trained = model.bind(**{name: perplc.Log(logs) for name, logs in grammar().items()})
     print(trained.best(w="the cat sees a dog near the bird"))
     return losses
 

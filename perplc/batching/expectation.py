@@ -27,10 +27,11 @@ from perplc_runtime.weights.table import Floats, Table
 
 
 class Task(NamedTuple):
-    """The counts, or else the gradients, of these parameters."""
+    """The counts, or else the gradients, of these parameters. `specialised` is as in `Accumulation`."""
 
     names: tuple[str, ...]
     as_counts: bool = True
+    specialised: bool | None = None
 
     def runner(self, model: Model, value: Any) -> Differentiator:
         return gradient_runner(model, self.names, value, at_zeros=not self.as_counts)
@@ -97,7 +98,7 @@ def _sweep(
     runner, rows = task.runner(model, chunk.value), Batch(model, columns, len(chunk.calls), None)
     how, adjoints = row_adjoints(rows, runner, chunk.calls, columns, task.as_counts)
     try:
-        weights, sums = runner.sweep(chunk.calls, threads, backend, how)
+        weights, sums = runner.sweep(chunk.calls, threads, backend, how._replace(specialised=task.specialised))
     except BadRow as bad:
         raise BadRow(int(chunk.places[bad.row]), bad.error) from None
     return weights.logs(), sums, adjoints

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc.batching.chunks import cut
+from perplc.batching.chunks import call_lengths, cut
 from perplc.batching.expectation import Expectation, Task, expect, settle_backend
 from perplc.batching.workers import Workers
 from perplc.engine.batch import Batch
@@ -22,6 +22,8 @@ from perplc.engine.model import Model
 from perplc.queries.gradients import blocks_of
 from perplc.training.vocabulary import restricted
 from perplc.training.weights import RowGroups, joined, needs_logs, numbers_of, with_numbers
+from perplc_runtime.inputs.stacks import CallStack
+from perplc_runtime.results.result import ALL
 from perplc_runtime.support.errors import QueryError
 from perplc_runtime.weights.table import Floats
 
@@ -71,7 +73,16 @@ class Trainer:
         return with_numbers(model, changed, self.logs.intersection(changed)) if changed else model
 
     def settle_backend(self, backend: str, passes: int) -> str:
-        return settle_backend(self._restricted.batch.model, self.task, self._chunks, backend, passes)
+        """Also choose between generic and specialised native code, which round differently, by the corpus alone."""
+        model, chunks = self._restricted.batch.model, self._chunks
+        if (backend := settle_backend(model, self.task, chunks, backend, passes)) == "native":
+            from perplc.engine.specialising import is_worth_specialising
+
+            alike = (chunk for chunk in chunks if (chunk.value is ALL) == (chunks[0].value is ALL))
+            lengths = np.concatenate([call_lengths(chunk.calls) for chunk in alike]).astype(np.int64)
+            bound = self.task.runner(model, chunks[0].value).bound
+            self.task = self.task._replace(specialised=is_worth_specialising(bound, CallStack(lengths, ())))
+        return backend
 
     def step(
         self,

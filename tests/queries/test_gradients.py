@@ -7,6 +7,7 @@ import pytest
 
 import perplc
 from plain_loops import MODELS, PROGRAMS, sample
+from training_samples import crf
 
 COIN = "extern coin : Bool;\n"
 BRANCHING = COIN + "define gen : () = if coin then let () = gen in gen else ();\ngen"
@@ -137,3 +138,30 @@ def test_marginals_add_up_to_the_counts_of_the_table_that_each_call_draws_from()
     for call, count in model.marginals("gen", **inputs[3]).items():
         totals[call.args[0]] += count
     assert totals == pytest.approx(model.counts(**inputs[3])["rule"].sum(1))
+
+
+def test_a_result_that_is_an_int():
+    model = perplc.compile("extern n : Int; extern p : Fin n; p", "numpy")
+    assert model.counts(p=[1, 3])["p"] == pytest.approx([0.25, 0.75])
+    assert model.counts(1, p=[1, 3])["p"] == pytest.approx([0, 1])
+    assert model.entropy(p=[2, 2]) == pytest.approx(math.log(2))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "native"])
+def test_a_batch_adds_up_what_its_rows_give(backend, monkeypatch):
+    monkeypatch.setattr("perplc.batching.chunks.FEWEST_CALLS", 2)
+    monkeypatch.setattr("perplc.batching.chunks.WORK_PER_ENTRY", 0)
+    model, lengths = crf(step=perplc.Log([[-900, -901], [-902, -900]]), backend=backend), [2, 3, 1, 3, 2]
+    emit = np.random.default_rng(0).random((5, 3, 2))
+    emit[0, 2], emit[1, 0, 0], emit[4] = np.nan, 0, 0
+    rows, calls = model.each({"n": lengths, "emit": emit}), [{"n": n, "emit": e} for n, e in zip(lengths, emit[:4])]
+    for query in ("counts", "grad"):
+        found, singly = getattr(rows, query)(), [getattr(model, query)(**call) for call in calls]
+        assert found["emit"] == pytest.approx(np.array([*(each["emit"] for each in singly), np.zeros((3, 2))]))
+        assert found["start"] == pytest.approx(sum(each["start"] for each in singly))
+        assert found["step"].sum() == pytest.approx(5)
+    assert found["emit"][1, 0, 0] > 0
+    assert rows.entropy() == pytest.approx([*(model.entropy(**call) for call in calls), math.nan], nan_ok=True)
+    emit[3, 1, 1] = -1
+    with pytest.raises(perplc.DataError, match=r"at index 3 .*negative"):
+        model.each({"n": lengths, "emit": emit}).counts()
