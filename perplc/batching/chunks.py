@@ -32,6 +32,7 @@ LONG_CHUNK = 20_000
 """A chunk with this many nodes is worth a worker's time, however few calls it has."""
 WORK_PER_ENTRY = 512
 """Each chunk costs a pass over the tables. So it has at least this many multiplications for each of their entries."""
+FEW_ENTRIES = 1000
 
 
 class Chunk(NamedTuple):
@@ -105,7 +106,7 @@ def _parts(model: Model, runner: Differentiator, calls: Sequence[Encoded], rows:
     most_calls = max(FEWEST_CALLS, math.ceil(rows / MOST_CHUNKS))
     lengths = call_lengths(calls)
     nodes, work = np.cumsum(lengths.sum(axis=1)), np.cumsum(multiplications(runner, lengths))
-    least_work, start = WORK_PER_ENTRY * table_entries(model), 0
+    least_work, start = WORK_PER_ENTRY * max(table_entries(model) - FEW_ENTRIES, 0), 0
     while start < len(calls):
         nodes_before, work_before = (nodes[start - 1], work[start - 1]) if start else (0, 0)
         long_enough = int(np.searchsorted(nodes, nodes_before + LONG_CHUNK * most_calls / FEWEST_CALLS)) + 1
