@@ -38,14 +38,20 @@ def check(batch, scaling=None, across_rows=None, **options):
         (hmm, "cell", {"states": 41}),
         (cfg, "cell", {"symbols": 2}),
         (pair, "cell", {}),
+        (pair, "column", {}),
         (banded, "level", {}),
+        (profile, "column", {}),
         (profile, "cell", {}),
         (crf, "cell", {}),
         (ctc, "level", {}),
     ],
 )
 def test_exponents_reach_beyond_a_double(make, scaling, sizes):
-    assert check(batch_of(make, (*MIXED, 40), TINY, **sizes), scaling, False)[0] == len(MIXED) + 1
+    scale = TINY if scaling != "column" else 2.0**-6
+    assert (
+        check(batch_of(make, (*MIXED, 40 if scale == TINY else 130), scale, **sizes), scaling, False)[0]
+        == len(MIXED) + 1
+    )
 
 
 @pytest.mark.parametrize(("make", "scaling"), [(cfg, "level"), (pair, "none"), (spans, "none"), (columns, "cell")])

@@ -7,6 +7,7 @@
     sites      the value of an index or an operand, in each vector lane
     products   the sum of a term's products over its symbols
     cells      the body for one cell, with its exponents
+    columns    exponents that a grid shares down each column
     tiles      sums over split points, for many levels at once
     sweeps     the loops over levels and cells
     sums       the derivatives by tables, added up over cells and calls

@@ -6,6 +6,7 @@ cell is large, and else along the *run*: the innermost loop over a level's cells
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
 
@@ -19,6 +20,7 @@ MOST_ENTRIES_ALONG_RUN = 16
 MOST_VECTORS = 64
 """In one cell. Beyond this, the generic executor's register tiles do better."""
 MOST_ENTRIES_WITH_SUMS = 64
+NEARBY = 8
 INDEPENDENT_SUMS = 8
 """A processor needs this many to hide the latency of a multiply-add."""
 
@@ -115,6 +117,16 @@ def _ends_in_zeros(term: Term, bound: Affine, variation: Variation, blocks: Mapp
 
 def choose_scalings(blocks: Mapping[int, Block], scaling: Scaling) -> None:
     """A level has one exponent only if each term's operands have one for the whole level too."""
+    if scaling == "column":
+        choose_scalings(blocks, "cell")
+        for _, members in itertools.groupby(blocks.values(), lambda block: id(block.sweep)):
+            scaled = {block.number: block for block in members if block.scaling != "none"}
+            is_grid = all(_suits_columns(block, scaled, blocks) for block in scaled.values())
+            for block in scaled.values():
+                block.has_columns = is_grid
+        if not any(block.has_columns for block in blocks.values()):
+            raise Unsupported("an exponent for each column is of no use")
+        return
     products: set[int] = set()
     for block in blocks.values():
         if all(each.tensor in products or each.tensor not in blocks for term in block.terms for each in term.operands):
@@ -152,3 +164,28 @@ def _varies(block: Block, blocks: Mapping[int, Block]) -> bool:
             if len(_ragged_bounds(term, block.grid.run)) > (len(term.sums) == 1):
                 return True
     return False
+
+
+def column_offset(term: Term, grid: Mapping[int, Block]) -> int | None:
+    """How many columns from the head the term's operand in the grid is, if it has one."""
+    return next((gap.constant for gap in _column_gaps(term, grid)), None)
+
+
+def _column_gaps(term: Term, grid: Mapping[int, Block]) -> list[Affine]:
+    operands = [each for each in term.operands if each.tensor in grid]
+    return [grid[each.tensor].grid.coordinates(each.positions)["x0"] - Affine.of("x0") for each in operands]
+
+
+def _suits_columns(block: Block, grid: Mapping[int, Block], blocks: Mapping[int, Block]) -> bool:
+    """Whether only a few levels are live, and each term multiplies at most one nearby cell by some tables."""
+    if any(len(each.grid.loops) != 1 for each in grid.values()) or block.lanes != "run" or block.margin:
+        return False
+    bounds = block.grid.loops[0].lower + block.grid.loops[0].upper
+    if not block.window or block.window > NEARBY or any(abs(value.coefficient(LEVEL)) > by for value, by in bounds):
+        return False
+    for term in block.terms:
+        scaled = [each for each in term.operands if each.tensor in blocks and blocks[each.tensor].scaling != "none"]
+        gaps = _column_gaps(term, grid)
+        if len(scaled) > 1 or len(gaps) < len(scaled) or any(gap.terms or abs(gap.constant) > NEARBY for gap in gaps):
+            return False
+    return True

@@ -30,7 +30,8 @@ ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
 class Block:
     """A tensor that a stage computes. `scaling` is "none" for one that is only a product of tables.
 
-    Each level has `margin` cells of zeros before and after it.
+    Each level has `margin` cells of zeros before and after it. If it `has_columns`, its cells have exponents of
+    their own only once its sweep has ended.
     """
 
     number: int
@@ -42,6 +43,7 @@ class Block:
     lanes: Lanes = "none"
     scaling: Scaling = "none"
     margin: int = 0
+    has_columns: bool = False
 
 
 @dataclass(eq=False)

@@ -17,6 +17,7 @@ from perplc.codegen.fused.sites import Site
 from perplc.codegen.fused.terms import Term, Unsupported
 from perplc_ir.affine import Loop, item_expressions
 
+Factor = Callable[[Term, Site], Value | None]
 Terms = Mapping[Term, Value | None]
 """Each term, with the test for whether it applies, or None if it is known to."""
 
@@ -85,9 +86,9 @@ class Cell:
         for slot, target in targets(term, site).items():
             yield from ((slot, term_exponent(term, each)) for each in instances(term, target))
 
-    def factor(self, term: Term, slot: Slot, site: Site) -> Value | None:
+    def factor(self, term: Term, shared: Factor | None, slot: Slot, site: Site) -> Value | None:
         if not self.units:
-            return None
+            return shared(term, site) if shared else None
         exponent, unit = term_exponent(term, site), self.units[self.group(slot)]
         return None if exponent is unit else exponents.power_of_two(exponent, unit)
 
@@ -141,19 +142,16 @@ class Cell:
 
 
 def compute_cells(
-    sites: Sequence[Site], terms: Terms, range_: Range, level_unit: Value | None = None, peak: Variable | None = None
+    sites: Sequence[Site], terms: Terms, range_: Range, shared: Factor | None = None, peak: Variable | None = None
 ) -> None:
-    """If the block has one exponent for each level, that is `level_unit`, and `peak` gets the largest mantissa."""
+    """If the cells have no exponents of their own, `shared` gives the factors. `peak` gets the largest mantissa."""
     cells = [Cell(site, range_) for site in sites]
-    has_own_exponents = sites[0].block.scaling in ("cell", "entry")
+    has_own_exponents = shared is None and sites[0].block.scaling != "none"
     may_clamp = _choose_units(cells, terms) if has_own_exponents else False
-    if level_unit is not None:
-        for cell in cells:
-            cell.units = {None: level_unit}
     for term, applies in terms.items():
         with points(term, sites, applies) as inside:
             for cell, site in zip(cells, inside):
-                add_products(term, site, cell.sums, functools.partial(cell.factor, term), cell.is_per_entry)
+                add_products(term, site, cell.sums, functools.partial(cell.factor, term, shared), cell.is_per_entry)
     for cell in cells:
         if has_own_exponents:
             cell.normalize(may_clamp)

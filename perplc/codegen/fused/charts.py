@@ -21,7 +21,7 @@ from perplc_ir.plan import Sweep
 LINE = 8
 """Doubles in a cache line."""
 LAGS = 3
-MOST_IN_REGISTERS = 32
+MOST_IN_REGISTERS = 8
 
 
 class Extent(NamedTuple):

@@ -189,9 +189,10 @@ class _Generator:
                 is_lost.set(self._call(self.storages[0].builder, arguments[0]) | self._has_flags(builder))
             if self.storages[1:]:
                 with builder.when(~is_lost.get()):
-                    is_lost.set(self._call(self.storages[1].builder, arguments[1]))
-                    with builder.when(self._has_flags(builder, underflow=self.variant.scaling == "none")):
-                        builder.leave(protocol.SUMS_LOST)
+                    is_out = self._call(self.storages[1].builder, arguments[1])
+                    is_lost.set(is_out | self._has_flags(builder, underflow=self.variant.scaling == "none"))
+                with builder.when(is_lost.get()):
+                    builder.leave(protocol.SUMS_LOST)
             with builder.when(~is_lost.get()):
                 for lane, call in enumerate(calls):
                     lost.store(call, 0)

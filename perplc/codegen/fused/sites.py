@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 from perplc.codegen.fused.analysis import Variation
 from perplc.codegen.fused.blocks import Block, Lanes
@@ -17,6 +18,7 @@ from perplc.codegen.fused.ir import Builder, Value
 from perplc.codegen.fused.tables import Packing, Tables
 from perplc.codegen.fused.terms import Entry, Term
 from perplc_ir.affine import LEVEL, Affine, Compute, Read, length
+from perplc_ir.interface import VARIANT
 
 MOST_LOOKED_UP = 64
 
@@ -123,9 +125,14 @@ class Site:
     def indices(self, entry: Entry, shape: Sequence[Value | int], lane: int) -> list[Value]:
         """Kept in range in the lanes that only pad a vector, or in which a test has failed."""
         indices = []
-        for index, size in zip(entry.indices, shape):
+        plan, reads = self.storage.tables.plan, [each for each in self.defined.values() if isinstance(each, Read)]
+        # A symbol is in range unless its node is of another variant. An Int is in range only if it has been tested.
+        has_variants = any(read.column == VARIANT for read in reads)
+        kinds = plan.tensors[entry.tensor].sizes if entry.tensor >= 0 else shape
+        for index, size, kind in zip(entry.indices, shape, kinds):
+            may_stray = has_variants or kind in plan.interface.extents
             value = self.scalar(index, lane)
-            if self.mask is not None and any(name in self.defined for name in index.names):
+            if self.mask is not None and may_stray and any(name in self.defined for name in index.names):
                 value = value.max(0).min(size - 1)
             elif self.lanes == "symbols" and lane and self.slope(index):
                 value = value.min(size - 1)
@@ -187,7 +194,34 @@ class Site:
                 return first if slopes[moving[0]] == 1 else first.reversed()
         if (found := self._looked_up(entry, moving)) is not None:
             return found
+        reads = [self.defined.get(next(iter(entry.indices[axis].names), "")) for axis in moving]
+        is_read = all(
+            isinstance(read, Read) and entry.indices[axis] == Affine.of(read.name) for axis, read in zip(moving, reads)
+        )
+        if is_read and len(moving) > 1 and self._rereads_input() and tables.row_table_of(entry.tensor) is None:
+            return self._by_offsets(entry, dict(zip(moving, cast("list[Read]", reads))))
         return self._gather(lambda lane: load(plain, lane, 1, lane % plain.lanes))
+
+    def _rereads_input(self) -> bool:
+        return bool(self.block.grid.loops and self.block.grid.level.terms)
+
+    def _by_offsets(self, entry: Entry, reads: Mapping[int, Read]) -> Value:
+        """Gather from a bound table, in which these axes are indexed by symbols of the inputs."""
+        tables = self.storage.tables
+        shape = [int(size.constant or 0) for size in tables.shape(entry.tensor)]
+        fixed = entry._replace(
+            indices=tuple(Affine() if axis in reads else each for axis, each in enumerate(entry.indices))
+        )
+        memory, start = tables.address(tables.packing(entry.tensor), self.indices(fixed, shape, 0))
+
+        def weight(lane: int) -> Value:
+            index = start
+            for axis, read in reads.items():
+                offsets = tables.offsets(read, shape[axis], math.prod(shape[axis + 1 :]))
+                index += offsets.load(self.scalar(read.at, lane) * tables.unit + lane % tables.unit).bits()
+            return memory.load(index)
+
+        return self._gather(weight)
 
     def _looked_up(self, entry: Entry, moving: tuple[int, ...]) -> Value | None:
         """The operand, if all that varies in it is one symbol of an input, which more than one cell reads."""
@@ -195,11 +229,7 @@ class Site:
         read = self.defined.get(index.names[0])
         if not isinstance(read, Read) or any(entry.indices[axis] != Affine.of(read.name) for axis in moving):
             return None
-        if (
-            tables.row_table_of(entry.tensor) is not None
-            or not self.block.grid.loops
-            or not self.block.grid.level.terms
-        ):
+        if tables.row_table_of(entry.tensor) is not None or not self._rereads_input():
             return None
         shape = [
             1 if axis in moving else int(size.constant or 0) for axis, size in enumerate(tables.shape(entry.tensor))

@@ -1,7 +1,6 @@
 """Add a derivative's kept tensors, over the call's weight, to the caller's sums. They are plain doubles.
 
-This runs after every sweep has been found to be in range, so a call that is lost has added nothing. A product that is
-too small for a double is left out.
+This runs after every sweep has been found to be in range. A product that is too small for a double is left out.
 """
 
 from __future__ import annotations

@@ -16,8 +16,9 @@ from dataclasses import replace
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
 from perplc.codegen.fused.blocks import Block
-from perplc.codegen.fused.cells import compute_cells, hull, term_exponent
+from perplc.codegen.fused.cells import Factor, compute_cells, hull, term_exponent
 from perplc.codegen.fused.charts import sweep_levels
+from perplc.codegen.fused.columns import ColumnExponents
 from perplc.codegen.fused.exponents import OF_ZERO, Range
 from perplc.codegen.fused.frame import Names, evaluate, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, Variable
@@ -43,13 +44,22 @@ def run_sweep(
     for chart in charts:
         chart.keep_recent()
     is_heavy = any(term.sums or len(block.grid.loops) > 1 for block in blocks for term in block.terms)
-    with builder.loop(*sweep_levels(builder, blocks[0].sweep, storage.lengths.__getitem__)) as level:
+    first, last = sweep_levels(builder, blocks[0].sweep, storage.lengths.__getitem__)
+    grid = [stage for stage in stages if stage.block.has_columns]
+    columns = ColumnExponents(storage, [stage.block for stage in grid], range_) if grid else None
+    for stage in grid:
+        stage.factor = columns.factor if columns else None
+    with builder.loop(first, last) as level:
+        if columns:
+            columns.before_level(level, first)
         for stage in stages:
             stage.compute(level)
         for chart in charts:
             chart.next_level()
         with builder.when(((level + 1) & (15 if is_heavy else 255)).equals(0), is_rare=True):
             poll()
+    if columns:
+        columns.finish(last)
 
 
 def _within(value: Value, ends: tuple[Value, Value]) -> Value:
@@ -73,7 +83,7 @@ class _Stage:
         self.interior_levels = self._levels(
             [c for term in self.interior for c in term.domain if c not in self.rest[term]]
         )
-        self.unit: Value | None = None
+        self.factor: Factor | None = None
         self.peaks: dict[int, Variable] = {}
 
     def _levels(self, constraints: Sequence[Affine]) -> tuple[Value, Value]:
@@ -111,11 +121,11 @@ class _Stage:
 
         site = self._site(names, is_interior=False)
         terms = {term: applies(term) for term in self.block.terms}
-        compute_cells([site], terms, self.range, self.unit, self.peaks.get(site.width))
+        compute_cells([site], terms, self.range, self.factor, self.peaks.get(site.width))
 
     def _untested(self, everywhere: Sequence[Names]) -> None:
         sites = [self._site(names, is_interior=True) for names in everywhere]
-        compute_cells(sites, dict.fromkeys(self.interior), self.range, self.unit, self.peaks.get(sites[0].width))
+        compute_cells(sites, dict.fromkeys(self.interior), self.range, self.factor, self.peaks.get(sites[0].width))
 
     def _one_cell(self, names: Names) -> None:
         builder, level = self.builder, names[LEVEL]
@@ -173,7 +183,7 @@ class _Stage:
             most = (
                 INDEPENDENT_SUMS
                 // math.prod(self.block.shape)
-                // (1 + (self.block.scaling != "none" and not self.unit))
+                // (1 + (self.block.scaling != "none" and not self.factor))
             )
             most = min(most, 4) if self.block.lanes == "rows" else most
             counts = [
@@ -183,8 +193,11 @@ class _Stage:
             with builder.loop(first, last - (count * step - 1), count * step) as start:
                 self._untested([{**names, run: start + step * number} for number in range(count)])
             first += (last - first + 1) // (count * step) * (count * step)
-        with builder.loop(first, last, step) as start:
-            self._untested([{**names, run: start.min(last - (step - 1)) if step > 1 else start}])
+        with builder.loop(first, last - (step - 1), step) as start:
+            self._untested([{**names, run: start}])
+        if step > 1:
+            with builder.when(((last - first + 1) & (step - 1)).differs(0)):
+                self._untested([{**names, run: last - (step - 1)}])
 
     def _is_shared(self, term: Term) -> bool:
         """Whether neighbouring cells take the same loops. Along a run they do, or it would have no lanes."""
@@ -196,7 +209,8 @@ class _Stage:
 
     def _scaled_run(self, names: Names) -> None:
         builder, lanes = self.builder, self.chart.unit
-        self.unit = self._level_unit(names)
+        unit = self._level_unit(names)
+        self.factor = lambda term, site: exponents.power_of_two(term_exponent(term, site), unit)
         self.peaks = {each: builder.variable(0.0, each) for each in (1, self.storage.width)}
         self._run(names)
         peak = self.peaks[self.storage.width].get()
@@ -205,7 +219,7 @@ class _Stage:
             self.chart.memory(self.chart.exponents),
             self.chart.index(self.chart.exponents, names, builder.const(0)),
         )
-        memory.store(index, self.unit.broadcast(lanes))
+        memory.store(index, unit.broadcast(lanes))
         with builder.when(exponents.is_extreme(peak).any(), is_rare=True):
             shift = exponents.normalizer(peak)[1].to("int")
             shift = (
@@ -215,7 +229,7 @@ class _Stage:
                 .min(7 * QUANTUM)
             )
             scale = (builder.const(exponents.BIAS) - shift << exponents.FRACTION_BITS).bits()
-            memory.store(index, (peak > 0).select(self.unit + shift.to("float"), OF_ZERO))
+            memory.store(index, (peak > 0).select(unit + shift.to("float"), OF_ZERO))
             self.range.note_loss(peak * scale > exponents.LARGE)
             self._multiply_level(names, scale)
 

@@ -7,9 +7,10 @@ reads consecutive numbers.
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -139,6 +140,29 @@ class Tables:
         address = self.frame.number(("column", place, call), lambda caller: caller.field(call, place))
         return self.frame.builder.array_at(address, "int32", count, is_fixed=True)
 
+    def offsets(self, read: Read, size: int, stride: int) -> Memory:
+        """For each position and call, the bits of the symbol there times `stride`. A gather then only adds."""
+        place = self.fields.columns[read.input, read.column]
+
+        def fill(caller: Caller, into: Memory) -> None:
+            with self._symbols(caller, read, size) as (position, symbols):
+                for call, symbol in enumerate(symbols):
+                    into.store(position * self.unit + call, (symbol * stride).bits())
+
+        scratch = Scratch(
+            (place, size, stride), lambda caller: (caller.lengths[length(read.input)] + 1) * self.unit, fill
+        )
+        return self.frame.array(scratch, is_fixed=True)
+
+    @contextlib.contextmanager
+    def _symbols(self, caller: Caller, read: Read, size: int) -> Iterator[tuple[Value, list[Value]]]:
+        """Loop over an input's positions, with each call's symbol. Where a node has none, its column may hold any."""
+        builder, last = caller.builder, caller.lengths[length(read.input)]
+        place = self.fields.columns[read.input, read.column]
+        columns = [builder.array_at(caller.field(call, place), "int32", last + 1) for call in range(self.unit)]
+        with builder.loop(0, last) as position:
+            yield position, [each.load(position).to("int").max(0).min(size - 1) for each in columns]
+
     def by_position(self, tensor: int, read: Read, axes: tuple[int, ...], is_reversed: bool) -> Memory:
         """The bound table, with `axes` replaced by the position of the symbol that indexes them.
 
@@ -152,15 +176,12 @@ class Tables:
         def fill(caller: Caller, into: Memory) -> None:
             builder, last = caller.builder, caller.lengths[length(read.input)]
             table = builder.array_at(caller.tables + 8 * offset, "float", builder.const(math.prod(shape)))
-            columns = [builder.array_at(caller.field(call, place), "int32", last + 1) for call in range(self.unit)]
 
             def weight(symbol: Value, indices: tuple[int, ...]) -> Value:
                 row = [symbol if axis in axes else builder.const(index) for axis, index in enumerate(indices)]
                 return table.load(flat_index(builder, row, shape))
 
-            with builder.loop(0, last) as position:
-                # Where a node has no such symbol, its column may hold any other.
-                symbols = [each.load(position).to("int").max(0).min(shape[axes[0]] - 1) for each in columns]
+            with self._symbols(caller, read, shape[axes[0]]) as (position, symbols):
                 at = last - position if is_reversed else position
                 for entry, indices in enumerate(others):
                     index = (at * len(others) + entry) * self.unit if self.unit > 1 else (last + 1) * entry + at

@@ -105,14 +105,12 @@ class FusedExecutor:
                     Work(calls.rows, groups, shares, _threads(threads, shares, effort), selected), answers
                 )
             except (SumsLost, LimitError):
-                packed, sums = None, {}
                 answers.lost[:] = 1
                 _clear(how)
+                continue
             for number, part in routine.unpacked(packed, self._shape) if packed is not None else ():
                 sums[number] = sums[number] + part if number in sums else part
         if answers.lost.any():
-            if not answers.lost.all():
-                _clear(how)
             return None
         _check_written(answers.mantissas, *sums.values())
         tables = {number: Table(part.shape, part) for number, part in sums.items()}

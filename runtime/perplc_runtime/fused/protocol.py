@@ -30,8 +30,8 @@ DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST = range(6)
 SMALLEST_WEIGHT, LARGEST_WEIGHT = 2.0**-1000, 2.0**200
 """A table with a nonzero weight outside these is for the generic executor."""
 
-Scaling = Literal["none", "level", "cell", "entry"]
-SCALINGS: tuple[Scaling, ...] = ("none", "level", "cell", "entry")
+Scaling = Literal["none", "level", "column", "cell", "entry"]
+SCALINGS: tuple[Scaling, ...] = ("none", "level", "column", "cell", "entry")
 """What shares a binary exponent. Each has a wider range than the one before, and is slower."""
 
 

@@ -25,7 +25,7 @@ _Job = ctypes.c_int64 * protocol.FIELDS
 
 
 class SumsLost(Exception):
-    """A sum of derivatives has left the range of a double, and what has been added up cannot be used."""
+    """One call of a derivative is out of range. All go to wider code, so that the order of their sum stays the same."""
 
 
 class Answers(NamedTuple):
