@@ -39,6 +39,11 @@ def c_call(name: str, symbols: int, *arguments: Any) -> Callable[[], float]:
     return functools.partial(function, *map(_convert, arguments))
 
 
+def filling(call: Callable[[], float], logs: Any) -> Callable[[], Any]:
+    """For a loop that runs a whole batch, and leaves the answers in `logs`."""
+    return lambda: (call(), logs)[1]
+
+
 def fma_peak() -> Callable[[], float]:
     """A call that does `PEAK_FLOPS` operations as fast as this core can."""
     return c_call("fma_peak", 1, PEAK_ROUNDS, 0.999, 0.001)

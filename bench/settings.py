@@ -8,6 +8,7 @@ from typing import TypeVar
 
 ROOT = Path(__file__).resolve().parents[1]
 PROGRAMS = ROOT / "bench" / "programs"
+MODELS = ROOT / "examples" / "models"
 SCRATCH = ROOT / "build" / "bench"
 
 T = TypeVar("T")

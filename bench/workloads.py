@@ -39,7 +39,7 @@ class Workload:
     flops: float = 0
 
     def model(self) -> perplc.Kernel:
-        return kernel(self.program).bind(**self.bindings)
+        return kernel(self.program).bind(**self.bindings).build()
 
     def in_perplc(self, threads: int = 1) -> Callable[[], Array]:
         model = self.model()
@@ -62,7 +62,7 @@ def kernel(program: Path) -> perplc.Kernel:
 
 
 def usual(data: Path) -> dict[str, Callable[[], Workload]]:
-    """The eight workloads at their usual sizes."""
+    """The workloads that several sections measure, at their usual sizes."""
     return {
         "paper": paper,
         "scalar": scalar,

@@ -21,7 +21,8 @@ from bench.workloads import Workload
 
 TITLE = "Beside other libraries"
 METHOD = """
-Each side has one thread, and loading the model is not timed.
+These rows time one weight or one set of counts, which does not predict the time of training; [whole jobs](#whole-jobs)
+do. Each side has one thread, and loading the model is not timed.
 
 - torch-struct works in single precision, PyTorch's default, so its log weight is checked to 1e-4 and its counts to
   1e-3. It keeps preterminals apart from nonterminals, so it is given each symbol as both. Its marginals are taken as

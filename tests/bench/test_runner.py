@@ -40,8 +40,8 @@ def test_the_page_marks_misses_and_wrong_answers(tmp_path):
     stored = {"date": "2000-01-01", "machine": "An abacus.", "caveats": [], "rows": rows}
     (tmp_path / "results" / "throughput.json").write_text(json.dumps(stored))
     page = bench(tmp_path, "--page")
-    assert "| 250 ms | 1 s | 50% | 0.25 | ≤ 0.35 | met |" in page
-    assert "| 1.25 | ≤ 1 | **MISSED** |" in page
+    assert "| 250 ms | 1 s | 50% | 0.25 | ≤ 0.3 | met |" in page
+    assert "| 1.25 | ≤ 0.9 | **MISSED** |" in page
     assert "**WRONG ANSWER**: 1 in place of 2" in page
     assert "| `throughput` | 1 | **1** | 1 **WRONG ANSWER** |" in page
 
