@@ -77,7 +77,9 @@ def usual(data: Path) -> dict[str, Callable[[], Workload]]:
 
 def paper(n: int = 600) -> Workload:
     def c_calls() -> list[Callable[[], float]]:
-        return [c_call("cyk_scalar", 1, n, 0.1, 0.9, np.zeros((n + 1) ** 2), np.zeros((n + 1) ** 2))]
+        # The loop has no rescaling, so each of its words weighs 1 / 0.36 times as much, which keeps it in range.
+        call = c_call("cyk_scalar", 1, n, 0.1, 0.9 / 0.36, np.zeros((n + 1) ** 2), np.zeros((n + 1) ** 2))
+        return [lambda: call() + n * math.log(0.36)]
 
     return Workload(PROGRAMS / "paper_cyk.ppl", {}, [{"w": np.zeros(n, int)}], c_calls, (True,), n**3 / 3)
 

@@ -12,7 +12,7 @@ import perplc
 from bench import workloads
 from bench.jobs import Job
 from bench.rows import require_peer
-from bench.settings import MODELS, PROGRAMS
+from bench.settings import MODELS, PROGRAMS, SCRATCH
 from bench.small_cells import related, rna
 from bench.workloads import Array, stochastic
 
@@ -113,3 +113,27 @@ def alignment(rng: Generator, n: int = 1000, opening: int = 5, extending: int = 
         return float(found.score) if found.traceback.query else np.nan
 
     return Job(3, ours, theirs)
+
+
+def profile_search(rng: Generator, columns: int = 200, targets: int = 200, length: int = 300) -> Job:
+    """The Forward scores of some proteins, from a HMMER file. HMMER works in single precision."""
+    require_peer("pyhmmer")
+    from pyhmmer import easel, plan7
+
+    alphabet = easel.Alphabet.amino()
+    core, *texts = ("".join(rng.choice(list(alphabet.symbols[:20]), n)) for n in [columns, *[length] * targets])
+    first, *sequences = (easel.TextSequence(name="s", sequence=text).digitize(alphabet) for text in (core, *texts))
+    background = plan7.Background(alphabet)
+    hmm, profile, _ = plan7.Builder(alphabet, seed=1).build(first, background)
+    profile.configure(hmm, background, length)
+    SCRATCH.mkdir(parents=True, exist_ok=True)
+    with open(path := SCRATCH / "profile.hmm", "wb") as file:
+        hmm.write(file)
+    model, optimized = perplc.load_kernel(path).build(), profile.to_optimized()
+    null = length * np.log(length / (length + 1)) - np.log(length + 1)
+    return Job(
+        3,
+        lambda: model.batch({"w": texts}, threads=1).log_weight(),
+        lambda: np.array([optimized.forward_parser(each) for each in sequences]) - null,
+        lambda ours, theirs: np.allclose(ours, theirs, atol=0.05),
+    )

@@ -29,8 +29,8 @@ from perplc_runtime.support import cache
 from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
-    from perplc_runtime.fused.executor import Effort, FusedExecutor
-    from perplc_runtime.fused.protocol import Sizes, Variant
+    from perplc_runtime.fused.executor import Effort, FusedExecutor, Walked
+    from perplc_runtime.fused.protocol import Sizes, Variant, Walk
 
 T = TypeVar("T")
 
@@ -42,6 +42,7 @@ SECONDS_PER_POINT, SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-9, 1e-10, 5e-8
 SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
 """Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
 USUAL_PASSES = 50
+WALK_OVER_WEIGHT = 2
 
 
 @dataclass
@@ -63,7 +64,7 @@ class SpecialisingExecutor(NativeExecutor):
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
         expected = generic_seconds(self.bound, calls)
-        if not self._is_worth_trying(expected) or self.fused is None:
+        if self.bound.semiring != "sum" or not self._is_worth_trying(expected) or self.fused is None:
             return self._timed(super().run, calls, threads)
         found, left = self.fused.run(calls, threads, self._effort(expected))
         if found is None:
@@ -88,13 +89,26 @@ class SpecialisingExecutor(NativeExecutor):
             self._wait = LOOKUP_SECONDS
         return self._timed(super().accumulate, calls, threads, how)
 
+    def walk(
+        self, calls: Sequence[Encoded], threads: int, walk: Callable[[], Walk | None], root: tuple[int, ...]
+    ) -> Walked | None:
+        """The best derivations, or None if they are for generic code. The time that that will take is counted now."""
+        expected, found = WALK_OVER_WEIGHT * generic_seconds(self.bound, calls), None
+        if self._is_worth_trying(expected) and self.fused is not None and (searches := walk()) is not None:
+            found = self.fused.walk(calls, threads, searches, root, self._effort(expected))
+            self._wait = 0.0 if found else LOOKUP_SECONDS
+        if found is None:
+            self._history.seconds += expected
+            self._wait -= expected
+        return found
+
     @functools.cached_property
     def fused(self) -> FusedExecutor | None:
         from perplc_runtime.fused.executor import FusedExecutor, Unsuitable
 
         self._history.is_started = True
         try:
-            is_suitable = self.bound.semiring == "sum" and self.bound.live and not self._owner.is_suspect
+            is_suitable = self.bound.live and not self._owner.is_suspect
             return FusedExecutor(self.bound, self._code_for) if is_suitable else None
         except Unsuitable:
             return None

@@ -11,6 +11,7 @@
     tiles      sums over split points, for many levels at once
     sweeps     the loops over levels and cells
     sums       the derivatives by tables, added up over cells and calls
+    walk       the best derivation, read off the finished charts
     driver     the entry point, which runs a batch
 
 All of them write the loop IR of `ir`, which `llvm` prints.

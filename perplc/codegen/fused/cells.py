@@ -35,9 +35,9 @@ def points(term: Term, sites: Sequence[Site], applies: Value | None) -> Iterator
                 counter = stack.enter_context(builder.loop(*ends))
                 sites = [site.binding({item.name: counter}) for site in sites]
             elif sites[0].slope(item.value) == 0:
-                stack.enter_context(builder.when(_holds(sites[0].scalar(item.value), item.relation)))
+                stack.enter_context(builder.when(holds(sites[0].scalar(item.value), item.relation)))
             else:
-                tests = [_holds(site.vector(item.value), item.relation) for site in sites]
+                tests = [holds(site.vector(item.value), item.relation) for site in sites]
                 sites = [
                     replace(site, mask=test & site.mask if site.mask else test) for site, test in zip(sites, tests)
                 ]
@@ -54,7 +54,7 @@ def hull(loop: Loop, first: Site, last: Site, lanes: int) -> tuple[Value, Value]
     return low.min(other_low), high.max(other_high)
 
 
-def _holds(value: Value, relation: str) -> Value:
+def holds(value: Value, relation: str) -> Value:
     return value >= 0 if relation == ">=" else value.equals(0) if relation == "==" else value.differs(0)
 
 

@@ -1,7 +1,7 @@
 """The entry point: for each group of calls, lay out memory, copy tables, compute, and copy out the results.
 
-It calls one function for the sweeps and, for a derivative, another for the sums. It tests the processor's flags after
-each.
+It calls one function for the sweeps and, for a derivative, another for the sums, or for a best derivation the walk. It
+tests the processor's flags after each.
 """
 
 from __future__ import annotations
@@ -16,15 +16,16 @@ from perplc.codegen.fused.analysis import choose_lanes, choose_scalings
 from perplc.codegen.fused.blocks import Block, blocks_of
 from perplc.codegen.fused.charts import LINE, Chart, flat_index
 from perplc.codegen.fused.frame import Caller, Frame, Scratch
-from perplc.codegen.fused.ir import Builder, Memory, Value
+from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
 from perplc.codegen.fused.sites import Storage
 from perplc.codegen.fused.sums import Divisor, add_sums, times_table, weight_of
 from perplc.codegen.fused.sweeps import run_sweep
 from perplc.codegen.fused.tables import Region, Tables
 from perplc.codegen.fused.terms import Entry, Unsupported
 from perplc.codegen.fused.tiles import add_tilings
+from perplc.codegen.fused.walk import write_walk
 from perplc_ir.affine import Affine, length
-from perplc_ir.plan import Plan, returned_tensors, row_tables
+from perplc_ir.plan import Plan, Semiring, returned_tensors, row_tables
 from perplc_runtime.fused import protocol
 from perplc_runtime.fused.protocol import Sizes, Variant
 from perplc_runtime.native.code import Target
@@ -67,12 +68,16 @@ class _Generator:
         self.stages = list(self.blocks.values())
         self.tilings = add_tilings(self.blocks, width)
         self.results = [self.blocks[number] for number in returned_tensors(plan) if number in self.blocks]
-        if any(block.grid.positions for block in self.results):
+        if variant.walk:
+            self.results = [block for block in self.results if block.number == variant.walk.root]
+        if any(block.grid.positions for block in self.results) or (variant.walk and not self.results):
             raise Unsupported("a result has positions")
         self.entry = Builder(protocol.ENTRY, bad_index)
         self.job_address = self.entry.parameter()
         self.job = self.entry.array_at(self.job_address, "int")
-        self.storages = [self._storage(name) for name in ("sweeps", "sums")[: 1 + (variant.derivatives is not None)]]
+        self.storages = [self._storage("sweeps")]
+        if variant.derivatives is not None or variant.walk:
+            self.storages.append(self._storage("walk" if variant.walk else "sums"))
 
     def _keep_wanted_sums(self) -> None:
         wanted = {each.table: each for each in self.variant.derivatives or ()}
@@ -90,12 +95,18 @@ class _Generator:
         }
         tables = Tables(self.plan, self.sizes, self.variant, frame, self.width, self.regions)
         lengths = {length(k): frame.field(k) for k in range(len(self.plan.interface.inputs))}
-        return Storage(frame.builder, charts, tables, lengths, self.differing, self.width)
+        call = frame.number("call", lambda caller: caller.builder.const(caller.lane)) if name == "walk" else None
+        semiring: Semiring = "max" if self.variant.walk else "sum"
+        return Storage(frame.builder, charts, tables, lengths, self.differing, self.width, semiring, call)
 
     def generate(self) -> Generated:
         self._sweeps(self.storages[0])
-        for storage in self.storages[1:]:
-            self._sums(storage)
+        if self.variant.walk:
+            job = self.storages[1].tables.frame.number("job", lambda caller: self.job_address)
+            write_walk(self.storages[1], self.variant.walk, job)
+            self._check_length()
+        elif self.variant.derivatives is not None:
+            self._sums(self.storages[1])
         self._entry()
         tables, sums = ([[*packing, offset] for packing, offset in each.offsets.items()] for each in self.regions)
         metadata = {
@@ -187,7 +198,9 @@ class _Generator:
                         "feclearexcept", "int32", builder.const(self.flags.overflow | self.flags.underflow).to("int32")
                     )
                 is_lost.set(self._call(self.storages[0].builder, arguments[0]) | self._has_flags(builder))
-            if self.storages[1:]:
+            if self.variant.walk:
+                self._walk_each(caller, is_lost)
+            if self.variant.derivatives is not None:
                 with builder.when(~is_lost.get()):
                     is_out = self._call(self.storages[1].builder, arguments[1])
                     is_lost.set(is_out | self._has_flags(builder, underflow=self.variant.scaling == "none"))
@@ -201,11 +214,34 @@ class _Generator:
                     if each.drain:
                         each.drain(caller, arrays[each.key])
 
+    def _walk_each(self, caller: Caller, is_lost: Variable) -> None:
+        """If the group has to start again, so do its rows."""
+        builder, job, storage = self.entry, self.job, self.storages[1]
+        spans, before = builder.array_at(job.load(protocol.SPANS), "int"), job.load(protocol.TRACE_COUNT)
+        for lane, call in enumerate(caller.calls):
+            caller.lane = lane
+            is_new = call.differs(caller.calls[caller.lane - 1]) if caller.lane else builder.const(True)
+            arguments = [make(caller) for make in storage.tables.frame.arguments]
+            with builder.when(is_new & ~is_lost.get()):
+                spans.store(call * 3, job.load(protocol.TRACE_COUNT))
+                status = builder.call(storage.builder.name, "int", *self._given(storage.builder, arguments))
+                spans.store(call * 3 + 1, job.load(protocol.TRACE_COUNT))
+                spans.store(call * 3 + 2, job.load(protocol.SHARE))
+                with builder.when(status.differs(protocol.DONE) | self._has_flags(builder, underflow=False)):
+                    job.store(protocol.TRACE_COUNT, before)
+                    with builder.when(status > protocol.OUT_OF_RANGE):
+                        builder.leave(status)
+                    is_lost.set(True)
+        caller.lane = 0
+
+    def _given(self, function: Builder, arguments: list[Value]) -> list[Value | Memory]:
+        pairs = zip(function.parameters, arguments, strict=True)
+        return [self.entry.array_at(each, "float") if isinstance(kind, Memory) else each for kind, each in pairs]
+
     def _call(self, function: Builder, arguments: list[Value]) -> Value:
         """Whether the function found its group out of range."""
-        builder, pairs = self.entry, zip(function.parameters, arguments, strict=True)
-        given = [builder.array_at(each, "float") if isinstance(kind, Memory) else each for kind, each in pairs]
-        status = builder.call(function.name, "int", *given)
+        builder = self.entry
+        status = builder.call(function.name, "int", *self._given(function, arguments))
         with builder.when(status > protocol.OUT_OF_RANGE):
             builder.leave(status)
         return status.differs(protocol.DONE)
@@ -225,7 +261,7 @@ class _Generator:
         """For a derivative, only the call's weight."""
         builder, places = self.entry, itertools.count()
         targets = [builder.array_at(self.job.load(k), "float") for k in (protocol.MANTISSAS, protocol.EXPONENTS)]
-        if self.storages[1:]:
+        if self.variant.derivatives is not None:
             for place, into in enumerate(targets):
                 into.store(call, arrays["weights"].load(place * self.unit + lane))
             return

@@ -2,6 +2,7 @@
 
     function  = parameter... statement...
     statement = Instruction(result, operation, argument...) | For(index, first, last, step, body) | If(test, yes, no)
+              | Label(body), to whose end a `jump` in the body goes
     type      = (int | float | bool | a narrower number in memory) with 1 or more lanes
 
 An `int` has 64 bits and a `float` is a double. Where a scalar meets a vector it is broadcast. The builder folds integer
@@ -233,7 +234,12 @@ class If(NamedTuple):
     is_rare: bool = False
 
 
-Statement = Instruction | For | If
+class Label(NamedTuple):
+    number: int
+    body: list[Statement]
+
+
+Statement = Instruction | For | If | Label
 
 
 @dataclass(eq=False)
@@ -346,6 +352,15 @@ class Builder:
         self._blocks[-1].append(branch := If(test, [], [], is_rare))
         with self._inside(branch.yes):
             yield
+
+    @contextlib.contextmanager
+    def labelled(self) -> Iterator[Label]:
+        self._blocks[-1].append(label := Label(self._number(), []))
+        with self._inside(label.body):
+            yield label
+
+    def jump(self, label: Label) -> None:
+        self.emit("jump", None, label.number)
 
     def otherwise(self) -> contextlib.AbstractContextManager[None]:
         """The other side of the `when` that has just ended."""

@@ -8,7 +8,7 @@ from typing import Any, assert_never
 
 import llvmlite.binding as llvm
 
-from perplc.codegen.fused.ir import Builder, For, If, Instruction, Memory, Statement, Type, Value, Variable
+from perplc.codegen.fused.ir import Builder, For, If, Instruction, Label, Memory, Statement, Type, Value, Variable
 from perplc_runtime.native.code import Target, initialize_llvm
 
 SCALARS = {"int": "i64", "float": "double", "bool": "i1", "int32": "i32", "float32": "float"}
@@ -135,6 +135,9 @@ class _Printer:
                         self.block(body)
                         self.lines.append(f"br label %{label}")
                     self.lines.append(f"{label}:")
+                case Label(number, body):
+                    self.block(body)
+                    self.lines += [f"br label %l{number}", f"l{number}:"]
                 case For(counter, first, last, step, body):
                     label, index = self.fresh(), _name(counter)
                     self.lines += [f"br label %{label}s", f"{label}s:", f"br label %{label}h", f"{label}h:"]
@@ -211,6 +214,9 @@ class _Printer:
                 return self.call(name, type, values)
             case "return", (value,):
                 self.lines.append(f"ret {_typed(value)}")
+                return f"{self.fresh()}:"
+            case "jump", (number,):
+                self.lines.append(f"br label %l{number}")
                 return f"{self.fresh()}:"
             case "require", (test, status):
                 label = self.fresh()

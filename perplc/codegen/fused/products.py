@@ -98,10 +98,10 @@ def add_products(
         count = max(1, min(ways, len(pairs) // 4))
         starts = [sums[slot].get(), *[site.storage.builder.const(0.0)] * (count - 1)]
         parts = [
-            functools.reduce(lambda total, pair: total.plus_product(*pair), pairs[way::count], start)
+            functools.reduce(lambda total, pair: site.storage.plus_product(total, *pair), pairs[way::count], start)
             for way, start in enumerate(starts)
         ]
-        sums[slot].set(balanced(Value.__add__, parts))
+        sums[slot].set(balanced(site.storage.plus, parts))
     return None
 
 
@@ -109,7 +109,8 @@ def _add_in_loops(
     term: Term, found: Mapping[Slot, Target], sums: Mapping[Slot, Variable], factor: Value | None
 ) -> None:
     slots, summed = list(found), _summed(term)
-    builder, groups = found[slots[0]].site.storage.builder, -(-len(slots) // (INDEPENDENT_SUMS + 2))
+    storage = found[slots[0]].site.storage
+    builder, groups = storage.builder, -(-len(slots) // (INDEPENDENT_SUMS + 2))
     for number in range(groups):
         group = slots[number * len(slots) // groups : (number + 1) * len(slots) // groups]
         parts = {slot: builder.variable(0.0, sums[slot].type.lanes) for slot in group}
@@ -117,12 +118,12 @@ def _add_in_loops(
             names = {name: loops.enter_context(builder.loop(0, size - 1)) for name, size in summed.items()}
             for slot, part in parts.items():
                 part.set(
-                    part.get().plus_product(
-                        *product(term, found[slot].site.binding(names), found[slot].conditions, None)
+                    storage.plus_product(
+                        part.get(), *product(term, found[slot].site.binding(names), found[slot].conditions, None)
                     )
                 )
         for slot, part in parts.items():
-            sums[slot].set(sums[slot].get().plus_product(part.get(), factor or builder.const(1.0)))
+            sums[slot].set(storage.plus_product(sums[slot].get(), part.get(), factor or builder.const(1.0)))
 
 
 def product(term: Term, site: Site, conditions: Sequence[Value], factor: Value | None) -> tuple[Value, Value]:

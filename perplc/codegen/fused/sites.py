@@ -14,18 +14,22 @@ from perplc.codegen.fused.analysis import Variation
 from perplc.codegen.fused.blocks import Block, Lanes
 from perplc.codegen.fused.charts import Chart, Plane, flat_index
 from perplc.codegen.fused.frame import Names, evaluate
-from perplc.codegen.fused.ir import Builder, Value
+from perplc.codegen.fused.ir import Builder, Memory, Value
 from perplc.codegen.fused.tables import Packing, Tables
 from perplc.codegen.fused.terms import Entry, Term
 from perplc_ir.affine import LEVEL, Affine, Compute, Read, length
 from perplc_ir.interface import VARIANT
+from perplc_ir.plan import Semiring
 
 MOST_LOOKED_UP = 64
 
 
 @dataclass(frozen=True)
 class Storage:
-    """All that a function's terms read. `differing` has the inputs that differ between the calls of a group."""
+    """All that a function's terms read. `differing` has the inputs that differ between the calls of a group.
+
+    A function that reads only one of those calls has its lane in `call`.
+    """
 
     builder: Builder
     charts: Mapping[int, Chart]
@@ -33,6 +37,18 @@ class Storage:
     lengths: Names
     differing: frozenset[int]
     width: int
+    semiring: Semiring = "sum"
+    call: Value | None = None
+
+    def plus(self, one: Value, other: Value) -> Value:
+        return one + other if self.semiring == "sum" else other if one.constant == 0 else one.max(other)
+
+    def plus_product(self, total: Value, one: Value, other: Value) -> Value:
+        return total.plus_product(one, other) if self.semiring == "sum" else self.plus(total, one * other)
+
+    def load(self, memory: Memory, index: Value, lanes: int) -> Value:
+        """An entry that has this many lanes for the calls of a group: all of them, or that of `call`."""
+        return memory.load(index, lanes) if self.call is None or lanes == 1 else memory.load(index + self.call)
 
     def is_scaled(self, tensor: int) -> bool:
         return tensor in self.charts and self.charts[tensor].block.scaling != "none"
@@ -160,7 +176,7 @@ class Site:
             return variable.get()
         slopes = [*map(self.slope, coordinates.values())]
         if is_fixed and all(slope == 0 for slope in slopes):
-            return memory.load(index(0), chart.unit)
+            return self.storage.load(memory, index(0), chart.unit)
         if self.lanes == "run" and is_fixed and len(slopes) > 1 and slopes[-1] in (1, -1) and not any(slopes[:-1]):
             return (
                 memory.load(index(0), self.width)
@@ -181,7 +197,7 @@ class Site:
             return memory.load(index + offset, lanes)
 
         if not moving:
-            return load(plain, 0, plain.lanes)
+            return self.storage.load(*tables.address(plain, self.indices(entry, shape, 0)), plain.lanes)
         if len(moving) == 1 and slopes[moving[0]] in (1, -1):
             if self.lanes == "symbols":
                 return load(tables.packing(entry.tensor, moving[0], self.width), 0, self.width)

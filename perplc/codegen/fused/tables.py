@@ -137,7 +137,7 @@ class Tables:
     def column(self, read: Read, lane: int, count: Value) -> Memory:
         call = 0 if read.input in self.variant.shared else lane % self.unit
         place = self.fields.columns[read.input, read.column]
-        address = self.frame.number(("column", place, call), lambda caller: caller.field(call, place))
+        address = self.frame.number(("column", place, call), lambda caller: caller.field(caller.lane + call, place))
         return self.frame.builder.array_at(address, "int32", count, is_fixed=True)
 
     def offsets(self, read: Read, size: int, stride: int) -> Memory:

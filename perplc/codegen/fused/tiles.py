@@ -228,9 +228,9 @@ class Tiler:
                 site.binding({"x0": names["x0"] + PREFETCHED}).prefetch(operand)
             # In this order the shorter side of the tile stays in registers, and the longer passes through one.
             for place in sorted(range(len(sums)), key=lambda place: place % width):
-                sums[place].set(sums[place].get().plus_product(*map(weight, self.terms[place].operands)))
+                sums[place].set(self.storage.plus_product(sums[place].get(), *map(weight, self.terms[place].operands)))
         memory = chart.memory(chart.mantissas)
         for total, shift, factor in zip(sums, self.tiling.shifts, factors):
             cell = {**names, LEVEL: names[LEVEL] + shift.level, "x0": names["x0"] + shift.cell}
             index = chart.index(chart.mantissas, cell, builder.const(0))
-            memory.store(index, memory.load(index, width).plus_product(total.get(), factor))
+            memory.store(index, self.storage.plus_product(memory.load(index, width), total.get(), factor))

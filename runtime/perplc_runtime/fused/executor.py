@@ -8,7 +8,7 @@ the caller, for the generic executor.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,8 +17,9 @@ from perplc_ir.plan import read_columns, row_tables
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
 from perplc_runtime.fused import protocol
 from perplc_runtime.fused.calls import Calls, described, in_order, shared_inputs
-from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant
+from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant, Walk
 from perplc_runtime.fused.routine import MOST_SHARES, Answers, Routine, SumsLost, Work
+from perplc_runtime.fused.traces import Rows, Traces
 from perplc_runtime.inputs.stacks import TableStack, row_array
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, host_target
@@ -32,6 +33,9 @@ LONGEST_UNSCALED = 1024
 UNINTERRUPTED_WORK = 50
 ENTRIES_AS_WORK = 100_000
 LARGEST_EXPONENT = 2.0**47
+
+Walked = tuple[Floats, Integers, Rows, Integers]
+"""Each call's mantissa and exponent, all the traces, and each call's start and stop among them."""
 
 CodeFor = Callable[[Sizes, Variant, bool], NativeCode | None]
 """Gives None if it has no such code, and has been told not to compile."""
@@ -57,13 +61,16 @@ class FusedExecutor:
 
     def __init__(self, bound: BoundPlan, code_for: CodeFor) -> None:
         self.bound, self._code_for = bound, code_for
-        self._tables = _plain_tables(bound)
+        self._tables = _plain_tables(
+            bound, {each.tensor for step in bound.live for each in bound.plan.steps[step].operands}
+        )
         self._largest = max([1.0, *(float(table.max(initial=0)) for table in self._tables.values())])
         small = {number: table != 0 for number, table in self._tables.items() if table.size <= LARGEST_MASK}
         self.sizes = Sizes(bound.live, bound.sizes, {n: mask for n, mask in small.items() if not mask.all()})
-        self._inputs = [number for number, _ in read_columns(bound.plan)]
+        self._columns = read_columns(bound.plan)
         self._row_tables = row_tables(bound.plan)
         self._routines: dict[Variant, Routine | None] = {}
+        self._walks: dict[Walk, bool] = {}
         self._first_scaling: dict[int, int] = {}
         self.used: dict[Variant, int] = {}
 
@@ -116,18 +123,57 @@ class FusedExecutor:
         tables = {number: Table(part.shape, part) for number, part in sums.items()}
         return Accumulated(answers.mantissas[:, 0], answers.exponents[:, 0].astype(np.int64), tables)
 
+    def walk(
+        self, given: Sequence[Encoded], threads: int, walk: Walk, root: tuple[int, ...], effort: Effort
+    ) -> Walked | None:
+        """The best derivation of the root's entry at these indices, for all the calls or for none."""
+        lost, answers, shape = np.ones(len(given), np.int64), None, self._shape(walk.root)
+        if (calls := described(given, self._row_tables, None)) is None or not self._has_tables_of(walk):
+            return None
+        calls, traces = calls._replace(variant=calls.variant._replace(walk=walk)), Traces(walk, calls.lengths, root)
+        shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
+        for routine, groups in self._attempts(calls, lost, effort):
+            answers = answers or _blank(lost, math.prod(shape))
+            traces.next_attempt()
+            try:
+                routine.run(Work(calls.rows, groups, shares, _threads(threads, shares, effort), None, traces), answers)
+            except LimitError:
+                return None
+        if answers is None or lost.any():
+            return None
+        mantissas, exponents = (each.reshape(-1, *shape)[(slice(None), *root)] for each in answers[:2])
+        _check_written(mantissas)
+        if (np.abs(exponents := np.where(mantissas > 0, exponents, 0)) > LARGEST_EXPONENT).any():
+            return None
+        rows, spans = traces.joined()
+        return mantissas, exponents.astype(np.int64), rows, spans[:, None]
+
+    def _has_tables_of(self, walk: Walk) -> bool:
+        """A search may read a table that every step reads only in a product with others."""
+        if walk not in self._walks:
+            read = {tensor for search in walk.searches for tensor, _ in search.operands}
+            try:
+                self._tables = self._tables | _plain_tables(self.bound, read - self._tables.keys())
+                self._walks[walk] = True
+            except Unsuitable:
+                self._walks[walk] = False
+        return self._walks[walk]
+
     def _shape(self, tensor: int) -> list[int]:
         return [*map(self.bound.size, self.bound.plan.tensors[tensor].sizes)]
 
     def _attempts(self, calls: Calls, lost: Integers, effort: Effort) -> Iterator[tuple[Routine, Integers]]:
         """Ever wider code, with the groups of the calls that are still `lost`."""
         size, width, left = int(np.abs(calls.lengths).sum(axis=1).max()), host_target().lanes, lost.nonzero()[0]
+        columns = calls.variant.walk.columns if calls.variant.walk else self._columns
         memory = {} if effort.is_repeatable else self._first_scaling
         for place in range(memory.get(size.bit_length(), int(size > LONGEST_UNSCALED)), len(SCALINGS)):
             variant = calls.variant._replace(scaling=SCALINGS[place])
             order, groups = in_order(calls, left, width)
             if groups is not None:
-                across = variant._replace(across_rows=True, shared=shared_inputs(calls, self._inputs))
+                across = variant._replace(
+                    across_rows=True, shared=shared_inputs(calls, [number for number, _ in columns])
+                )
                 variant, order = (across, groups) if self._routine(across, effort) else (variant, order)
             if (routine := self._routine(variant, effort)) is None:
                 continue
@@ -162,9 +208,9 @@ def _check_written(*arrays: Floats) -> None:
         raise CheckFailed("specialised code read memory that it had not written")
 
 
-def _plain_tables(bound: BoundPlan) -> dict[int, Floats]:
+def _plain_tables(bound: BoundPlan, numbers: Iterable[int]) -> dict[int, Floats]:
     tables = {}
-    for number in {operand.tensor for step in bound.live for operand in bound.plan.steps[step].operands}:
+    for number in numbers:
         if (table := bound.tables.get(number)) is None or bound.plan.tensors[number].stage == "input":
             continue
         if math.prod(table.shape) > LARGEST_TABLE:

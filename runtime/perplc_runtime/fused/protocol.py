@@ -11,20 +11,25 @@ weight.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from perplc_ir.affine import Affine, Nest
 from perplc_ir.plan import Plan, read_columns, row_tables
 
 ENTRY = "perplc_fused"
 
 NEXT, END, CANCEL, GROUPS, ROWS, TABLES, LARGEST, SELECTED = range(8)
-ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, SUMS, FIELDS = range(8, 16)
+ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, SUMS, SHARE = range(8, 16)
+SPANS, TRACE, TRACE_COUNT, TRACE_CAPACITY, STACK, STACK_CAPACITY, FIELDS = range(16, 23)
+"""After the fields come the indices of the entry that a walk starts from."""
 
-DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST = range(6)
+DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST, NEEDS_ROOM = range(7)
 """A group that is out of range only leaves `LOST` set for its calls. The others stop the run, at the group `NEXT`."""
 
 SMALLEST_WEIGHT, LARGEST_WEIGHT = 2.0**-1000, 2.0**200
@@ -55,11 +60,49 @@ class Derivative(NamedTuple):
     times_weight: bool
 
 
+class Search(NamedTuple):
+    """The instances of a term for an entry of `tensor`, whose indices are called `affine.axis(0)`, ...
+
+    There is one at each point of `nest`. An operand or a child is a tensor, with its positions and then its symbols.
+    """
+
+    tensor: int
+    term: int
+    weight: float
+    nest: Nest
+    operands: tuple[tuple[int, tuple[Affine, ...]], ...]
+    children: tuple[tuple[int, tuple[Affine, ...]], ...]
+    notes: tuple[Affine, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """How to find a best derivation from the tensor `root`. The calls have these `columns`, and a row has this `width`.
+    """
+
+    root: int
+    searches: tuple[Search, ...]
+    columns: tuple[tuple[int, int], ...]
+    width: int
+    is_long: bool
+
+    @functools.cached_property
+    def text(self) -> str:
+        return repr((self.root, self.searches, self.columns, self.width, self.is_long))
+
+    def __hash__(self) -> int:
+        return hash(self.text)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Walk) and self.text == other.text
+
+
 class Variant(NamedTuple):
     """What the code knows of the calls.
 
     `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
-    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls.
+    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls. With a `walk`, the
+    semiring is max.
     """
 
     scaling: Scaling
@@ -68,6 +111,7 @@ class Variant(NamedTuple):
     singles: tuple[int, ...] = ()
     logs: tuple[int, ...] = ()
     derivatives: tuple[Derivative, ...] | None = None
+    walk: Walk | None = None
 
 
 class RowFields(NamedTuple):
@@ -81,7 +125,8 @@ class RowFields(NamedTuple):
 
 
 def row_fields(plan: Plan, variant: Variant) -> RowFields:
-    columns = {column: place for place, column in enumerate(read_columns(plan), len(plan.interface.inputs))}
+    read = variant.walk.columns if variant.walk else read_columns(plan)
+    columns = {column: place for place, column in enumerate(read, len(plan.interface.inputs))}
     tables, derivatives, size = {}, {}, len(plan.interface.inputs) + len(columns)
     for number in row_tables(plan):
         tables[number] = size

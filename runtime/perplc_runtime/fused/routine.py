@@ -11,17 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_runtime.fused import protocol
+from perplc_runtime.fused.traces import Traces
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, load_object
 from perplc_runtime.support.limits import check_memory
-from perplc_runtime.weights.table import Floats, Integers
+from perplc_runtime.weights.table import MOST_AXES, Floats, Integers
 
 KEPT_BYTES = 256 << 20
 """An arena larger than this is given back after its call."""
 MOST_SHARES = 16
 
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
-_Job = ctypes.c_int64 * protocol.FIELDS
+_Job = ctypes.c_int64 * (protocol.FIELDS + MOST_AXES)
 
 
 class SumsLost(Exception):
@@ -44,6 +45,7 @@ class Work(NamedTuple):
     shares: int
     threads: int | None
     selected: Integers | None = None
+    traces: Traces | None = None
 
 
 def aligned(count: int, make: Callable[[int], Floats] = np.empty) -> Floats:
@@ -101,7 +103,11 @@ class Routine:
             for start in starts:
                 own[protocol.NEXT], own[protocol.END] = start, min(start + size, count)
                 own[protocol.SUMS] = sums[start // size].ctypes.data if sums else 0
-                self._call(own)
+                if work.traces:
+                    work.traces.start(own, start // size, work.groups[start * self.unit : (start + size) * self.unit])
+                self._call(own, work.traces)
+                if work.traces:
+                    work.traces.finish(own)
 
         if work.threads is None:
             take_shares(job)
@@ -116,7 +122,7 @@ class Routine:
         for tensor, view in _views(sums, self._sums, shapes):
             yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
 
-    def _call(self, job: ctypes.Array[ctypes.c_int64]) -> None:
+    def _call(self, job: ctypes.Array[ctypes.c_int64], traces: Traces | None) -> None:
         try:
             arena, address = self._arenas.pop()
         except IndexError:
@@ -125,7 +131,10 @@ class Routine:
             if checked_mode():
                 arena.fill(math.nan)
             job[protocol.ARENA], job[protocol.CAPACITY] = address, len(arena)
-            if (status := self._entry(job)) != protocol.NEEDS_MEMORY:
+            if (status := self._entry(job)) == protocol.NEEDS_ROOM and traces:
+                traces.grow(job)
+                continue
+            if status != protocol.NEEDS_MEMORY:
                 break
             check_memory(8 * job[protocol.NEEDED], "this call")
             del arena
