@@ -66,7 +66,7 @@ class Model:
         self._runners: dict[tuple[str, str], Runner] = {}
         self._prepared: dict[Hashable, object] = {}
         self._splits: dict[Split, Model] = {}
-        self._row_shapes: dict[tuple[str, tuple[int, ...] | None], RowShape] = {}
+        self._by_shapes: dict[Hashable, Model] = {}
 
     def bind(self, externs: Mapping[str, Any], backend: str | None = None) -> Model:
         labelled = {name: value for name, value in externs.items() if _has_labelled_scores(value)}
@@ -190,14 +190,17 @@ class Model:
             return self, inputs
         model, inputs = self._binding(inputs, lambda value: not is_array(value))
         inputs = {**model.uncertain_inputs, **inputs}
-        for name, ambiguity in model.ambiguities.items():
-            inputs |= {name: ambiguity.read(inputs[name])} if name in inputs else {}
-        shapes = {}
-        for name in model.table_names.intersection(inputs):
-            table, is_log = unwrapped(inputs[name])
-            array = table_array(name, table, is_log)
-            inputs[name], shapes[name] = Log(array) if is_log else array, array.shape
-        soft = [name for name, value in inputs.items() if isinstance(value, Scores)]
+        shapes, soft = {}, []
+        for name, value in inputs.items():
+            if name in model.table_names:
+                table, is_log = unwrapped(value)
+                array = table_array(name, table, is_log)
+                inputs[name], shapes[name] = Log(array) if is_log else array, array.shape
+                continue
+            if name in model.ambiguities:
+                value = inputs[name] = model.ambiguities[name].read(value)
+            if isinstance(value, Scores):
+                soft.append(name)
         model = model.for_rows(shapes, soft)
         for name in model.program.soft:
             inputs[name] = model.score_reader(name).matrix(inputs[name])
@@ -217,17 +220,16 @@ class Model:
 
     def for_rows(self, shapes: Mapping[str, tuple[int, ...] | None], soft: Sequence[str]) -> Model:
         """The model for calls that bring tables of these shapes (None if not known), and `Scores` for these inputs."""
-        tables = []
-        for key in sorted(shapes.items()):
-            if (shape := self._row_shapes.get(key)) is None:
-                if len(self._row_shapes) >= MOST_SHAPES:
-                    self._row_shapes = {}
-                shape = self._row_shapes[key] = row_shape(self.resolved, *key)
-            tables.append(shape)
-        names = (
-            tuple(each.name for each in self.interface.inputs if each.name in soft and each.is_given) if soft else ()
-        )
-        return self.split(Split((*tables, *map(RowShape, names)), names))
+        if (model := self._by_shapes.get(key := (*shapes.items(), *soft))) is None:
+            tables = [row_shape(self.resolved, name, shapes[name]) for name in sorted(shapes)]
+            names = tuple(each.name for each in self.interface.inputs if each.name in soft and each.is_given)
+            model = self.split(Split((*tables, *map(RowShape, names)), names))
+            if len(self._by_shapes) >= MOST_SHAPES:
+                self._by_shapes = {}
+            # Holding itself would keep a model's tables alive until the next garbage collection.
+            if model is not self:
+                self._by_shapes[key] = model
+        return model
 
     def split(self, split: Split) -> Model:
         """The same bindings under another split."""
@@ -241,6 +243,7 @@ class Model:
                 resolved = resolve(program.interface, self.resolved.bindings, split, self.resolved)
                 if len(self._splits) >= MOST_SPLITS:
                     del self._splits[next(iter(self._splits))]
+                    self._by_shapes = {}
                 model = self._splits.setdefault(split, Model(program, resolved, self.backend))
         return model
 
@@ -263,9 +266,9 @@ class Model:
         return model
 
     def score_reader(self, name: str) -> ScoreReader:
-        from perplc.engine.soft import ScoreReader
-
         def make() -> ScoreReader:
+            from perplc.engine.soft import ScoreReader
+
             self.resolved.require_all()
             return ScoreReader(name, self.resolved.parameter(name).domains[-1], self.resolved.types)
 

@@ -40,6 +40,8 @@ class ScoreReader:
         return Log(array) if is_log else array
 
     def _array(self, given: Any, is_log: bool) -> Reals:
+        if type(given) is np.ndarray and given.shape[1:] == (self.width,) and given.dtype.kind == "f":
+            return table_array(self.name, given, is_log)
         if hasattr(given, "columns") and hasattr(given, "to_dict") and self._has_labels(given):
             given = given.to_dict("records")
         if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):

@@ -300,3 +300,18 @@ def test_a_built_kernel_file_has_the_plan_for_tables_that_come_with_the_call(crf
     monkeypatch.setattr("perplc.engine.program.start_compilation", None)
     monkeypatch.setattr("perplc.codegen.build.compile_plan", None)
     assert perplc.load_kernel(tmp_path / "crf.kernel")(emit=ROWS[0]).weight() == pytest.approx(WEIGHTS[0])
+
+
+def test_a_batch_with_a_weight_that_mentions_ints():
+    source = "extern n : Int; extern w : List Bool; let i = range 0 n in observe at w i in factor ((2 - i) / n) in ()"
+    model = perplc.compile(source, backend="numpy")
+    columns = {"n": [2, 4, 2, 1, 4], "w": [[1, 1], [1, 0, 1, 0], [0, 1], [1], [0, 1, 0, 0]]}
+    assert model.batch(columns).weight() == pytest.approx([1.5, 0.5, 0.5, 2, 0.25])
+    columns["w"][4][3] = 1
+    with pytest.raises(DataError, match=r"error: at index 4 of the batch, .* meets a negative weight") as caught:
+        model.batch(columns)
+    assert "factor ((2 - i) / n)" in str(caught.value)
+    product = perplc.compile("extern a : Int; extern b : Int; let _ = range 0 (a * b) in ()", backend="numpy")
+    assert product.batch({"a": [2, 3, 2, -1], "b": [5, 3, 5, 4]}).weight().tolist() == [10, 9, 10, 0]
+    with pytest.raises(DataError, match="at index 1 of the batch, an Int overflows 64 bits"):
+        product.batch({"a": [2, 2**40], "b": [5, 2**40]})

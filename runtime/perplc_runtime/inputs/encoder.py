@@ -31,14 +31,11 @@ EXTREMES = ("least", "greatest")
 
 
 class Completion(Protocol):
-    """The last step for a plan with Ints. It checks their ranges, and if it `adds`, gives a call more than it had."""
-
-    @property
-    def adds(self) -> bool: ...
+    """The last step for a plan with Ints. It checks their ranges, and adds the lengths and tables that follow."""
 
     def __call__(self, call: Encoded) -> Encoded: ...
 
-    def check(self, lengths: Sequence[int]) -> None: ...
+    def stack(self, calls: CallStack) -> Sequence[Encoded]: ...
 
 
 class Encoder:
@@ -176,7 +173,7 @@ class Encoder:
         """The calls of a batch: a `CallStack` if they can be encoded at once. A fault in one of them is a `BadRow`."""
         self.check_names(columns)
         columns = {name: table_column(name, each) if name in self.tables else each for name, each in columns.items()}
-        if count and type(self) is Encoder and not (self.completion and self.completion.adds):
+        if count and type(self) is Encoder:
             try:
                 return self._stack(columns, count)
             except DataError:
@@ -188,7 +185,7 @@ class Encoder:
             raise BadRow(len(calls), error) from None
         return calls
 
-    def _stack(self, columns: Mapping[str, Any], count: int) -> CallStack:
+    def _stack(self, columns: Mapping[str, Any], count: int) -> Sequence[Encoded]:
         ints = self._unstated_ints([*self.bound, *columns], lambda each: each.column_sizes(columns[each.name]))
         lengths, starts = np.zeros((2, count, len(self.inputs)), np.int64)
         stacked: list[tuple[int, Column]] = []
@@ -216,10 +213,8 @@ class Encoder:
         tables: list[RowColumn] = []
         for name, each in self.tables.items():
             tables += each.stack(columns[name] if name in columns else each.column_of_ones(lengths), lengths)
-        if self.completion:
-            for row in {*lengths.argmin(axis=0).tolist(), *lengths.argmax(axis=0).tolist()} or {0}:
-                self.completion.check(lengths[row].tolist())
-        return CallStack(lengths, stacked, [tables[place] for place in self._order], starts)
+        calls = CallStack(lengths, stacked, [tables[place] for place in self._order], starts)
+        return self.completion.stack(calls) if self.completion else calls
 
 
 def row_of(columns: Mapping[str, Any], row: int) -> dict[str, Any]:

@@ -61,10 +61,7 @@ class CallStack(Sequence[Encoded]):
 
     def take(self, rows: Any) -> CallStack:
         """The calls at a slice or at some indices. They share this stack's memory."""
-        tables = [
-            each._replace(addresses=each.addresses[rows], shapes=each.shapes[rows], strides=each.strides[rows])
-            for each in self.tables
-        ]
+        tables = [rows_of(each, rows) for each in self.tables]
         return CallStack(self.lengths[rows], self.columns, tables, self.starts[rows])
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -86,12 +83,7 @@ class CallStack(Sequence[Encoded]):
 
 
 def _unpickled(lengths: Integers, columns: Any, tables: Any, starts: Integers) -> CallStack:
-    described = [(row_column(distinct), rows) for distinct, rows in tables]
-    spread = [
-        each._replace(addresses=each.addresses[rows], shapes=each.shapes[rows], strides=each.strides[rows])
-        for each, rows in described
-    ]
-    return CallStack(lengths, columns, spread, starts)
+    return CallStack(lengths, columns, [rows_of(row_column(distinct), rows) for distinct, rows in tables], starts)
 
 
 class _Memory:
@@ -108,6 +100,11 @@ def row_array(column: RowColumn, row: int) -> NDArray[np.floating[Any]]:
         return np.zeros(shape, dtype)
     place = {"data": (int(column.addresses[row]), False), "strides": tuple(column.strides[row].tolist())}
     return np.asarray(_Memory({"version": 3, "typestr": dtype.str, "shape": shape, **place}, column.owner))
+
+
+def rows_of(column: RowColumn, rows: Any) -> RowColumn:
+    """The rows at a slice or at some indices."""
+    return column._replace(addresses=column.addresses[rows], shapes=column.shapes[rows], strides=column.strides[rows])
 
 
 def row_column(tables: Sequence[RowTable]) -> RowColumn:
