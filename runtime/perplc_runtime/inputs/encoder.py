@@ -145,7 +145,7 @@ class Encoder:
         tables: list[RowTable] = []
         for name, each in self.tables.items():
             tables += each.encode(values[name] if name in values else each.ones(lengths), lengths)
-        call = Encoded(tuple(lengths), columns, tuple(map(tables.__getitem__, self._order)))
+        call = Encoded(tuple(lengths), columns, tuple(map(tables.__getitem__, self._order)) if tables else ())
         return self.completion(call) if self.completion else call
 
     def _input(self, number: int, values: Mapping[str, Any]) -> tuple[Columns, tuple[int, int]]:
@@ -173,7 +173,7 @@ class Encoder:
         """The calls of a batch: a `CallStack` if they can be encoded at once. A fault in one of them is a `BadRow`."""
         self.check_names(columns)
         columns = {name: table_column(name, each) if name in self.tables else each for name, each in columns.items()}
-        if count and type(self) is Encoder:
+        if count > 1 and type(self) is Encoder:
             try:
                 return self._stack(columns, count)
             except DataError:

@@ -275,7 +275,7 @@ class TableEncoder:
     def stack(self, column: TableColumn, lengths: Integers) -> list[RowColumn]:
         """A column for each wanted variant. There is at least one row, and an error does not say which is at fault."""
         arrays, count = column.arrays, len(lengths)
-        if (regular := self._regular(column)) is None:
+        if count == 1 or (regular := self._regular(column)) is None:
             each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
             return [row_column(tables) for tables in zip(*each)]
         layout, shapes = regular

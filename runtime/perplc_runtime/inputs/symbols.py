@@ -94,9 +94,10 @@ class SymbolReader:
         try:
             if symbols.names is None:
                 return self._known(np.fromiter(map(operator.index, value), np.int64, len(value)))
-            found = np.fromiter(map(symbols.index.get, value, itertools.repeat(UNKNOWN)), np.int32, len(value))
-            if not len(found) or np.minimum.reduce(found) >= 0:
-                return found
+            try:
+                return np.fromiter(map(symbols.index.__getitem__, value), np.int32, len(value))
+            except KeyError:
+                found = np.fromiter(map(symbols.index.get, value, itertools.repeat(UNKNOWN)), np.int32, len(value))
         except (TypeError, OverflowError):
             found = np.full(len(value), UNKNOWN, np.int32)
         for place in np.flatnonzero(found < 0).tolist():
