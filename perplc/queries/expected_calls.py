@@ -64,9 +64,7 @@ class Question(NamedTuple):
         self, runner: Differentiator, batch: Batch, row: int, call: Encoded, adjoints: Mapping[int, Table]
     ) -> Counted:
         lengths, counted = np.array([call.lengths], np.int64), []
-        inputs = Inputs(
-            runner.plan.interface, batch.model.resolved, lengths, lambda _: runner.encode.bound | batch.row(row)
-        )
+        inputs = Inputs(batch.model, runner, lengths, lambda _: runner.encode.bound | batch.row(row))
         for number, adjoint in adjoints.items():
             source, table = runner.plan.tensors[number].source, adjoint.sparse()
             assert isinstance(source, Given)

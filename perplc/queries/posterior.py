@@ -20,7 +20,7 @@ from perplc.queries.adjoints import (
 from perplc.queries.calls.axes import Axis, Boundary, Value, read_axes
 from perplc.queries.calls.dense import with_dense_probes
 from perplc.queries.calls.extents import Extent
-from perplc.queries.calls.inputs import is_list
+from perplc.queries.calls.inputs import input_types
 from perplc.queries.calls.probes import Probe, Probed, add_probes
 from perplc.queries.expected_calls import Counted, Question, instances_called, question
 from perplc_ir import ranges
@@ -85,7 +85,8 @@ def _ask(model: Model, name: str, axes: Any) -> tuple[tuple[Axis, ...], Question
         return [(place.input, side) for side, place in ends if not place.back] == boundaries
 
     def rewrite(plan: Plan, probed: Probed) -> Plan:
-        is_plain = all(is_list(plan.interface, each) for each in inputs) and INT not in (each.domain for each in values)
+        types = input_types(plan.interface)
+        is_plain = all(types[each].is_list for each in inputs) and INT not in (each.domain for each in values)
         is_dense = inputs and is_plain and all(map(is_exact, probed.probes.values()))
         return with_dense_probes(plan, probed.probes) if is_dense else plan
 
@@ -144,7 +145,7 @@ def _shape(plan: Plan, probed: Probed, axes: Sequence[Axis], lengths: Sequence[i
     def size(axis: Axis) -> int:
         if isinstance(axis, Boundary):
             # A span of a tree counts its nodes, so it can end after the last.
-            return sizes[axis.input] + int(axis.side == 1 and not is_list(plan.interface, axis.input))
+            return sizes[axis.input] + int(axis.side == 1 and not input_types(plan.interface)[axis.input].is_list)
         return (
             sizes.get(axis.place, 0) if axis.domain == INT else domain_size(axis.domain, types.datatypes, types.sizes)
         )

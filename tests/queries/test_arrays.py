@@ -113,6 +113,17 @@ def test_an_hmm_gives_forward_backward_and_viterbi(backend):
     assert kernel.best(w=words).array("leave", ("state",))[:, 0].tolist() == path
 
 
+def test_many_calls_have_the_values_and_spans_of_their_arrays():
+    words = np.random.default_rng(0).integers(2, size=300)
+    kernel = SMALL["hmm"].model()
+    best, expected = kernel.best(w=words), np.zeros((2, 301))
+    made = [(call.label, *call.span) for _, call in walk(best.calls)][1:]
+    assert made == [(f"leave {'ST'[k]} _", *span) for k, *span in best.array("leave", (0, "w.start", "w.end")).tolist()]
+    for call, count in kernel.marginals("leave", w=words).items():
+        expected["ST".index(call.args[0]), call.span[0]] = count
+    assert kernel.posterior("leave", ("state", "w.start"), w=words) == pytest.approx(expected)
+
+
 def test_finite_values_are_numbered_in_canonical_order():
     assert model(STRUCTURED).posterior("pick", "result") * 11 == pytest.approx([1, 2, 2, 0, 0, 3, 3])
     assert model(STRUCTURED).posterior("keep", ("b",), True) == pytest.approx([0, 1])
@@ -153,6 +164,17 @@ def test_a_wrong_question_is_told_the_right_ones(name, axes, message):
         hmm.model().posterior(name, axes, **hmm.inputs)
     with pytest.raises(perplc.QueryError, match=message):
         hmm.model().best(**hmm.inputs).array(name, axes)
+
+
+@pytest.mark.parametrize(("result", "value"), [("die 2 + die 3", 2), ("(die 2 + die 3, True)", (2, True))])
+def test_a_result_that_holds_an_int_can_be_conditioned_on(result, value):
+    kernel = model(DICE[: DICE.index("define square")] + result)
+    assert kernel.posterior("die", "k") == pytest.approx([0, 0, 1, 1])
+    assert {call.label: count for call, count in kernel.marginals("die", value).items()} == pytest.approx(
+        {"die 2 = 0": 0.5, "die 2 = 1": 0.5, "die 3 = 1": 0.5, "die 3 = 2": 0.5}
+    )
+    assert {each.value for each in kernel.top(12)} == set(dict(kernel().items()))
+    assert sorted(each.array("die", "result").tolist() for each in kernel.top(9, value)) == [[[0], [2]], [[1], [1]]]
 
 
 def test_a_negative_int_is_in_arrays_and_marginals_but_is_no_index():

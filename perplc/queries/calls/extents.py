@@ -70,6 +70,7 @@ class Extents:
         self.inputs = {each.name for each in mufree.interface.inputs if each.is_given}
         self.lookahead = lookahead
         self._has_positions: dict[Type, bool] = {}
+        self._known: dict[object, dict[str, Extent]] = {}
 
     def has_positions(self, type: Type) -> bool:
         known = self._has_positions.get(type)
@@ -88,7 +89,10 @@ class Extents:
         """
         parts: list[Part] = []
         columns = [list(self._patterns(type, (place, ()), cases, parts)) for place, type in enumerate(types)]
-        return (Shape(patterns, parts, self._extents(patterns, types)) for patterns in itertools.product(*columns))
+        for patterns in itertools.product(*columns):
+            if (key := (patterns, *types)) not in self._known:
+                self._known[key] = self._extents(patterns, types)
+            yield Shape(patterns, parts, self._known[key])
 
     def inputs_of(self, types: Sequence[Type]) -> tuple[str, ...]:
         """The inputs that a call can have a span of. One value is enough to start a span, so each is tried alone."""

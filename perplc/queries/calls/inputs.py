@@ -4,22 +4,34 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from perplc.engine.model import Model
+from perplc.engine.runner import Runner
 from perplc.queries.calls.trees import Column, roots
-from perplc_ir.interface import FIRST_LEAF, VARIANT, Interface, NodeVariant, node_variants
-from perplc_runtime.binding.bindings import Resolved
+from perplc_ir.interface import FIRST_LEAF, VARIANT, Input, Interface, NodeVariant, node_variants
 from perplc_runtime.inputs.columns import InputEncoder
 from perplc_runtime.values.types import Types
 
 
-def is_list(interface: Interface, name: str) -> bool:
-    """Whether an input is a list or a Nat, whose elements hold nothing recursive."""
-    root = next(each.type for each in interface.inputs if each.name == name)
-    is_chain = Types(interface.datatypes, {}).chain(root) is not None
-    return is_chain and all(variant.kind == root for variant in node_variants(root, interface.datatypes))
+class InputType(NamedTuple):
+    """An input `is_list` if it is a list or a Nat whose elements hold nothing recursive."""
+
+    number: int
+    declared: Input
+    variants: tuple[NodeVariant, ...]
+    is_list: bool
+
+
+def input_types(interface: Interface) -> dict[str, InputType]:
+    found, types = {}, Types(interface.datatypes, {})
+    for number, each in enumerate(interface.inputs):
+        variants = node_variants(each.type, interface.datatypes)
+        is_list = types.chain(each.type) is not None and all(variant.kind == each.type for variant in variants)
+        found[each.name] = InputType(number, each, variants, is_list)
+    return found
 
 
 class Inputs:
@@ -29,29 +41,23 @@ class Inputs:
     """
 
     def __init__(
-        self, interface: Interface, resolved: Resolved, lengths: Column, values: Callable[[int], Mapping[str, Any]]
+        self, model: Model, runner: Runner, lengths: Column, values: Callable[[int], Mapping[str, Any]]
     ) -> None:
-        self.interface, self.lengths, self.values = interface, lengths, values
-        self.types, self.unknown = resolved.types, resolved.bindings.unknown
-        self.numbers = {each.name: number for number, each in enumerate(interface.inputs)}
+        self.of = model.program.cached(("input types", runner.name), lambda: input_types(runner.plan.interface))
+        self.types, self.unknown = model.resolved.types, model.resolved.bindings.unknown
+        self.lengths, self.values = lengths, values
         self._columns: dict[tuple[str, int], Column] = {}
-        self._variants: dict[str, tuple[NodeVariant, ...]] = {}
         self._ends: dict[str, Column] = {}
 
-    def variants(self, name: str) -> tuple[NodeVariant, ...]:
-        if name not in self._variants:
-            self._variants[name] = node_variants(self.interface.inputs[self.numbers[name]].type, self.types.datatypes)
-        return self._variants[name]
-
     def length(self, name: str, calls: Column | int) -> Any:
-        return self.lengths[calls, self.numbers[name]]
+        return self.lengths[calls, self.of[name].number]
 
     def read(self, name: str, column: int, calls: Column | int, positions: Column) -> Column:
         return self._column(name, column)[self._starts(name)[calls] + positions]
 
     def span(self, name: str, calls: Column | int, start: Column, end: Column | None) -> tuple[Column, Column]:
         """A call cannot account for more than the subtree at its start. A list's last node is no element."""
-        if is_list(self.interface, name):
+        if self.of[name].is_list:
             last = np.broadcast_to(self.length(name, calls), start.shape)
         else:
             first = self._starts(name)[calls]
@@ -59,13 +65,13 @@ class Inputs:
         return start, last if end is None else np.where((start <= end) & (end <= last), end, last)
 
     def _starts(self, name: str) -> Column:
-        sizes = self.lengths[:, self.numbers[name]] + 1
+        sizes = self.lengths[:, self.of[name].number] + 1
         return np.asarray(np.cumsum(sizes) - sizes)
 
     def _column(self, name: str, column: int) -> Column:
         """The calls' columns, end to end."""
         if (name, column) not in self._columns:
-            encoder = InputEncoder(self.interface.inputs[self.numbers[name]], [column], self.types, self.unknown)
+            encoder = InputEncoder(self.of[name].declared, [column], self.types, self.unknown)
             values = [None if encoder.known else self.values(call)[name] for call in range(len(self.lengths))]
             by_identity = {id(value): value for value in values}
             encode = functools.cache(lambda key: (encoder.known or encoder.encode(by_identity[key]))[1][0])
@@ -76,9 +82,9 @@ class Inputs:
         """A subtree ends after the leaf that following last children leads to."""
         if name not in self._ends:
             variants = self._column(name, VARIANT)
-            firsts = np.repeat(self._starts(name), self.lengths[:, self.numbers[name]] + 1)
+            firsts = np.repeat(self._starts(name), self.lengths[:, self.of[name].number] + 1)
             last_child = np.arange(len(variants))
-            for number, variant in enumerate(self.variants(name)):
+            for number, variant in enumerate(self.of[name].variants):
                 if variant.children:
                     children = firsts + self._column(name, FIRST_LEAF + variant.children[-1])
                     last_child = np.where(variants == number, children, last_child)

@@ -164,7 +164,7 @@ class Reading:
             np.negative(ties[own], out=ties[own], where=spans.is_produced)
             for name, (start, end) in spans.spans.items():
                 is_main = spans.main == spans.signature.inputs.index(name)
-                for column, value in ((inputs, self.variables.inputs.numbers[name]), (starts, start), (ends, end)):
+                for column, value in ((inputs, self.variables.inputs.of[name].number), (starts, start), (ends, end)):
                     np.copyto(column[own], value, where=is_main)
         nodes = (inputs != ABSENT).nonzero()[0]
         some_input, is_mixed = np.empty(len(parents), np.int64), np.zeros(len(parents), bool)

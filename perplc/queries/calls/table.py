@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 from perplc.queries.calls.axes import Axis, Value
 from perplc.queries.calls.call import Call, blank_calls, fill
 from perplc.queries.calls.signatures import Signature
-from perplc.queries.calls.trees import Column
+from perplc.queries.calls.trees import Column, distinct_rows
 from perplc.queries.calls.values import ABSENT, Values
 from perplc_ir.domains import INT, UNIT, Data, Domain, Node
 from perplc_runtime.values.notation import show_value
 from perplc_runtime.values.types import Types
 
-Span = tuple[int, int]
+FEWEST_SHARED = 256
+
+_Fields = tuple[Iterable[Any], ...]
 
 
 class Columns(NamedTuple):
@@ -47,27 +49,37 @@ class Columns(NamedTuple):
 
     def calls(self, types: Types) -> list[Call]:
         """With no children."""
-        signature, calls = self.signature, blank_calls(self.size)
+        calls = blank_calls(self.size)
+        fill(calls, name=itertools.repeat(self.signature.name), children=itertools.repeat(()))
+        values = [column for each in self.values.values() for column in each.columns.values()]
+        self._fill_shared(calls, ("args", "result", "label"), values, lambda some: some._values(types))
+        ends = [self.main, *(column for span in self.spans.values() for column in span)]
+        self._fill_shared(calls, ("input", "span", "other_spans"), ends, Columns._spans)
+        return calls
+
+    def _fill_shared(
+        self, calls: list[Call], names: Sequence[str], key: Sequence[Column], make: Callable[[Columns], _Fields]
+    ) -> None:
+        """Some fields depend only on the `key` columns. Calls that agree on those share the fields' objects."""
+        rows, numbers = distinct_rows(key, self.size) if self.size >= FEWEST_SHARED else (None, None)
+        if rows is None or 2 * len(rows) > self.size:
+            fill(calls, **dict(zip(names, make(self))))
+        else:
+            fields = (np.fromiter(field, object, len(rows))[numbers].tolist() for field in make(self.take(rows)))
+            fill(calls, **dict(zip(names, fields)))
+
+    def _values(self, types: Types) -> _Fields:
+        """Each call's `args`, `result` and `label`."""
+        signature = self.signature
         values: list[Iterable[Any]] = [itertools.repeat(None) for _ in signature.domains]
         texts: list[Iterable[str]] = [itertools.repeat("_") for _ in signature.domains]
         for place, each in self.values.items():
             values[place], texts[place] = _described(each, types)
         outcome = [] if signature.domains[-1] in (None, UNIT) else [itertools.repeat("="), texts[-1]]
-        inputs, spans, others = self._spans()
-        fill(
-            calls,
-            name=itertools.repeat(signature.name),
-            args=zip(*values[:-1]) if signature.parameters else itertools.repeat(()),
-            result=values[-1],
-            span=spans,
-            children=itertools.repeat(()),
-            label=map(" ".join, zip(itertools.repeat(signature.name), *texts[:-1], *outcome)),
-            input=inputs,
-            other_spans=others,
-        )
-        return calls
+        labels = map(" ".join, zip(itertools.repeat(signature.name), *texts[:-1], *outcome))
+        return zip(*values[:-1]) if signature.parameters else itertools.repeat(()), values[-1], labels
 
-    def _spans(self) -> tuple[Iterable[str | None], Iterable[Span | None], Iterable[tuple[tuple[str, Span], ...]]]:
+    def _spans(self) -> _Fields:
         """Each call's `input`, `span` and `other_spans`."""
         spans = {name: zip(start.tolist(), end.tolist()) for name, (start, end) in self.spans.items()}
         if not spans:

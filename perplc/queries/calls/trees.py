@@ -1,7 +1,8 @@
-"""Forests and graphs as arrays. Each function takes a number of whole-array steps that is logarithmic in their size."""
+"""Groups, forests and graphs as arrays. No function takes more than a logarithmic number of whole-array steps."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,24 @@ def grouped(keys: Column) -> dict[int, Column]:
     starts = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist()]
     ends = [*starts[1:], len(keys)]
     return {key: order[start:end] for key, start, end in zip(ordered[starts].tolist(), starts, ends)}
+
+
+def distinct_rows(columns: Sequence[Column], size: int) -> tuple[Column, Column]:
+    """One row of each kind that the columns have, and the number of each row's kind."""
+    numbers: Column = np.zeros(size, np.int64)
+    count = 1
+    for column in columns:
+        least = int(column.min())
+        width = int(column.max()) - least + 1
+        if count * width <= 4 * size:
+            codes = numbers * width + (column - least)
+            numbers = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+        else:
+            numbers = np.unique(numbers * size + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
+        count = int(numbers.max()) + 1
+    rows = np.empty(count, np.int64)
+    rows[numbers] = np.arange(size)
+    return rows, numbers
 
 
 def roots(pointers: Column) -> Column:

@@ -99,7 +99,7 @@ class Variables:
         (positions,) = self.solve([Unknown(fragment, fragment.resolved(source.at))], reads_inputs=False)
         name, calls = source.label.input, self.calls(self.rows[fragment])
         columns: dict[int, Column] = {}
-        for number, variant in enumerate(self.inputs.variants(name)):
+        for number, variant in enumerate(self.inputs.of[name].variants):
             part = follow(variant.pattern, route)[0] if variant.kind == source.label.kind else Node(ABSENT)
             if part == Node(ABSENT):
                 continue

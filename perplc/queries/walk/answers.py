@@ -88,8 +88,6 @@ class Answers:
             self.found.owners[numbers.start : numbers.stop],
         )
         calls, owners = np.unique(owners, return_inverse=True) if owners[0] != owners[-1] else (owners[:1], owners * 0)
-        inputs = Inputs(
-            plan.interface, self.model.resolved, self.lengths[calls], lambda call: self.inputs(int(calls[call]))
-        )
+        inputs = Inputs(self.model, self.runner, self.lengths[calls], lambda call: self.inputs(int(calls[call])))
         variables = Variables(terms, self.found.rows[bounds[0] : bounds[-1]], bounds[:-1] - bounds[0], owners, inputs)
         return Reading(source_of(program), variables)

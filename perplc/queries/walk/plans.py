@@ -1,7 +1,6 @@
 """The traced plans of a program, and the grammars whose rules they name.
 
-A result of recursive type goes through a conditioning pass first, and so has a plan for all values and another for a
-given one.
+A result that is recursive or holds an Int has a plan for all its values, and another that observes a given one.
 """
 
 from __future__ import annotations
@@ -22,9 +21,9 @@ def traced_grammar(program: Program, name: str) -> FGG:
     from perplc.queries.calls.source import source_of
 
     grammar = program.compilation.fgg if program.origin.fgg else source_of(program).grammar
-    if not grammar.unfolds:
-        return grammar
-    return conditioning.summed(grammar) if name == TRACED else conditioning.observed(grammar)
+    if name == TRACED_VALUE:
+        return conditioning.observed(grammar)
+    return conditioning.summed(grammar) if grammar.unfolds else grammar
 
 
 def maker(name: str) -> PlanMaker:
@@ -40,7 +39,7 @@ def maker(name: str) -> PlanMaker:
 
 def build(program: Program) -> None:
     """Make the plans and the native code of `best`, `top` and `sample`."""
-    for name in [TRACED, TRACED_VALUE][: 1 + bool(program.interface.unfolded)]:
+    for name in [TRACED, TRACED_VALUE][: 1 + conditioning.is_needed(program.interface)]:
         if program.plan(name, maker(name)).sweeps:
             program.code(name, "max")
             program.code(name, "sum")

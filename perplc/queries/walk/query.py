@@ -77,7 +77,7 @@ class Query:
 
     def __init__(self, model: Model, semiring: Semiring, value: Any) -> None:
         interface, types = model.interface, model.resolved.types
-        is_observed = value is not ALL and bool(interface.unfolded)
+        is_observed = value is not ALL and conditioning.is_needed(interface)
         name = TRACED_VALUE if is_observed else TRACED
         self.runner = runner = model.runner(name, maker(name), semiring)
         self.walker = model.cached((name, semiring), lambda: _Walker(runner, model))
@@ -145,7 +145,7 @@ class Query:
         self, question: Callable[[Forest, int], list[Trace]], seeds: NDArray[np.uint64] | None, count: int
     ) -> Found:
         """Native code walks all the calls at once. `question` does the same for one call, with either executor."""
-        if not (self.is_native and count and self.place and not self.runner.plan.tensors[self.place[0]].positions):
+        if not (self.is_native and count and self.place):
             return self.found(self.each(question))
         calls = list(map(self._walked_call, range(len(self.calls)))) if self.walker.more_inputs else self.calls
         with self.runner.locating(self.calls):
