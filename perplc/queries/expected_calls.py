@@ -12,9 +12,11 @@ from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.planner import make_plan
 from perplc.planner.derivative import differentiate
+from perplc.planner.schedule import schedule
 from perplc.queries.adjoints import Derivative, Differentiator, require_finite
 from perplc.queries.calls.axes import instances_of
 from perplc.queries.calls.inputs import Inputs
+from perplc.queries.calls.probed_plans import unscheduled, without_copies
 from perplc.queries.calls.probes import Probed
 from perplc.queries.calls.signatures import Signature
 from perplc.queries.calls.source import Source, source_of
@@ -81,7 +83,7 @@ class Question(NamedTuple):
 def question(
     model: Model, name: str, probe: Callable[[Source], Probed], rewrite: Callable[[Plan, Probed], Plan] | None = None
 ) -> Question:
-    """`rewrite` is applied to the derivative's plan. The name must determine what both functions do."""
+    """`rewrite` is applied to the derivative before it is scheduled. The name must determine what both functions do."""
     program = model.program
 
     def make() -> Question:
@@ -93,7 +95,8 @@ def question(
 
         def plan(grammar: FGG, optimize: bool, per_row: frozenset[str]) -> Plan:
             derivative = differentiate(make_plan(grammar, optimize=optimize, per_row=per_row), is_probe)
-            return rewrite(derivative, probed) if rewrite else derivative
+            derivative = without_copies(unscheduled(derivative))
+            return schedule(rewrite(derivative, probed) if rewrite else derivative)
 
         return Question(probed, Derivative(name, lambda _: probed.grammar, plan))
 

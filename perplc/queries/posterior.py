@@ -18,9 +18,9 @@ from perplc.queries.adjoints import (
     single_call,
 )
 from perplc.queries.calls.axes import Axis, Boundary, Value, read_axes
-from perplc.queries.calls.dense import with_dense_probes
 from perplc.queries.calls.extents import Extent
 from perplc.queries.calls.inputs import input_types
+from perplc.queries.calls.probed_plans import with_dense_probes
 from perplc.queries.calls.probes import Probe, Probed, add_probes
 from perplc.queries.expected_calls import Counted, Question, instances_called, question
 from perplc_ir import ranges
@@ -47,7 +47,8 @@ def posterior_rows(
     batch: Batch, threads: int | None, backend: str, name: str, axes: Any, value: Any
 ) -> list[Floats | None]:
     """A row of weight 0 has None."""
-    wanted, asked = _ask(batch.model, name, axes)
+    key = ("posterior", repr(name), repr(axes.tolist() if isinstance(axes, np.ndarray) else axes))
+    wanted, asked = batch.model.cached(key, lambda: _ask(batch.model, name, axes))
     runner = differentiator(batch.model, asked.derivative, value, at_zeros=False)
     calls, arrays = runner.calls(batch, value), list[Floats | None]()
     with batch.naming_rows():
