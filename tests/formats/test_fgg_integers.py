@@ -46,7 +46,7 @@ CASES = {
     "an implied extent": (CHAIN, ["--param=emit=[[1, 2], [3, 4]]"], {False: 6, True: 8}),
     "a longer table": (CHAIN, ["--param=emit=[[1, 2], [3, 4], [5, 6]]", "--input=n=2"], {False: 6, True: 8}),
     "logarithms": (CHAIN, ["--param=emit=[[-1, 0], [0, 0]]", "--log=emit"], {False: 1, True: 1}),
-    "a tuple": ("let a = range (-2) 0 in (a, a * 50)", [], {"(-2, -100)": 1, "(-1, -50)": 1}),
+    "a tuple": ("let a = range (-2) 0 in (a, a * 3)", [], {"(-2, -6)": 1, "(-1, -3)": 1}),
     "a recursive result": (
         "let k = range 4 6 in [k, 0 - k]",
         [],

@@ -29,7 +29,7 @@ BLOCK = re.compile(
     rf"""{COMMENT}
     | ^[ \t]* (?P<first> network | variable )\b (?= {GAP} {NAME} {GAP} \{{ )
     | \b(?P<later> network | variable )\b (?= {GAP} {NAME} {GAP} \{{ {GAP} (?: type | property | \}} ) )
-    | \b(?P<table> probability ) (?= {GAP} \( [^{{}};]*? \) {GAP} \{{ )
+    | \b(?P<table> probability ) (?= {GAP} \( (?: (?! \bprobability\s*\( ) [^{{}};] )*? \) {GAP} \{{ )
     | (?P<stray> \{{ {GAP} (?: type\s+discrete | (?:table|default)\s+[\d.] | \( [^(){{}}]* \) \s* [\d.] ) )""",
     re.VERBOSE | re.IGNORECASE | re.MULTILINE,
 )
