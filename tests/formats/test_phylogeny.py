@@ -161,3 +161,9 @@ def test_the_likelihood_of_an_alignment_with_gaps_on_a_star_tree(newick, tmp_pat
 
     weights = model.reading(ambiguous=columns.ambiguous).batch({"column": columns}).weight()
     assert weights == pytest.approx([*map(expected, columns)])
+
+
+def test_a_phylip_file_that_is_cut_short_is_refused(tmp_path):
+    pytest.importorskip("Bio")
+    with pytest.raises(DataError, match="not one whole alignment in the phylip format"):
+        read_alignment(write(tmp_path / "genes.phy", "3 9\na         ACGT\nb         AC\n"))

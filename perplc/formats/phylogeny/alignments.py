@@ -66,6 +66,19 @@ def _place(record: NamedSequence, file: str) -> str:
     return f"{file}:{record.line}" if record.line else file
 
 
+class _EndingText(io.StringIO):
+    """Some of Biopython's readers keep asking for lines at the end of a file that is cut short."""
+
+    _reads_past_end = 0
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        line = super().readline(size)
+        self._reads_past_end += not line
+        if self._reads_past_end > 100:
+            raise ValueError("the file ends early")
+        return line
+
+
 def _records(text: str, file: str) -> list[NamedSequence]:
     kinds = next((kinds for start, kinds in FORMATS.items() if re.match(start, text.lstrip())), None)
     if kinds is None:
@@ -78,7 +91,7 @@ def _records(text: str, file: str) -> list[NamedSequence]:
     faults = []
     for kind in kinds:
         try:
-            found = reader.read(io.StringIO(text.lstrip()), kind)
+            found = reader.read(_EndingText(text.lstrip()), kind)
         except Exception as error:  # Biopython's readers fail in many ways.
             faults.append(str(error) or type(error).__name__)
         else:
