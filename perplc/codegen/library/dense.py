@@ -5,7 +5,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.ceilings import raise_ceilings
 from perplc.codegen.library.levels import make_room, settle_scalars
-from perplc.codegen.library.negligible import FAR_BELOW, is_dropped
+from perplc.codegen.library.negligible import FAR_BELOW, is_dropped, note_drop
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.submission import submit
 from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, passes, resolve, weight_of
@@ -31,6 +31,8 @@ def dense(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
                 stop = next_group(step, worker, start, kept)
                 multiply_group(step, worker, head + t, cells, start, stop)
                 start = stop
+            if worker.has_dropped:
+                note_drop(store, head + t)
             t += cells
     if store.pitch == 1:
         settle_scalars(store, head + begin, head + end)
@@ -73,6 +75,7 @@ def add_lone_product(step: Step, cell: int, point: Ints, t: int) -> None:
     b_at = b_cell * b.store.pitch + b.offset
     at = cell * store.pitch + step.head.offset
     if exponent - store.exponents[cell] < FAR_BELOW and is_dropped(step, a_at, b_at, exponent - store.exponents[cell]):
+        note_drop(store, cell)
         return
     if not step.plain:
         a_at += looked_up(step.run, a, point, t)

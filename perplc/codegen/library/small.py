@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import routine
 from perplc.codegen.library.levels import make_room
-from perplc.codegen.library.negligible import FAR_BELOW, is_dropped
+from perplc.codegen.library.negligible import FAR_BELOW, is_dropped, note_drop
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.primitives import add_product
@@ -37,6 +37,7 @@ def small(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
             distance = exponent - exponents[cell]
             if distance:
                 if distance < FAR_BELOW and is_dropped(step, a_at, b_at, distance):
+                    note_drop(store, cell)
                     continue
                 scale *= shrink(run, exponent - make_room(store, cell, exponent))
             if not is_plain:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import make_room, settle_scalars
+from perplc.codegen.library.negligible import note_drop
 from perplc.codegen.library.numbers import shrink
 from perplc.codegen.library.terms import cell_of, head_offset, resolve, weight_of
 from perplc.codegen.primitives import add_product
@@ -21,6 +22,8 @@ def sparse(step: Step, worker: Worker, head: int, count: int, begin: int, end: i
         kept = resolve(step, worker, count, t)
         if kept:
             add_terms(step, worker, head + t, kept, t)
+        if worker.has_dropped:
+            note_drop(store, head + t)
     if store.pitch == 1:
         settle_scalars(store, head + begin, head + end)
 

@@ -38,6 +38,7 @@ from perplc_runtime.native.records import (
     STOPPED,
     ZERO,
     Batch,
+    Floats,
     Ints,
     RowArray,
     Run,
@@ -151,6 +152,18 @@ def write_axis(
     table_cell_step, table_step = table.cell_steps[axis], table.offsets[axis]
     is_last = axis >= array.rank - 1
     kind = words[KIND]
+    if is_last and step == 1 and stride == (4 if kind & IS_SINGLE else 8) and not (array.store.wide or table.store.wide):
+        exponent = final_exponent(array.store, cell, 0) + shift
+        weights = array.store.weights + (cell * array.store.pitch + offset)
+        others = weights
+        if kind & IS_LOG:
+            exponent += final_exponent(table.store, table_cell, 0)
+            others = table.store.weights + (table_cell * table.store.pitch + table_offset)
+        if exponent < NOTHING:
+            return
+        is_plain = -RANGE < exponent < RANGE and (table_step == 1 or not kind & IS_LOG)
+        if is_plain and write_line(kind, target, weights, others, array.counts[axis], fraction * power(exponent)):
+            return
     for _ in range(array.counts[axis]):
         if is_last:
             write_entry(kind, target, array.store, cell, offset, table.store, table_cell, table_offset, fraction, shift)
@@ -161,6 +174,24 @@ def write_axis(
         offset += step
         table_cell += table_cell_step
         table_offset += table_step
+
+
+@routine
+def write_line(kind: int, target: int, weights: Floats, others: Floats, count: int, factor: float) -> int:
+    """Entries that are side by side and share an exponent. Gives 0, and writes nothing, unless doubles will do."""
+    if kind & IS_LOG:
+        unsafe = 0
+        for at in range(count):
+            is_zero = least(bits(weights[at]), bits(others[at])) == 0
+            product = weights[at] * others[at]
+            unsafe |= 0 if is_zero | ((product > SMALL) & (product < LARGE)) else 1
+        if unsafe:
+            return 0
+    for at in range(count if kind & IS_SINGLE else 0):
+        int32s_at(target)[at] = single_bits(weights[at] * (others[at] if kind & IS_LOG else 1.0) * factor)
+    for at in range(0 if kind & IS_SINGLE else count):
+        floats_at(target)[at] = weights[at] * (others[at] if kind & IS_LOG else 1.0) * factor
+    return 1
 
 
 @inlined

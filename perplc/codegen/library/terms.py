@@ -103,10 +103,11 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
     worker.top = top
     worker.low = low
     worker.shared = step.steady & ~own
+    worker.has_dropped = 0
     if not step.plain:
         kept = resolve_rest(step, worker, kept, t)
     top = greatest(worker.top, step.head.store.exponents[step.first_cell + t] - step.exponent)
-    return drop_negligible(step, worker, kept, top) if kept and worker.low - top < FAR_BELOW else kept
+    return drop_negligible(step, worker, kept, step.first_cell + t, top) if kept and worker.low - top < FAR_BELOW else kept
 
 
 @routine

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,11 +49,24 @@ def set_fields(record: Record, **fields: int) -> None:
         setattr(record, name, value)
 
 
+Made = dict[Hashable, tuple[object, "Heap", int]]
+
+
 class Heap:
     """Each method that makes something gives its address."""
 
-    def __init__(self) -> None:
+    def __init__(self, made: Made | None = None) -> None:
+        """Heaps that are given one `made` share what they make `once`."""
         self._kept: list[object] = []
+        self.made = made
+
+    def once(self, subject: object, purpose: Hashable, make: Callable[[Heap], int]) -> int:
+        """`make` is given a heap of its own. The subject is known by its identity."""
+        made, key = {} if self.made is None else self.made, (id(subject), purpose)
+        if key not in made:
+            made[key] = subject, (own := Heap()), make(own)
+        self.hold(made[key][1])
+        return made[key][2]
 
     def keep(self, array: NDArray[Any]) -> int:
         self._kept.append(array)

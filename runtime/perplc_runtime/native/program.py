@@ -100,7 +100,7 @@ def _kernels(target: Target, addresses: Mapping[str, int]) -> Kernels:
 
 
 def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool, gap: int) -> Program:
-    plan, heap, addresses = bound.plan, Heap(), load(code)
+    plan, heap, addresses = bound.plan, Heap({}), load(code)
     cells = arrange_cells(bound, summing=summing)
     given = row_tables(plan)
     may_mask = not wide and (gap < FAR or bool(given))
@@ -114,6 +114,7 @@ def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool,
         described = code.metadata["steps"][number]
         if recipe := recipe_for(context, plan.steps[number], described, in_knot=number in knotted):
             recipes[number] = recipe
+    heap.made = None
     if code.metadata["checked"]:
         from perplc_runtime.native.audit import audit
 

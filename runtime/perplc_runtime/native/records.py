@@ -449,6 +449,7 @@ class Worker(Record):
     top: int
     low: int
     shared: int
+    has_dropped: int
     rows: Pointer[Row]
     strands: Pointer[Strand]
     mantissas: Floats  # two spans each, used in turn

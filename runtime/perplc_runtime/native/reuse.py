@@ -41,8 +41,9 @@ def recipe_for(context: Context, step: Step, described: Mapping[str, Any], *, in
         *((id(part), "array") if isinstance(part, np.ndarray) else part for part in parts),
     )
     if (found := _known.get(key)) is None:
-        heap = Heap()
+        heap = Heap(context.heap.made)
         recipe = make_recipe(context._replace(heap=heap), step, described, in_knot=in_knot)
+        heap.made = None  # It would keep the tables alive.
         known = _known  # The callbacks may run when the module's names are gone.
         watches = [weakref.ref(part, lambda _: known.pop(key, None)) for part in parts if isinstance(part, np.ndarray)]
         if len(known) >= MOST_RECIPES:

@@ -121,17 +121,18 @@ def wide_weights(table: Table) -> tuple[Floats, Integers]:
     return np.where(infinite, 1.0, 2 * mantissas), exponents
 
 
+def _in_order(view: View, last: Sequence[str]) -> View:
+    order = [name for name in view.sizes if name not in last] + [name for name in last if name in view.sizes]
+    return replace(view, strides=dict(zip(order, row_major([view.sizes[name] for name in order]))), table=None)
+
+
 def arranged(view: View, last: Sequence[str]) -> tuple[View, Table]:
     """A static view's strides and its dense table, with the axes in `last` innermost and in that order."""
     assert view.table is not None
-    names = list(view.sizes)
-    order = [name for name in names if name not in last] + [name for name in last if name in names]
-    axes = [names.index(name) for name in order]
-    dense = view.table.dense()
-    shape = tuple(view.sizes[name] for name in order)
+    ordered, dense = _in_order(view, last), view.table.dense()
+    axes = [*map(list(view.sizes).index, ordered.strides)]
     exponents = dense.exponents if isinstance(dense.exponents, int) else dense.exponents.transpose(axes)
-    table = Table(shape, np.transpose(dense.mantissas, axes), exponents)
-    return replace(view, strides=dict(zip(order, row_major(shape))), table=None), table
+    return ordered, Table(tuple(dense.shape[axis] for axis in axes), np.transpose(dense.mantissas, axes), exponents)
 
 
 def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
@@ -145,8 +146,14 @@ def static_store(heap: Heap, weights: Floats, exponents: Integers | int) -> int:
 
 
 def pack(heap: Heap, view: View, last: Sequence[str], *, wide: bool) -> View:
+    """Steps that want a table in the same order share one copy."""
     if view.table is None:
         return view
-    view, table = arranged(view, last)
-    weights = wide_weights(table) if wide else narrow_weights(table)
-    return replace(view, store=static_store(heap, *weights))
+    packed = _in_order(view, last)
+
+    def make(own: Heap) -> int:
+        table = arranged(view, last)[1]
+        return static_store(own, *(wide_weights(table) if wide else narrow_weights(table)))
+
+    axes = tuple(map(list(view.sizes).index, packed.strides))
+    return replace(packed, store=heap.once(view.table, (axes, wide), make))
