@@ -117,16 +117,16 @@ def _written_in_place(
     into, columns = batch.zeros(
         runner.encode, calls, [name for name in asked.probed.probes if name in runner.encode.tables]
     )
-    logs = runner.sweep(calls, threads, backend, Accumulation(into=into))[0].logs()
-    require_finite_weights(logs)
+    mantissas = runner.sweep(calls, threads, backend, Accumulation(into=into))[0].mantissas
+    require_finite_weights(mantissas)
     boundaries, values = _sorted(axes)
     order, arrays = list(map([*boundaries, *values].index, axes)), list[Floats | None]()
-    for row, (log, first, *others) in enumerate(zip(logs.tolist(), *columns.values())):
+    for row, (mantissa, first, *others) in enumerate(zip(mantissas.tolist(), *columns.values())):
         try:
             asked.require_finite(total := sum(others, first))
         except QueryError as error:
             raise BadRow(row, error) from None
-        arrays.append(None if log == -math.inf else np.ascontiguousarray(total.transpose(order)))
+        arrays.append(np.ascontiguousarray(total.transpose(order)) if mantissa else None)
     return arrays
 
 
