@@ -1,5 +1,6 @@
 """What surrounds the arithmetic: knots, threads, interruption, memory, and refusing bad calls."""
 
+import gc
 import json
 import os
 import signal
@@ -18,7 +19,7 @@ from perplc.codegen.build import compile_plan, emit
 from perplc_ir.plan import Access
 from perplc_ir.source import InvalidIR
 from perplc_runtime.binding.bound import Encoded
-from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, reuse, tiling
+from perplc_runtime.native import NativeCode, NativeExecutor, Target, entries, host_target, memo, tiling
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.program import make_program
 from perplc_runtime.numpy_executor import NumpyExecutor
@@ -185,9 +186,10 @@ def test_binding_one_table_anew_packs_only_the_steps_that_read_it():
     first, second = (make_program(code, each, wide=False).recipes for each in (bound, other))
     assert [first[number] is second[number] for number in range(3)] == [False, True, True]
     assert_same(*NativeExecutor(code, other).run([sentence(5)], 1), *NumpyExecutor(other).run([sentence(5)], 1))
-    remembered = len(reuse._known)
+    gc.collect()
+    remembered = len(memo._known)
     del other
-    assert len(reuse._known) == remembered - 1
+    assert len(memo._known) == remembered - 1
 
 
 def test_checked_mode_catches_a_nest_that_leaves_the_support():

@@ -9,8 +9,12 @@ import perplc
 from native_plans import assert_same
 from perplc.api.kernel import model_of
 from perplc.codegen.build import compile_plan
+from perplc.queries.adjoints import differentiator
+from perplc.queries.gradients import BY_PARAMETERS
+from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.native import NativeExecutor
 from perplc_runtime.numpy_executor import NumpyExecutor
+from perplc_runtime.results.result import ALL
 from perplc_runtime.support.errors import LimitError
 
 PROGRAMS = {
@@ -99,6 +103,20 @@ def test_the_best_derivations_go_through_masks_only_when_they_must():
     found = [each.log_weight for each in native.top(2, n=2, score=perplc.Log(score))]
     assert found == pytest.approx([1.0, -1e9], rel=1e-8)
     assert native.best(n=2, score=perplc.Log(score)).log_weight == pytest.approx(1.0, rel=1e-14)
+
+
+def test_a_sum_whose_negligible_terms_are_in_other_cells_than_its_zeros_stays_in_the_fast_tier():
+    """The derivative by `blank` sums over `done` for each frame. Only the first frame has an entry that is 0."""
+    source = PROGRAMS["frames"].replace("else amb", "else amb (let () = score t blank in frame (t + 1) done False)")
+    model = model_of(perplc.compile("extern blank : S;" + source).bind(S=STATES, blank=np.eye(STATES)[0]))
+    rng = np.random.default_rng(0)
+    given = {"n": 120, "score": perplc.Log(rng.normal(size=(120, STATES)) - [0, 40, 40, 40, 40]), "w": [1, 2] * 20}
+    model, given = model.for_call(given)
+    runner = differentiator(model, BY_PARAMETERS, ALL, at_zeros=False)
+    native, calls = NativeExecutor(compile_plan(runner.plan, checked=True), runner.bound), [runner.encode(given)]
+    got, expected = (each.accumulate(calls, 1, Accumulation()) for each in (native, NumpyExecutor(runner.bound)))
+    assert_same(got.sums, expected.sums)
+    assert native.reruns == 0
 
 
 def test_a_chart_too_large_for_memory_is_refused_at_once():

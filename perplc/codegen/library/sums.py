@@ -152,7 +152,12 @@ def write_axis(
     table_cell_step, table_step = table.cell_steps[axis], table.offsets[axis]
     is_last = axis >= array.rank - 1
     kind = words[KIND]
-    if is_last and step == 1 and stride == (4 if kind & IS_SINGLE else 8) and not (array.store.wide or table.store.wide):
+    if (
+        is_last
+        and step == 1
+        and stride == (4 if kind & IS_SINGLE else 8)
+        and not (array.store.wide or table.store.wide)
+    ):
         exponent = final_exponent(array.store, cell, 0) + shift
         weights = array.store.weights + (cell * array.store.pitch + offset)
         others = weights

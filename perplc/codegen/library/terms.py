@@ -107,7 +107,9 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
     if not step.plain:
         kept = resolve_rest(step, worker, kept, t)
     top = greatest(worker.top, step.head.store.exponents[step.first_cell + t] - step.exponent)
-    return drop_negligible(step, worker, kept, step.first_cell + t, top) if kept and worker.low - top < FAR_BELOW else kept
+    return (
+        drop_negligible(step, worker, kept, step.first_cell + t, top) if kept and worker.low - top < FAR_BELOW else kept
+    )
 
 
 @routine

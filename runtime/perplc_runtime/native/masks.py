@@ -12,6 +12,7 @@ import numpy as np
 
 from perplc_ir.plan import Plan, Step
 from perplc_runtime.binding.bound import BoundPlan
+from perplc_runtime.native.memo import once_per_table
 from perplc_runtime.native.records import FAR, WIDEST_TABLE, ZERO
 from perplc_runtime.weights.table import Table
 
@@ -38,14 +39,21 @@ def without_masks(bound: BoundPlan) -> tuple[BoundPlan, int]:
     for number in {
         operand.tensor for step in bound.live for operand in bound.plan.steps[step].operands
     } & tables.keys():
-        mantissas, exponents = tables[number].normalized()
-        is_present = mantissas > 0
-        top = int(exponents.max(where=is_present, initial=ZERO))
-        is_masked = is_present & (exponents < top - WIDEST_TABLE)
-        if is_masked.any() and not np.isinf(mantissas).any():
-            gap = min(gap, top - int(exponents[is_masked].max()) - 1)
-            tables[number] = tables[number]._replace(mantissas=np.where(is_masked, 0.0, mantissas), exponents=exponents)
+        if unmasked := _unmasked(tables[number]):
+            tables[number], gap = unmasked[0], min(gap, unmasked[1])
     return replace(bound, tables=tables), gap
+
+
+@once_per_table
+def _unmasked(table: Table) -> tuple[Table, int] | None:
+    mantissas, exponents = table.normalized()
+    is_present = mantissas > 0
+    top = int(exponents.max(where=is_present, initial=ZERO))
+    is_masked = is_present & (exponents < top - WIDEST_TABLE)
+    if not is_masked.any() or np.isinf(mantissas).any():
+        return None
+    gap = top - int(exponents[is_masked].max()) - 1
+    return table._replace(mantissas=np.where(is_masked, 0.0, mantissas), exponents=exponents), gap
 
 
 def step_ceiling(bound: BoundPlan, step: Step) -> float:
@@ -55,6 +63,7 @@ def step_ceiling(bound: BoundPlan, step: Step) -> float:
     return math.log2(max(1, summed)) + sum(_log_of_largest(bound.tables[number]) for number in static)
 
 
+@once_per_table
 def _log_of_largest(table: Table) -> float:
     if isinstance(table.exponents, int):
         largest = np.max(table.mantissas, initial=0.0)

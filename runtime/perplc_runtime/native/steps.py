@@ -17,6 +17,7 @@ from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import ROLES, SINGLE, Entries
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.masks import step_ceiling
+from perplc_runtime.native.memo import once_per_table
 from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Entry, Guard
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.native.tiling import Kernels, best_scheme, offsets, tile_step
@@ -32,11 +33,14 @@ from perplc_runtime.native.views import (
     stored_view,
     wide_weights,
 )
+from perplc_runtime.weights.table import Table
 
 LEAST_WORK, MOST_WORK = 32, 1 << 28
 WIDE_SLOWDOWN = 8
 SMALL_TABLE, SMALL_STEP, FULL_ENOUGH = 1 << 20, 256, 6
 FEW_PRODUCTS = 4
+
+_count_nonzero = once_per_table(Table.count_nonzero)
 
 
 class Context(NamedTuple):
@@ -144,7 +148,7 @@ def is_driven(bound: BoundPlan, step: Step) -> bool:
     table = bound.tables[step.operands[0].tensor]
     size = math.prod(table.shape)
     small = size <= SMALL_TABLE and math.prod(sizes.values()) <= SMALL_STEP
-    return not (small or size <= FULL_ENOUGH * table.count_nonzero())
+    return not (small or size <= FULL_ENOUGH * _count_nonzero(table))
 
 
 def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, skip: bool) -> _Parts:
