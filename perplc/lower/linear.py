@@ -10,6 +10,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from perplc.lower.discards import insert_discards
+from perplc.lower.enumeration import enumerate_values, has_huge_closures
 from perplc.lower.equality import expand_equality
 from perplc.lower.failure import simplify_failure
 from perplc.lower.inputs import expand_inputs
@@ -34,6 +35,8 @@ def linearize(affine: Program, forced: Mapping[str, str] | None = None, soft_inp
         return insert_discards(expand_equality(reread(program, soft_inputs, refunctionalized)))
 
     linear = passes(affine)
+    if not forced and has_huge_closures(linear) and (enumerated := enumerate_values(affine)):
+        affine, linear = enumerated, passes(enumerated)
     if not _result_stands_in_the_way(linear):
         return linear
     candidates = possible_results(affine)

@@ -1,6 +1,8 @@
 """Programs whose obvious spelling must cost what the job does, and what the user is told where it does not."""
 
+import functools
 import itertools
+import math
 from pathlib import Path
 
 import numpy as np
@@ -47,6 +49,23 @@ def test_the_last_label_of_a_collapsed_string_is_read_from_the_target():
     scored, _ = model_of(model).for_call({"x": perplc.Scores(scores), "y": []})
     # The axis that is left is the blank's, which the program draws from a table.
     assert leading_term(scored.runner().plan) == leading_term(model_of(model).plan) == "n·m·|Ch|"
+
+
+DIE = "define die = amb 1 2 3 4 5 6\n"
+
+
+def test_a_chain_of_sums_is_contracted_in_pairs():
+    model = perplc.compile(DIE + " + ".join(["die"] * 8), backend="numpy")
+    ways = functools.reduce(np.convolve, [[0, 1, 1, 1, 1, 1, 1]] * 8)
+    assert dict(model().items()) == {total: ways[total] for total in range(8, 49)}
+    assert max(math.prod(tensor.sizes) for tensor in model_of(model).plan.tensors) < 10**5
+
+
+def test_a_chain_of_operations_on_lists_is_contracted_in_pairs():
+    text = "extern heads : Bool\ndefine piece = if heads then [1] else [2, 0]\n"
+    text += "append piece (" * 9 + "piece" + ")" * 9 + " == [1, 2, 0, 1, 1, 1, 2, 0, 1, 1, 1, 2, 0]"
+    model = perplc.compile(text, backend="numpy").bind(heads={True: 0.75, False: 0.25})
+    assert model().weight(True) == pytest.approx(0.75**7 * 0.25**3)
 
 
 def test_explain_names_each_chart_and_counts_the_work_of_binding():

@@ -6,6 +6,7 @@ live step or output reads is not needed.
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -16,6 +17,9 @@ from perplc_runtime.weights.table import Table
 
 TYPICAL_LENGTH = 24
 """Bind comes before any input, so the two sides of a choice are compared at this length."""
+CROWDED_COST = 4
+"""A table of which more than one place in this many is filled saves little by being sparse, and loses its tiles. So its
+entries count this many times."""
 
 
 def live_steps(plan: Plan, sizes: Mapping[str, int], tables: Mapping[int, Table]) -> frozenset[int]:
@@ -25,7 +29,10 @@ def live_steps(plan: Plan, sizes: Mapping[str, int], tables: Mapping[int, Table]
     def quantity(wanted: cost.Quantity) -> float:
         if wanted.kind == "length":
             return TYPICAL_LENGTH
-        return sizes[wanted.of] if isinstance(wanted.of, str) else entries[wanted.of]
+        if isinstance(wanted.of, str):
+            return sizes[wanted.of]
+        count = entries[wanted.of]
+        return count * CROWDED_COST if count * CROWDED_COST > math.prod(tables[wanted.of].shape) else count
 
     picked = [
         "sparse" if cost.evaluate(sparse, quantity) < cost.evaluate(dense, quantity) else "dense"
