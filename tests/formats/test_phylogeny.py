@@ -121,7 +121,8 @@ def test_the_formats_that_biopython_writes(tmp_path, kind):
         (GENES + ">cat\nAA7A\n", None, ":8: letter 3 of `cat` is `7`"),
         (GENES, "rat", "must be a list of names"),
         ("ACGT\n", None, ":1: a FASTA file starts with"),
-        ("4294967296 4\na ACGT\n", None, ":1: the first line gives more sequences"),
+        ("4294967296 4\na ACGT\n", None, ":1: the file cannot have this many"),
+        ("1 4\na ACGT\n0 4\nb ACGT\n", None, ":3: the file cannot have this many"),
         ("\n", None, "has no sequence"),
     ],
 )

@@ -32,6 +32,7 @@ NAMES = (
     "hmmer",
     "treebank",
     "newick",
+    "alignment",
     "fgg",
     "kernel",
 )

@@ -21,6 +21,7 @@ from oracle import programs
 from perplc.api.kernel import model_of
 from perplc.api.loading import read_program
 from perplc.engine.program import WEIGHT
+from perplc.formats.phylogeny.alignments import read_alignment
 from perplc.formats.phylogeny.newick import read_newick
 from perplc.pipeline import Compilation
 from perplc_runtime import kernel_file
@@ -209,6 +210,7 @@ TARGETS = {
     "hmmer": Target(_imported(".hmm"), lambda: [format_samples.PROFILE]),
     "treebank": Target(_program_file(".mrg"), lambda: [format_samples.TREES]),
     "newick": Target(_data_file(read_newick), lambda: ["(a:1,('b c':2e-1,d:3[x])95:0.5,e:1);"]),
+    "alignment": Target(_data_file(read_alignment), lambda: [">a\nAC-T\n>b\nACNT\n", "2 4\na ACGT\nb AC-T\n"]),
     "fgg": Target(_program_file(".json"), lambda: [json.dumps(json.loads(format_samples.CHAIN))]),
     "kernel": Target(kernel, kernel_seeds),
 }

@@ -84,9 +84,8 @@ def _records(text: str, file: str) -> list[NamedSequence]:
     if kinds is None:
         lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip())
         return list(fasta_records(lines, file))
-    # Biopython would loop over whatever counts a PHYLIP file claims.
-    if (counts := re.match(r"\s*(\d+)\s+(\d+)", text)) and max(map(float, counts.groups())) > len(text):
-        raise DataError(f"{file}:1: the first line gives more sequences or letters than the file has")
+    if kinds[0].startswith("phylip"):
+        _check_counts(text, file)
     reader = require("Bio.AlignIO", "bio", f"reading {file}, which is not FASTA,")
     faults = []
     for kind in kinds:
@@ -97,6 +96,14 @@ def _records(text: str, file: str) -> list[NamedSequence]:
         else:
             return [NamedSequence(0, record.id, str(record.seq)) for record in found]
     raise DataError(f"{file} is not one whole alignment in the {kinds[0].partition('-')[0]} format: {faults[0]}")
+
+
+def _check_counts(text: str, file: str) -> None:
+    """Biopython loops over the counts that a PHYLIP header gives, and never ends if there are no sequences."""
+    for number, line in enumerate(text.split("\n"), 1):
+        counts = re.fullmatch(r"\s*([+-]?\d+(?:_\d+)*)\s+([+-]?\d+(?:_\d+)*)\s*", line)
+        if counts and not all(0 < float(count) <= len(text) for count in counts.groups()):
+            raise DataError(f"{file}:{number}: the file cannot have this many sequences and letters")
 
 
 def _in_order(records: list[NamedSequence], taxa: Sequence[str], file: str) -> list[NamedSequence]:
