@@ -19,7 +19,7 @@ from perplc.cli.main import UsageError
 from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.training.em import Fitted, ZeroWeightWarning, fit, learned_parameters, named_parameters
-from perplc.training.starts import with_tables_for
+from perplc.training.starts import with_tables_for, with_types_of
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import file_name, read_lines
 from perplc_runtime.values.logs import Log
@@ -76,13 +76,15 @@ def run(options: argparse.Namespace) -> int:
         raise UsageError("--restarts needs --random, or every start would be the same")
     model = arguments.load_model(options, complete=not options.random)
     drawn = named_parameters(model, _names(options.random) or (), "random")
-    if drawn:
-        corpus = _corpus(model, drawn, options)
-        model = with_tables_for(model, drawn, corpus.columns)
     per_row = model.table_names.intersection(dict(options.corpus))
+    # The corpus is read after the other arguments have been checked, unless it is needed to complete the model.
+    corpus = _corpus(model, drawn, options) if drawn or per_row else None
+    if corpus is not None:
+        model = with_tables_for(model, drawn, corpus.columns) if drawn else model
+        model = with_types_of(model, Batch.of(model, corpus.columns)) if per_row else model
     learned = learned_parameters(model, _names(options.learn), per_row)
     outputs = destinations(options, model, learned)
-    corpus, values = _observations(model, corpus if drawn else _corpus(model, drawn, options), options)
+    corpus, values = _observations(model, corpus or _corpus(model, drawn, options), options)
     log = _Log(options.json, options.restarts)
     with arguments.cluster(options) as pool, warnings.catch_warnings(action="ignore", category=ZeroWeightWarning):
         fitted = fit(
@@ -125,7 +127,6 @@ def _observations(
     model: Model, corpus: corpora.Corpus, options: argparse.Namespace
 ) -> tuple[corpora.Corpus, list[Any]]:
     """The inputs, and the result that each is conditioned on."""
-    model = Batch.of(model, corpus.columns).model if model.resolved.missing else model
     if options.values is None:
         if not model.inputs and options.value is None:
             raise UsageError("this program has no input, so give the results that it had with --values FILE")

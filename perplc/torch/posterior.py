@@ -230,6 +230,8 @@ class Posterior:
     @_query
     def sample(self, count: int = 1, seed: int | None = None) -> dict[str, Any]:
         """As `argmax`, for derivations drawn by their weights. Each tensor has a first axis for the draw."""
+        if count is None:
+            raise DataError("the number of derivations must be a whole number, not None")
         return self._by_name(self._tensors(use_counts(self._problem, count, seed, self._dtype)))
 
     @property

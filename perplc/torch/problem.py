@@ -169,16 +169,16 @@ def _is_repeated(model: Model, name: str, shape: tuple[int, ...], rows: int) -> 
 
 
 def _may_repeat(model: Model, name: str, shape: tuple[int, ...]) -> bool:
-    """Binding is left to name a wrong shape, to keep the names in a sparse table, and to solve equations just once."""
+    """Binding is left to name a wrong shape, to keep the names that an earlier table gave, and to solve equations just once."""
     resolved = model.resolved
     if isinstance(resolved.bindings.tables.get(name), Rows) or _solves_at_bind(model.plan):
         return False
     try:
-        typed = model.for_rows({name: shape}, ()).resolved
-        checked_axes(resolved.parameter(name), shape, typed.types.datatypes, typed.types.sizes)
+        typed = model.for_rows({name: shape}, ())
+        checked_axes(resolved.parameter(name), shape, resolved.types.datatypes, typed.resolved.types.sizes)
     except (DataError, KeyError):
         return False
-    return True
+    return model.open_types.items() <= typed.open_types.items()
 
 
 def _solves_at_bind(plan: Plan) -> bool:

@@ -21,7 +21,7 @@ from perplc.engine.runner import check_backend
 from perplc.engine.threads import thread_count
 from perplc.support.progress import Progress
 from perplc.training import checkpoint as checkpoints
-from perplc.training.starts import with_tables_for
+from perplc.training.starts import with_tables_for, with_types_of
 from perplc.training.trainer import State, Trainer
 from perplc_runtime.results.result import ALL
 from perplc_runtime.support.errors import DataError
@@ -96,6 +96,7 @@ def fit(
     start = with_tables_for(start, drawn, columns) if drawn else start
     batch, workers = Batch.of(start, columns, None if observed is None else len(observed)), workers_of(executor)
     batch.model.resolved.require_all()
+    start = with_types_of(start, batch)
     learned = learned_parameters(start, learn, batch.model.program.per_row)
     changing = [name for name in batch.model.parameters if name in learned + drawn]
     trainer = Trainer(batch, learned, changing, smoothing, value, observed)

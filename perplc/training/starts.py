@@ -36,6 +36,12 @@ def with_tables_for(model: Model, names: Sequence[str], columns: Mapping[str, Se
     return model.bind({name: _ones(sized, name) for name in unbound})
 
 
+def with_types_of(model: Model, batch: Batch) -> Model:
+    """The model with the open types that only the batch's tables settle, so that its own tables can be saved."""
+    is_settled = batch.model.resolved.blocks.keys() <= model.resolved.blocks.keys()
+    return model if is_settled else model.bind(batch.model.open_types)
+
+
 def vocabulary_types(model: Model, given: Collection[str]) -> list[str]:
     """The open types of the inputs that are not bound, and are in no dense table that is bound or is among `given`."""
     resolved, datatypes = model.resolved, model.interface.datatypes
@@ -78,7 +84,12 @@ def _vocabularies(model: Model, names: list[str], columns: Mapping[str, Sequence
                     encoder.rows(value)
         except (DataError, TypeError) as error:
             raise DataError(f"cannot take a vocabulary from the input `{declared.name}`: {error}") from None
-    return {name: _open_type(name, list(types.open_types[name].index)) for name in names}
+    found = {name: _open_type(name, list(types.open_types[name].index)) for name in names}
+    if (unknown := model.resolved.bindings.unknown) is not None:
+        found |= {
+            name: (*each, unknown) for name, each in found.items() if isinstance(each, tuple) and unknown not in each
+        }
+    return found
 
 
 def _symbol_lists(column: Sequence[Any]) -> Iterable[Iterable[Any]]:

@@ -75,6 +75,25 @@ def test_gradcheck_with_scores_a_sparse_table_and_cycles():
     assert torch.autograd.gradcheck(answers, [0.2 * each for each in normal(18, (2, 2), 18)], fast_mode=True)
 
 
+@pytest.mark.parametrize("value", [{}, {"value": [False]}])
+def test_gradcheck_of_a_program_with_no_input(value):
+    model = perplc.compile("extern a : Bool; define go = if a then a :: go else amb [] [a]; go", "numpy")
+
+    def answers(a):
+        found = Posterior(model, {}, {"a": a - 2}, log=True, **value)
+        return found.marginals["a"], found.entropy
+
+    assert torch.autograd.gradcheck(answers, normal(2))
+
+
+def test_a_tensor_keeps_the_names_that_an_earlier_table_gave():
+    named = SMALL["hmm"].model()
+    (emit,) = normal((2, 2))
+    for model in (named, named.bind(emit=np.ones((2, 2)))):
+        found = log_weight(model, {"w": ["a b"]}, {"emit": emit}, log=True)
+        assert found.item() == pytest.approx(named.bind(emit=Log(emit))(w="a b").log_weight())
+
+
 def test_entropy_counts_the_weights_in_the_program():
     source = """extern n : Int; extern t : Fin n -> ();
         let k = range 0 n in let () = t k in factor (k + 1) in factor (1 / (n - k)) in amb (factor 3 in ()) ()"""

@@ -15,7 +15,7 @@ from perplc.api.kernel import model_of
 from perplc.engine.batch import Batch
 from perplc.training import vocabulary
 from small_models import PROGRAMS, SMALL, kernel
-from training_samples import assert_identical, crf, random_hmm, sequences
+from training_samples import CRF, assert_identical, crf, random_hmm, sequences
 
 RELEASE = Path(__file__).parents[1] / "api" / "release1"
 TABLES = ["start", "step", "emit"]
@@ -129,6 +129,17 @@ def test_tables_in_the_rows(tmp_path):
         perplc.fit(model, {"n": lengths, "emit": emit / 2}, 2, checkpoint=tmp_path / "run")
     with pytest.raises(perplc.DataError, match="comes with each row"):
         perplc.fit(model, listed, learn=["emit"])
+
+
+def test_the_command_takes_a_corpus_of_tables_and_a_log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.save("emit.npy", emit := np.random.default_rng(0).random((3, 2, 2)))
+    np.save("step.npy", step := np.array([[-900.0, -901], [-902, -900]]))
+    write(tmp_path / "start.json", "[1, 2]")
+    tables = ["--corpus", "emit=emit.npy", "--param", "step=step.npy", "--log", "step", "--param", "start=start.json"]
+    done = command("fit", write(tmp_path / "crf.ppl", CRF), *tables, "-n", 1, "-o", "out/", "--backend", "numpy")
+    expected = perplc.fit(crf(step=Log(step)), {"emit": emit}, 1).tables["step"].table
+    assert (done.status, np.load("out/step.npy")) == (0, pytest.approx(expected))
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.5])
