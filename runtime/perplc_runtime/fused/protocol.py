@@ -77,8 +77,7 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """How to find a best derivation from the tensor `root`. The calls have these `columns`, and a row has this `width`.
-    """
+    """How to find a best derivation from the tensor `root`. The calls have `columns`, and a row has `width`."""
 
     root: int
     searches: tuple[Search, ...]

@@ -19,8 +19,7 @@ ROWS_PER_POSITION, ROWS_PER_CALL = 4, 32
 
 
 class Traces:
-    """Each share of the work has rows of its own. `spans` has each call's start and stop in them, and then the share.
-    """
+    """Each share of the work has rows of its own. `spans` has each call's start and stop in them, and its share."""
 
     def __init__(self, walk: protocol.Walk, lengths: Integers, root: tuple[int, ...]) -> None:
         self.root, self._width, self._dtype = root, walk.width, np.int64 if walk.is_long else np.int32
