@@ -104,7 +104,7 @@ def posterior_form(request: Request, is_corpus: bool) -> Form:
         check_memory(8.0 * count * shape.prod(dtype=float), "one array for all these posteriors")
         padded = np.zeros((count, *shape))
         for record, array in arrays.items():
-            padded[(record, *map(slice, array.shape))] = array
+            padded[record, ...][tuple(slice(size) for size in array.shape)] = array
         return padded
 
     names = [str(axis) for axis in request.axes]

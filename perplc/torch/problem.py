@@ -169,7 +169,7 @@ def _is_repeated(model: Model, name: str, shape: tuple[int, ...], rows: int) -> 
 
 
 def _may_repeat(model: Model, name: str, shape: tuple[int, ...]) -> bool:
-    """Binding is left to name a wrong shape, to keep the names that an earlier table gave, and to solve equations just once."""
+    """A table is bound instead if its shape is wrong, it would lose an earlier table's names, or it is solved for."""
     resolved = model.resolved
     if isinstance(resolved.bindings.tables.get(name), Rows) or _solves_at_bind(model.plan):
         return False

@@ -53,7 +53,8 @@ class Inputs:
         return self.lengths[calls, self.of[name].number]
 
     def read(self, name: str, column: int, calls: Column | int, positions: Column) -> Column:
-        return self._column(name, column)[self._starts(name)[calls] + positions]
+        places: Column = self._starts(name)[calls] + positions
+        return self._column(name, column)[places]
 
     def span(self, name: str, calls: Column | int, start: Column, end: Column | None) -> tuple[Column, Column]:
         """A call cannot account for more than the subtree at its start. A list's last node is no element."""

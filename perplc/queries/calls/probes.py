@@ -61,7 +61,7 @@ class Probed(NamedTuple):
         """The calls that some entries of a block stand for."""
         (signature, places, extents), size = self.probes[source.parameter], len(coordinates)
         patterns, variables = self.block(source)
-        leaves = dict(zip(variables, coordinates.T))
+        leaves: dict[int, Column] = dict(zip(variables, coordinates.T))
 
         def position(axis: int) -> Column:
             variable = patterns[axis]

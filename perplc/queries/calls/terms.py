@@ -66,9 +66,9 @@ class Fragment:
         self._found: list[tuple[int, Source]] = []
         uses = list(term.uses)
         for operand, columns in terms.layout.tables(number):
-            source = terms.plan.tensors[operand.tensor].source
-            if isinstance(source, Given) and operand.path is not None:
-                self._add_entry(operand.path, terms.entry_patterns[source.parameter][source.variant], columns)
+            table = terms.plan.tensors[operand.tensor].source
+            if isinstance(table, Given) and operand.path is not None:
+                self._add_entry(operand.path, terms.entry_patterns[table.parameter][table.variant], columns)
             elif rule is not None and operand.path is not None:
                 uses.append((operand.path, rule))
         for (path, argument, _), noted in zip(term.notes, terms.layout.notes(number)):

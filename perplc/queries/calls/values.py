@@ -72,7 +72,8 @@ class Values(NamedTuple):
         def index(domain: Domain, route: Route) -> Any:
             if is_leaf(domain, types.datatypes):
                 return self.columns.get(route, 0)
-            found, first = 0, 0
+            found: Any = 0
+            first = 0
             for case, fields in enumerate(case_fields(domain, types.datatypes)):
                 within: Any = np.zeros(self.size, np.int64)
                 for number, field in enumerate(fields):

@@ -153,4 +153,5 @@ def _generator(seed: Any) -> np.random.Generator:
 
 def _seeds(batch: Batch, entropy: int) -> NDArray[np.uint64]:
     places = np.arange(len(batch)) if batch.places is None else np.asarray(batch.places, np.int64)
-    return np.random.SeedSequence(entropy).generate_state(int(places.max(initial=-1)) + 1, np.uint64)[places]
+    seeds = np.random.SeedSequence(entropy).generate_state(int(places.max(initial=-1)) + 1, np.uint64)
+    return np.asarray(seeds[places], np.uint64)

@@ -28,7 +28,7 @@ class Noted(NamedTuple):
     def read(self, trace: Trace, rows: NDArray[np.integer[Any]]) -> NDArray[np.integer[Any]]:
         if self.column is None:
             return np.full(len(rows), self.offset)
-        entries = trace[:, self.column][rows]
+        entries: NDArray[np.integer[Any]] = trace[:, self.column][rows]
         return entries + np.int64(self.offset) if self.offset else entries
 
 

@@ -29,11 +29,11 @@ def dtype_of(kind: Any) -> np.dtype[Any]:
 
 def aligned(count: int, dtype: DTypeLike) -> NDArray[Any]:
     """An array that is not initialized, and that has its cache lines to itself."""
-    dtype = dtype_of(dtype)
-    size = count * dtype.itemsize
+    kind = dtype_of(dtype)  # type: ignore[arg-type]
+    size = count * kind.itemsize
     raw = np.empty(size + 2 * LINE, np.uint8)
     start = -address_of(raw) % LINE
-    return raw[start : start + size].view(dtype)
+    return raw[start : start + size].view(kind)
 
 
 def huge_pages(size: int) -> NDArray[np.uint8]:

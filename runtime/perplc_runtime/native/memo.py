@@ -33,7 +33,7 @@ def remembered(purpose: Hashable, tables: Sequence[Table], make: Callable[[], T]
         if len(known) >= MOST_ENTRIES:
             known.clear()
         known[key] = found
-    return found[0]  # type: ignore[no-any-return]
+    return found[0]
 
 
 def once_per_table(function: Callable[[Table], T]) -> Callable[[Table], T]:
