@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from perplc_runtime.support.errors import DataError
+from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.types import as_array, spelled_letters
@@ -22,6 +24,7 @@ def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
             raise DataError("the data frame has two columns of one name")
         given = {name: given[name] for name in names}
     labels = next((column for column in given.values() if isinstance(column, Mapping)), {})
+    _check_order({name: column.index for name, column in given.items() if hasattr(column, "iloc")})
     columns, counts = {}, {}
     for name, column in given.items():
         column, is_log = unwrapped(column)
@@ -34,6 +37,17 @@ def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
         listed = " and ".join(f"`{name}` has {count:,}" for name, count in counts.items())
         raise DataError(f"a batch needs as many values of one input as of another, but {listed}")
     return columns, next(iter(counts.values()), 0)
+
+
+def _check_order(indexes: Mapping[str, Any]) -> None:
+    """Series go together by position here, and by label in pandas."""
+    for (first, one), (name, other) in itertools.pairwise(indexes.items()):
+        if len(one) == len(other) and not one.equals(other) and set(one) == set(other):
+            message = (
+                f"`{first}` and `{name}` have the same row labels in different orders, and are paired by position. "
+                "To pair them by label, put them in a DataFrame; to keep this pairing, give `.to_numpy()` of each"
+            )
+            warnings.warn(message, DataWarning, stacklevel=2)
 
 
 def _column(name: str, given: Any, labels: Mapping[Any, Any]) -> Any:

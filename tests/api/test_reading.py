@@ -124,6 +124,9 @@ def test_a_data_frame_is_a_batch(dna):
     same = perplc.compile("extern a : Nat; extern b : Nat; if a == b then () else fail", backend="numpy")
     assert same.batch(pandas.DataFrame({"a": [1, 2], "b": [1, 3]})).weight().tolist() == [1, 0]
     assert same.batch({"a": {"x": 1, "y": 2}, "b": {"y": 2, "x": 1}}).weight().tolist() == [1, 1]
+    with pytest.warns(perplc.DataWarning, match="paired by position"):
+        shuffled = {"a": pandas.Series([1, 2]), "b": pandas.Series([2, 1], [1, 0])}
+        assert same.batch(shuffled).weight().tolist() == [0, 0]
     with pytest.raises(DataError, match="labels"):
         same.batch({"a": {"x": 1}, "b": {"y": 1}})
     with pytest.raises(DataError, match="at index 1 of the batch"):

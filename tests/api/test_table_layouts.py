@@ -161,6 +161,7 @@ def test_a_file_with_one_reading(text, name, content, expected):
         ("emit", ",word,p / 0,a,0.5 / 1,b,2", "read as values", {("0", "a"): 0.5, ("1", "b"): 2}),
         ("emit", "a,4,9,2 / s,1,2,3", "read as labels", {("s", "4"): 1, ("s", "9"): 2, ("s", "2"): 3}),
         ("emit", "state,x,y / s,7,3", "read as an entry on each row", {("s", "7"): 3}),
+        ("emit", "state,20,21 / 10,4,6", "read as an entry on each row", {("state", "20"): 21, ("10", "4"): 6}),
         ("emit", ",x,y / s,,0.3", ":2: an empty cell is read as weight 0", {("s", "x"): 0, ("s", "y"): 0.3}),
         ("emit", "0.5,0.25,0.25 / 0.1,0.1,0.8", "weights alone", [[0.5, 0.25, 0.25], [0.1, 0.1, 0.8]]),
         ("step", "1,0,0 / 0,1,0 / 0,0,1", "not as a matrix", {("1", "0"): 0, ("0", "1"): 0, ("0", "0"): 1}),
@@ -195,6 +196,19 @@ def test_a_file_with_two_readings_says_which_was_taken(text, name, content, warn
 def test_a_file_with_no_sure_reading_is_refused(text, name, content, complaint):
     with pytest.raises(DataError, match=complaint):
         text(name, content)
+
+
+def test_a_frame_of_integers_is_not_taken_for_a_matrix_in_silence():
+    edges = pd.DataFrame({"i": [0, 1], "j": [1, 0], "p": [0.5, 0.25]})
+    assert read("emit", edges.rename(columns={"p": "weight"})) == {(0, 1): 0.5, (1, 0): 0.25}
+    assert read("letter", edges) == {(0, "C"): 0.5, (1, "A"): 0.25}
+    assert read("letter", edges.set_axis(list("ACG"), axis=1))[1, "G"] == 0.25
+    assert read("emit", edges.astype(float))[1, "p"] == 0.25
+    assert read("emit", pd.DataFrame([[1, 2, 3]])) == {(0, 0): 1, (0, 1): 2, (0, 2): 3}
+    with pytest.warns(DataWarning, match="read as an entry on each row"):
+        assert read("emit", edges) == {(0, 1): 0.5, (1, 0): 0.25}
+    with pytest.warns(DataWarning, match="read as a matrix"):
+        assert read("emit", pd.DataFrame({"x": [1], "y": [2], "z": [3]})) == {(0, "x"): 1, (0, "y"): 2, (0, "z"): 3}
 
 
 def test_a_frame_with_a_gap_or_of_the_wrong_form_is_refused():

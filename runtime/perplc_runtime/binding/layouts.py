@@ -355,6 +355,11 @@ def _check_row_labels(matrix: Matrix, entries: Entries | None, sheet: Sheet) -> 
         )
 
 
+def _has_numbered_rows(matrix: Matrix) -> bool:
+    """Whether the word in the corner is the only one in its column, and so may be that column's title."""
+    return not is_number(matrix.corner[0]) and all(_is_whole(cells[0]) for _, cells in matrix.rows)
+
+
 def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout:
     labels, is_blank = matrix.labels.cells, _has_empty_corner(matrix)
     ends_in_fractions = any(_is_fraction(cells[-1]) for _, cells in entries.rows)
@@ -371,7 +376,7 @@ def _matrix_or_entries(matrix: Matrix, entries: Entries, sheet: Sheet) -> Layout
     if has_fractions:
         reading = f"this is read as a matrix, with {quote(unquoted(labels[0]))} as a column's label"
         return matrix._replace(doubt=f"{reading}. To say which it is: {AS_MATRIX}; {AS_ENTRIES}")
-    if not entries.header and not (_counts_up(labels, (0, 1)) and matrix.lead):
+    if not entries.header and not (matrix.lead and (_counts_up(labels, (0, 1)) or _has_numbered_rows(matrix))):
         return entries
     if entries.numbering and not ends_in_fractions:
         readings = f"for a matrix, write its weights with a decimal point; {AS_ENTRIES}"
