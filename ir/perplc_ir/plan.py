@@ -224,11 +224,15 @@ class Stage:
 
     In a `knot` the steps may read the current level of `tensors`, and that level is their least solution. Elsewhere
     there is one tensor, which is the head of every step; or none, and every step scatters.
+
+    A knot with a `scan` has one tensor, and needs no solver. On its own level, a cell reads only cells that come before
+    it in the innermost loop of the tensor's layout, if that loop runs upward (1) or downward (-1).
     """
 
     tensors: tuple[int, ...]
     steps: tuple[int, ...]
     knot: bool = False
+    scan: Literal[-1, 0, 1] = 0
 
 
 @dataclass(frozen=True, slots=True)

@@ -44,6 +44,7 @@ def verify(plan: Plan) -> None:
         final.update(number for stage in sweep.stages for number in stage.tensors)
         for stage in sweep.stages:
             require(stage.knot or len(stage.tensors) <= 1, "a stage with several tensors is no knot")
+            require(not stage.scan or (stage.knot and len(stage.tensors) == 1), "a scan is no knot of one tensor")
             require(all(plan.tensors[number].layout for number in stage.tensors), "a swept tensor has no layout")
             for step in map(plan.steps.__getitem__, stage.steps):
                 require(step.pushes != (step.head.tensor in stage.tensors), "a step is in the wrong stage")

@@ -31,7 +31,8 @@ def show(plan: Plan) -> str:
         lines += ["", f"for level in {show_extreme('min', sweep.first)} .. {show_extreme('max', sweep.last)}"]
         for stage in sweep.stages:
             names = ", ".join(tensor_name(plan, number) for number in stage.tensors)
-            lines.append(f"  {'knot' if stage.knot else 'stage' if names else 'scatter'} {names}".rstrip())
+            kind = "knot" if stage.knot else "stage" if names else "scatter"
+            lines.append(f"  {(kind, 'scan up', 'scan down')[stage.scan]} {names}".rstrip())
             lines += [f"    {line}" for number in stage.steps for line in _step(plan, plan.steps[number])]
     lines += ["", *(_output(plan, output) for output in plan.outputs)]
     lines += [f"time {show_polynomial(plan, plan.time)}", f"memory {show_polynomial(plan, plan.memory)}"]

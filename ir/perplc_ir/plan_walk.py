@@ -28,7 +28,8 @@ def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, 
             start = sizes | {LEVEL: level}
             latest |= {number: level for stage in sweep.stages for number in stage.tensors}
             for stage in sweep.stages:
-                own = {place for number in stage.tensors for place in _cells(plan, number, start)}
+                cells = (place for number in stage.tensors for place in _cells(plan, number, start))
+                own = {place: order for order, place in enumerate(cells)}
                 for step in map(plan.steps.__getitem__, stage.steps):
                     for point in points(step.cells + step.sums, start, columns):
                         visited += 1
@@ -36,6 +37,8 @@ def check_cells(plan: Plan, lengths: Sequence[int], columns: Mapping[tuple[int, 
                         require(head not in final and (step.pushes or head in own), f"{head} cannot be written")
                         for place in (cell(o, point) for o in step.operands if o.tensor in charts):
                             require(place in final or (stage.knot and place in own), f"{place} is not final")
+                            if stage.scan and place in own:
+                                require((own[head] - own[place]) * stage.scan > 0, f"{place} is later in the scan")
                             layout = plan.tensors[place[0]].layout
                             age = latest[place[0]] - final.get(place, level)
                             require(layout and age < (layout.window or age + 1), f"{place} is outside its window")

@@ -112,7 +112,8 @@ def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
     if any(isinstance(group, Closure) for group in plan.groups):
         yield "cycles within a cell are solved once, at bind"
     for stage in (stage for sweep in plan.sweeps for stage in sweep.stages if stage.knot):
-        yield f"{describe_block(plan, stage.tensors[0], compilation)} needs the solver at every level"
+        need = "is a scan: each cell waits for its neighbour" if stage.scan else "needs the solver at every level"
+        yield f"{describe_block(plan, stage.tensors[0], compilation)} {need}"
 
 
 def _chart(plan: Plan, tensor: Tensor) -> str:

@@ -10,12 +10,12 @@ import itertools
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from perplc.planner.equations import stage_of
 from perplc.planner.terms import tidy
 from perplc.planner.zones import at_access, position_constraints, term_zone
-from perplc_ir.affine import Affine, axis
+from perplc_ir.affine import Affine, Loop, axis
 from perplc_ir.graphs import components
 from perplc_ir.plan import Access, Closure, Solve, Tensor, Term
 
@@ -38,6 +38,26 @@ def level_order(
     for term in terms:
         reads[term.head.tensor] += [operand.tensor for operand in same_level_operands(term, ranks, tensors)]
     return [(part, len(part) > 1 or part[0] in reads[part[0]]) for part in components(ranks, reads.__getitem__)]
+
+
+def scan_direction(number: int, terms: Sequence[Term], tensors: Sequence[Tensor]) -> Literal[-1, 0, 1]:
+    """The way to run a level's innermost loop so that a tensor reads only its finished cells; 0 if there is none."""
+    layout = tensors[number].layout
+    assert layout is not None
+    axes = [axis(k) for k in range(len(tensors[number].positions))]
+    loops = [item.name for item in layout.cells if isinstance(item, Loop)]
+    if not loops or not set(loops) <= set(axes):
+        return 0
+    *outer, inner = map(axes.index, loops)
+    directions: list[Literal[-1, 1]] = [1, -1]
+    for term in (term for term in terms if term.head.tensor == number):
+        zone = term_zone(term, tensors)
+        for operand in same_level_operands(term, {number: layout.level}, tensors):
+            gaps = [ours - theirs for ours, theirs in zip(term.head.positions, operand.positions)]
+            if any(gaps[k] != Affine() for k in outer):
+                return 0
+            directions = [sign for sign in directions if zone.implies(gaps[inner] * sign - 1)]
+    return directions[0] if directions else 0
 
 
 class Hoisted(NamedTuple):

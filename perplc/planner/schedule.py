@@ -15,7 +15,7 @@ from perplc.planner.contraction import PlanBuilder, UnscheduledStep, Unscheduled
 from perplc.planner.costs import in_given_lengths, step_cost, storage_cost
 from perplc.planner.equations import Group, groups
 from perplc.planner.factoring import factor_out
-from perplc.planner.knots import hoist_knot, level_order
+from perplc.planner.knots import hoist_knot, level_order, scan_direction
 from perplc.planner.nests import write_nests
 from perplc.planner.ranks import common_bound, find_ranks, upper_bound
 from perplc.planner.scopes import Scope
@@ -47,6 +47,7 @@ def schedule(plan: Plan) -> Plan:
             zone = _at_levels(tensor_zone(tensors[number], tensors[number].support), sweep.first)
             cells, _ = write_nests(zone, rank, list(zone.inputs))
             tensors[number] = replace(tensors[number], layout=Layout(rank, cells, windows.get(number)))
+    sweeps = [_with_scans(sweep, pending, tensors) for pending, sweep in zip(builder.sweeps, sweeps)]
     dense = _dense_side([product for pending in builder.sweeps for product in pending.steps])
     written = {product.term.head.tensor for product in dense}
     return replace(
@@ -95,6 +96,17 @@ def _sweep(pending: UnscheduledSweep, tensors: Sequence[Tensor], steps: list[Ste
     ]
     stages += [Stage((), tuple(writers[None]))] * bool(writers[None])
     return Sweep(first, last, tuple(stages))
+
+
+def _with_scans(sweep: Sweep, pending: UnscheduledSweep, tensors: Sequence[Tensor]) -> Sweep:
+    gathers = [product.term for product in pending.steps if product.driver is None]
+    stages = (
+        replace(stage, scan=scan_direction(stage.tensors[0], gathers, tensors))
+        if stage.knot and len(stage.tensors) == 1
+        else stage
+        for stage in sweep.stages
+    )
+    return replace(sweep, stages=tuple(stages))
 
 
 def _levels(pending: UnscheduledSweep, tensors: Sequence[Tensor]) -> tuple[tuple[Bound, ...], tuple[Bound, ...]]:

@@ -105,3 +105,21 @@ def test_a_hub_is_eliminated_after_its_spokes():
         [frozenset({"hub", v}) for v in spokes], frozenset(), dict.fromkeys([*spokes, "hub"], 1.0)
     )
     assert order.index("hub") >= 199
+
+
+RESTARTED = """
+extern n : Int
+extern m : Int
+define row i = if i == n then () else let k = range 0 m in cell i k
+define cell i k = amb (row (i + 1)) (observe k + 1 < m in factor (1 / (i + k + 2)) in cell i (k + 1))
+observe n >= 0 in row 0
+"""
+
+
+def test_a_loop_that_starts_again_in_each_level_is_a_scan():
+    plan = Compilation(RESTARTED).plan
+    assert [stage.scan for sweep in plan.sweeps for stage in sweep.stages if stage.knot] == [-1]
+    assert plan_walk.check_cells(plan, [3, 4], {})
+    turned = [replace(w, stages=tuple(replace(s, scan=-s.scan) for s in w.stages)) for w in plan.sweeps]
+    with pytest.raises(InvalidIR, match="later in the scan"):
+        plan_walk.check_cells(replace(plan, sweeps=tuple(turned)), [3, 4], {})
