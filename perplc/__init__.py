@@ -22,8 +22,10 @@ if TYPE_CHECKING:
     from perplc.api.networks import load_network as load_network
     from perplc.formats.grammars.grammar import Production as Production
     from perplc.formats.grammars.grammar import Word as Word
+    from perplc.formats.grammars.treebank import read_trees as read_trees
     from perplc.formats.phylogeny.alignments import read_alignment as read_alignment
     from perplc.formats.phylogeny.newick import read_newick as read_newick
+    from perplc.formats.sequences import read_sequences as read_sequences
     from perplc.queries.calls.call import Call as Call
     from perplc.queries.walk.derivation import Derivation as Derivation
     from perplc.support.diagnostics import CompileError as CompileError
@@ -51,6 +53,8 @@ _HOMES = {
     "from_nltk": "perplc.api.loading",
     "read_newick": "perplc.formats.phylogeny.newick",
     "read_alignment": "perplc.formats.phylogeny.alignments",
+    "read_sequences": "perplc.formats.sequences",
+    "read_trees": "perplc.formats.grammars.treebank",
     "load_ipython_extension": "perplc.notebook",
     "Production": "perplc.formats.grammars.grammar",
     "Word": "perplc.formats.grammars.grammar",

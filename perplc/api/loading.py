@@ -42,6 +42,7 @@ def load_kernel(
     plan_only: bool = False,
     table_order: str | None = None,
     model: str | None = None,
+    min_count: int | None = None,
 ) -> Kernel:
     """Load source, a file that `perplc build` wrote, or a file of any format that can be imported.
 
@@ -49,13 +50,14 @@ def load_kernel(
     code, and is to be trusted like a program; with `plan_only` that code is ignored and made again from the plan.
     `forced` maps a recursive type to "D" or "R", the way to eliminate it. `table_order` says whose order the
     tables of a `.uai` or `.xdsl` file are in: "standard", "pgmpy" or "pyagrum". By default it is detected.
-    `model` is the name of a profile, in an `.hmm` file that has several.
+    `model` is the name of a profile, in an `.hmm` file that has several. In a treebank, a word that occurs fewer
+    than `min_count` times becomes `<unk>`.
     """
     if hasattr(path, "productions"):
         return from_nltk(path, backend)
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"load_kernel takes a file's path, not {quote(path)}")
-    return make_kernel(read_program(path, optimize, forced, table_order, model), backend, plan_only)
+    return make_kernel(read_program(path, optimize, forced, table_order, model, min_count), backend, plan_only)
 
 
 def compile(
@@ -86,8 +88,9 @@ def read_program(
     forced: Mapping[str, str] | None = None,
     table_order: str | None = None,
     model: str | None = None,
+    min_count: int | None = None,
 ) -> Loaded:
-    choices = importers.Choices(table_order, model)
+    choices = importers.Choices(table_order, model, min_count)
     name, data = file_name(path), read_bytes(path)
     if data.startswith(kernel_file.MAGIC) or (data and kernel_file.MAGIC.startswith(data)):
         choices.check(None, name)

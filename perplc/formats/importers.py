@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from perplc.formats.imported import Imported
 from perplc_runtime.support.errors import DataError
-from perplc_runtime.values.names import quote
+from perplc_runtime.values.names import is_integer, quote
 
 if TYPE_CHECKING:
     from perplc.formats.grammars.grammar import Grammar
@@ -73,6 +73,8 @@ class Choices(NamedTuple):
             raise DataError(f"the table order must be standard, pgmpy or pyagrum, not {quote(order)}")
         if model is not None and not isinstance(model, str):
             raise DataError(f"a profile is chosen by its name, not {quote(model)}")
+        if min_count is not None and not (is_integer(min_count) and min_count >= 1):
+            raise DataError(f"the least count of a word must be a whole number from 1, not {quote(min_count)}")
         for value, kinds, use in [
             (order, ORDERED, "a table order is for a .uai or .xdsl file"),
             (model, ("hmm",), "a model's name is for an .hmm file"),

@@ -39,7 +39,7 @@ MEMBERS = {
     "Network": "given log_evidence marginals most_probable query",
     "Explanation": "log_posterior log_weight states",
     "Picture": "save",
-    "Phylogeny": "labels lengths taxa tree",
+    "Phylogeny": "added labels lengths taxa tree",
     "Alignment": "ambiguous taxa",
     "Posterior": "argmax entropy kl log_weight marginals sample",
 }

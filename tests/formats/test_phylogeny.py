@@ -102,6 +102,8 @@ def test_columns_come_in_the_order_of_the_taxa(tmp_path):
     assert read_alignment(path).taxa == ("mouse", "Homo", "rat")
     assert read_alignment(write(path, ">a\nUY\n")).ambiguous == {"Y": "CU"}
     assert read_alignment(write(path, ">a\nLNBR\n")).ambiguous == {"B": "DN"}
+    assert read_alignment(write(path, ">a\nU~\n>b\nTA\n")).ambiguous == {"~": "ACGT", "U": "T"}
+    assert read_alignment(write(path, ">a\nLU*\n")).ambiguous == {"U": "C", "*": "ACDEFGHIKLMNPQRSTVWY"}
 
 
 @pytest.mark.parametrize("kind", ["clustal", "stockholm", "nexus", "phylip", "phylip-relaxed", "phylip-sequential"])
@@ -124,6 +126,7 @@ def test_the_formats_that_biopython_writes(tmp_path, kind):
         ("4294967296 4\na ACGT\n", None, ":1: the file cannot have this many"),
         ("1 4\na ACGT\n0 4\nb ACGT\n", None, ":3: the file cannot have this many"),
         ("\n", None, "has no sequence"),
+        (">a\n>b\n", None, ":1: the sequences have no letters"),
     ],
 )
 def test_a_faulty_alignment_is_located(tmp_path, text, taxa, complaint):
@@ -168,3 +171,29 @@ def test_a_phylip_file_that_is_cut_short_is_refused(tmp_path):
     pytest.importorskip("Bio")
     with pytest.raises(DataError, match="not one whole alignment in the phylip format"):
         read_alignment(write(tmp_path / "genes.phy", "3 9\na         ACGT\nb         AC\n"))
+
+
+@pytest.mark.parametrize("text", ["2 4\na  ACGT\nb  ..-A\n", "2 5\na ACGT\nb ACGT\n"])
+def test_a_phylip_file_has_as_many_letters_as_its_header_says(tmp_path, text):
+    pytest.importorskip("Bio")
+    with pytest.raises(DataError, match="not one whole alignment in the phylip format"):
+        read_alignment(write(tmp_path / "genes.phy", text))
+
+
+def test_double_quotes_and_nested_comments(newick):
+    found = newick('("Homo sapiens, 2":1[&rates=[1,2],x=3],rat:2);')
+    assert (found.taxa, found.lengths.tolist()) == (("Homo sapiens, 2", "rat"), [1, 2, 0])
+
+
+def test_sequences_are_read_from_fasta_and_fastq(tmp_path):
+    path = tmp_path / "reads"
+    assert list(perplc.read_sequences(write(path, ">a first\nAC\ngt\n\n>b\n"))) == [("a", "ACgt"), ("b", "")]
+    assert list(perplc.read_sequences(write(path, "\n@a\nAC\n+\n@!\n"))) == [("a", "AC")]
+    for text, complaint in ("", "has no sequence"), ("\nACGT", "reads:2: a FASTA file starts"):
+        with pytest.raises(DataError, match=complaint):
+            list(perplc.read_sequences(write(path, text)))
+
+
+def test_added_branches_are_told_from_the_files_own(newick):
+    found = newick("((a:1,b:1):0,c:0,(d:1):1);")
+    assert [branch for branch, added in enumerate(found.added) if added] == [found.tree[2][1]] == [5]

@@ -34,6 +34,14 @@ def test_rare_words_become_unknown_and_the_printed_command_runs():
     assert command(*words, "--json", "--backend=numpy").totals == pytest.approx([1 / 2 * 1 / 3 * 1 / 2 * 2 / 3])
 
 
+def test_the_trees_and_the_threshold_in_python():
+    path = write(Path("t.mrg"), "( (S (NP-1 (NP I)) (VP left (NP (-NONE- *)))) )\n(S (NP I) (VP ran))")
+    assert perplc.read_trees(path) == [("ROOT", ("S", ("NP", "I"), ("VP", "left"))), ("S", ("NP", "I"), ("VP", "ran"))]
+    assert perplc.load_kernel(path, "numpy", min_count=2).reading(unknown="<unk>")(w="I swam").weight() > 0
+    with pytest.raises(perplc.DataError, match="whole number from 1"):
+        perplc.load_kernel(path, min_count="2")
+
+
 def test_a_deep_tree():
     assert len(read_treebank("(A (B " * 5000 + "x" + "))" * 5000, "t").rules) == 3
 

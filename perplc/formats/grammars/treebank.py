@@ -9,11 +9,12 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any
 
 from perplc.formats.grammars.grammar import Grammar, Production, Word
 from perplc.formats.places import Place
 from perplc.formats.spelling import Namespace
+from perplc_runtime.support.text import FilePath, file_name, read_text
 
 UNKNOWN = "<unk>"
 EMPTY = "-NONE-"
@@ -21,18 +22,22 @@ GAP = re.compile(r"(?:\s|^(?:\*x\*|#|%%|;;).*)*+", re.MULTILINE)
 """Between trees there may be comments, and the copyright banner of the treebank's files."""
 TOKEN = re.compile(r"\(\s*(?P<label>[^\s()]*)|\)|[^\s()]+")
 
+Tree = tuple[Any, ...]
+"""A label, and then its children, which are trees and words."""
 
-class _Phrase(NamedTuple):
-    label: str
-    children: list[str | Word]
+
+def read_trees(path: FilePath) -> list[Tree]:
+    """The trees of a treebank as its grammar has them, such as `("S", ("NP", "I"), ("VP", "left"))`."""
+    return list(_trees(read_text(path), file_name(path)))
 
 
 def read_treebank(text: str, file: str, min_count: int = 1) -> Grammar:
     """A word that occurs fewer than `min_count` times becomes `UNKNOWN`."""
     rules: Counter[Production] = Counter()
-    roots = Counter(_roots(text, file, rules))
-    if not roots:
-        raise Place(file, text, 0, 0).fault("there is no tree here; a tree is like `(S (NP I) (VP left))`")
+    roots: Counter[str] = Counter()
+    for tree in _trees(text, file):
+        roots[tree[0]] += 1
+        rules.update(_rules(tree))
     start = next(iter(roots))
     if len(roots) > 1:
         start = Namespace({rule.lhs for rule in rules}).fresh("ROOT")
@@ -51,38 +56,54 @@ def read_treebank(text: str, file: str, min_count: int = 1) -> Grammar:
     return Grammar(start, {rule: merged[rule] / totals[rule.lhs] for rule in order})
 
 
-def _roots(text: str, file: str, rules: Counter[Production]) -> Iterator[str]:
-    """The label of each tree, whose rules are counted on the way."""
-    position = 0
+def _rules(tree: Tree) -> Iterator[Production]:
+    waiting = [tree]
+    while waiting:
+        label, *children = waiting.pop()
+        yield Production(label, tuple(Word(child) if isinstance(child, str) else child[0] for child in children))
+        waiting += [child for child in reversed(children) if not isinstance(child, str)]
+
+
+def _trees(text: str, file: str) -> Iterator[Tree]:
+    position, is_empty = 0, True
     while (gap := GAP.match(text, position)) and (position := gap.end()) < len(text):
         if text[position] != "(":
             complaint = "this `)` closes nothing" if text[position] == ")" else "expected `(`, which starts a tree"
             raise Place(file, text, position, position + 1).fault(complaint)
-        root, position = _tree(text, file, position, rules)
-        if root is not None:
-            yield root
+        tree, position = _tree(text, file, position)
+        if tree is not None:
+            is_empty = False
+            yield tree
+    if is_empty:
+        raise Place(file, text, 0, 0).fault("there is no tree here; a tree is like `(S (NP I) (VP left))`")
 
 
-def _tree(text: str, file: str, start: int, rules: Counter[Production]) -> tuple[str | None, int]:
-    """The label of the tree that starts here, or None if it has no word; and where it ends."""
-    phrases: list[_Phrase] = []
+def _tree(text: str, file: str, start: int) -> tuple[Tree | None, int]:
+    """The tree that starts here, or None if it has no word; and where it ends."""
+    phrases: list[list[Any]] = []
     for token in TOKEN.finditer(text, start):
         if token["label"] is not None:
             if phrases and not token["label"]:
                 place = Place(file, text, token.start(), token.start() + 1)
                 raise place.fault("this phrase has no label; if it starts a tree, the one before lacks a `)`")
-            phrases.append(_Phrase(_category(token["label"] or "ROOT"), []))
+            phrases.append([_category(token["label"] or "ROOT")])
         elif token[0] != ")":
-            phrases[-1].children.append(Word(token[0]))
+            phrases[-1].append(token[0])
         else:
-            label, children = phrases.pop()
-            is_kept = bool(children) and label != EMPTY
-            if is_kept and children != [label]:
-                rules[Production(label, tuple(children))] += 1
+            tree = _cleaned(*phrases.pop())
             if not phrases:
-                return label if is_kept else None, token.end()
-            phrases[-1].children.extend([label] * is_kept)
+                return tree, token.end()
+            if tree is not None:
+                phrases[-1].append(tree)
     raise Place(file, text, start, start + 1).fault("this `(` is never closed")
+
+
+def _cleaned(label: str, *children: str | Tree) -> Tree | None:
+    if not children or label == EMPTY:
+        return None
+    if len(children) == 1 and isinstance(only := children[0], tuple) and only[0] == label:
+        return only
+    return label, *children
 
 
 def _category(label: str) -> str:

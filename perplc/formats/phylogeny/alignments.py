@@ -15,13 +15,16 @@ from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import FilePath, compose, file_name, read_text
 from perplc_runtime.values.names import quote, suggestion
 
-GAPS = "-.?"
+GAPS = "-.?~"
 NUCLEOTIDE_CODES = {
     **{"R": "AG", "Y": "CT", "S": "CG", "W": "AT", "K": "GT", "M": "AC"},
     **{"B": "CGT", "D": "AGT", "H": "ACT", "V": "ACG"},
     **dict.fromkeys("NX" + GAPS, "ACGT"),
 }
-AMINO_ACID_CODES = {"B": "DN", "Z": "EQ", "J": "IL", **dict.fromkeys("X" + GAPS, "ACDEFGHIKLMNPQRSTVWY")}
+AMINO_ACID_CODES = {
+    **{"B": "DN", "Z": "EQ", "J": "IL", "U": "C", "O": "K"},
+    **dict.fromkeys("X*" + GAPS, "ACDEFGHIKLMNPQRSTVWY"),
+}
 FORMATS = {
     r"(?i)#\s*STOCKHOLM": ["stockholm"],
     r"(?i)#NEXUS": ["nexus"],
@@ -55,8 +58,10 @@ def read_alignment(path: FilePath, taxa: Sequence[str] | None = None) -> Alignme
                 f"{_place(row, file)}: {quote(row.name)} has {len(row.letters):,} letters, but {quote(rows[0].name)} "
                 f"has {len(rows[0].letters):,}. Are the sequences aligned?"
             )
-        if found := re.search(r"[^A-Za-z.?*-]", row.letters):
+        if found := re.search(r"[^A-Za-z.?~*-]", row.letters):
             raise DataError(f"{_place(row, file)}: letter {found.end()} of {quote(row.name)} is {quote(found[0])}")
+    if not rows[0].letters:
+        raise DataError(f"{_place(rows[0], file)}: the sequences have no letters")
     sequences = [row.letters.upper() for row in rows]
     names = tuple(row.name for row in rows) if taxa is None else tuple(taxa)
     return Alignment(map("".join, zip(*sequences)), names, _codes("".join(sequences)))
@@ -84,8 +89,10 @@ def _records(text: str, file: str) -> list[NamedSequence]:
     if kinds is None:
         lines = ((number, line.strip()) for number, line in enumerate(text.split("\n"), 1) if line.strip())
         return list(fasta_records(lines, file))
+    length = None
     if kinds[0].startswith("phylip"):
         _check_counts(text, file)
+        length = text.split(maxsplit=2)[1].lstrip("0")
     reader = require("Bio.AlignIO", "bio", f"reading {file}, which is not FASTA,")
     faults = []
     for kind in kinds:
@@ -93,6 +100,10 @@ def _records(text: str, file: str) -> list[NamedSequence]:
             found = reader.read(_EndingText(text.lstrip()), kind)
         except Exception as error:  # Biopython's readers fail in many ways.
             faults.append(str(error) or type(error).__name__)
+            continue
+        # In the wrong dialect of PHYLIP, letters are taken for a part of the name.
+        if length not in (None, str(found.get_alignment_length())):
+            faults.append(f"the sequences have {found.get_alignment_length()} letters, but the header says {length}")
         else:
             return [NamedSequence(0, record.id, str(record.seq)) for record in found]
     raise DataError(f"{file} is not one whole alignment in the {kinds[0].partition('-')[0]} format: {faults[0]}")
@@ -133,4 +144,6 @@ def _codes(letters: str) -> dict[str, str]:
     is_nucleic = present <= {*"ACGTU", *NUCLEOTIDE_CODES}
     codes = NUCLEOTIDE_CODES if is_nucleic else AMINO_ACID_CODES
     thymine = "U" if is_nucleic and "U" in present and "T" not in present else "T"
+    if is_nucleic and thymine == "T":
+        codes = {**codes, "U": "T"}
     return {code: meaning.replace("T", thymine) for code, meaning in codes.items() if code in present}

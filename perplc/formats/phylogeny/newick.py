@@ -25,21 +25,24 @@ from perplc_runtime.support.text import FilePath, file_name, read_text
 from perplc_runtime.values.names import is_integer, quote
 from perplc_runtime.weights.table import Floats
 
-TOKEN = re.compile(r"\[[^\]]*\]|'(?:[^']|'')*+'|[^\s()\[\]',:;][^\s()\[\],:;]*|\S")
+COMMENT = r"\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\[[^\]]*\]"
+"""It may hold comments of its own, as BEAST's annotations do."""
+TOKEN = re.compile(COMMENT + r"|'(?:[^']|'')*+'|\"[^\"\n]*+\"(?=[\s\[),:;])|[^\s()\[\]',:;][^\s()\[\],:;]*|\S")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Phylogeny:
-    """`taxa` has the leaves' names from left to right. `lengths` and `labels` have an entry for each branch.
+    """`taxa` has the leaves' names from left to right. The others have an entry for each branch.
 
     A label is a leaf's name, or what the file has after a `)`: a support value, a clade's name or nothing. The root has
-    the last branch, whose length is 0.
+    the last branch, whose length is 0. `added` is true of the branches that only split a node of many children.
     """
 
     tree: tuple[Any, ...]
     taxa: tuple[str, ...]
     lengths: Floats
     labels: tuple[str, ...]
+    added: tuple[bool, ...]
 
     def __repr__(self) -> str:
         return f"<Phylogeny of {len(self.taxa):,} taxa and {len(self.lengths):,} branches>"
@@ -60,7 +63,8 @@ def read_newick(path: FilePath, index: int | None = None) -> Phylogeny:
     chosen = trees[index or 0]
     for doubt in chosen.doubts.values():
         warnings.warn(doubt, DataWarning, stacklevel=2)
-    return Phylogeny(chosen.root, tuple(chosen.taxa), np.array([*chosen.lengths[:-1], 0.0]), tuple(chosen.labels))
+    lengths = np.array([*chosen.lengths[:-1], 0.0])
+    return Phylogeny(chosen.root, tuple(chosen.taxa), lengths, tuple(chosen.labels), tuple(chosen.added))
 
 
 @dataclass
@@ -71,17 +75,20 @@ class _Tree:
     taxa: dict[str, int] = field(default_factory=dict)
     lengths: list[float] = field(default_factory=list)
     labels: list[str] = field(default_factory=list)
+    added: list[bool] = field(default_factory=list)
     doubts: dict[str, str] = field(default_factory=dict)
 
     def node(self, constructor: str, *fields: Any) -> tuple[Any, ...]:
         self.lengths.append(0.0)
         self.labels.append("")
+        self.added.append(constructor == "Fork")
         return constructor, len(self.lengths) - 1, *fields
 
     def joined(self, nodes: list[tuple[Any, ...]]) -> tuple[Any, ...]:
         while len(nodes) > 1:
             pairs = zip(nodes[::2], nodes[1::2])
             nodes = [*(self.node("Fork", *pair) for pair in pairs), *nodes[len(nodes) // 2 * 2 :]]
+        self.added[nodes[0][1]] = False
         return nodes[0]
 
 
@@ -147,6 +154,8 @@ class _Parser:
 
     def _name(self) -> str:
         name = self.take() if self._is_word() else ""
+        if len(name) > 1 and name[0] == name[-1] == '"':
+            return name[1:-1]
         return name[1:-1].replace("''", "'") if name.startswith("'") else name
 
     def _leaf(self, tree: _Tree) -> tuple[Any, ...]:
