@@ -145,7 +145,7 @@ class Shapes:
             inherited = [self.moved[operand] for operand, _ in found.operands if operand in self.moved]
             if clause.span.line and not tensor.span.holds(clause.span):
                 self.moved[number] = clause.span
-            elif inherited and block.arguments[0] == 0 and isinstance(block.variables[0], Position):
+            elif inherited and block.arguments[:1] == (0,) and isinstance(block.variables[0], Position):
                 self.tensors[number] = replace(tensor, span=inherited[-1])
 
     def _block_for(
