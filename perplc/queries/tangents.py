@@ -9,6 +9,7 @@ With the logarithms of the weights as the score, log Z less the expected score i
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -38,6 +39,10 @@ from perplc_runtime.weights.table import Floats, Table
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model
+
+NEGLIGIBLE_SCORE = 1e-10
+LARGE_LOG = 1000.0
+"""Rounding takes no more than the first from a score, unless a logarithm is as large as the second."""
 
 
 def _total(grammar: FGG, optimize: bool, per_row: frozenset[str]) -> Plan:
@@ -154,11 +159,37 @@ class Tangent(Differentiator):
 
 
 def signed_parts(
-    batch: Batch, derivative: Derivative, value: Any, score: Score
+    batch: Batch, derivative: Derivative, value: Any, score: Score, log_weights: Floats
 ) -> Iterator[tuple[int, Tangent, Sequence[Encoded]]]:
-    """For each sign that the score has: that sign, a runner and the batch's calls."""
-    model = batch.model
+    """Parts of one sign that add up to the score: for each, that sign, a runner and the batch's calls."""
     logs = {name: column_logs(batch, name) for name in score.columns}
+    yield from _by_sign(batch, derivative, value, score, logs)
+    # A run that matters has no entry whose logarithm is far below minus this, so masks cost nothing more.
+    reach = max([_greatest(np.abs(log_weights)), *map(_greatest, logs.values())])
+    for _ in range(math.ceil(math.log10(reach) / 4) if reach >= LARGE_LOG else 0):
+        lost = functools.partial(_lost_score, reach=reach)
+        score = Score({}, {name: each_array(lost, logs[name], scores) for name, scores in score.columns.items()})
+        if not any(_greatest(each_array(np.abs, column)) for column in score.columns.values()):
+            return
+        yield from _by_sign(batch, derivative, value, score, logs)
+
+
+def _greatest(column: Any) -> float:
+    arrays = column if isinstance(column, list) else [column]
+    return max((float(np.max(array, initial=0.0, where=np.isfinite(array))) for array in arrays), default=0.0)
+
+
+def _lost_score(logs: Floats, scores: Floats, reach: float) -> Floats:
+    """A column's rates go as logarithms, `logs + log(scores)`. This is the part of each score that that sum loses."""
+    with np.errstate(all="ignore"):
+        lost = scores - np.sign(scores) * np.exp((logs + np.log(np.abs(scores))) - logs)
+    return np.where(np.isfinite(lost) & (np.abs(logs) <= 4 * reach) & (np.abs(lost) > NEGLIGIBLE_SCORE), lost, 0.0)
+
+
+def _by_sign(
+    batch: Batch, derivative: Derivative, value: Any, score: Score, logs: Mapping[str, Any]
+) -> Iterator[tuple[int, Tangent, Sequence[Encoded]]]:
+    model = batch.model
     for sign in (1, -1):
         runner = _runner(model, derivative, value, score, sign)
 
@@ -194,7 +225,7 @@ def expected_scores(
     """One for each row, whose total weights are `weights`. It is 0 for a row of weight 0."""
     found = np.zeros(len(batch))
     mantissas, exponents = weights.normalized()
-    for sign, runner, calls in signed_parts(batch, ALONG, value, score):
+    for sign, runner, calls in signed_parts(batch, ALONG, value, score, weights.logs()):
         with batch.naming_rows():
             rates, shifts = runner.sweep(calls, threads, backend)[0].normalized()
         ratios = np.divide(rates, mantissas, out=np.zeros(len(batch)), where=(mantissas > 0) & (mantissas < math.inf))

@@ -146,7 +146,7 @@ def covariances(
         else each_array(np.negative, centres[name])
         for name in names
     }
-    for sign, runner, calls in signed_parts(problem.batch, SECOND, problem.value, score):
+    for sign, runner, calls in signed_parts(problem.batch, SECOND, problem.value, score, first.log_weights):
         direct = RowDerivatives(problem, runner, calls, names, False, np.float64).scaled(sign * scales)
         found = {name: each_array(np.add, found[name], direct[name]) for name in names}
     return found

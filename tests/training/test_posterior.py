@@ -94,6 +94,18 @@ def test_a_tensor_keeps_the_names_that_an_earlier_table_gave():
         assert found.item() == pytest.approx(named.bind(emit=Log(emit))(w="a b").log_weight())
 
 
+@pytest.mark.parametrize("shift", [-1e4, -1e9, 1e9])
+def test_a_constant_added_to_every_logarithm_costs_only_its_rounding(shift):
+    emit, step = ((each * 64).round() / 64 for each in normal((3, 4, 2), (2, 2)))
+    plain, shifted = posterior(emit, step), posterior(emit + shift, step)
+    assert torch.allclose(shifted.marginals["emit"], plain.marginals["emit"], rtol=1e-13, atol=0)
+    found, expected = (
+        [each.entropy, *torch.autograd.grad(each.entropy.sum(), emit, retain_graph=True)] for each in (shifted, plain)
+    )
+    for one, other in zip(found, expected):
+        assert torch.allclose(one, other, rtol=0, atol=abs(shift) * 1e-14)
+
+
 def test_entropy_counts_the_weights_in_the_program():
     source = """extern n : Int; extern t : Fin n -> ();
         let k = range 0 n in let () = t k in factor (k + 1) in factor (1 / (n - k)) in amb (factor 3 in ()) ()"""

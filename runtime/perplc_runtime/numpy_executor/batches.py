@@ -10,15 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from perplc_runtime.binding.bound import LEAST_LOG, Accumulated, Accumulation, BoundPlan, RowColumn, RowTable
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, RowColumn, RowTable
 from perplc_runtime.exact.rationals import Rationals
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import SUM, Arithmetic
 from perplc_runtime.weights import wide
+from perplc_runtime.weights.arrays import from_logs
 from perplc_runtime.weights.table import Table
-
-ORDINARY_LOG = 700.0
-"""The exponential of anything smaller in magnitude is a normal double."""
 
 
 def is_valid(table: RowTable) -> bool:
@@ -31,13 +29,11 @@ def as_table(given: RowTable, arithmetic: Arithmetic) -> Table:
     if values.dtype != object:
         values = np.asarray(values, np.float64)
     if given.is_log:
-        logs = np.where(values < LEAST_LOG, -math.inf, values)
-        is_far = np.isfinite(logs) & (np.abs(logs) > ORDINARY_LOG)
-        exponents = np.where(is_far, np.minimum(logs / math.log(2), 2.0**60), 0).astype(np.int64)
-        values = np.asarray(np.exp(np.where(is_far, np.minimum(logs - exponents * math.log(2), 1), logs)))
+        values, powers = from_logs(values)
+        exponents = np.asarray(powers, np.int64)
     if isinstance(arithmetic, Rationals):
-        powers = exponents.ravel().tolist() if exponents.any() else ()
-        return Table(values.shape, *arithmetic.numbers(values.ravel().tolist(), powers).reshape(values.shape))
+        shifts = exponents.ravel().tolist() if exponents.any() else ()
+        return Table(values.shape, *arithmetic.numbers(values.ravel().tolist(), shifts).reshape(values.shape))
     return Table(values.shape, *arithmetic.settle(values, exponents if exponents.any() else 0))
 
 
