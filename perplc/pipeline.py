@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from perplc import lower, planner, syntax, types
 from perplc.codegen import large_systems
+from perplc.planner.static_costs import fills_in
 from perplc.support.deep import run_deep
 from perplc.support.diagnostics import CompileError, Diagnostic
 from perplc.syntax import prelude
@@ -28,6 +29,7 @@ from perplc_runtime.support.errors import DataError, LimitError
 ORDERS_COSTED = 5
 LONG_SOURCE = 50_000
 TYPICAL_SIZE = 50
+FILL_COST = 8.0
 FIRST_EFFORT, LATER_EFFORT = 30, 8
 """Terms for each rule, past which an order is not worth costing. A bad order can make thousands."""
 
@@ -58,6 +60,12 @@ class _Trial(NamedTuple):
     work: float = math.inf
     grammar: fgg.FGG | None = None
     plan: Plan | None = None
+    fill: int = 0
+
+    def beats(self, other: _Trial) -> bool:
+        """`work` takes tables to be dense. A recursion at bind over pairs of symbols would make sparse ones so."""
+        margin = 0.75 * FILL_COST ** (other.fill - self.fill)
+        return (self.degree, self.work) < (other.degree, other.work * margin)
 
 
 class Compilation:
@@ -135,7 +143,7 @@ class Compilation:
             if has_ints and best.plan and not is_promising:
                 continue
             trial = self._try(order, LATER_EFFORT)
-            if (trial.degree, trial.work) < (best.degree, best.work * 0.75):
+            if trial.beats(best):
                 best = trial
         self._chosen = best
         return best.order if best else first
@@ -216,4 +224,5 @@ class Compilation:
             plan = self.run("cost", None, lambda: planner.make_plan(grammar, fold=False, effort=effort))
         except (LimitError, CompileError):
             return _Trial(order)
-        return _Trial(order, cost.degree(plan.time), cost.evaluate(plan.time, lambda _: TYPICAL_SIZE), grammar, plan)
+        work = cost.evaluate(plan.time, lambda _: TYPICAL_SIZE)
+        return _Trial(order, cost.degree(plan.time), work, grammar, plan, int(fills_in(plan)))

@@ -218,7 +218,7 @@ def variable_domains(pattern: Pattern, domain: Domain, datatypes: Datatypes) -> 
 
 def show_domain(domain: Domain) -> str:
     match domain:
-        case Open(name) if name.startswith("Fin "):
+        case Open(name) if name.startswith(("Fin ", "entries of ", "tuples of ")):
             return name.rpartition("#")[0]
         case Open(name) | Data(name):
             return name

@@ -1,7 +1,7 @@
 """The einsum plan: tensors, their equations, and a schedule that computes them. It is plain data.
 
     plan   = tensor... equation... group... sweep... output...
-    group  = Solve(term...) | Closure                     what depends on no input, in order
+    group  = Solve(term...) | Closure | Numbering         what depends on no input, in order
     sweep  = for level in first .. last: stage...         what depends on an input, in order
     stage  = step..., after which one more level of its tensors is final
     step   = for cells: for sums: head += operand * ... * operand
@@ -183,11 +183,41 @@ class Closure:
     """U + UU + UUU + ... for a square matrix U of static blocks, hoisted from a linear knot.
 
     Each `(row, column, tensor)` has the axes `shapes[row]`, then `shapes[column]`. A block not in `matrix` is zero.
+
+    With `second` blocks, the sum may be left in two factors: (I + second)(I + results) is I + U + UU + ...
     """
 
     shapes: tuple[tuple[Size, ...], ...]
     matrix: tuple[tuple[int, int, int], ...]
     results: tuple[tuple[int, int, int], ...]
+    second: tuple[tuple[int, int, int], ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Numbering:
+    """A number p for each value that some `axes` of a static `table` take together in its nonzero entries.
+
+    `members[p, axes...]` is 1 at that value, and `rest[other axes..., p]` is the table there. The new type `size` has
+    these numbers, or one if the table is all zero. A static tensor with that size depends on this group.
+    """
+
+    size: str
+    table: int
+    axes: tuple[int, ...]
+    members: int
+    rest: int
+
+
+StaticGroup = Solve | Closure | Numbering
+
+
+def tensors_of(group: StaticGroup) -> tuple[set[int], set[int]]:
+    """The tensors that a group computes, and those that it reads."""
+    if isinstance(group, Solve):
+        return set(group.tensors), {operand.tensor for term in group.terms for operand in term.operands}
+    if isinstance(group, Numbering):
+        return {group.members, group.rest}, {group.table}
+    return {number for _, _, number in group.results + group.second}, {number for _, _, number in group.matrix}
 
 
 @dataclass(frozen=True, slots=True)
@@ -279,7 +309,7 @@ class Plan:
     tensors: tuple[Tensor, ...]
     equations: tuple[Term, ...]
     outputs: tuple[Output, ...]
-    groups: tuple[Solve | Closure, ...] = ()
+    groups: tuple[StaticGroup, ...] = ()
     sweeps: tuple[Sweep, ...] = ()
     steps: tuple[Step, ...] = ()
     choices: tuple[Choice, ...] = ()

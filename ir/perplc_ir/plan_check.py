@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from perplc_ir.affine import LEVEL, Loop, Nest, Test, axis, item_expressions, length
 from perplc_ir.domains import Size
-from perplc_ir.plan import Access, Closure, Entries, Plan, Step, Term, is_fin, is_row_table, returned_tensors
+from perplc_ir.plan import Access, Entries, Plan, Solve, Step, Term, is_fin, is_row_table, returned_tensors, tensors_of
 from perplc_ir.source import require
 
 _MOST_OPERANDS = {"dense": 2, "sparse": 2, "sampled": 3}
@@ -29,9 +29,10 @@ def verify(plan: Plan) -> None:
     for term in plan.equations:
         _check_term(plan, term, lengths)
     for group in plan.groups:
-        if isinstance(group, Closure):
-            require(final.issuperset(number for _, _, number in group.matrix), "a closure comes before its matrix")
-            final.update(number for _, _, number in group.results)
+        if not isinstance(group, Solve):
+            written, read = tensors_of(group)
+            require(final.issuperset(read), "a closure or a numbering comes before its matrix")
+            final.update(written)
             continue
         final.update(group.tensors)
         for term in group.terms:

@@ -8,7 +8,7 @@ from perplc_ir.affine import INTEGER, Affine, length, show_extreme, show_item
 from perplc_ir.cost import Monomial, Polynomial, Quantity
 from perplc_ir.domains import INT, Data, Open, Product, Size, show_domain, show_pattern
 from perplc_ir.formulas import show_formula
-from perplc_ir.plan import Access, Closure, Computed, Entries, Given, Output, Plan, Step, Tensor, Term
+from perplc_ir.plan import Access, Closure, Computed, Entries, Given, Numbering, Output, Plan, Step, Tensor, Term
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -20,10 +20,14 @@ def show(plan: Plan) -> str:
     lines += [f"  {_term(plan, term)}" for term in plan.equations if plan.tensors[term.head.tensor].stage == "input"]
     for group in plan.groups:
         if isinstance(group, Closure):
-            matrix, results = (
-                ", ".join(tensor_name(plan, n) for _, _, n in blocks) for blocks in (group.matrix, group.results)
+            matrix, results, second = (
+                ", ".join(tensor_name(plan, n) for _, _, n in blocks)
+                for blocks in (group.matrix, group.results, group.second)
             )
-            lines += ["", f"closure {results} of {matrix}"]
+            lines += ["", f"closure {results}{f' then {second}' * bool(second)} of {matrix}"]
+        elif isinstance(group, Numbering):
+            members, rest, table = (tensor_name(plan, n) for n in (group.members, group.rest, group.table))
+            lines += ["", f"number axes {', '.join(map(str, group.axes))} of {table} as {members}, {rest}"]
         else:
             lines += ["", f"solve {', '.join(tensor_name(plan, number) for number in group.tensors)}"]
             lines += [f"  {_term(plan, term)}" for term in group.terms]

@@ -14,7 +14,7 @@ from perplc_ir import plan_json
 from perplc_ir.affine import INTEGER, Affine, Bound, Compute, Let, Loop, Read, axis, length
 from perplc_ir.cost import Quantity
 from perplc_ir.domains import Data, Integer, Open, Position, Product, leaf_size, variable_domains
-from perplc_ir.plan import Access, Entries, Output, Plan, Step, Tensor, Term
+from perplc_ir.plan import Access, Entries, Numbering, Output, Plan, Step, Tensor, Term
 from perplc_ir.plan_check import verify
 from perplc_ir.source import require
 
@@ -28,6 +28,7 @@ def check_plan(plan: Plan) -> None:
     inputs = [each.name for each in interface.inputs]
     longest = STEEPEST * (len(plan.tensors) + sum(len(each.known or ()) for each in interface.inputs))
     open_types = {*interface.open_types, *interface.extents}
+    open_types |= {group.size for group in plan.groups if isinstance(group, Numbering)}
     has_integers = any(INTEGER in dict(term.positions).values() for term in plan.equations)
     has_integers |= any(isinstance(each.type, Integer) for each in interface.inputs)
     for node in _nodes(plan):

@@ -19,7 +19,7 @@ from perplc_ir.plan import Plan, Tensor
 from perplc_runtime import static
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import BoundPlan, Encoded
-from perplc_runtime.binding.choose import live_steps
+from perplc_runtime.binding.choose import live_steps, numbered_sizes
 from perplc_runtime.exact.linear import Nonlinear
 from perplc_runtime.exact.rationals import Rationals, TooLarge, exact_table, rounded_table
 from perplc_runtime.exact.results import ExactResult
@@ -45,6 +45,7 @@ class ExactRunner:
         with self._explaining():
             given = {number: exact_table(table, rationals) for number, table in given_tables(plan, resolved).items()}
             tables = static.evaluate_in(rationals, plan, sizes, given)
+            sizes |= numbered_sizes(plan, tables)
             self._executor = NumpyExecutor(BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables)), rationals)
         self._static = {output.tensor: tables[output.tensor] for output in plan.outputs if output.tensor in tables}
         self._outputs = Outputs(plan, {}, resolved.types, on_deep_stack)

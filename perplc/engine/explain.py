@@ -100,11 +100,11 @@ def _unknowns(plan: Plan, stage: str, solver: str) -> Iterator[str]:
 
 
 def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:
-    blocks = {term.head.tensor for term in plan.equations}
+    blocks = {plan.tensors[term.head.tensor].name for term in plan.equations}
     ranked = [
         number
         for number, tensor in enumerate(plan.tensors)
-        if number in blocks and tensor.layout is not None and (tensor.layout.level.terms or INTEGER in tensor.positions)
+        if tensor.name in blocks and tensor.layout and (tensor.layout.level.terms or INTEGER in tensor.positions)
     ]
     for number in ranked[:MOST_BLOCKS_SHOWN]:
         yield f"{describe_block(plan, number, compilation)} {_chart(plan, plan.tensors[number])}"

@@ -33,6 +33,7 @@ def describe_block(plan: Plan, number: int, compilation: Compilation) -> str:
         if folded.definition == found[0]:
             sites = compilation.order.sites.folds if folded.defunctionalized else compilation.order.sites.unfolds
             terms = [term.span for term in plan.equations if term.head.tensor == number]
+            terms = terms or [step.span for step in plan.steps if step.head.tensor == number]
             span = _busiest([site.term.span for site in sites.get(folded.unfolded, ())], terms) or span
     owners = [each for each in compilation.ast.declarations if isinstance(each, ast.Define) and each.span.holds(span)]
     # A block that reads an input holds one `case` on it, and so the work of the definition that the `case` is in.

@@ -21,7 +21,7 @@ from perplc_ir import affine, cost
 from perplc_ir.plan import Given, Plan, Semiring, row_tables
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import Accumulated, Accumulation, Accumulator, BadWeight, BoundPlan, Encoded
-from perplc_runtime.binding.choose import TYPICAL_LENGTH, live_steps
+from perplc_runtime.binding.choose import TYPICAL_LENGTH, live_steps, numbered_sizes
 from perplc_runtime.binding.numbers import first_fault
 from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.outputs import Outputs
@@ -61,6 +61,7 @@ class Runner:
         self.sizes = sizes = sizes_for(plan, resolved)
         with program.blaming_its_file():
             tables = self.static_tables(resolved, semiring)
+            self.sizes = sizes = sizes | numbered_sizes(plan, tables)
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
             self.encode = make_encoder(program, plan, resolved, self._run_again)
             self.outputs = Outputs(plan, tables, resolved.types, on_deep_stack)

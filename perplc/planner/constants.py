@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from perplc_ir.plan import Entries, Plan, returned_tensors
+from perplc_ir.plan import Entries, Plan, returned_tensors, tensors_of
 from perplc_runtime.exact.constants import evaluate_constants
-from perplc_runtime.static import tensors_of
 
 
 def fold_constants(plan: Plan) -> Plan:

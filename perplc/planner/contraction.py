@@ -12,14 +12,18 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 from perplc.planner.costs import layout_cost, search_cost, step_cost
+from perplc.planner.numbering import is_wide, new_numbering, with_numbered_head, with_numbering
 from perplc.planner.order import Form, Orders, Tree
 from perplc.planner.scopes import Scope
 from perplc.planner.terms import tidy
 from perplc.planner.zones import at_access, position_constraints, shadow, tensor_zone, term_zone
 from perplc_ir import cost
 from perplc_ir.affine import Affine, Test, axis
-from perplc_ir.plan import Access, Choice, Tensor, Term
+from perplc_ir.plan import Access, Choice, Numbering, Tensor, Term
 from perplc_ir.source import NOWHERE
+
+MOST_NUMBERED_OPERANDS = 9
+"""Each numbering adds an operand, and the search for an order is exponential in their number."""
 
 When = tuple[int, Literal["dense", "sparse"]] | None
 
@@ -43,13 +47,32 @@ class UnscheduledSweep:
 
 @dataclass
 class PlanBuilder:
-    """What all the terms of a plan add to. `sweeps` are in the order in which they will run."""
+    """What all the terms of a plan add to. `sweeps` are in the order in which they will run.
+
+    Each of `parts` is a tensor that holds some of a masked one, by a numbering of its mask.
+    """
 
     tensors: list[Tensor]
     sweeps: list[UnscheduledSweep] = field(default_factory=list)
     choices: list[tuple[list[cost.Monomial], list[cost.Monomial]]] = field(default_factory=list)
     masked: dict[int, int] = field(default_factory=dict)
     made: dict[tuple[Term, Form, bool], list[tuple[int, UnscheduledSweep]]] = field(default_factory=dict)
+    numberings: dict[tuple[int, tuple[int, ...]], Numbering] = field(default_factory=dict)
+    parts: dict[int, tuple[int, Numbering]] = field(default_factory=dict)
+
+    def part(self, whole: int, axes: tuple[int, ...]) -> int:
+        like = self.tensors[whole]
+        assert like.mask is not None
+        key = whole, self.numbering(like.mask, axes)
+        if key not in self.parts.values():
+            self.parts[len(self.tensors)] = key
+            self.tensors.append(replace(like, sizes=self.tensors[key[1].rest].sizes, mask=key[1].rest))
+        return next(number for number, other in self.parts.items() if other == key)
+
+    def numbering(self, table: int, axes: tuple[int, ...]) -> Numbering:
+        if (table, axes) not in self.numberings:
+            self.numberings[table, axes] = new_numbering(table, axes, self.tensors)
+        return self.numberings[table, axes]
 
     def new_choice(self) -> int:
         self.choices.append(([], []))
@@ -73,12 +96,24 @@ def contract(term: Term, pending: UnscheduledSweep, builder: PlanBuilder, may_sc
             builder.masked[head] = builder.new_choice()
             builder.choices[-1][0].append(layout_cost(builder.tensors[head]))
         choice, sparse = builder.masked[head], orders.best_sampled()
-    elif orders.tables and job.needs_two_orders(dense, sparse := orders.best(is_sparse=True)):
+    elif orders.tables and (
+        job.needs_two_orders(dense, sparse := orders.best(is_sparse=True)) or job.nearly_empty(sparse)
+    ):
         choice = builder.new_choice()
     else:
         job.emit(dense, None)
         return
     job.emit(dense, (choice, "dense"))
+    while found := job.nearly_empty(sparse):
+        table, axes = found
+        if table is term.head:
+            part = builder.part(table.tensor, axes)
+            pending.ranks[part] = pending.ranks[head]
+            term = with_numbered_head(term, builder.parts[part][1], part)
+        else:
+            term = with_numbering(term, term.operands.index(table), builder.numbering(table.tensor, axes))
+        job = _Contraction(term, pending, builder, may_scatter)
+        sparse = job.orders.best_sampled() if sparse.form == "sampled" else job.orders.best(is_sparse=True)
     job.emit(sparse, (choice, "sparse"))
 
 
@@ -109,6 +144,23 @@ class _Contraction:
     def needs_two_orders(self, dense: Tree, sparse: Tree) -> bool:
         """Otherwise it is enough for each step of the dense order to have a sparse form."""
         return any(len(self._tables(step)) > 1 for step in _steps(dense)) or any(map(self._is_fused, _steps(sparse)))
+
+    def nearly_empty(self, tree: Tree) -> tuple[Access, tuple[int, ...]] | None:
+        """A table, or a masked head, and some of its axes, over which a temporary is wider than any chart."""
+        term, orders, tensors = self.scope.term, self.orders, self.builder.tensors
+        wide = {name for name, size in term.symbols if is_wide(size)}
+        if len(wide) < 3 or len(term.operands) >= MOST_NUMBERED_OPERANDS:
+            return None
+        tables = [operand for place, operand in enumerate(term.operands) if orders.is_table(1 << place)]
+        tables += [term.head] * (tree.form == "sampled")
+        charts = [o for o in (term.head, *term.operands) if tensors[o.tensor].stage == "input" and o not in tables]
+        widest = max([1, *(len(wide.intersection(chart.symbols)) for chart in charts)])
+        for step in reversed([*_steps(tree)][1:]):
+            kept = orders.kept(step.members) & wide
+            for table in tables:
+                if len(kept) > widest and kept < wide.intersection(table.symbols):
+                    return table, tuple(axis for axis, index in enumerate(table.symbols) if index in kept)
+        return None
 
     def _tables(self, tree: Tree) -> list[int]:
         """Which of a step's operands are large tables."""

@@ -63,8 +63,8 @@ def gradient_plan(plan: Plan, seeded: Mapping[int, int], is_wanted: Callable[[Te
     finish = tuple(Solve(tuple(group.tensors), tuple(group.terms)) for group in order if group.terms)
     # No output need depend on a static tensor that the last groups read, but it has to be computed too.
     read = sorted({o.tensor for term in adjoints.finishing for o in term.operands if o.tensor < len(plan.tensors)})
-    scheduled = schedule(replace(hoist_static_work(both), kept=(*both.kept, *read)))
-    return replace(scheduled, kept=both.kept, finish=finish)
+    scheduled = schedule(replace(hoist_static_work(both), kept=(*both.kept, *read), finish=finish))
+    return replace(scheduled, kept=(*both.kept, *scheduled.kept[len(both.kept) + len(read) :]))
 
 
 def _without_probes(plan: Plan, forward: int) -> Plan:

@@ -1,25 +1,28 @@
 """Find the knots of a ranked group, and hoist those that are the same linear system in every cell.
 
 A knot is a cycle of dependences that can stay on one level. If it is X = B + U X within each cell, for static U, then
-X = B + (U + UU + ...) B: bind computes that closure once, and the knot becomes ordinary terms.
+X = B + (U + UU + ...) B: bind computes that closure once, and the knot becomes ordinary terms. Where those are as
+much work as any in their group, they leave room for bind to give the closure of a long chain as two sparse factors.
 """
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
+from perplc.planner.costs import position_degree
 from perplc.planner.equations import stage_of
+from perplc.planner.numbering import is_wide
 from perplc.planner.terms import tidy
 from perplc.planner.zones import at_access, position_constraints, term_zone
 from perplc_ir.affine import Affine, Loop, axis
 from perplc_ir.graphs import components
-from perplc_ir.plan import Access, Closure, Solve, Tensor, Term
+from perplc_ir.plan import Access, Closure, Solve, StaticGroup, Tensor, Term
 
-LARGEST_HOISTED = 12
+LARGEST_HOISTED, LARGEST_FACTORED = 12, 4
 
 
 def same_level_operands(term: Term, ranks: Mapping[int, Affine], tensors: Sequence[Tensor]) -> list[Access]:
@@ -62,7 +65,7 @@ def scan_direction(number: int, terms: Sequence[Term], tensors: Sequence[Tensor]
 
 class Hoisted(NamedTuple):
     terms: list[Term]
-    static: list[Solve | Closure]
+    static: list[StaticGroup]
 
 
 def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], tensors: list[Tensor]) -> Hoisted | None:
@@ -96,20 +99,25 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
             matrix[row, column] = new_tensor(row, "loop", column)
         indices = (*(term.head.symbols[k] for k in active[row]), *(operand.symbols[k] for k in active[column]))
         symbols = tuple(s for s in term.symbols if s[0] not in [operand.symbols[k] for k in passive[column]])
-        tables = tuple(other for other in term.operands if other is not operand)
-        parts.append(Term(Access(matrix[row, column], (), indices), tables, symbols=symbols, span=term.span))
-    closure = {(row, column): new_tensor(row, "closure", column) for row, column in itertools.product(knot, repeat=2)}
-    stage = stage_of(tensors, [*matrix.values(), *closure.values()], parts)
-    for number in [*matrix.values(), *closure.values()]:
+        others = tuple(other for other in term.operands if other is not operand)
+        parts.append(Term(Access(matrix[row, column], (), indices), others, symbols=symbols, span=term.span))
+    pairs = list(itertools.product(knot, repeat=2))
+    closure = {(row, column): new_tensor(row, "closure", column) for row, column in pairs}
+    may_be_long = len(knot) <= LARGEST_FACTORED and any(is_wide(size) for t in knot for size in shapes[t])
+    is_factored = may_be_long and _degree([term for term, _ in loops], tensors) >= _degree(terms, tensors)
+    second = {(row, column): new_tensor(row, "second", column) for row, column in pairs if is_factored}
+    tables = [*matrix.values(), *closure.values(), *second.values()]
+    stage = stage_of(tensors, tables, parts)
+    for number in tables:
         tensors[number] = replace(tensors[number], stage=stage)
 
     def blocks(numbers: dict[tuple[int, int], int]) -> tuple[tuple[int, int, int], ...]:
         return tuple((knot.index(row), knot.index(column), number) for (row, column), number in numbers.items())
 
-    static: list[Solve | Closure] = [
+    static: list[StaticGroup] = [
         Solve((number,), tuple(part for part in parts if part.head.tensor == number)) for number in matrix.values()
     ]
-    static.append(Closure(tuple(shapes.values()), blocks(matrix), blocks(closure)))
+    static.append(Closure(tuple(shapes.values()), blocks(matrix), blocks(closure), blocks(second)))
 
     def access(number: int, prefix: str, tensor: int) -> Access:
         names = {k: f"t{slot}" for slot, k in enumerate(passive[number])} | {k: f"{prefix}{k}" for k in active[number]}
@@ -121,20 +129,31 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
         inputs = tuple(zip((position.names[0] for position in head.positions), tensors[head.tensor].positions))
         return tidy(Term(head, operands, symbols=tuple(sizes.items()), positions=inputs, span=loops[0][0].span))
 
+    def new_chart(like: int, suffix: str) -> int:
+        ranks[len(tensors)] = ranks[like]
+        tensors.append(replace(tensors[like], name=f"{tensors[like].name}.{suffix}"))
+        return len(tensors) - 1
+
+    def applied(factor: dict[tuple[int, int], int], old: dict[int, int], new: dict[int, int]) -> Iterator[Term | None]:
+        """new = (I + factor) old."""
+        for number, chart in old.items():
+            yield term_of(access(number, "x", new[number]), access(number, "x", chart))
+        for (row, column), table in factor.items():
+            if column in old:
+                indices = (*(f"x{k}" for k in active[row]), *(f"y{k}" for k in active[column]))
+                yield term_of(access(row, "x", new[row]), Access(table, (), indices), access(column, "y", old[column]))
+
     rest = [term for place, term in enumerate(terms) if place not in inside]
-    bases = {}
-    for number in knot:
-        if any(term.head.tensor == number for term in rest):
-            bases[number] = len(tensors)
-            ranks[bases[number]] = ranks[number]
-            tensors.append(replace(tensors[number], name=f"{tensors[number].name}.base"))
+    bases = {number: new_chart(number, "base") for number in knot if any(t.head.tensor == number for t in rest)}
     result = [replace(t, head=t.head._replace(tensor=bases.get(t.head.tensor, t.head.tensor))) for t in rest]
-    added = [term_of(access(number, "x", number), access(number, "x", base)) for number, base in bases.items()]
-    for (row, column), table in closure.items():
-        if column in bases:
-            indices = (*(f"x{k}" for k in active[row]), *(f"y{k}" for k in active[column]))
-            added.append(term_of(access(row, "x", row), Access(table, (), indices), access(column, "y", bases[column])))
+    own = {number: number for number in knot}
+    middle = {number: new_chart(number, "hubs") for number in knot} if second else own
+    added = [*applied(closure, bases, middle), *(applied(second, middle, own) if second else ())]
     return Hoisted([*result, *filter(None, added)], static)
+
+
+def _degree(terms: Sequence[Term], tensors: Sequence[Tensor]) -> int:
+    return max(position_degree(term, term_zone(term, tensors), dict(term.positions)) for term in terms)
 
 
 def _is_within_cell(term: Term, operand: Access, tensors: Sequence[Tensor]) -> bool:

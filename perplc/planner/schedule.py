@@ -17,31 +17,38 @@ from perplc.planner.equations import Group, groups
 from perplc.planner.factoring import factor_out
 from perplc.planner.knots import hoist_knot, level_order, scan_direction
 from perplc.planner.nests import write_nests
+from perplc.planner.numbering import number_drawn_symbols, spread_back
 from perplc.planner.ranks import common_bound, find_ranks, upper_bound
 from perplc.planner.scopes import Scope
 from perplc.planner.terms import bindings
 from perplc.planner.zones import Region, Zone, as_polyhedron, at_access, symbol_tests, tensor_zone, term_zone
 from perplc_ir.affine import INTEGER, Affine, Bound, item_expressions
-from perplc_ir.plan import Closure, Layout, Plan, Solve, Stage, Step, Sweep, Tensor, returned_tensors
+from perplc_ir.plan import Access, Layout, Plan, Solve, Stage, StaticGroup, Step, Sweep, Tensor, Term, returned_tensors
 
 
 def schedule(plan: Plan) -> Plan:
+    equations = plan.equations
+    plan, drawn = number_drawn_symbols(plan)
+    numberings = {each.members: each for each in drawn}
+    # These terms only put each numbering after its table.
+    ordering = [Term(Access(each.members), (Access(each.table),)) for each in drawn]
     builder = PlanBuilder(list(plan.tensors))
-    static: list[Solve | Closure] = []
+    static: list[StaticGroup] = []
     masks = [tensor.mask for tensor in plan.tensors if tensor.mask is not None]
-    for group in groups(plan.equations, (*masks, *returned_tensors(plan))):
+    for group in groups([*plan.equations, *ordering], (*masks, *returned_tensors(plan))):
         first = plan.tensors[group.tensors[0]]
         if first.source is not None:
             continue
         if first.stage == "input":
             static += _add_group(group, builder)
         else:
-            static.append(Solve(tuple(group.tensors), tuple(group.terms)))
+            static.append(numberings.get(group.tensors[0]) or Solve(tuple(group.tensors), tuple(group.terms)))
+    static += builder.numberings.values()
 
     tensors = builder.tensors
     steps: list[Step] = []
     sweeps = [_sweep(pending, tensors, steps) for pending in builder.sweeps]
-    windows = _windows(builder.sweeps, sweeps, tensors, returned_tensors(plan))
+    windows = _windows(builder.sweeps, sweeps, tensors, (*returned_tensors(plan), *builder.parts))
     for pending, sweep in zip(builder.sweeps, sweeps):
         for number, rank in pending.ranks.items():
             zone = _at_levels(tensor_zone(tensors[number], tensors[number].support), sweep.first)
@@ -53,6 +60,14 @@ def schedule(plan: Plan) -> Plan:
     return replace(
         plan,
         tensors=tuple(tensors),
+        equations=equations,
+        kept=(*plan.kept, *builder.parts),
+        finish=tuple(
+            replace(
+                each, terms=(*each.terms, *(new for term in each.terms for new in spread_back(term, builder.parts)))
+            )
+            for each in plan.finish
+        ),
         groups=tuple(static),
         sweeps=tuple(sweeps),
         steps=tuple(steps),
@@ -62,10 +77,10 @@ def schedule(plan: Plan) -> Plan:
     )
 
 
-def _add_group(group: Group, builder: PlanBuilder) -> list[Solve | Closure]:
+def _add_group(group: Group, builder: PlanBuilder) -> list[StaticGroup]:
     """Add the group's sweep to the builder, and give the static work that was hoisted from its knots."""
     ranks, terms = find_ranks(group, builder.tensors), group.terms
-    static: list[Solve | Closure] = []
+    static: list[StaticGroup] = []
     knotted: set[int] = set()
     for part, is_knot in level_order(terms, ranks, builder.tensors):
         if is_knot and (hoisted := hoist_knot(part, terms, ranks, builder.tensors)):

@@ -8,8 +8,9 @@ from typing import Literal
 
 from perplc.planner.costs import times_sizes
 from perplc.planner.elimination import OPEN_SIZE, elimination_order
+from perplc.planner.numbering import is_wide
 from perplc_ir.cost import Monomial, Polynomial, total
-from perplc_ir.plan import Closure, Plan, Term
+from perplc_ir.plan import Closure, Plan, Solve, Term
 
 
 def static_work(plan: Plan, stage: Literal["constant", "bind"]) -> Polynomial:
@@ -21,9 +22,21 @@ def static_work(plan: Plan, stage: Literal["constant", "bind"]) -> Polynomial:
                 side = [part for shape in group.shapes for part in times_sizes([Monomial(1, ())], shape)]
                 cubes = ((a, b, c) for a in total(side) for b in total(side) for c in total(side))
                 found += [Monomial(a[0] * b[0] * c[0], a[1] + b[1] + c[1]) for a, b, c in cubes]
-        elif plan.tensors[group.tensors[0]].stage == stage:
+        elif isinstance(group, Solve) and plan.tensors[group.tensors[0]].stage == stage:
             found += [part for term in group.terms for part in _buckets(term)]
     return total(found)
+
+
+def fills_in(plan: Plan) -> bool:
+    """Whether bind solves a recursion over pairs of symbols, whose answer is dense even for a chain."""
+    return any(
+        sum(map(is_wide, plan.tensors[operand.tensor].sizes)) > 1
+        for group in plan.groups
+        if isinstance(group, Solve)
+        for term in group.terms
+        for operand in term.operands
+        if operand.tensor in group.tensors
+    )
 
 
 def _buckets(term: Term) -> Iterator[Monomial]:

@@ -13,6 +13,7 @@ from perplc.planner import to_equations
 from perplc.planner.elimination import split_long_terms
 from perplc.planner.equations import assign_stages, prune
 from perplc.planner.hoisting import hoist_static_work
+from perplc.planner.numbering import is_wide
 from perplc.planner.schedule import schedule
 from perplc.planner.supports import find_supports
 from perplc_ir.affine import Affine
@@ -20,6 +21,7 @@ from perplc_ir.fgg import FGG
 from perplc_ir.plan import Access, Entries, Plan, Tensor, Term
 
 FEW_INSTANCES = 4096
+MOST_SPLITS = 4
 
 
 def traced_plan(grammar: FGG, optimize: bool = True, per_row: frozenset[str] = frozenset()) -> Plan:
@@ -40,7 +42,9 @@ def _has_many_instances(term: Term) -> bool:
     sizes = {name: size for name, size in term.symbols if name not in in_head}
     count = math.prod(size if isinstance(size, int) else FEW_INSTANCES for size in sizes.values())
     is_one_table = any(sizes.keys() <= set(operand.symbols) for operand in term.operands)
-    return len(searched) > 2 or (len(sizes) > 2 and count > FEW_INSTANCES and not is_one_table)
+    # Splitting a long rule of a sparse grammar would make a chart over several of its symbols.
+    most_searched = MOST_SPLITS if is_one_table and sum(map(is_wide, sizes.values())) > 2 else 2
+    return len(searched) > most_searched or (len(sizes) > 2 and count > FEW_INSTANCES and not is_one_table)
 
 
 def _number_entries(plan: Plan) -> Plan:

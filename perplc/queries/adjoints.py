@@ -19,7 +19,7 @@ from perplc.engine.runner import Runner, check_backend
 from perplc.rewrites import conditioning
 from perplc_ir.cost import Monomial, degree
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import MASK, SEED, Choice, Given, Plan, Semiring, Solve, Term
+from perplc_ir.plan import MASK, SEED, Choice, Closure, Given, Numbering, Plan, Semiring, Solve, Term
 from perplc_runtime import static
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import Accumulated, Accumulation, Encoded
@@ -134,9 +134,13 @@ class Differentiator(Runner):
         masks = {number: source.variant for number, source in sources.items() if source.parameter == MASK}
         if self.at_zeros and masks and not all(table.mantissas.all() for table in given.values()):
             stored = {n: Table(t.shape, np.ones(t.mantissas.shape), 0, t.coordinates) for n, t in given.items()}
-            solves = tuple(group for group in plan.groups if isinstance(group, Solve))
+            solves = tuple(group for group in plan.groups if not isinstance(group, Closure))
             patterns = static.evaluate(replace(plan, groups=solves), sizes, stored, "max")
-        return tables | {number: algebra.pattern(patterns[about], SUM) for number, about in masks.items()}
+        late = {number: algebra.pattern(patterns[about], SUM) for number, about in masks.items()}
+        for group in plan.groups:
+            if isinstance(group, Numbering) and group.table in late:
+                late |= static.evaluate_group(group, sizes, late, SUM)
+        return tables | late
 
     def given_table(self, source: Given, shape: tuple[int, ...], resolved: Resolved) -> Table:
         """A block of a parameter. Anything else is a probe, or the seed for all values, and is 1 everywhere."""

@@ -23,7 +23,7 @@ from perplc.formats.view import view_of
 from perplc.training.weights import joined, parted, with_numbers
 from perplc_ir.domains import UNIT
 from perplc_ir.interface import Parameter
-from perplc_ir.plan import Closure, Plan
+from perplc_ir.plan import Plan, Solve
 from perplc_runtime.binding.axes import checked_axes
 from perplc_runtime.binding.tables import Rows, dense_table
 from perplc_runtime.support.errors import DataError, NumericError
@@ -183,7 +183,7 @@ def _may_repeat(model: Model, name: str, shape: tuple[int, ...]) -> bool:
 
 def _solves_at_bind(plan: Plan) -> bool:
     return any(
-        isinstance(group, Closure)
+        not isinstance(group, Solve)
         or any(each.tensor in group.tensors for term in group.terms for each in term.operands)
         for group in plan.groups
     )

@@ -17,7 +17,7 @@ from perplc.engine.model import Model
 from perplc.rewrites import conditioning
 from perplc_ir.domains import Domain, Open, domain_size, variants
 from perplc_ir.interface import FIRST_LEAF, node_variants
-from perplc_ir.plan import Closure, Plan
+from perplc_ir.plan import Closure, Numbering, Plan
 from perplc_runtime.binding.axes import checked_axes, open_types_in, open_types_of
 from perplc_runtime.binding.bindings import resolve
 from perplc_runtime.binding.tables import Rows
@@ -114,6 +114,8 @@ def _summed_types(plan: Plan) -> Iterator[Any]:
     for group in plan.groups:
         if isinstance(group, Closure):
             yield from (size for shape in group.shapes for size in shape)
+        elif isinstance(group, Numbering):
+            yield from plan.tensors[group.table].sizes
         else:
             terms += group.terms
     for term in terms:

@@ -10,6 +10,7 @@ import pytest
 
 import perplc
 from perplc.api.kernel import model_of
+from perplc_ir.plan import Closure
 from perplc_ir.plan_text import show_monomial
 
 CLIFFS = Path(__file__).parent / "cliffs"
@@ -47,8 +48,7 @@ def test_the_last_label_of_a_collapsed_string_is_read_from_the_target():
         )
         assert model(x=perplc.Scores(scores), y=y).weight() == pytest.approx(expected)
     scored, _ = model_of(model).for_call({"x": perplc.Scores(scores), "y": []})
-    # The axis that is left is the blank's, which the program draws from a table.
-    assert leading_term(scored.runner().plan) == leading_term(model_of(model).plan) == "n·m·|Ch|"
+    assert leading_term(scored.runner().plan) == leading_term(model_of(model).plan) == "n·m·|entries of blank|"
 
 
 DIE = "define die = amb 1 2 3 4 5 6\n"
@@ -70,8 +70,8 @@ def test_a_chain_of_operations_on_lists_is_contracted_in_pairs():
 
 def test_explain_names_each_chart_and_counts_the_work_of_binding():
     text = load("local_profile").explain()
-    assert all(f"`{name}` (line" in text for name in ("flank", "tailc", "match", "insert"))
-    assert "binding: up to 2 |Node|³" in text
+    assert all(f"`{name}` (line" in text for name in ("flank", "tailc", "match", "go"))
+    assert "binding: up to 27 |Node|³" in text
 
 
 def test_planning_stops_at_its_limit_and_names_the_definition():
@@ -84,3 +84,92 @@ def test_planning_stops_at_its_limit_and_names_the_definition():
             perplc.compile(text, backend="numpy")()
     finally:
         perplc.set_limits(planning=None)
+
+
+def test_a_blank_that_is_one_of_few_costs_nothing_for_the_other_labels():
+    model = load("collapse").bind(Ch=40, blank={0: 1.0})
+    scores, y = np.random.default_rng(0).random((6, 40)), [3, 3, 7]
+    narrow = load("collapse").bind(Ch=3, blank={0: 1.0})
+    expected = narrow(x=perplc.Scores(scores[:, [0, 3, 7]]), y=[1, 1, 2]).weight()
+    assert model(x=perplc.Scores(scores), y=y).weight() == pytest.approx(expected)
+    assert model.bind(blank=np.zeros(40))(x=perplc.Scores(scores), y=y).weight() == 0
+    both = model.bind(blank={0: 1.0, 9: 1.0})
+    assert both(x=[9, 3, 9], y=[3]).weight() == both(x=[0, 3, 3], y=[3]).weight() == 1
+    assert both.exact(x=[9, 3, 9], y=[3]).weight() == 1
+    assert model.grad(x=[9, 3, 9], y=[9, 3, 9])["blank"][0] == pytest.approx(1)
+
+
+def profile_tables(count, rng):
+    nodes = range(count)
+    return {
+        "Node": count,
+        "Res": 3,
+        "entry": rng.random(count) / count,
+        "next": {(k, k + 1): 1.0 for k in nodes[:-1]},
+        "trans": rng.random((count, 3, 3)) * [[1, 0.2, 0.2], [1, 1, 0], [1, 0, 1.9]],
+        "emit": rng.random((count, 3)),
+        "loop": 0.9,
+        "move": 0.1,
+    }
+
+
+def profile_weight(entry, trans, emit, loop, move, w, **_):
+    """Backward, with a row for each state. The last node has no next one."""
+    count, tail, flank = len(entry), move, 0.0
+    go, match = np.zeros((count + 1, 3)), np.zeros(count + 1)
+    for letter in [None, *w[::-1]]:
+        later = go.copy()
+        if letter is not None:
+            match[:count] = emit[:, letter] * ((tail + flank) / 2 + later[:count, 0])
+            tail, flank = tail * loop, flank * loop + move * entry @ match[:count]
+        for k in reversed(range(count)):
+            delete = ((tail + flank) / 2 + go[k + 1, 2]) * (k + 1 < count)
+            go[k] = trans[k] @ [match[k + 1], later[k, 1], delete]
+    return flank
+
+
+def entries_read(model):
+    bound = model_of(model).runner().bound
+    read = {operand.tensor for number in bound.live for operand in bound.plan.steps[number].operands}
+    return sum(bound.tables[number].count_nonzero() for number in read & bound.tables.keys())
+
+
+def test_silent_states_on_a_sparse_chain_cost_about_their_number():
+    kernel, rng, w = load("local_profile"), np.random.default_rng(0), [0, 2, 1, 1]
+    for count in (5, 300):
+        model = kernel.bind(**(tables := profile_tables(count, rng)))
+        assert model(w=w).weight() == pytest.approx(profile_weight(w=w, **tables), rel=1e-12)
+    assert entries_read(model) < 50 * 300
+    before, after = (model_of(each).runner().bound for each in (model, model.bind(move=0.2)))
+    (closure,) = (group for group in before.plan.groups if isinstance(group, Closure))
+    assert all(before.tables[n] is after.tables[n] for _, _, n in closure.results + closure.second)
+    slope = (profile_weight(w=w, **tables | {"loop": 0.9 + 1e-7}) / profile_weight(w=w, **tables) - 1) / 1e-7
+    assert model.grad(w=w)["loop"] == pytest.approx(slope, rel=1e-4)
+
+
+@pytest.mark.parametrize("children", [3, 4])
+def test_a_sparse_rule_with_many_children_needs_no_cell_over_two_symbols(children):
+    fields = "abcd"[:children]
+    text = f"""
+extern data S
+data Rhs = Leaf | Pair S S | Long{" S" * children}
+extern rule : S -> Rhs
+extern start : S
+extern w : List ()
+define gen x rest = case rule x of
+  Leaf => () :: rest
+  Pair a b => gen a (gen b rest)
+  Long {" ".join(fields)} => {"".join(f"gen {each} (" for each in fields)}rest{")" * children}
+observe gen start [] == w in ()"""
+    rng, w = np.random.default_rng(0), [()] * 5
+    rules = {(f"s{k}", "Leaf"): 0.5 for k in range(3)}
+    for name, count in [("Pair", 2)] * 4 + [("Long", children)] * 9:
+        left, *right = (f"s{k}" for k in rng.integers(3, size=count + 1))
+        rules[left, (name, *right)] = rng.random()
+    kernel = perplc.compile(text, backend="numpy")
+    small, large = (kernel.bind(S=[f"s{k}" for k in range(size)], rule=rules, start="s0") for size in (3, 1000))
+    assert large(w=w).weight() == pytest.approx(small(w=w).weight()) != 0
+    bound = model_of(large).runner().bound
+    assert max(len(bound.plan.tensors[bound.plan.steps[number].head.tensor].sizes) for number in bound.live) == 1
+    assert large.counts(w=w)["rule"] == pytest.approx(small.counts(w=w)["rule"])
+    assert large.best(w=w).log_weight == pytest.approx(small.best(w=w).log_weight)

@@ -248,3 +248,20 @@ def test_a_product_that_cannot_fit_is_refused():
     plan = plan_of([(m,), (m, m, m)], Solve((1,), (term((1, "xyz"), (0, "x"), (0, "y"), (0, "z"), size=m),)))
     with pytest.raises(LimitError, match="needs"):
         static.evaluate(plan, {}, {0: Table((m,), np.ones(m))})
+
+
+@pytest.mark.parametrize("semiring", ["sum", "max"])
+@pytest.mark.parametrize("offsets", [(1,), (0, 1, 2), (-1, 0, 1)])
+def test_the_closure_of_a_long_chain_is_left_in_two_sparse_factors(offsets, semiring):
+    size, rng = 200, np.random.default_rng(0)
+    matrix = sum(np.diag(rng.uniform(0.6, 1, size - abs(k)), k) for k in offsets) / len(offsets)
+    group = Closure(((size,),), ((0, 0, 0),), ((0, 0, 1),), ((0, 0, 2),))
+    given = {0: Table(matrix.shape, matrix).sparse()}
+    tables = static.evaluate(plan_of([matrix.shape] * 3, group), {}, given, semiring)
+    whole = static.evaluate(
+        plan_of([matrix.shape] * 2, Closure(group.shapes, group.matrix, group.results)), {}, given, semiring
+    )
+    plus = np.add if semiring == "sum" else np.maximum
+    first, second, expected = (plus(np.eye(size), each.dense().floats()) for each in (tables[1], tables[2], whole[1]))
+    np.testing.assert_allclose(plus.reduce(second[:, :, None] * first, 1), expected, rtol=1e-11)
+    assert 0 < tables[2].count_nonzero() < 20 * size

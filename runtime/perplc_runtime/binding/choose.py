@@ -12,7 +12,7 @@ from collections.abc import Mapping
 
 from perplc_ir import cost
 from perplc_ir.graphs import productive
-from perplc_ir.plan import Plan, returned_tensors, row_tables
+from perplc_ir.plan import Numbering, Plan, returned_tensors, row_tables
 from perplc_runtime.weights.table import Table
 
 TYPICAL_LENGTH = 24
@@ -61,3 +61,8 @@ def _needed(plan: Plan, candidates: list[int]) -> frozenset[int]:
             needed.add(number)
             waiting += [operand.tensor for operand in plan.steps[number].operands]
     return frozenset(needed)
+
+
+def numbered_sizes(plan: Plan, tables: Mapping[int, Table]) -> dict[str, int]:
+    """The sizes that come from a plan's numberings, once its static tables are known."""
+    return {group.size: tables[group.members].shape[0] for group in plan.groups if isinstance(group, Numbering)}

@@ -9,7 +9,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Collection, Iterable
 
-from perplc_ir.plan import Closure, Entries, Plan, Solve
+from perplc_ir.plan import Entries, Plan, Solve, StaticGroup, tensors_of
 from perplc_runtime import static
 from perplc_runtime.exact.linear import Nonlinear
 from perplc_runtime.exact.rationals import Rationals, TooLarge, rounded_table
@@ -22,7 +22,7 @@ OPERATIONS, OPERATIONS_PER_ENTRY, OPERATIONS_PER_TERM = 50_000, 4, 50
 """The allowance grows with the program, so the time stays linear in its size and small groups are never refused."""
 
 
-def evaluate_constants(plan: Plan, groups: Iterable[Solve | Closure], wanted: Collection[int]) -> dict[int, Table]:
+def evaluate_constants(plan: Plan, groups: Iterable[StaticGroup], wanted: Collection[int]) -> dict[int, Table]:
     """The tables of the `wanted` tensors, in floating point. `groups` are those of the constant stage."""
     rationals = Rationals(MOST_BITS, OPERATIONS)
     exact: dict[int, Table] = {}
@@ -48,7 +48,7 @@ def evaluate_constants(plan: Plan, groups: Iterable[Solve | Closure], wanted: Co
         return rounded[number]
 
     for group in groups:
-        own, read = static.tensors_of(group)
+        own, read = tensors_of(group)
         rationals.allowance += OPERATIONS_PER_TERM * len(group.terms) if isinstance(group, Solve) else 0
         if inexact.isdisjoint(read):
             with contextlib.suppress(Nonlinear, TooLarge):

@@ -1,7 +1,7 @@
 """Evaluate the tensors of a plan that depend on no input: at compile time the constant ones, and at bind the rest."""
 
 from perplc_runtime.static.evaluator import Evaluation, Evaluator, evaluate
-from perplc_runtime.static.groups import evaluate_group, evaluate_in, shape_of, source_table, tensors_of
+from perplc_runtime.static.groups import evaluate_group, evaluate_in, shape_of, source_table
 
 __all__ = [
     "Evaluation",
@@ -11,5 +11,4 @@ __all__ = [
     "evaluate_in",
     "shape_of",
     "source_table",
-    "tensors_of",
 ]

@@ -19,8 +19,8 @@ import numpy as np
 from perplc_ir.graphs import components
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate, widen
-from perplc_runtime.static.contraction import contract
 from perplc_runtime.static.fixpoint import CONVERGED, Product, Reference, constant_term, least_tables, read
+from perplc_runtime.static.hubs import through_hubs, times
 from perplc_runtime.support.errors import NumericError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.weights.arrays import scale
@@ -42,11 +42,16 @@ def close_blocks(
     shapes: Sequence[tuple[int, ...]],
     blocks: Sequence[tuple[int, int, Table]],
     wanted: Sequence[tuple[int, int, int]],
+    second: Sequence[tuple[int, int, int]],
     arithmetic: Arithmetic,
 ) -> dict[int, Table]:
-    """The blocks `(row, column, tensor)` of the closure. Only the rows and columns that have an entry take part."""
+    """The blocks `(row, column, tensor)` of the closure, or of its two factors if `second` has blocks for one.
+
+    Only the rows and columns that have an entry take part.
+    """
+    results = {t: algebra.zeros(shapes[row] + shapes[column], arithmetic) for row, column, t in (*wanted, *second)}
     if not wanted or not any(table.count_nonzero() for _, _, table in blocks):
-        return {tensor: algebra.zeros(shapes[row] + shapes[column], arithmetic) for row, column, tensor in wanted}
+        return results
     # A node is a block's number, then coordinates in that block, padded with zeros.
     rank = max(map(len, shapes))
     ends, values = [], []
@@ -62,13 +67,18 @@ def close_blocks(
     nodes, numbers = algebra.distinct(joined, (joined.max(axis=0) + 1).tolist())
     matrix = algebra.collect(Table((len(nodes),) * 2, *concatenate(values), numbers.reshape(-1, 2)), arithmetic)
 
-    edges, closed = algebra.entries(_by_components(matrix, wanted[0][2], arithmetic))
-    results = {}
-    for row, column, tensor in wanted:
-        kept = (nodes[:, 0] == row)[edges[:, 0]] & (nodes[:, 0] == column)[edges[:, 1]]
-        ends = [nodes[edges[kept, end], 1 : 1 + len(shapes[block])] for end, block in enumerate((row, column))]
-        table = Table(shapes[row] + shapes[column], *arithmetic.settle(*closed.take(kept)), np.hstack(ends))
-        results[tensor] = table.dense() if algebra.SMALL < math.prod(table.shape) <= 3 * len(table.mantissas) else table
+    name, factors = wanted[0][2], None
+    if second and arithmetic.rounds and _is_large_and_sparse(matrix):
+        factors = through_hubs(matrix, arithmetic, lambda loops: close(loops, name, arithmetic))
+    parts = zip((second, wanted), factors) if factors else [(wanted, _by_components(matrix, name, arithmetic))]
+    for places, paths in parts:
+        edges, closed = algebra.entries(paths)
+        for row, column, tensor in places:
+            kept = (nodes[:, 0] == row)[edges[:, 0]] & (nodes[:, 0] == column)[edges[:, 1]]
+            ends = [nodes[edges[kept, end], 1 : 1 + len(shapes[block])] for end, block in enumerate((row, column))]
+            table = Table(shapes[row] + shapes[column], *arithmetic.settle(*closed.take(kept)), np.hstack(ends))
+            is_full = algebra.SMALL < math.prod(table.shape) <= 3 * len(table.mantissas)
+            results[tensor] = table.dense() if is_full else table
     return results
 
 
@@ -108,8 +118,8 @@ def _by_halves(matrix: Table, ends: Integers, tensor: int, arithmetic: Arithmeti
     early = _by_halves(block(False, False), ends[:count], tensor, arithmetic)
     late = _by_halves(block(True, True), ends[count:] - cut, tensor, arithmetic)
     across = block(True, False)
-    across = algebra.total(across.shape, [across, _times(across, early, arithmetic)], arithmetic)
-    across = algebra.total(across.shape, [across, _times(late, across, arithmetic)], arithmetic)
+    across = algebra.total(across.shape, [across, times(across, early, arithmetic)], arithmetic)
+    across = algebra.total(across.shape, [across, times(late, across, arithmetic)], arithmetic)
     check_memory(64 * sum(part.count_nonzero() for part in (early, late, across)), "the closure of a table")
     places, parts = zip(*map(algebra.entries, (early, late, across)))
     shifted = [place + corner for place, corner in zip(places, ((0, 0), (cut, cut), (cut, 0)))]
@@ -132,7 +142,7 @@ def _by_relaxing(matrix: Table, arithmetic: Arithmetic) -> Table | None:
             break
         places = tuple(edges[better].T)
         mantissas[places], exponents[places] = new[better], powers[better]
-        extended = _times(improved, matrix, arithmetic)
+        extended = times(improved, matrix, arithmetic)
     return None
 
 
@@ -157,10 +167,10 @@ def _by_squaring(matrix: Table, arithmetic: Arithmetic) -> tuple[Table, bool]:
     """The paths of up to some length, and whether longer ones add nothing. `power` has those of exactly that length."""
     paths = power = matrix
     for squarings in range(MOST_SQUARINGS):
-        before, paths = paths, algebra.total(matrix.shape, [paths, _times(power, paths, arithmetic)], arithmetic)
+        before, paths = paths, algebra.total(matrix.shape, [paths, times(power, paths, arithmetic)], arithmetic)
         if algebra.growth(before, paths, arithmetic) <= CONVERGED:
             return paths, True
-        power = _times(power, power, arithmetic)
+        power = times(power, power, arithmetic)
         # Unless the series diverges at a node, its cycles of any one length weigh at most 1 in all.
         length = 2 << squarings
         nodes, cycles = _cycles(paths)
@@ -182,8 +192,8 @@ def _by_cutting(matrix: Table, node: int, tensor: int, arithmetic: Arithmetic, c
     arrivals = algebra.place(
         algebra.select(_by_solver(matrix, column, tensor, arithmetic), ("i", 0)), ("i", node), matrix.shape
     )
-    departures = algebra.total(matrix.shape, [row, _times(row, rest, arithmetic)], arithmetic)
-    return algebra.total(matrix.shape, [rest, departures, _times(arrivals, departures, arithmetic)], arithmetic)
+    departures = algebra.total(matrix.shape, [row, times(row, rest, arithmetic)], arithmetic)
+    return algebra.total(matrix.shape, [rest, departures, times(arrivals, departures, arithmetic)], arithmetic)
 
 
 def _by_solver(matrix: Table, columns: Table, tensor: int, arithmetic: Arithmetic) -> Table:
@@ -191,11 +201,6 @@ def _by_solver(matrix: Table, columns: Table, tensor: int, arithmetic: Arithmeti
     sizes = dict(zip("ijk", (matrix.shape[0], *columns.shape)))
     step = Product(Reference(tensor, ("i", "k")), (read(matrix, "ij"),), (Reference(tensor, ("j", "k")),), sizes)
     return least_tables({tensor: columns.shape}, [constant_term(tensor, columns), step], arithmetic)[tensor]
-
-
-def _times(left: Table, right: Table, arithmetic: Arithmetic) -> Table:
-    sizes = dict(zip("ijk", (*left.shape, right.shape[1])))
-    return contract([read(left, "ij"), read(right, "jk")], ("i", "k"), sizes, arithmetic)
 
 
 def _cycles(paths: Table) -> tuple[Integers, Floats]:

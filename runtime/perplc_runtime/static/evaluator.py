@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.domains import Size, axis_length
-from perplc_ir.plan import Closure, Plan, Semiring, Solve
+from perplc_ir.plan import Closure, Numbering, Plan, Semiring, Solve, StaticGroup, tensors_of
 from perplc_runtime.static import algebra, small
 from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic
-from perplc_runtime.static.groups import evaluate_group, shape_of, source_table, tensors_of
+from perplc_runtime.static.groups import evaluate_group, shape_of, source_table, with_unnumbered
 from perplc_runtime.weights.table import Floats, Table
 
 MOST_REMEMBERED_QUERIES = 1024
@@ -30,13 +30,17 @@ def evaluate(
 
 
 class _Group(NamedTuple):
-    """`sizes` has the sizes of the group's own axes and of those that it sums over."""
+    """`sizes` has the sizes of the group's own axes and of those that it sums over.
+
+    `numbered` has the axes of each of its tensors whose shape depends on a numbering.
+    """
 
     number: int
-    group: Solve | Closure
+    group: StaticGroup
     written: set[int]
     read: set[int]
     sizes: set[Size]
+    numbered: dict[int, tuple[Size, ...]]
 
 
 class Evaluator:
@@ -44,7 +48,8 @@ class Evaluator:
 
     def __init__(self, plan: Plan, semiring: Semiring = "sum") -> None:
         self._plan, self._arithmetic = plan, SEMIRINGS[semiring]
-        self._groups = [_describe(number, group, plan) for number, group in enumerate(plan.groups)]
+        self._numbered = with_unnumbered(plan, {})
+        self._groups = [_describe(number, group, plan, self._numbered) for number, group in enumerate(plan.groups)]
         self._sizes = {size for tensor in plan.tensors if tensor.stage != "input" for size in tensor.sizes}
         self._sizes.update(*(group.sizes for group in self._groups))
         self._latest = Evaluation(self._groups, self._arithmetic)
@@ -53,8 +58,9 @@ class Evaluator:
         """A tensor that depends on nothing new is the very `Table` that the latest evaluation had."""
         earlier = self._latest
         found = earlier.copy()
-        found.sizes, found.given = dict(sizes), dict(given)
-        found.lengths = {size: axis_length(size, sizes) for size in self._sizes}
+        sizes = {**sizes, **{size: earlier.sizes.get(size, 1) for size in self._numbered}}
+        found.sizes, found.given = sizes, dict(given)
+        found.lengths = {size: axis_length(size, sizes) for size in self._sizes.difference(self._numbered)}
         resized = {size for size, length in found.lengths.items() if earlier.lengths.get(size) != length}
         if resized:
             found.products = {}
@@ -139,11 +145,11 @@ class Evaluation:
         return other
 
     def run(self, groups: Iterable[_Group]) -> None:
-        arrays, products, plus, usual = self.arrays, self.products, self.arithmetic.plus, np.geterr()
+        arrays, plus, usual = self.arrays, self.arithmetic.plus, np.geterr()
         with np.errstate(all="raise"):
-            for number, group, written, read, _ in groups:
-                if (terms := products.get(number)) is None:
-                    terms = products[number] = small.translate(group, self.sizes)
+            for number, group, written, read, _, numbered in groups:
+                if (terms := self.products.get(number)) is None:
+                    terms = self.products[number] = small.translate(group, self.sizes)
                 try:
                     total = small.add_up(terms, arrays, plus)
                 except FloatingPointError:
@@ -155,8 +161,13 @@ class Evaluation:
                     continue
                 with np.errstate(**usual):
                     self.settle(read)
+                    for tensor, axes in numbered.items():
+                        self.store(tensor, algebra.zeros(shape_of(axes, self.sizes), self.arithmetic))
                     for tensor, table in evaluate_group(group, self.sizes, self.settled, self.arithmetic).items():
                         self.store(tensor, table)
+                if isinstance(group, Numbering):
+                    self.sizes = {**self.sizes, group.size: self.settled[group.members].shape[0]}
+                    self.products = {}
 
     def store(self, number: int, table: Table) -> None:
         self.settled[number] = table
@@ -186,14 +197,15 @@ class Evaluation:
         return groups
 
 
-def _describe(number: int, group: Solve | Closure, plan: Plan) -> _Group:
+def _describe(number: int, group: StaticGroup, plan: Plan, numbered: Mapping[str, int]) -> _Group:
     written, read = tensors_of(group)
     sizes = {size for tensor in written for size in plan.tensors[tensor].sizes}
     if isinstance(group, Solve):
         sizes.update(size for term in group.terms for _, size in term.symbols)
-    else:
+    elif isinstance(group, Closure):
         sizes.update(size for block in group.shapes for size in block)
-    return _Group(number, group, written, read, sizes)
+    axes = {tensor: plan.tensors[tensor].sizes for tensor in written if not sizes.isdisjoint(numbered)}
+    return _Group(number, group, written, read, sizes, axes)
 
 
 def _is_same(new: Table, old: Table) -> bool:

@@ -8,12 +8,13 @@ from typing import assert_never
 import numpy as np
 
 from perplc_ir.domains import Size, axis_length
-from perplc_ir.plan import Closure, Computed, Entries, Given, Plan, Solve, Term
+from perplc_ir.plan import Closure, Computed, Entries, Given, Numbering, Plan, Solve, StaticGroup, Term, tensors_of
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic
 from perplc_runtime.static.closure import close_blocks
 from perplc_runtime.static.contraction import factor
 from perplc_runtime.static.fixpoint import Product, Reference, least_tables, read
+from perplc_runtime.static.numbering import number_entries
 from perplc_runtime.weights.table import Table
 
 
@@ -21,15 +22,24 @@ def evaluate_in(
     arithmetic: Arithmetic, plan: Plan, sizes: Mapping[str, int], given: Mapping[int, Table]
 ) -> dict[int, Table]:
     """Every static tensor, with nothing kept for later. This is for arithmetics that `Evaluator` does not have."""
-    tables = {}
+    tables, sizes = {}, with_unnumbered(plan, sizes)
     for number, tensor in enumerate(plan.tensors):
         if number in given:
             tables[number] = algebra.settle(given[number], arithmetic)
         elif tensor.stage != "input":
             tables[number] = source_table(tensor.source, shape_of(tensor.sizes, sizes), arithmetic)
     for group in plan.groups:
+        for number in tensors_of(group)[0]:
+            tables[number] = algebra.zeros(shape_of(plan.tensors[number].sizes, sizes), arithmetic)
         tables.update(evaluate_group(group, sizes, tables, arithmetic))
+        if isinstance(group, Numbering):
+            sizes[group.size] = tables[group.members].shape[0]
     return tables
+
+
+def with_unnumbered(plan: Plan, sizes: Mapping[str, int]) -> dict[str, int]:
+    """The sizes, with 1 for each that a numbering has yet to find."""
+    return {**sizes, **{group.size: 1 for group in plan.groups if isinstance(group, Numbering)}}
 
 
 def shape_of(axes: tuple[Size, ...], sizes: Mapping[str, int]) -> tuple[int, ...]:
@@ -43,15 +53,8 @@ def source_table(source: Given | Entries | Computed | None, shape: tuple[int, ..
     return algebra.collect(Table(shape, *arithmetic.numbers(source.weights, source.exponents), coordinates), arithmetic)
 
 
-def tensors_of(group: Solve | Closure) -> tuple[set[int], set[int]]:
-    """The tensors that a group computes, and those that it reads."""
-    if isinstance(group, Solve):
-        return set(group.tensors), {operand.tensor for term in group.terms for operand in term.operands}
-    return {number for _, _, number in group.results}, {number for _, _, number in group.matrix}
-
-
 def evaluate_group(
-    group: Solve | Closure, sizes: Mapping[str, int], tables: Mapping[int, Table], arithmetic: Arithmetic
+    group: StaticGroup, sizes: Mapping[str, int], tables: Mapping[int, Table], arithmetic: Arithmetic
 ) -> dict[int, Table]:
     """The tensors that a group computes. `tables` has what it reads, and gives the shapes of its own."""
     match group:
@@ -65,9 +68,11 @@ def evaluate_group(
             return least_tables(
                 shapes, [_product(term, sizes, tables, shapes, arithmetic) for term in live], arithmetic
             )
-        case Closure(axes, matrix, results):
+        case Numbering():
+            return number_entries(group, tables[group.table], arithmetic)
+        case Closure(axes, matrix, results, second):
             blocks = [(row, column, tables[number]) for row, column, number in matrix]
-            return close_blocks([shape_of(block, sizes) for block in axes], blocks, results, arithmetic)
+            return close_blocks([shape_of(block, sizes) for block in axes], blocks, results, second, arithmetic)
         case _:
             assert_never(group)
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.domains import axis_length
-from perplc_ir.plan import Closure, Solve, Term
+from perplc_ir.plan import Solve, StaticGroup, Term
 from perplc_runtime.static.algebra import SMALL
 from perplc_runtime.weights.exponents import PLAIN_EXPONENT
 from perplc_runtime.weights.table import MOST_AXES, Floats, Table
@@ -46,7 +46,7 @@ def plain_array(table: Table) -> Floats | None:
     return table.dense().mantissas
 
 
-def translate(group: Solve | Closure, sizes: Mapping[str, int]) -> list[Product]:
+def translate(group: StaticGroup, sizes: Mapping[str, int]) -> list[Product]:
     """The group's terms; or none, unless it is one tensor that does not read itself and every term is small."""
     if not isinstance(group, Solve) or len(group.tensors) != 1:
         return []
