@@ -15,6 +15,7 @@ from perplc_runtime.support.errors import DataError
 MOST_LABELS = 40
 """An axis with more places than this is numbered, not labelled."""
 LONGEST_LABEL = 18
+MEASURE = "expected number of calls"
 
 
 def figure_picture(size: tuple[float, float], draw: Callable[[Any, Any], None]) -> Picture:
@@ -37,10 +38,10 @@ def figure_picture(size: tuple[float, float], draw: Callable[[Any, Any], None]) 
     return Picture(render)
 
 
-def shade(figure: Any, axes: Any, counts: Any, **placement: Any) -> None:
+def shade(figure: Any, axes: Any, counts: Any, measure: str = MEASURE, **placement: Any) -> None:
     """A heat map of expected numbers of calls, with its scale."""
     image = axes.imshow(counts, cmap="Blues", vmin=0, vmax=1, interpolation="nearest", **placement)
-    figure.colorbar(image, label="expected number of calls", shrink=0.6, extend="max")
+    figure.colorbar(image, label=measure, shrink=0.6, extend="max" if counts.max() > 1 + 1e-6 else "neither")
     axes.xaxis.tick_top()
     axes.xaxis.set_label_position("top")
 

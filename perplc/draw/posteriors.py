@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from perplc.draw.figures import MOST_LABELS, figure_picture, shade, short
+from perplc.draw.figures import MEASURE, MOST_LABELS, figure_picture, shade, short
 from perplc.support.picture import Picture
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.weights.table import Floats
@@ -18,11 +18,17 @@ MOST_TRACKS = 20
 
 
 def draw_track(
-    posterior: Any, names: Sequence[Any] | None = None, words: Sequence[Any] | None = None, *, label: str = "position"
+    posterior: Any,
+    names: Sequence[Any] | None = None,
+    words: Sequence[Any] | None = None,
+    *,
+    label: str = "position",
+    measure: str = MEASURE,
 ) -> Picture:
     """A line for each column of `posterior`, whose rows are positions. `names` label the lines and `words` the rows.
 
-    A long sequence is drawn as the means of windows. Of many columns, those with the largest totals are drawn.
+    `label` names the horizontal axis, and `measure` the vertical one. A long sequence is drawn as the means of
+    windows. Of many columns, those with the largest totals are drawn.
     """
     counts = _checked(posterior, (1, 2), "a track needs a row for each position")
     counts = counts.reshape(len(counts), -1)
@@ -38,7 +44,7 @@ def draw_track(
             style = {"color": f"C{number % 10}", "linestyle": "-" if number < 10 else "--", "baseline": None}
             axes.stairs(means[:, column], edges - 0.5, label=_name(names, column), **style)
         windows = f" (means of {edges[1]:,})" * (len(starts) < len(counts))
-        axes.set(xlabel=short(label) + windows, ylabel="expected number of calls", xlim=(-0.5, len(counts) - 0.5))
+        axes.set(xlabel=_title(label) + windows, ylabel=_title(measure), xlim=(-0.5, len(counts) - 0.5))
         axes.set_ylim(-0.02, 1.02 * max(1.0, means.max()))
         axes.spines[["top", "right"]].set_visible(False)
         _label(axes.xaxis, words)
@@ -58,8 +64,9 @@ def draw_matrix(
     columns: Sequence[Any] | None = None,
     *,
     labels: tuple[str, str] = ("", ""),
+    measure: str = MEASURE,
 ) -> Picture:
-    """A heat map. `rows` and `columns` name the places on its two axes, and `labels` the axes themselves.
+    """A heat map. `rows` and `columns` name the places on its two axes, `labels` the axes, and `measure` the scale.
 
     In a large matrix a cell shows the greatest entry of a block, so that a single likely pair stays visible.
     """
@@ -72,8 +79,8 @@ def draw_matrix(
 
     def draw(figure: Any, axes: Any) -> None:
         aspect = "equal" if max(height, width) <= 4 * min(height, width) else "auto"
-        shade(figure, axes, cells, extent=(-0.5, width - 0.5, height - 0.5, -0.5), aspect=aspect)
-        axes.set(ylabel=short(labels[0]), xlabel=short(labels[1]))
+        shade(figure, axes, cells, _title(measure), extent=(-0.5, width - 0.5, height - 0.5, -0.5), aspect=aspect)
+        axes.set(ylabel=_title(labels[0]), xlabel=_title(labels[1]))
         _label(axes.yaxis, rows)
         _label(axes.xaxis, columns)
 
@@ -82,7 +89,9 @@ def draw_matrix(
 
 def _checked(posterior: Any, ranks: tuple[int, ...], need: str) -> Floats:
     try:
-        counts = np.array(posterior.detach().cpu() if hasattr(posterior, "detach") else posterior, np.float64)
+        counts = np.asarray(
+            posterior.detach().cpu().double() if hasattr(posterior, "detach") else posterior, np.float64
+        )
     except (TypeError, ValueError):
         raise DataError(f"{need}, but this is no array of numbers") from None
     if counts.ndim not in ranks or not counts.size:
@@ -100,6 +109,10 @@ def _check_labels(labels: Sequence[Any] | None, size: int, what: str, places: st
 
 def _windows(size: int, most: int) -> Any:
     return np.arange(0, size, -(-size // most))
+
+
+def _title(text: str) -> str:
+    return short(text, 60)
 
 
 def _name(names: Sequence[Any] | None, number: int) -> str:

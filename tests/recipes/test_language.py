@@ -1,0 +1,158 @@
+"""The recipes for language, against NLTK, PyTorch, torch-struct and pynini."""
+
+import json
+from collections import Counter
+
+import numpy as np
+import pytest
+
+AMBIGUOUS = "she saw the duck with a saw near they"
+
+
+def test_treebank_parser(recipe, file, picture):
+    nltk, script = pytest.importorskip("nltk"), recipe("language/treebank_parser")
+    with script.sample.files() as folder:
+        text = (folder / "train.mrg").read_text()
+    rules = [rule for line in text.splitlines() for rule in nltk.Tree.fromstring(line).productions()]
+    grammar, words = nltk.induce_pcfg(nltk.Nonterminal("S"), rules), AMBIGUOUS.split()
+    trees, posterior = list(nltk.InsideChartParser(grammar).parse(words)), Counter()
+
+    def spans(tree):
+        return script.corpora.spans(script.perplc.read_trees(file("one.mrg", tree))[0])
+
+    for tree in trees:
+        for span in spans(tree.pformat()):
+            posterior[span] += tree.prob() / sum(each.prob() for each in trees)
+    parser = script.Parser(file("train.mrg", text), 1)
+    ours = parser.posterior(words)
+    assert {(i, j, parser.symbols[x]): ours[i, j, x] for i, j, x in np.argwhere(ours)} == pytest.approx(posterior)
+    assert len(trees) > 2 and script.corpora.bracketed(parser.likeliest(words)) == trees[0].pformat(margin=1000)
+
+    # No two brackets of probability above 1/2 cross, so at that threshold they are the answer.
+    sentences = file("test.txt", f"{AMBIGUOUS}\nthe the\nshe (sneezed)\n")
+    parsed, *flat = script.run("train.mrg", sentences, "--threshold", 0.5, *picture)
+    assert set(spans(parsed)) == {span for span, chance in posterior.items() if chance > 0.5}
+    assert flat == ["(ROOT the the)", "(ROOT she -LRB-sneezed-RRB-)"] and "sentence 2 gets a flat tree" in script.err
+    assert len(script.run()) == 6 and script.err.startswith("F1: 9")
+
+
+def test_trees_are_taken_apart_and_put_together(recipe):
+    corpora = recipe("language/treebank_parser").corpora
+    tree = ("ROOT", ("S", ("NP", ("N", "I")), "do", ("VP", ("V", "go"), ("ADV", "far")), "."))
+    assert corpora.tree_of(corpora.spans(tree), corpora.leaves(tree)) == tree
+    assert corpora.brackets(tree) == Counter([(0, 5, "S"), (0, 1, "NP"), (2, 4, "VP")])
+    assert corpora.f1([tree], [("S", ("N", "I"), "do", ("VP", "go", "far"), ".")]) == 80
+
+
+def test_files_of_columns(recipe, file):
+    corpora = recipe("language/treebank_parser").corpora
+    conllu = "# text = du\n1-2\tdu" + "\t_" * 8 + "\n1\tde\t_\tADP" + "\t_" * 6 + "\n2\tle\t_\tDET" + "\t_" * 6
+    for name, text in ("a.conllu", conllu), ("a.txt", "-DOCSTART- O\n\nde x ADP\nle x DET\n"):
+        assert [(row[1], row[3]) for row in corpora.read_conll(file(name, text))[0]] == [("de", "ADP"), ("le", "DET")]
+    with pytest.raises(corpora.perplc.DataError, match=r"a\.conllu:5: expected 10 columns"):
+        corpora.read_conll(file("a.conllu", conllu + "\n3\tchat"))
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+@pytest.fixture
+def struct(torch):
+    return pytest.importorskip("torch_struct")
+
+
+def score(script, name):
+    return float(script.err.split(f"{name}: ")[1].split()[0].rstrip(","))
+
+
+def sample_sentences(script):
+    with script.sample.files() as folder:
+        return script.corpora.read_conll(folder / "test.conllu")[:3]
+
+
+def test_the_tagger_learns(torch, recipe, picture):
+    script = recipe("language/crf_tagger")
+    assert script.run("--epochs", 5, *picture)[0].split("\t")[:4] == ["1", "she", "_", "PRON"]
+    assert score(script, "accuracy") > 80
+
+
+@pytest.mark.filterwarnings("ignore:.*arg_constraints")
+def test_the_taggers_loss(torch, struct, recipe):
+    script = recipe("language/crf_tagger")
+    sentences = sample_sentences(script)
+    tagger = script.Tagger(sentences, 4).eval()
+    with torch.no_grad():
+        tagger.step.normal_(), tagger.start.normal_()
+    for sentence, loss in zip(sentences, tagger.loss(sentences)):
+        emit, tags = tagger([sentence])[0][0], torch.tensor([[tagger.tags.index(row[3]) for row in sentence]])
+        edges = emit[1:, :, None] + tagger.step.T
+        edges[0] += tagger.start + emit[0]
+        gold = struct.LinearChain.to_parts(tags, len(tagger.tags))
+        assert loss.item() == pytest.approx(
+            -struct.LinearChainCRF(edges.contiguous()[None]).log_prob(gold).item(), rel=1e-4
+        )
+
+
+def test_the_span_parser_learns(torch, recipe, picture):
+    script = recipe("language/span_parser")
+    assert len(script.run("--epochs", 6, *picture)) == 6 and score(script, "F1") > 60
+    flat = ("S", ("A", ("B", "a")), "b", ("C", "c", "d"))
+    assert script.binarized(flat) == {
+        **{(0, 4): ("S",), (0, 1): ("A", "B"), (2, 4): ("C",)},
+        **dict.fromkeys([(1, 4), (1, 2), (2, 3), (3, 4)], ()),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:.*arg_constraints")
+def test_the_span_parsers_posterior(torch, struct, recipe):
+    script = recipe("language/span_parser")
+    sentences = [["a", "b", "c", "d"], ["b", "a"]]
+    scores, ours = script.Parser([(sentences[0], {(0, 1): ("A",)})], 4)(sentences)
+    theirs = struct.TreeCRF(scores[:, :-1, 1:], torch.tensor([4, 2]))
+    torch.testing.assert_close(ours.log_weight, theirs.partition)
+    torch.testing.assert_close(ours.marginals["score"][:, :-1, 1:], theirs.marginals)
+
+
+def test_the_dependency_parser_learns(torch, recipe, file, picture):
+    script = recipe("language/dependency_parser")
+    assert script.run("--epochs", 5, *picture)[0].split("\t")[6:8] == ["2", "nsubj"] and score(script, "LAS") > 60
+    heads = [2, 0, 2], [3, 0, 2], [0, 0], [2, 1, 0], [3, 4, 0, 3]
+    assert [*map(script.is_projective_tree, heads)] == [True, False, False, False, False]
+    assert "in sentence 1, a word's head" in script.refusal(file("plain.txt", "no heads here\n"), "plain.txt")
+
+
+@pytest.mark.filterwarnings("ignore:.*arg_constraints")
+def test_the_dependency_parsers_posterior(torch, struct, recipe):
+    script = recipe("language/dependency_parser")
+    sentences = sample_sentences(script)
+    _, arc, ours = script.Parser(sentences, 8)(sentences)
+
+    def root_on_diagonal(table):
+        return torch.diagonal_scatter(table[:, 1:, 1:], table[:, 0, 1:], dim1=1, dim2=2)
+
+    theirs = struct.DependencyCRF(root_on_diagonal(arc), torch.tensor([*map(len, sentences)]), multiroot=False)
+    torch.testing.assert_close(ours.log_weight, theirs.partition)
+    torch.testing.assert_close(root_on_diagonal(ours.marginals["arc"]), theirs.marginals)
+
+
+def test_ctc(torch, recipe, file, picture):
+    from perplc.torch import log_weight
+
+    script = recipe("language/ctc_align")
+    labels, _, (logits,) = script.sample()
+    lines = [line.split() for line in script.run(*picture)]
+    assert "".join(line[4] for line in lines) == "hello|all" and lines[1][2:4] == ["0.100", "0.040"]
+    logits, target = torch.tensor(logits, requires_grad=True), [labels.index(letter) for letter in "hello|all"]
+    scores = logits.log_softmax(-1)
+    theirs = torch.nn.functional.ctc_loss(scores, torch.tensor(target), [len(scores)], [len(target)], reduction="sum")
+    assert float(script.err.split()[-1]) == pytest.approx(theirs.item())
+    ours = -log_weight(script.ctc(labels, 0), {"emit": scores[None], "target": [np.array(target)]}, log=True)
+    torch.testing.assert_close(*(torch.autograd.grad(loss, logits, retain_graph=True) for loss in (ours, theirs)))
+
+    np.savez("logits.npz", one=np.log([[0.1, 0.9], [0.8, 0.2]]), two=np.zeros((2, 2)))
+    files = "logits.npz", file("text", "one a\ntwo a a\n"), file("vocab.json", json.dumps({"_": 1, "a": 0}))
+    assert script.run(*files, "--blank", 1) == [f"one 1 0.020 0.020 a {0.8 / 0.82:.3f}"]
+    assert "two: loss inf" in script.err
+    assert "one has the label b" in script.refusal(files[0], file("text", "one b\n"), files[2])
