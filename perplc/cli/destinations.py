@@ -12,6 +12,7 @@ from perplc.api.kernel import Kernel, model_of
 from perplc.cli import output
 from perplc.cli.main import UsageError
 from perplc.engine.model import Model
+from perplc.training.weights import needs_logs
 from perplc_runtime.binding.tables import Rows
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.files import write_atomically
@@ -74,9 +75,14 @@ def _check_folder(folder: str, make: bool = False) -> None:
 
 
 def _write_folder(model: Kernel, folder: str) -> None:
-    """Every table as it was bound, and the names of the open types, which an array lacks."""
-    for name, table in model_of(model).resolved.bindings.tables.items():
-        model.save_table(name, os.path.join(folder, f"{name}.{'tsv' if isinstance(table, Rows) else 'npy'}"))
+    """Every table as it was bound, and the names of the open types, which an array lacks.
+
+    Only text can hold a weight that is beyond the range of a double.
+    """
+    resolved = model_of(model).resolved
+    for name, table in resolved.bindings.tables.items():
+        is_text = isinstance(table, Rows) or needs_logs(resolved, name)
+        model.save_table(name, os.path.join(folder, f"{name}.{'tsv' if is_text else 'npy'}"))
     for name, given in model.open_types.items():
         if not isinstance(given, int):
             write_atomically(os.path.join(folder, f"{name}.json"), json.dumps(given, indent=0) + "\n")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from perplc.api.kernel import Kernel, model_of
-from perplc.cli import arguments, corpora, flags
+from perplc.cli import arguments, corpora, flags, terminal
 from perplc.cli.bare_corpus import read_bare_corpus
 from perplc.cli.destinations import destinations
 from perplc.cli.entries import entry_lines, json_entries
@@ -107,6 +107,9 @@ def run(options: argparse.Namespace) -> int:
         write(fitted.model, path)
     log.finish(fitted)
     corpus.warn_of_zeros(fitted.skipped)
+    if any(write is not Kernel.save for _, write in outputs):
+        for name in sorted(model.resolved.bindings.logs):
+            terminal.warn(f"saved tables hold weights, not logarithms, so read a saved `{name}` without --log")
     _print_end(fitted, not outputs, options)
     return corpus.status
 

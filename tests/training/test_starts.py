@@ -139,7 +139,13 @@ def test_the_command_takes_a_corpus_of_tables_and_a_log(tmp_path, monkeypatch):
     tables = ["--corpus", "emit=emit.npy", "--param", "step=step.npy", "--log", "step", "--param", "start=start.json"]
     done = command("fit", write(tmp_path / "crf.ppl", CRF), *tables, "-n", 1, "-o", "out/", "--backend", "numpy")
     expected = perplc.fit(crf(step=Log(step)), {"emit": emit}, 1).tables["step"].table
-    assert (done.status, np.load("out/step.npy")) == (0, pytest.approx(expected))
+    assert done.status == 0 and "`step` without --log" in done.err
+    assert crf(step="out/step.tsv")(emit=emit[0]).weight() == pytest.approx(
+        crf(step=Log(expected))(emit=emit[0]).weight()
+    )
+    done = command("fit", "crf.ppl", *tables, "--learn", "start", "-o", "out/", "--backend", "numpy")
+    found, expected = (crf(step=each)(emit=emit[0]).log_weight() for each in ("out/step.tsv", Log(step)))
+    assert (done.status, found) == (0, pytest.approx(expected, rel=1e-14))
 
 
 @pytest.mark.parametrize("smoothing", [0, 0.5])
