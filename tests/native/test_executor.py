@@ -123,14 +123,18 @@ def test_an_interrupt_stops_a_call_that_would_take_minutes(threads):
 
 
 def test_a_chain_needs_no_memory_for_each_level():
-    runner = model_of(walker(64)).runner()
-    call = runner.encode({"w": np.zeros(200_000, int)})
-    runner.run([runner.encode({"w": [0]})], 1, "native")
-    tracemalloc.start()
-    runner.run([call], 1, "native")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 100_000
+    def peak(length):
+        runner = model_of(walker(64).build()).runner()
+        call = runner.encode({"w": np.zeros(length, int)})
+        tracemalloc.start()
+        runner.run([call], 1, "native")
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found
+
+    # Specialised code is compiled first, since that takes memory too.
+    walker(64).build()(w=np.zeros(20_000, int))
+    assert peak(220_000) - peak(20_000) < 100_000
 
 
 def test_too_large_an_input_is_refused_with_its_size(monkeypatch):

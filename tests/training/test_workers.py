@@ -15,6 +15,7 @@ import perplc
 from api_programs import command, write
 from perplc.api.kernel import model_of
 from perplc.batching import workers
+from perplc_runtime.fused.executor import FusedExecutor
 from training_samples import assert_identical, random_hmm, sequences
 
 CORPUS = {"w": sequences(200)}
@@ -65,6 +66,23 @@ def test_threads(model):
         check_against_this_process(model, pool)
     with pytest.raises(perplc.PerplError, match="cannot go on"):
         model.batch(CORPUS, executor=pool)
+
+
+def test_specialised_code_gives_the_same_bits_on_any_threads_and_after_a_checkpoint(model, tmp_path, monkeypatch):
+    answered, accumulate = [], FusedExecutor.accumulate
+
+    def watched(*arguments):
+        answered.append((found := accumulate(*arguments)) is not None)
+        return found
+
+    monkeypatch.setattr(FusedExecutor, "accumulate", watched)
+    corpus = {"w": sequences(300, longest=1500)}
+    expected = perplc.fit(model, corpus, 2, threads=1)
+    assert answered and all(answered)
+    assert_identical(perplc.fit(model, corpus, 2, threads=3), expected)
+    with ThreadPoolExecutor(2) as pool:
+        perplc.fit(model, corpus, 1, executor=pool, checkpoint=tmp_path / "run")
+    assert_identical(perplc.fit(model, corpus, 2, checkpoint=tmp_path / "run"), expected)
 
 
 def test_a_task_that_is_cancelled_ends_the_wait(model):
