@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from perplc.api.each import Each as Each
     from perplc.api.kernel import Kernel as Kernel
+    from perplc.api.lattice import Lattice as Lattice
     from perplc.api.loading import compile as compile
     from perplc.api.loading import from_nltk as from_nltk
     from perplc.api.loading import load_kernel as load_kernel
@@ -62,6 +63,7 @@ _HOMES = {
     "Fitted": "perplc.training.em",
     "ZeroWeightWarning": "perplc.training.em",
     "Scores": "perplc_runtime.values.scores",
+    "Lattice": "perplc.api.lattice",
     "Log": "perplc_runtime.values.logs",
     "Kernel": "perplc.api.kernel",
     "Each": "perplc.api.each",

@@ -4,6 +4,7 @@
     edge  = label(pattern...)
     label = Call(nonterminal) | Factor(parameter) | Equal(domain) | Root(input) | Unfold(input, kind, domain)
           | Linear(...) | Arithmetic(operator) | Length(input) | Number(input) | Index(open type) | Weigh(formula)
+          | Arc(input, kind) | Near(input, is_same)
 
 A rule holds for every value of its variables (the paper's nodes), so a variable that is not on the left is summed
 out. A nonterminal is the sum of its rules, and the grammar means its least solution in [0, inf], with 0 * inf = 0.
@@ -35,7 +36,7 @@ from perplc_ir.domains import (
     show_pattern,
 )
 from perplc_ir.formulas import Formula, show_formula
-from perplc_ir.interface import Interface, is_recursive
+from perplc_ir.interface import ARCS, Interface, is_recursive
 from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span, require
 
@@ -132,7 +133,26 @@ class Weigh:
     span: Span = NOWHERE
 
 
-Label = Call | Factor | Equal | Root | Unfold | Linear | Arithmetic | Length | Number | Index | Weigh
+@dataclass(frozen=True, slots=True)
+class Arc:
+    """`(p, e, q)` has weight 1 where a lattice's arc e is of this kind, and leads from the state p to the state q."""
+
+    input: str
+    kind: int
+
+
+@dataclass(frozen=True, slots=True)
+class Near:
+    """`(p, q)` has weight 1 where q is no further on from p than a lattice's empty arcs can lead.
+
+    If it `is_same`, q must be p. Unlike a repeated variable, that leaves a nonterminal one block.
+    """
+
+    input: str
+    is_same: bool = False
+
+
+Label = Call | Factor | Equal | Root | Unfold | Linear | Arithmetic | Length | Number | Index | Weigh | Arc | Near
 
 
 class Edge(NamedTuple):
@@ -219,6 +239,10 @@ def label_domains(label: Label, fgg: FGG) -> tuple[Domain, ...]:
             return INT, Open(name)
         case Weigh(_, arity):
             return (INT,) * arity
+        case Arc(name):
+            return Position(name), Position(name + ARCS), Position(name)
+        case Near(name):
+            return Position(name), Position(name)
         case _:
             assert_never(label)
 
@@ -286,6 +310,10 @@ def show_label(label: Label) -> str:
             return f"@index {name}"
         case Weigh(formula):
             return f"@weigh {show_formula(formula)}"
+        case Arc(name, kind):
+            return f"@{('arc', 'empty', 'final')[kind]} {name}"
+        case Near(name, is_same):
+            return f"@{'same' if is_same else 'near'} {name}"
         case _:
             assert_never(label)
 

@@ -8,6 +8,15 @@ of n elements has length n. Each node is one of the input's `node_variants`, and
     VARIANT          the node's variant, as an index into `node_variants`
     PARENT           its parent's position (0 for the root)
     FIRST_LEAF + k   its k-th leaf: a symbol's index, an Int or a child's position (0 if it has fewer leaves)
+
+The positions of a lattice are its states. Unless it is one path, its arcs are a second input, whose name ends in
+`ARCS`: a list of their elements, sorted by source, with more columns. A final weight is an arc back to its state.
+
+    SOURCE, TARGET   the arc's states
+    KIND             `ELEMENT_ARC`, `EMPTY_ARC` or `FINAL_ARC`
+    BY_TARGET        the arcs, sorted by target
+    FIRST_OUT        at a state, its first arc; so at the next state, the arc after its last
+    FIRST_IN         likewise, for the places in `BY_TARGET` of the arcs that lead to the state
 """
 
 from __future__ import annotations
@@ -23,6 +32,11 @@ from perplc_ir.nodes import dataclass
 from perplc_ir.source import NOWHERE, Span
 
 VARIANT, PARENT, FIRST_LEAF = 0, 1, 2
+SOURCE, TARGET, KIND, BY_TARGET, FIRST_OUT, FIRST_IN = range(1 << 20, (1 << 20) + 6)
+ELEMENT_ARC, EMPTY_ARC, FINAL_ARC = 0, 1, 2
+
+ARCS, WEIGHTS, LONGEST_SKIP, EARLIEST_FINAL = "#arcs", "#weights", "#skip", "#final"
+"""After a lattice's name, these name its arcs, the table of their weights, and the two Ints of a banded `Topology`."""
 
 CANDIDATES = "#candidates"
 """An input that lists the values which the result can take. It is worked out from the others at each call."""
@@ -33,6 +47,27 @@ class Extent(NamedTuple):
 
     of: str | None
     offset: int = 0
+
+
+class Topology(NamedTuple):
+    """What a plan takes for granted about a lattice. Its start is position 0.
+
+    In a sausage each arc leads to the next state, and in a path there is only one such arc. If it `may_skip`, arcs may
+    be empty. Otherwise only the last state is final, unless it is cyclic.
+    """
+
+    shape: Literal["path", "sausage", "acyclic", "cyclic"]
+    may_skip: bool = False
+
+    @property
+    def is_aligned(self) -> bool:
+        """Whether a position is the number of elements before it, as in a list."""
+        return self.shape in ("path", "sausage")
+
+    @property
+    def is_banded(self) -> bool:
+        """Whether two Ints bound how far empty arcs lead, and how far from the last state a final one is."""
+        return self.may_skip and self.shape == "acyclic"
 
 
 class Derived(NamedTuple):
@@ -66,6 +101,8 @@ class Input:
     from the others, for bounds that are not affine. Users give neither kind.
 
     A long literal is an input that is `known`: one row `(variant, leaf, ...)` for each node. Users never give it.
+
+    A lattice and its arcs have a `topology`, and their values come already encoded.
     """
 
     name: str
@@ -75,6 +112,7 @@ class Input:
     is_used: bool = True
     extreme: tuple[Literal["least", "greatest"], str] | None = None
     derived: Derived | None = None
+    topology: Topology | None = None
 
     @property
     def is_given(self) -> bool:

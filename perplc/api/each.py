@@ -11,6 +11,7 @@ from perplc.engine.batch import Batch
 from perplc.engine.runner import check_backend
 from perplc.engine.threads import thread_count
 from perplc.queries.view import View
+from perplc_ir.interface import WEIGHTS
 from perplc_runtime.results.result import ALL, Results
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import is_integer, quote
@@ -73,9 +74,8 @@ class Each:
 
         for name, column in self._batch.columns.items():
             if getattr(column, "is_mixed", False):
-                raise DataError(
-                    f"a gradient is by weights or by logarithms, but only some rows of `{name}` are a `Log`"
-                )
+                own = name.removesuffix(WEIGHTS)
+                raise DataError(f"a gradient is by weights or by logarithms, but only some rows of `{own}` are a `Log`")
         found = each_grad(self._batch.model, self._batch, value, self._threads, self._pool, self._backend)
         return self._view.tables(found)
 

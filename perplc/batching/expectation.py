@@ -128,7 +128,7 @@ def summed_counts(
     chunks = cut(batch, lambda result: task.runner(batch.model, result), value)
     found = expect(batch, task, chunks, workers, threads, settle_backend(batch.model, task, chunks, backend), advance)
     runner, adjoints = found.adjoints[0] if chunks else (task.runner(batch.model, value), {})
-    return found.log_weights, as_tables(batch.model, runner, adjoints, found.columns, as_counts)
+    return found.log_weights, as_tables(batch, runner, adjoints, found.columns, as_counts)
 
 
 def each_counts(

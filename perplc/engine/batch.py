@@ -2,21 +2,23 @@
 
 The columns are kept in the form that they came in, so any plan can encode them without Python running for each row.
 If an input has `Scores` in some rows, its ordinary lists become scores too, so that one plan serves the whole batch.
+Likewise with lattices, whose plan is for the most general topology among them.
 """
 
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from perplc.engine.columns import batch_columns
-from perplc.engine.model import Model
-from perplc_ir.interface import Parameter
+from perplc.engine.model import Model, is_lattice
+from perplc_ir.interface import WEIGHTS, Parameter, Topology
 from perplc_runtime.binding.axes import open_types_of
 from perplc_runtime.binding.bound import Encoded, RowColumn
 from perplc_runtime.binding.tables import Rows
@@ -26,7 +28,10 @@ from perplc_runtime.inputs.row_tables import TableColumn, is_array, table_array,
 from perplc_runtime.inputs.stacks import BadRow, CallStack
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.values.logs import Log, unwrapped
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import Scores, WeightedLists
+
+if TYPE_CHECKING:
+    from perplc.engine.lattices.reader import Spelled
 
 
 class Batch:
@@ -45,8 +50,9 @@ class Batch:
             return given
         columns, rows = batch_columns(given)
         count = rows if columns or count is None else count
+        model = model.split(model.resolved.split._replace(tables=(), soft=(), lattices=()))
         with cls(model, {}, count, range(count)).naming_rows():
-            model = _read_columns(model.split(model.resolved.split._replace(tables=(), soft=())), columns, count)
+            model = _read_columns(model, columns, count)
         return cls(model.long_enough(lambda encoder: encoder.stack(columns, count)), columns, count, range(count))
 
     @classmethod
@@ -138,12 +144,16 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
     """Bring the columns of tables and of scores into their final form, and give the model for that split."""
     for name, value in model.uncertain_inputs.items():
         columns.setdefault(name, [value] * count)
-    soft, sparse = [], []
+    soft, sparse, lattices = [], [], {}
     shapes: dict[str, tuple[int, ...] | None] = {}
     for name, column in columns.items():
         if name not in model.table_names:
             if isinstance(column, Log):
                 raise DataError(f"`{name}` is not a table, so its column cannot be a `Log`")
+            if name in model.input_names and _has_lattices(column):
+                lists = model.ambiguities[name].encoder if name in model.ambiguities else None
+                lattices[name] = _each_row(functools.partial(model.lattice_reader(name).read, lists=lists), column)
+                continue
             if name in model.ambiguities:
                 column = columns[name] = _each_row(model.ambiguities[name].read, column)
             soft += [name] * (isinstance(column, list) and Scores in map(type, column))
@@ -153,12 +163,29 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
         else:
             columns[name] = table_column(name, column)
             shapes[name] = _first_shape(columns[name])
-    model = model.for_rows(shapes, soft)
+    model = model.for_rows(shapes, soft, {name: _add_lattices(columns, name, each) for name, each in lattices.items()})
     for name in sparse:
         columns[name] = table_column(name, _dense_column(model, model.resolved.parameter(name), columns[name]))
     for name in model.program.soft:
         columns[name] = table_column(name, _score_column(model, name, columns[name]))
     return model
+
+
+def _has_lattices(column: Any) -> bool:
+    kinds = set(map(type, column)) if isinstance(column, list) else ()
+    return any(issubclass(kind, WeightedLists) for kind in kinds) and any(map(is_lattice, column))
+
+
+def _add_lattices(columns: dict[str, Any], name: str, lattices: list[Spelled]) -> Topology:
+    """Replace a column of lattices by those that the rewritten program takes, and give the topology that they fit."""
+    from perplc.engine.lattices.reader import common_topology
+
+    topology, as_log = common_topology(lattices), any(each.is_log for each in lattices)
+    rows = [each.externs(name, topology, as_log) for each in lattices]
+    columns |= {key: [row[key] for row in rows] for key in rows[0]}
+    is_mixed = as_log and not all(each.is_log for each in lattices)
+    columns[name + WEIGHTS] = TableColumn([unwrapped(each)[0] for each in columns[name + WEIGHTS]], as_log, is_mixed)
+    return topology
 
 
 def _are_arrays(rows: list[Any]) -> bool:

@@ -42,7 +42,7 @@ def _may_have_ints(plan: Plan) -> bool:
 
 
 def _encoder(program: Program, plan: Plan, resolved: Resolved) -> Encoder:
-    if program.soft or not program.interface.unfolded:
+    if program.soft or program.lattices or not program.interface.unfolded:
         return Encoder(plan, resolved.types, resolved)
     from perplc.engine.candidates.encoders import ListingEncoder, SearchingEncoder
 

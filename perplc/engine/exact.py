@@ -15,6 +15,7 @@ from perplc.engine.program import Program
 from perplc.engine.runner import given_tables, sizes_for
 from perplc.support import diagnostics
 from perplc_ir import fgg, plan_check
+from perplc_ir.interface import WEIGHTS
 from perplc_ir.plan import Plan, Tensor
 from perplc_runtime import static
 from perplc_runtime.binding.bindings import Resolved
@@ -37,7 +38,8 @@ class ExactRunner:
         resolved.require_all()
         for name in sorted(resolved.bindings.logs.intersection(resolved.blocks)):
             if any(np.isfinite(logs := block.logs()).any(where=logs != 0) for block in resolved.blocks[name]):
-                raise DataError(f"the table for `{name}` holds logarithms, so its weights are not fractions")
+                subject = f"lattice for `{name.removesuffix(WEIGHTS)}`" if WEIGHTS in name else f"table for `{name}`"
+                raise DataError(f"the {subject} holds logarithms, so its weights are not fractions")
         self.program = program
         self.plan = plan = program.plan("exact", _unfolded_plan)
         self.encode = make_encoder(program, plan, resolved, self._rounded, exact=True)

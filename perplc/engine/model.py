@@ -3,7 +3,8 @@
 Queries and batches take a model, and `Kernel` is its public face. A model never changes: `bind` makes a new one, which
 shares the program's plans and object code. What it computes on first use is made under a lock, so threads can share it.
 
-A call that brings tables or `Scores` is answered by the model for that *split* of the externs, which `for_call` finds.
+A call that brings tables, `Scores` or lattices is answered by the model for that *split* of the externs, which
+`for_call` finds.
 """
 
 from __future__ import annotations
@@ -11,12 +12,13 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once
 from perplc.engine.runner import Runner, check_backend
 from perplc_ir.domains import show_domain
-from perplc_ir.interface import Interface
+from perplc_ir.interface import WEIGHTS, Interface, Topology
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime import kernel_file
 from perplc_runtime.binding.axes import open_types_of
@@ -40,10 +42,11 @@ from perplc_runtime.results.result import Result, Results
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import LARGEST_SIZE
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import Scores, WeightedLists
 from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
+    from perplc.engine.lattices.reader import LatticeReader
     from perplc.engine.soft import Ambiguity, ScoreReader
     from perplc_runtime.exact.results import ExactResult
 
@@ -99,7 +102,9 @@ class Model:
         for declared in self.interface.inputs:
             value = bindings.inputs.get(name := declared.name)
             is_checked = value is earlier.bindings.inputs.get(name) and not earlier.missing
-            if value is not None and not (is_checked or isinstance(value, Scores) or bindings.ambiguous):
+            if not is_checked and is_lattice(value):
+                self.lattice_reader(name).read(value)
+            elif value is not None and not (is_checked or isinstance(value, Scores) or bindings.ambiguous):
                 try:
                     InputEncoder(declared, (), self.resolved.types, bindings.unknown).encode(value)
                 except DataError as error:
@@ -171,8 +176,10 @@ class Model:
 
         model, inputs = self._binding(inputs, lambda value: True)
         model, inputs = model.for_call(inputs)
-        if soft := model.program.soft:
-            model = model.split(model.resolved.split._replace(tables=())).bind({name: inputs[name] for name in soft})
+        tables = {name: inputs[name] for name in model.program.soft}
+        tables |= {name + WEIGHTS: inputs.pop(name + WEIGHTS) for name in model.program.lattices}
+        if tables:
+            model = model.split(model.resolved.split._replace(tables=())).bind(tables)
         runner = model.cached("exact", lambda: ExactRunner(model.program, model.resolved))
         try:
             return runner.run(runner.encode(inputs))
@@ -182,26 +189,34 @@ class Model:
     def for_call(self, inputs: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
         """The model that answers for these inputs, and what it is given.
 
-        Arrays and `Scores` stay with the call. Open types, and tables in any other form, are bound for it.
+        Arrays, `Scores` and lattices stay with the call. Open types, and tables in any other form, are bound for it.
         """
         if self.resolved.split.tables:
             return self.long_enough(lambda encoder: encoder(_without_options(inputs, encoder))), inputs
-        if self._is_plain and self._bindable.isdisjoint(inputs) and Scores not in map(type, inputs.values()):
-            return self, inputs
+        if self._is_plain and self._bindable.isdisjoint(inputs):
+            for value in inputs.values():
+                if isinstance(value, WeightedLists):
+                    break
+            else:
+                return self, inputs
         model, inputs = self._binding(inputs, lambda value: not is_array(value))
         inputs = {**model.uncertain_inputs, **inputs}
-        shapes, soft = {}, []
+        shapes, soft, lattices = {}, [], {}
         for name, value in inputs.items():
             if name in model.table_names:
                 table, is_log = unwrapped(value)
                 array = table_array(name, table, is_log)
                 inputs[name], shapes[name] = Log(array) if is_log else array, array.shape
                 continue
-            if name in model.ambiguities:
+            if is_lattice(value) and name in model.input_names:
+                lattices[name] = model.lattice_reader(name).read(value)
+            elif name in model.ambiguities:
                 value = inputs[name] = model.ambiguities[name].read(value)
             if isinstance(value, Scores):
                 soft.append(name)
-        model = model.for_rows(shapes, soft)
+        model = model.for_rows(shapes, soft, {name: each.arcs.topology for name, each in lattices.items()})
+        for name, lattice in lattices.items():
+            inputs |= lattice.externs(name, lattice.arcs.topology)
         for name in model.program.soft:
             inputs[name] = model.score_reader(name).matrix(inputs[name])
         return model.long_enough(lambda encoder: encoder(_without_options(inputs, encoder))), inputs
@@ -218,12 +233,18 @@ class Model:
         rest = {name: value for name, value in inputs.items() if name not in names}
         return self.bind({name: inputs[name] for name in names}), rest
 
-    def for_rows(self, shapes: Mapping[str, tuple[int, ...] | None], soft: Sequence[str]) -> Model:
-        """The model for calls that bring tables of these shapes (None if not known), and `Scores` for these inputs."""
-        if (model := self._by_shapes.get(key := (*shapes.items(), *soft))) is None:
+    def for_rows(
+        self,
+        shapes: Mapping[str, tuple[int, ...] | None],
+        soft: Sequence[str],
+        lattices: Mapping[str, Topology] = MappingProxyType({}),
+    ) -> Model:
+        """The model for calls that bring tables of these shapes (None if not known), `Scores`, and lattices."""
+        if (model := self._by_shapes.get(key := (*shapes.items(), *soft, *lattices.items()))) is None:
             tables = [row_shape(self.resolved, name, shapes[name]) for name in sorted(shapes)]
             names = tuple(each.name for each in self.interface.inputs if each.name in soft and each.is_given)
-            model = self.split(Split((*tables, *map(RowShape, names)), names))
+            tables += map(RowShape, (*names, *(name + WEIGHTS for name in sorted(lattices))))
+            model = self.split(Split(tuple(tables), names, (), tuple(sorted(lattices.items()))))
             if len(self._by_shapes) >= MOST_SHAPES:
                 self._by_shapes = {}
             # Holding itself would keep a model's tables alive until the next garbage collection.
@@ -239,7 +260,7 @@ class Model:
             from perplc.engine.split import split_program
 
             with compiling:
-                program = split_program(self.program, split.per_row, split.soft)
+                program = split_program(self.program, split.per_row, split.soft, split.lattices)
                 resolved = resolve(program.interface, self.resolved.bindings, split, self.resolved)
                 if len(self._splits) >= MOST_SPLITS:
                     del self._splits[next(iter(self._splits))]
@@ -274,6 +295,19 @@ class Model:
 
         return self.cached(("scores", name), make)
 
+    def lattice_reader(self, name: str) -> LatticeReader:
+        def make() -> LatticeReader:
+            from perplc.engine.lattices.reader import LatticeReader
+
+            return LatticeReader(next(each for each in self.interface.inputs if each.name == name), self.resolved)
+
+        return self.cached(("lattices", name), make)
+
+    @functools.cached_property
+    def input_names(self) -> frozenset[str]:
+        """The inputs that a call can give, even if they are bound."""
+        return frozenset(each.name for each in self.interface.inputs if each.is_given)
+
     @functools.cached_property
     def table_names(self) -> frozenset[str]:
         """The parameters for which a call can give a table."""
@@ -281,9 +315,9 @@ class Model:
 
     @functools.cached_property
     def uncertain_inputs(self) -> dict[str, Any]:
-        """The bound inputs that are `Scores`, or may turn out to be. They go with each call."""
-        inputs = self.resolved.bindings.inputs
-        return {name: value for name, value in inputs.items() if isinstance(value, Scores) or name in self.ambiguities}
+        """The bound inputs that are lattices or `Scores`, or may turn out to be. They go with each call."""
+        inputs = self.resolved.bindings.inputs.items()
+        return {name: value for name, value in inputs if isinstance(value, WeightedLists) or name in self.ambiguities}
 
     @functools.cached_property
     def ambiguities(self) -> dict[str, Ambiguity]:
@@ -367,6 +401,10 @@ class Model:
     def packed(self) -> bytes:
         """The kernel file, without its seal. It does not record the split."""
         return kernel_file.pack(replace(self.program.contents(), bindings=self.resolved.bindings))
+
+
+def is_lattice(value: Any) -> bool:
+    return isinstance(value, WeightedLists) and not isinstance(value, Scores)
 
 
 def _has_labelled_scores(value: Any) -> bool:

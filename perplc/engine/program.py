@@ -14,13 +14,14 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from perplc.codegen import large_systems
 from perplc.engine.depth import at_any_depth
 from perplc.versions import compiler_version, generator_version, host_version
 from perplc_ir import plan_json
-from perplc_ir.interface import Interface
+from perplc_ir.interface import Interface, Topology
 from perplc_ir.plan import Plan, Semiring
 from perplc_ir.source import InvalidIR
 from perplc_runtime import kernel_file
@@ -31,6 +32,7 @@ from perplc_runtime.support.text import read_text
 
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
+    from perplc_ir.fgg import FGG
     from perplc_runtime.native import NativeCode
     from perplc_runtime.weights.table import Table
 
@@ -72,6 +74,9 @@ class Program:
     soft: tuple[str, ...] = ()
     """The inputs that are given as `Scores` (see `engine.split`)."""
 
+    lattices: Mapping[str, Topology] = MappingProxyType({})
+    """The inputs that are given as lattices."""
+
     per_row: frozenset[str] = frozenset()
     """The parameters whose tables come with each call. Whatever makes a plan passes this on to the planner."""
 
@@ -99,6 +104,10 @@ class Program:
     def original(self) -> Program:
         """The program whose tables are all bound."""
         return self
+
+    def rewritten(self, grammar: FGG) -> FGG:
+        """A grammar of the source, as it must be for the inputs that are `Scores` or lattices."""
+        return grammar
 
     @functools.cached_property
     def interface(self) -> Interface:

@@ -53,7 +53,7 @@ def symbol_lists(resolved: Resolved) -> dict[Input, Names | None]:
 def check_reading(resolved: Resolved) -> None:
     """Each setting must suit some input. That is judged once all the types are known."""
     bindings = resolved.bindings
-    if (bindings.unknown is None and not bindings.ambiguous) or resolved.split.soft:
+    if (bindings.unknown is None and not bindings.ambiguous) or resolved.split.soft or resolved.split.lattices:
         return
     if not (lists := symbol_lists(resolved)):
         raise DataError("`unknown` and `ambiguous` are for an input that is a list of symbols")

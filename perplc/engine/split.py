@@ -1,4 +1,4 @@
-"""A program for calls that bring some of its tables with them, or that give `Scores` for some of its inputs.
+"""A program for calls that bring some of its tables with them, or that give `Scores` or lattices for its inputs.
 
 Which tables come with each call decides what can be computed at `bind`, so each such split has plans of its own. They
 are compiled on first use, and stored with those of the original program.
@@ -11,22 +11,27 @@ import functools
 from typing import TYPE_CHECKING
 
 from perplc.engine.program import WEIGHT, PlanMaker, Program
-from perplc_ir.interface import Interface
+from perplc_ir.interface import Interface, Topology
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.kernel_file import Contents
 
 if TYPE_CHECKING:
     from perplc.pipeline import Compilation
+    from perplc_ir.fgg import FGG
     from perplc_runtime.native import NativeCode
+
+
+Lattices = tuple[tuple[str, Topology], ...]
 
 
 class SplitProgram(Program):
     """A view of `original`."""
 
-    def __init__(self, original: Program, per_row: frozenset[str], soft: tuple[str, ...]) -> None:
+    def __init__(self, original: Program, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices) -> None:
         super().__init__(Contents(original.origin, original.compiler, {}, warnings=original.warnings))
-        self._original, self.per_row, self.soft = original, per_row, soft
-        parts = [("tables", sorted(per_row)), ("scores", soft)]
+        self._original, self.per_row, self.soft, self.lattices = original, per_row, soft, dict(lattices)
+        shapes = [f"{name} ({shape}{' with empty arcs' * may_skip})" for name, (shape, may_skip) in lattices]
+        parts = [("tables", sorted(per_row)), ("scores", soft), ("lattices", shapes)]
         self._suffix = "".join(f", with {kind} for {' '.join(names)}" for kind, names in parts if names)
 
     @property
@@ -39,22 +44,33 @@ class SplitProgram(Program):
 
     @functools.cached_property
     def interface(self) -> Interface:
-        if not self.soft:
-            return self.original.interface
-        from perplc.rewrites.soft_inputs import soft_interface
+        interface = self.original.interface
+        if self.soft:
+            from perplc.rewrites.soft_inputs import soft_interface
 
-        return soft_interface(self.original.interface, self.soft)
+            interface = soft_interface(interface, self.soft)
+        if self.lattices:
+            from perplc.rewrites.lattice_inputs import lattice_interface
+
+            interface = lattice_interface(interface, self.lattices)
+        return interface
+
+    def rewritten(self, grammar: FGG) -> FGG:
+        from perplc.rewrites.lattice_inputs import with_lattices
+        from perplc.rewrites.soft_inputs import soften
+
+        grammar = soften(grammar, self.soft) if self.soft else grammar
+        return with_lattices(grammar, self.lattices) if self.lattices else grammar
 
     @property
     def compilation(self) -> Compilation:
-        if not self.soft:
+        if not (self.soft or self.lattices):
             return self.original.compilation
         if self._compilation is None:
-            from perplc.rewrites.soft_inputs import soften
             from perplc_ir import fgg
 
-            compilation = copy.copy(self.original.compilation.reading_once(self.soft))
-            compilation.fgg = compilation.run("soften", fgg.verify, lambda: soften(compilation.fgg, self.soft))
+            compilation = copy.copy(self.original.compilation.reading_once([*self.soft, *self.lattices]))
+            compilation.fgg = compilation.run("soften", fgg.verify, lambda: self.rewritten(compilation.fgg))
             vars(compilation).pop("plan", None)
             self._compilation = compilation
         return self._compilation
@@ -74,11 +90,11 @@ class SplitProgram(Program):
         return self.original.contents()
 
 
-def split_program(program: Program, per_row: frozenset[str], soft: tuple[str, ...]) -> Program:
+def split_program(program: Program, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices = ()) -> Program:
     original = program.original
-    if not (per_row or soft):
+    if not (per_row or soft or lattices):
         return original
-    return original.cached(("split", per_row, soft), lambda: SplitProgram(original, per_row, soft))
+    return original.cached(("split", per_row, soft, lattices), lambda: SplitProgram(original, per_row, soft, lattices))
 
 
 def weight_plan(compilation: Compilation, per_row: frozenset[str]) -> Plan:

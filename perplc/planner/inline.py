@@ -2,7 +2,7 @@
 
 A block goes if it only rewires, if it is a single product used once (the contraction order can do no worse than the
 source did), or if it has more axes than anything it is made from. A block that reads itself stays, so every cycle
-keeps one; larger blocks go first, so it keeps a small one.
+keeps one; larger blocks go first, so it keeps a small one. What is nonzero only at a lattice's arcs goes too.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
+from perplc.planner.arcs import has_read_element, spans_an_arc
 from perplc.planner.equations import assign_stages, terms_by_head
 from perplc.planner.terms import bindings, declared_names, rename, tidy
 from perplc_ir.affine import Test
@@ -64,6 +65,8 @@ def _is_not_worth_storing(plan: Plan, tensor: int, body: list[Term], uses: list[
         return True
     if any(len(term.operands) > LARGEST_BODY for term in body):
         return False
+    if all(map(spans_an_arc, body)) or any(map(has_read_element, body)):
+        return True
     if len(body) == len(uses) == 1 and (block.stage == "input") == (plan.tensors[uses[0].head.tensor].stage == "input"):
         return True
     parts = [plan.tensors[operand.tensor] for term in body for operand in term.operands]

@@ -2,6 +2,7 @@
 
 The level's equation is solved for one variable, and the others get bounds in terms of those outside them. A variable
 that a tree determines (a child or a parent) is read instead of searched for, and so is an Int that is read or computed.
+An arc of a lattice is searched for only among those of its state.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
+from perplc.planner.arcs import arc_ends, arcs_at_state, is_searched_by
 from perplc.planner.polyhedra import NEVER, REMEMBERED, polyhedron_of, tightened
 from perplc.planner.zones import Region, Zone, zone_of
 from perplc_ir.affine import (
@@ -60,6 +62,8 @@ def _nests(
     as_given: bool,
 ) -> tuple[Nest, Nest]:
     inputs = dict(positions)
+    ends = sorted(arc_ends(reads), key=lambda read: (read.name not in level.names, read.column))
+    outer += tuple(end.name for end in ends if end.name in {*level.names} - {*outer} and end.at.names[0] in outer)
     inner = [name for name in inputs if name not in outer]
     # The test that kept a read inside its input may have gone to another piece of the term.
     columns = [read for read in reads if isinstance(read, Read) and read.input != INTEGER]
@@ -69,11 +73,11 @@ def _nests(
     lets = {name: value for name, value in zone.pinned.items() if name in inputs}
     children = [read for read in reads if read.name in inputs]
     sources: dict[str, list[Item]] = {}
-    order = _order([name for name in outer if name not in lets], [], children, lets, sources, inputs)
+    order = _order([name for name in outer if name not in lets], [], children, lets, sources, inputs, ends)
     if not children and not as_given:
         order = _by_differences(order, inputs, level.substitute(lets), lets)
     count = len(order)
-    order += _order([name for name in inner if name not in lets], order, children, lets, sources, inputs)
+    order += _order([name for name in inner if name not in lets], order, children, lets, sources, inputs, ends)
 
     equation = level.substitute(lets).substitute(lets) - Affine.of(LEVEL)
     constraints = [value.substitute(lets).substitute(lets) for value in zone.constraints]
@@ -93,7 +97,7 @@ def _nests(
     for read in reads:
         if read.name not in inputs:
             waiting.append(Let(read.name, read.at) if isinstance(read, Read) and read.input == INTEGER else read)
-        elif read not in used:
+        elif read not in used and not (read in ends and is_searched_by(read, sources.get(read.at.names[0], ()))):
             seen = f"c{len(waiting)}"
             waiting += [*_binding(replace(read, name=seen)), Test(Affine.of(seen) - Affine.of(read.name), "==")]
     waiting += [t for t in tests if t.relation != "!=" or not (zone.implies(t.value - 1) or zone.implies(-t.value - 1))]
@@ -127,6 +131,7 @@ def _order(
     lets: dict[str, Affine],
     sources: dict[str, list[Item]],
     inputs: dict[str, int],
+    ends: list[Read],
 ) -> list[str]:
     """Put each name that can be read from the earlier ones right after them, and note in `sources` how to read it."""
     order: list[str] = []
@@ -136,6 +141,8 @@ def _order(
 
     while left := [name for name in names if name not in order]:
         name = next((name for name in left if all(read.name != name for read in children)), left[0])
+        # A state's range is often narrow, and an arc's never is.
+        name = next((end.name for end in ends if end.at.names == (name,) and end.name in left), name)
         for read in children:
             if read.name in left and all(map(is_known, item_expressions(read))):
                 name = read.name
@@ -145,6 +152,9 @@ def _order(
                 continue
             if read.at.terms and read.at.names[0] in left and is_known(Affine.of(read.name)):
                 name, parent = read.at.names[0], f"u{len(sources)}"
+                if arc_ends([read]):
+                    sources[name] = arcs_at_state(read, str(len(sources)))
+                    break
                 above = Read(parent, read.input, PARENT, Affine.of(read.name))
                 sources[name] = [above, Let(name, Affine.of(parent, -read.at.constant))]
                 break

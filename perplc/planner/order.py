@@ -11,6 +11,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
+from perplc.planner.arcs import arc_ends
 from perplc.planner.costs import position_degree
 from perplc.planner.scopes import Scope, Variables
 from perplc.planner.zones import Region, at_access
@@ -51,7 +52,8 @@ class Orders:
         self.scope, self.zone, self.level = scope, zone, level
         operands = scope.term.operands
         self.everything = (1 << len(operands)) - 1
-        self.needs = [scope.variables(operand) for operand in operands]
+        self.ends = [(read.at.names[0], read.name) for read in arc_ends(scope.term.reads)]
+        self.needs = [self._with_states(scope.variables(operand)) for operand in operands]
         self.levels = {k: at_access(ranks[o.tensor], o) for k, o in enumerate(operands) if o.tensor in ranks}
         self.static = sum(1 << k for k, operand in enumerate(operands) if tensors[operand.tensor].stage != "input")
         self.tables = sum(1 << k for k, operand in enumerate(operands) if is_large_table(tensors[operand.tensor]))
@@ -81,7 +83,7 @@ class Orders:
 
     def variables(self, tree: Tree) -> Variables:
         """What a child brings to its parent's step."""
-        return self.kept(tree.members) if tree.children else self.needs[tree.operand]
+        return self._with_states(self.kept(tree.members)) if tree.children else self.needs[tree.operand]
 
     def step_variables(self, tree: Tree) -> Variables:
         return self.kept(tree.members).union(*map(self.variables, tree.children))
@@ -94,12 +96,21 @@ class Orders:
         levels = [level for k, level in self.levels.items() if members >> k & 1]
         return levels[0] if len(levels) == 1 and self.scope.variables(levels[0]) <= kept else None
 
+    def _with_states(self, variables: Variables) -> Variables:
+        """Whatever has an arc of a lattice has its states too."""
+        return variables.union(state for arc, state in self.ends if arc in variables) if self.ends else variables
+
     def _kept(self, members: int) -> Variables:
         scope, inside = self.scope, self.mentioned(members)
         if members == self.everything:
             return scope.variables(scope.term.head)
         outside = scope.variables(scope.term.head) | self.mentioned(self.everything & ~members)
         kept = inside & outside.union(*(need for need in map(scope.variables, scope.guards) if not need <= inside))
+        if self.ends and not any(members >> k & 1 for k in self.levels):
+            # There are far fewer arcs than pairs of states.
+            arcs = [arc for arc, state in self.ends if arc in inside and state in kept]
+            kept = kept.union(arc for arc in arcs if arcs.count(arc) > 1)
+            return kept.difference(state for arc, state in self.ends if arc in kept)
         if any(members >> k & 1 for k in self.levels) and self.own_level(members, kept) is None:
             return kept | scope.variables(self.level)
         return kept
@@ -116,7 +127,7 @@ class Orders:
     def _search(self, members: int, is_sparse: bool) -> tuple[int, Tree]:
         if members & (members - 1) == 0:
             leaf = Tree(members)
-            if members != self.everything and self.needs[leaf.operand] <= self.kept(members):
+            if members != self.everything and self.needs[leaf.operand] <= self._with_states(self.kept(members)):
                 return 0, leaf
             form: Form = "sparse" if is_sparse and members & self.tables else "dense"
             return self._volume(self.mentioned(members), is_sparse), Tree(members, (leaf,) * (members != 0), form)
@@ -160,6 +171,9 @@ class Orders:
         if members & ~self.static == 0 and members.bit_count() > 1 and not self.degree(kept):
             # Hoisting left these tables apart because their product is larger than they are.
             return volume * LENGTH**3
+        if tied := sum(arc in kept and state in kept for arc, state in self.ends):
+            # Every arc would have a cell for every state.
+            return int(volume * LENGTH ** (1 + tied))
         needed = self.scope.variables(self.level)
         if needed and needed <= kept:
             return volume // LENGTH

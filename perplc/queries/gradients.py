@@ -25,6 +25,7 @@ from perplc.queries.adjoints import (
     single_call,
 )
 from perplc_ir.fgg import FGG
+from perplc_ir.interface import WEIGHTS
 from perplc_ir.plan import Given, Plan, Tensor
 from perplc_runtime.binding.bound import Accumulation, Encoded
 from perplc_runtime.static import algebra
@@ -98,8 +99,8 @@ def _of_one_call(model: Model, value: Any, inputs: dict[str, Any], as_counts: bo
         weights, sums = runner.sweep(calls, threads, backend, how)
         require_finite_weights(log_weights := weights.logs())
     require_derivation(model, value, log_weights)
-    own = {name: column[0] for name, column in columns.items()}
-    return as_tables(batch.model, runner, runner.finish(sums), own, as_counts)
+    tables = as_tables(batch, runner, runner.finish(sums), columns, as_counts)
+    return {name: table if name in batch.model.resolved.blocks else table[0] for name, table in tables.items()}
 
 
 def row_adjoints(
@@ -113,26 +114,32 @@ def row_adjoints(
     """Zeros in the form of each named column of tables, and how to have the calls' derivatives written there."""
     rows = [name for name in names if name in batch.model.program.per_row]
     for name in (name for name in rows if not as_counts and batch.columns[name].is_mixed):
-        raise DataError(f"a gradient needs every row of `{name}` to be a `Log`, or none")
+        raise DataError(f"a gradient needs every row of `{name.removesuffix(WEIGHTS)}` to be a `Log`, or none")
     into, columns = batch.zeros(runner.encode, calls, rows, dtype)
     weighted = (number for name in rows if as_counts or batch.is_log(name) for number in runner.encode.tensors[name])
     return Accumulation(into=into, times_weight=frozenset(weighted)), columns
 
 
 def as_tables(
-    model: Model, runner: Differentiator, adjoints: Mapping[int, Table], columns: Mapping[str, Any], as_counts: bool
+    batch: Batch, runner: Differentiator, adjoints: Mapping[int, Table], columns: Mapping[str, Any], as_counts: bool
 ) -> dict[str, Any]:
-    """The derivative by each parameter, in the form that it was given in. `columns` has those of the row tables."""
+    """The derivative by each parameter, in the form that it was given in. `columns` has those of the row tables.
+
+    A lattice's is by its arcs, under the name of its input.
+    """
     for name, column in columns.items() if as_counts else ():
         for array in column if isinstance(column, list) else [column]:
-            require_finite(array, f"`{name}`")
-    resolved = model.resolved
-    return {
+            require_finite(array, f"`{name.removesuffix(WEIGHTS)}`")
+    model, resolved = batch.model, batch.model.resolved
+    tables = {
         name: columns[name]
         if name in columns
         else resolved.like_table(name, [each.floats() for each in blocks_of(model, runner, adjoints, name, as_counts)])
         for name in model.parameters
     }
+    for name in model.program.lattices:
+        tables[name] = [row.lattice.by_arc(each) for row, each in zip(batch.columns[name], tables.pop(name + WEIGHTS))]
+    return tables
 
 
 def blocks_of(

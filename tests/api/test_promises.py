@@ -24,7 +24,7 @@ MODULES = {
     "perplc.draw": "Picture draw_calls draw_dependence draw_matrix draw_rules draw_spans draw_track",
     "perplc.derivations.calls": "Call walk",
 }
-CONSTRUCTORS = ("perplc.Log", "perplc.Scores", "perplc.torch.Posterior")
+CONSTRUCTORS = ("perplc.Lattice", "perplc.Log", "perplc.Scores", "perplc.torch.Posterior")
 MEMBERS = {
     "Kernel": """__call__ backend batch best bind build counts each entropy exact explain grad inputs marginals
         open_types parameters posterior reading sample save save_table tables top warnings""",
@@ -32,7 +32,9 @@ MEMBERS = {
     "Results": "__getitem__ __len__ array log_array log_weight weight",
     "Each": "best counts entropy grad log_weight posterior results sample top weight",
     "ExactResult": "items log_weight normalized weight",
-    "Derivation": "array bracketed calls counts indented log_weight to_nltk used value value_text weight",
+    "Derivation": """array bracketed calls counts indented inputs log_weight paths to_nltk used value value_text
+        weight""",
+    "Lattice": "arcs final from_fst read start states",
     "Call": "args children input name result span spans",
     "Fitted": "converged learned log_likelihoods model skipped tables",
     "Production": "lhs rhs",
@@ -57,6 +59,7 @@ def examples():
         alignment = perplc.read_alignment(write(Path(folder, "genes"), ">a\nA\n"))
     found = {
         "Kernel": model,
+        "Lattice": perplc.Lattice([]),
         "Result": model(w=WORDS),
         "Results": model.batch({"w": [WORDS]}),
         "ExactResult": model.exact(w=WORDS),

@@ -10,6 +10,7 @@ import numpy as np
 
 from perplc.engine.model import Model
 from perplc.engine.runner import Runner
+from perplc.queries.calls.paths import OFFSET_BITS
 from perplc.queries.calls.trees import Column, roots
 from perplc_ir.interface import FIRST_LEAF, VARIANT, Input, Interface, NodeVariant, node_variants
 from perplc_runtime.inputs.columns import InputEncoder
@@ -57,8 +58,17 @@ class Inputs:
         return self._column(name, column)[places]
 
     def span(self, name: str, calls: Column | int, start: Column, end: Column | None) -> tuple[Column, Column]:
-        """A call cannot account for more than the subtree at its start. A list's last node is no element."""
-        if self.of[name].is_list:
+        """A call cannot account for more than the subtree at its start. A list's last node is no element.
+
+        In a derivation a lattice's positions are as `Paths.positions` gives them, and otherwise they are its states.
+        """
+        topology = self.of[name].declared.topology
+        if topology and int(start.max(initial=0)) >> OFFSET_BITS:
+            last, start = np.divmod(start - (1 << OFFSET_BITS), 1 << OFFSET_BITS)
+            end = None if end is None else end % (1 << OFFSET_BITS)
+        elif topology and topology.shape == "cyclic" and end is not None:
+            return start, end
+        elif self.of[name].is_list:
             last = np.broadcast_to(self.length(name, calls), start.shape)
         else:
             first = self._starts(name)[calls]

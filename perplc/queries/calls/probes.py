@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perplc.lower.path import Path
-from perplc.queries.calls.extents import Extent, Shape, every_case
+from perplc.queries.calls.extents import Extent, Place, Shape, every_case
 from perplc.queries.calls.inputs import Inputs
 from perplc.queries.calls.signatures import Signature
 from perplc.queries.calls.source import Source
@@ -30,6 +30,7 @@ from perplc_ir.domains import substitute as fill
 from perplc_ir.fgg import FGG
 from perplc_ir.interface import Parameter
 from perplc_ir.plan import Given
+from perplc_runtime.support.errors import QueryError
 
 Choose = Callable[[Mapping[str, Extent]], Sequence[Extent] | None]
 """Given the extents of some calls, those that their probe should show; or None, to leave the calls uncounted."""
@@ -91,6 +92,7 @@ def add_probes(source: Source, places: Mapping[str, Collection[int]], choose: Ch
             path.edges.append(fgg.Edge(fgg.Call(inner[instance]), arguments))
             if (extents := choose(shape.extents)) is not None:
                 ends = [place for start, end, _ in extents for place in (start, end) if place]
+                _require_states(ends, grammar, signature)
                 own, axes = tuple(places[instance]), itertools.count()
                 values = [signature.arguments[place] for place in own]
                 entry = [*(variables[end.position] for end in ends), *(arguments[value] for value in values)]
@@ -106,6 +108,16 @@ def add_probes(source: Source, places: Mapping[str, Collection[int]], choose: Ch
     interface = replace(grammar.interface, parameters=(*grammar.interface.parameters, *parameters.values()))
     probed = replace(grammar, interface=interface, nonterminals=nonterminals, rules=tuple(rules))
     return Probed(probed, {parameter.name: probe for probe, parameter in parameters.items()})
+
+
+def _require_states(ends: Sequence[Place], grammar: FGG, signature: Signature) -> None:
+    """A call may be given only the position after an element. In a lattice that does not tell the one before."""
+    for each in grammar.interface.inputs:
+        if each.topology and not each.topology.is_aligned and any(end.back and end.input == each.name for end in ends):
+            raise QueryError(
+                f"a call of `{signature.name}` starts after its first element has been read, so in this lattice its "
+                "span has no state to start at; ask for other axes, or read the spans of `sample`"
+            )
 
 
 def _arguments(

@@ -64,6 +64,14 @@ class Reading:
         table, bounds = self._table
         return table if self.count == 1 else table.between(*bounds[derivation : derivation + 2].tolist())
 
+    def paths(self, derivation: int, name: str) -> list[Column]:
+        """The arcs that each mention of a lattice takes, in order."""
+        found, rows = self.variables.paths(name), np.append(self.variables.firsts, len(self.variables.trace))
+        own = slice(*found.identities.searchsorted((rows[derivation : derivation + 2] + 1) << EDGE_BITS).tolist())
+        order = np.lexsort((found.ranks[own], found.firsts[own]))
+        paths = np.split(found.arcs[own][order], np.flatnonzero(found.ranks[own][order] == 0))[1:]
+        return [path[1:] for path in paths if path[0] < 0]
+
     def result(self, derivation: int) -> Code:
         """The code of a result of recursive type."""
         (layers, bounds), interface = self._layers, self.source.grammar.interface

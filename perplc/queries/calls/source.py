@@ -8,7 +8,7 @@ whichever order computes the weight.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from perplc import lower
@@ -19,7 +19,6 @@ from perplc.queries.calls.extents import Extents, lookahead
 from perplc.queries.calls.signatures import Signature
 from perplc.rewrites.comparisons import with_outcomes
 from perplc.rewrites.contexts import CONTEXT, is_shown, moves_calls, with_contexts
-from perplc.rewrites.soft_inputs import soften
 from perplc_ir import core, core_verify
 from perplc_ir.core_walk import TypeFacts, type_parts
 from perplc_ir.domains import Data, Position
@@ -41,10 +40,12 @@ def source_of(program: Program) -> Source:
     if program.origin.fgg:
         raise QueryError("this program is a factor graph grammar and has no globals; `counts` gives its marginals")
     compilation = program.compilation
-    return program.cached("calls", lambda: compilation.run("calls", None, lambda: _source(compilation, program.soft)))
+    return program.cached(
+        "calls", lambda: compilation.run("calls", None, lambda: _source(compilation, program.rewritten))
+    )
 
 
-def _source(compilation: Compilation, soft: tuple[str, ...]) -> Source:
+def _source(compilation: Compilation, rewritten: Callable[[FGG], FGG]) -> Source:
     order = _order_with_positions(compilation.linear, compilation.order)
     plain = compilation.mufree if order is compilation.order else lower.eliminate(compilation.linear, order)
     mufree = with_contexts(plain) if (has_contexts := moves_calls(plain)) else plain
@@ -52,7 +53,7 @@ def _source(compilation: Compilation, soft: tuple[str, ...]) -> Source:
         grammar = compilation.fgg
     else:
         core_verify.verify_mufree(mufree)
-        grammar = soften(lower.to_fgg(mufree), soft) if soft else lower.to_fgg(mufree)
+        grammar = rewritten(lower.to_fgg(mufree))
     extents, finite_types = Extents(mufree, lookahead(plain)), FiniteTypes(mufree)
 
     def is_finite(type: core.Type) -> bool:

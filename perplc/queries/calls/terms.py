@@ -22,9 +22,11 @@ from perplc_ir import fgg
 from perplc_ir.domains import UNIT, Integer, Node, Pattern, Position, Product, substitute, variants
 from perplc_ir.fgg import FGG
 from perplc_ir.graphs import productive
+from perplc_ir.interface import ELEMENT_ARC, Topology
 from perplc_ir.plan import Entries, Given, Path, Plan
 
 EDGE = -1
+PATH = Topology("path")
 
 Place = tuple[Path, int]
 
@@ -42,7 +44,22 @@ class Unfolded(NamedTuple):
     at: Pattern
 
 
-Source = Noted | Identity | Unfolded
+class Taken(NamedTuple):
+    """The position that the row's arc of this number leads to. Its value is as `Inputs.span` takes it."""
+
+    number: int
+
+
+class ArcUse(NamedTuple):
+    """The patterns are for the position that it starts at, and for the arc. Reading the root counts as an arc -1."""
+
+    input: str
+    has_element: bool
+    start: Pattern
+    arc: Pattern
+
+
+Source = Noted | Identity | Unfolded | Taken
 
 
 class Mention(NamedTuple):
@@ -61,6 +78,8 @@ class Fragment:
         self.grammar, term = terms.grammar, terms.plan.equations[number]
         self.head, self.children = term.head.tensor, children_of(terms.plan, term)
         self.mentions: list[Mention] = []
+        self.arcs: list[ArcUse] = []
+        self._lattices = [each.name for each in self.grammar.interface.inputs if each.topology not in (None, PATH)]
         self.unpaired: set[Place] = set()
         self._unifier, self._patterns = Unifier(), dict[Place, Pattern]()
         self._found: list[tuple[int, Source]] = []
@@ -131,7 +150,8 @@ class Fragment:
             elif not isinstance(label, fgg.Factor):
                 self._add_primitive(label, arguments)
                 # The planner notes the positions and Ints of these edges.
-                is_noted = not isinstance(label, fgg.Root | fgg.Equal | fgg.Weigh)
+                is_noted = not isinstance(label, fgg.Root | fgg.Equal | fgg.Weigh | fgg.Near)
+                arguments = {1: arguments[1]} if isinstance(label, fgg.Arc) else arguments
                 arguments = {
                     k: v for k, v in arguments.items() if is_noted and isinstance(domains[k], Position | Integer)
                 }
@@ -139,11 +159,17 @@ class Fragment:
                 self._meet((below, argument), pattern)
 
     def _add_primitive(self, label: fgg.Label, arguments: dict[int, Pattern]) -> None:
-        if isinstance(label, fgg.Root):
+        if isinstance(label, fgg.Root) and label.input in self._lattices:
+            self._unifier.unify(arguments[0], self._sourced(Taken(len(self.arcs))))
+            self.arcs.append(ArcUse(label.input, False, Node(0), Node(-1)))
+        elif isinstance(label, fgg.Root):
             self._unifier.unify(arguments[0], self._sourced(Noted(None, 0)))
         elif isinstance(label, fgg.Unfold):
             self._unifier.unify(arguments[1], self._sourced(Unfolded(label, arguments[0])))
-        elif isinstance(label, fgg.Index | fgg.Number):
+        elif isinstance(label, fgg.Arc):
+            self._unifier.unify(arguments[2], self._sourced(Taken(len(self.arcs))))
+            self.arcs.append(ArcUse(label.input, label.kind == ELEMENT_ARC, arguments[0], arguments[1]))
+        elif isinstance(label, fgg.Index | fgg.Number) or (isinstance(label, fgg.Near) and label.is_same):
             self._unifier.unify(arguments[0], arguments[1])
 
 

@@ -15,7 +15,8 @@ from typing import NamedTuple, assert_never
 import numpy as np
 
 from perplc.queries.calls.inputs import Inputs
-from perplc.queries.calls.terms import Fragment, Identity, Place, Terms, Unfolded
+from perplc.queries.calls.paths import Paths, linked
+from perplc.queries.calls.terms import Fragment, Identity, Place, Taken, Terms, Unfolded
 from perplc.queries.calls.trees import Column, connected, edges_of_preorder, grouped
 from perplc.queries.calls.values import ABSENT, Route, follow
 from perplc.queries.walk.traces import Noted, Trace
@@ -50,6 +51,7 @@ class Variables:
 
     def __init__(self, terms: Terms, trace: Trace, firsts: Column, owners: Column, inputs: Inputs) -> None:
         self.terms, self.trace, self.firsts, self.owners, self.inputs = terms, trace, firsts, owners, inputs
+        self._paths: dict[str, Paths] = {}
         self.rows: dict[Fragment, Column] = {}
         for term, rows in grouped(trace[:, 0]).items():
             if term in terms.rule_tables:
@@ -77,6 +79,19 @@ class Variables:
         found = self._from_neighbours(others, reads_inputs) if others else {}
         return [found[unknown] if column is None else column for unknown, column in zip(unknowns, local)]
 
+    def paths(self, name: str) -> Paths:
+        """The arcs that are taken in one input, which is a lattice of more than one path."""
+        if name not in self._paths:
+            uses = [(each, k, use) for each in self.rows for k, use in enumerate(each.arcs) if use.input == name]
+            columns = [
+                [self.identities(each, k) for each, k, _ in uses],
+                self.solve([Unknown(each, each.resolved(use.start)) for each, _, use in uses], reads_inputs=False),
+                self.solve([Unknown(each, each.resolved(use.arc)) for each, _, use in uses], reads_inputs=False),
+                [np.full(len(self.rows[each]), use.has_element) for each, _, use in uses],
+            ]
+            self._paths[name] = linked(*(np.concatenate([np.zeros(0, np.int64), *parts]) for parts in columns))
+        return self._paths[name]
+
     def _local(self, unknown: Unknown, reads_inputs: bool) -> Column | None:
         fragment, whole, route = unknown
         rows = self.rows[fragment]
@@ -88,6 +103,11 @@ class Variables:
                     return source.read(self.trace, rows)
                 case Identity(number):
                     return self.identities(fragment, number)
+                case Taken(number):
+                    identities = self.identities(fragment, number)
+                    if not reads_inputs:
+                        return identities
+                    return self.paths(fragment.arcs[number].input).positions(identities)
                 case Unfolded():
                     return self._input_part(fragment, source, prefix + route) if reads_inputs else None
                 case _:

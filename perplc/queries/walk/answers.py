@@ -18,6 +18,7 @@ from perplc.queries.walk.plans import traced_grammar
 from perplc.queries.walk.query import Found
 from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Trace
+from perplc_ir.interface import WEIGHTS
 from perplc_runtime.values.logs import unwrapped
 
 if TYPE_CHECKING:
@@ -49,12 +50,13 @@ class Answers:
 
     def table_uses(self, number: int) -> TableUses:
         model, tables, row_forms = self.model, self.runner.encode.tables, {}
+        inputs = self.inputs(int(self.found.owners[number])) if model.program.per_row else {}
         for name in model.program.per_row:
-            given = self.inputs(int(self.found.owners[number]))[name]
+            given = inputs[name]
             row_forms[name] = RowForm(np.shape(unwrapped(given)[0]), tables[name].sizes(given))
-        return TableUses(
-            self.searches.layout, self.trace(number), model.cached("forms", lambda: Forms(model)), row_forms
-        )
+        lattices = {name + WEIGHTS: inputs[name].lattice for name in model.program.lattices}
+        forms = model.cached("forms", lambda: Forms(model))
+        return TableUses(self.searches.layout, self.trace(number), forms, row_forms, lattices)
 
     def reading(self, number: int) -> tuple[Reading, int]:
         """The calls of a derivation and of its neighbours, and its number among those.

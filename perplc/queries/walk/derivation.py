@@ -16,6 +16,7 @@ from perplc.queries.calls.table import CallTable, array_of
 from perplc.queries.calls.trees import Column
 from perplc.queries.walk import entries
 from perplc.queries.walk.answers import Answers
+from perplc.queries.walk.chosen import Chosen, chosen_in_lattice, chosen_in_scores
 from perplc_ir.domains import INT
 from perplc_runtime.results.result import ALL, show_weight
 from perplc_runtime.support.errors import QueryError
@@ -81,12 +82,42 @@ class Derivation:
     @cached_property
     def counts(self) -> dict[str, Any]:
         """For each parameter, how many times each entry is used: an array or a dict, as the parameter was given."""
-        return self._view.tables({name: self._uses.counts(name) for name in self._uses.uses})
+        return self._view.tables(self._uses.all_counts())
 
     @cached_property
     def used(self) -> dict[str, dict[Any, int]]:
         """`counts` without the zeros: a dict for each parameter, however it was bound."""
-        return self._view.tables({name: self._uses.used(name) for name in self._uses.uses})
+        return self._view.tables(self._uses.all_used())
+
+    @cached_property
+    def inputs(self) -> dict[str, Any]:
+        """Each input's value. For a lattice or `Scores` it is the list that its first mention chose."""
+        self._require_model("inputs")
+        program, given = (
+            self._answers.model.program,
+            self._answers.inputs(int(self._answers.found.owners[self._number])),
+        )
+        names = [each.name for each in program.original.interface.inputs if each.is_given and each.name in given]
+        plain = {name: given[name] for name in names if name not in self._chosen}
+        return plain | {name: each.lists[0] for name, each in self._chosen.items() if each.lists}
+
+    @cached_property
+    def paths(self) -> dict[str, list[list[int]]]:
+        """For each lattice, a path for each mention of it: the numbers of its arcs, empty ones too, in order."""
+        self._require_model("paths")
+        return {name: self._chosen[name].paths for name in self._answers.model.program.lattices}
+
+    def _require_model(self, part: str) -> None:
+        if "_answers" not in vars(self):
+            raise QueryError(
+                f"this derivation was pickled by a version that had no `{part}`; ask the model for it again"
+            )
+
+    @cached_property
+    def _chosen(self) -> dict[str, Chosen]:
+        answers, program = self._answers, self._answers.model.program
+        lattices = {name: chosen_in_lattice(answers, self._number, name) for name in program.lattices}
+        return lattices | {name: chosen_in_scores(answers, self._number, name) for name in program.soft}
 
     @cached_property
     def calls(self) -> tuple[Call, ...]:
@@ -145,7 +176,8 @@ class Derivation:
     def _symbols(self) -> tuple[Names, Column] | None:
         """The elements of the input, if there is just one list and it is of symbols."""
         answers, resolved = self._answers, self._answers.model.resolved
-        lists = [each for each in enumerate(resolved.interface.inputs) if each[1].is_given and each[1].type != INT]
+        own = answers.model.program.original.interface.inputs
+        lists = [each for each in enumerate(own) if each[1].is_given and each[1].type != INT]
         if len(lists) != 1:
             return None
         ((number, declared),), call = lists, int(answers.found.owners[self._number])
@@ -158,6 +190,10 @@ class Derivation:
         encoder, inputs = answers.runner.encode.inputs[number], answers.inputs(call)
         if encoder.symbols is None or declared.name not in inputs:
             return None
+        if declared.name in answers.model.program.lattices:
+            drawn = self._chosen[declared.name].lists
+            is_one = bool(drawn) and drawn.count(drawn[0]) == len(drawn) and None not in drawn[0]
+            return (encoder.symbols, encoder.indices(drawn[0])) if is_one else None
         return encoder.symbols, encoder.indices(inputs[declared.name])
 
     def indented(self) -> str:
@@ -196,7 +232,7 @@ class Derivation:
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has all that the parts are made from, and not the model."""
-        parts = ("log_weight", "value", "value_text", "_uses", "_symbols", "_trace", "_view")
+        parts = ("log_weight", "value", "value_text", "inputs", "paths", "_uses", "_symbols", "_trace", "_view")
         if "_answers" not in vars(self):
             return vars(self)
         return {name: getattr(self, name) for name in (*parts, "_globals", *["_table"] * bool(self._globals))}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Layout, Trace
 from perplc.queries.walk.weights import RowLookup
 from perplc_ir.domains import Node, Pattern, Product, Variant, substitute, variants
+from perplc_ir.interface import WEIGHTS
 from perplc_ir.plan import Given, row_tables
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.binding.tables import Rows
@@ -25,6 +27,7 @@ from perplc_runtime.weights import wide
 from perplc_runtime.weights.table import Floats, Integers
 
 if TYPE_CHECKING:
+    from perplc.engine.lattices.reader import Spelled
     from perplc.engine.model import Model
 
 
@@ -98,11 +101,34 @@ class RowForm(NamedTuple):
 class TableUses:
     """The entries of the parameters' tables that one derivation uses."""
 
-    def __init__(self, layout: Layout, trace: Trace, forms: Forms, row_forms: Mapping[str, RowForm]) -> None:
-        self.forms, self.row_forms = forms, row_forms
+    lattices: Mapping[str, Spelled] = MappingProxyType({})
+    """By the name of the table of their weights. Older pickles have none."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        trace: Trace,
+        forms: Forms,
+        row_forms: Mapping[str, RowForm],
+        lattices: Mapping[str, Spelled],
+    ) -> None:
+        self.forms, self.row_forms, self.lattices = forms, row_forms, lattices
         self.uses: dict[str, list[tuple[Variant, int, list[Column]]]] = {name: [] for name in forms.domains}
         for (name, variant), (_, rows, indices) in _given(layout, trace):
             self.uses[name].append((forms.variants[name][variant], len(rows), indices))
+
+    def all_counts(self) -> dict[str, Any]:
+        """By parameter, and for each lattice by its input."""
+        return {name: self.counts(name) for name in self.uses if name not in self.lattices} | self._by_arc()
+
+    def all_used(self) -> dict[str, dict[Any, int]]:
+        found = {name: self.used(name) for name in self.uses if name not in self.lattices}
+        for name, counts in self._by_arc().items():
+            found[name] = dict(zip(np.flatnonzero(counts).tolist(), counts[counts > 0].tolist()))
+        return found
+
+    def _by_arc(self) -> dict[str, Integers]:
+        return {name.removesuffix(WEIGHTS): each.by_arc(self.counts(name)) for name, each in self.lattices.items()}
 
     def counts(self, name: str) -> Any:
         """An array or a dict, as the table was given."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc_ir.domains import INT, Open, show_domain
-from perplc_ir.interface import Input, Interface, Parameter
+from perplc_ir.interface import Input, Interface, Parameter, Topology
 from perplc_ir.nodes import dataclass
 from perplc_runtime.binding.axes import Axes, axes_of, open_types_of, signature
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, first_fault, fits_doubles, real_array
@@ -23,7 +23,7 @@ from perplc_runtime.support.text import compose
 from perplc_runtime.values.flat import flatten, unflatten
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import LARGEST_SIZE, Names, checked_names, natural, quote, suggestion
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import Scores, WeightedLists
 from perplc_runtime.values.types import Types, as_int
 from perplc_runtime.weights.table import Floats, Table
 
@@ -61,11 +61,13 @@ class Split(NamedTuple):
     """What comes with each call beside the inputs. `soft` has the inputs that are given as `Scores`.
 
     A sparse table has no length of its own, so `least_sizes` lengthens its `Fin` axes as far as the calls need.
+    `lattices` has the inputs that are given as lattices, each with a topology that fits all the calls.
     """
 
     tables: tuple[RowShape, ...] = ()
     soft: tuple[str, ...] = ()
     least_sizes: tuple[tuple[str, int], ...] = ()
+    lattices: tuple[tuple[str, Topology], ...] = ()
 
     @property
     def per_row(self) -> frozenset[str]:
@@ -157,6 +159,8 @@ def _given_input(declared: Input, value: Any) -> Any:
             if array.itemsize > 8 and not is_log and not fits_doubles(array):
                 raise DataError(f"a weight {OUT_OF_RANGE}")
             value = Scores(Log(array) if is_log else array)
+        elif isinstance(value, WeightedLists):
+            return value  # A lattice never changes.
         return as_int(value) if declared.type == INT else unflatten(flatten(value))
     except DataError as error:
         raise DataError(f"in the input `{declared.name}`: {error}") from None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +44,17 @@ class Stacked(NamedTuple):
     columns: Sequence[Column]
 
 
+class Nodes:
+    """The value of an input that has a topology: its length, its columns by number, and its least and greatest Int.
+
+    `lattice` is what it was made from.
+    """
+
+    def __init__(self, length: int, columns: Mapping[int, Column], extremes: tuple[int, int], lattice: Any) -> None:
+        _check_length(length)
+        self.length, self.columns, self.extremes, self.lattice = length, columns, extremes, lattice
+
+
 class InputEncoder:
     """`symbols` has the values of the elements where the input is a list of symbols, and is None otherwise.
 
@@ -60,12 +71,14 @@ class InputEncoder:
         self.known = None if declared.known is None else self.columns(declared.known)
         self._short: dict[int, list[Column | None]] = {}
         self._kinds: dict[Domain, tuple[int, Callable[[Any, list[Any]], int]]] = {}
-        is_simple_chain = self.chain is not None and len(self.variants) == 2
+        is_simple_chain = self.chain is not None and len(self.variants) == 2 and not declared.topology
         element = self.chain.element if self.chain else None
         self._is_flat_list = is_simple_chain and (self.symbols is not None or element == INT)
         self._is_natural = is_simple_chain and element is None
         self.encode: Callable[[Any], Columns] = self._encode_any
-        if self.type == INT:
+        if declared.topology:
+            self.encode = lambda nodes: (nodes.length, tuple(map(nodes.columns.__getitem__, wanted)))
+        elif self.type == INT:
             self.encode = lambda value: (as_int(value), ())
         elif self._is_flat_list:
             self.encode = self._encode_list
@@ -228,6 +241,8 @@ class InputEncoder:
 
     def extremes_of(self, value: Any) -> tuple[int, int]:
         """The least and the greatest Int in a value, or 0 if there is none."""
+        if isinstance(value, Nodes):
+            return value.extremes
         if not self._is_flat_list:
             slots = [[1 + k for k, leaf in enumerate(each.leaves) if leaf == INT] for each in self.variants]
             found = [row[slot] for row in self.rows(value) for slot in slots[row[0]]]

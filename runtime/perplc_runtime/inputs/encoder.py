@@ -21,7 +21,7 @@ from perplc_runtime.inputs.row_tables import TableColumn, TableEncoder, fin_axes
 from perplc_runtime.inputs.stacks import BadRow, CallStack
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote, suggestion
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import WeightedLists
 from perplc_runtime.values.types import Types
 from perplc_runtime.weights.table import Integers
 
@@ -72,7 +72,7 @@ class Encoder:
             for fin in fin_axes(each, interface)
         ]
         given = {each.name for each in interface.inputs if each.is_given}
-        self.bound = {n: v for n, v in bindings.inputs.items() if n in given and not isinstance(v, Scores)}
+        self.bound = {n: v for n, v in bindings.inputs.items() if n in given and not isinstance(v, WeightedLists)}
         self._bound_columns: dict[str, tuple[Columns, tuple[int, int]]] = {}
         self._implied = resolved.implied if resolved else {}
         self._ints = {number: each.name for number, each in enumerate(interface.inputs) if each.type == INT}

@@ -7,16 +7,26 @@ integer, a Boolean or an array of numbers.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.values.logs import Log
 from perplc_runtime.values.names import quote
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import Scores, WeightedLists
 from perplc_runtime.values.types import Applied, as_array, is_sequence, spelled_letters
 
+if TYPE_CHECKING:
+    from perplc_runtime.values.arcs import Arcs
+
 PART_BYTES = 256
+
+
+def _lattice(parts: list[Any]) -> Any:
+    from perplc_runtime.values.arcs import from_parts
+
+    return from_parts(parts)
+
 
 CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "list": list,
@@ -24,6 +34,7 @@ CONTAINERS: dict[str, Callable[[list[Any]], Any]] = {
     "applied": Applied,
     "scores": lambda parts: Scores(*parts),
     "log": lambda parts: Log(*parts),
+    "lattice": _lattice,
 }
 
 
@@ -45,6 +56,9 @@ def _opened(value: Any) -> tuple[Any, Sequence[Any]]:
         return value, ()
     if isinstance(value, Scores):
         return ["scores", 1], [value.matrix]
+    if isinstance(value, WeightedLists):
+        parts = cast("Arcs", value).parts()
+        return ["lattice", len(parts)], parts
     if isinstance(value, Log):
         return ["log", 1], [value.table]
     if (letters := spelled_letters(value)) is not None:

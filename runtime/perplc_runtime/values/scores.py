@@ -5,7 +5,13 @@ from __future__ import annotations
 from typing import Any
 
 
-class Scores:
+class WeightedLists:
+    """What stands for many lists, each with a weight: `Scores`, or a lattice."""
+
+    __slots__ = ()
+
+
+class Scores(WeightedLists):
     """In place of a list: `matrix[i, k]` weighs the k-th value, in canonical order, as the list's element i.
 
     The matrix may be a `Log`, or have a mapping from values to weights for each row. Each mention of the input draws a
