@@ -324,15 +324,18 @@ def _is_meant_as_matrix(matrix: Matrix, keys: KeyColumns, has_entries: bool) -> 
     labels, first = matrix.labels.cells, matrix.rows[0].cells[matrix.lead :]
     if len(keys) < 2 or not unquoted(labels[0]) or _title(labels[-1]) in WEIGHT_TITLES | LIKELY_WEIGHT_TITLES:
         return False
-    starts_with_weight = bool(first) and is_number(first[0])
     if _has_empty_corner(matrix) or _is_square(matrix):
-        return starts_with_weight or not has_entries
+        starts = [any(map(is_number, cells[matrix.lead :][:1])) for _, cells in matrix.rows[:SAMPLE_ROWS]]
+        return starts[0] or 2 * sum(starts) >= len(starts) or not has_entries
     return not has_entries and len(labels) > 2 and _are_weights(first) and not any(map(_is_fraction, labels))
 
 
 def _doubting_labels(matrix: Matrix) -> Matrix:
-    """A first row of whole numbers may be weights."""
-    labels = matrix.labels.cells
+    """A first row of numbers may be weights."""
+    labels, firsts = matrix.labels.cells, [cells[0] for _, cells in matrix.rows]
+    if matrix.lead and all(map(_is_fraction, labels + firsts)) and not _is_square(matrix):
+        reading = "the first row and column are read as labels. If the top left cell is a missing weight, fill it in"
+        return matrix._replace(doubt=f"{reading}; {AS_ENTRIES}")
     if _has_empty_corner(matrix) or _is_square(matrix) or _counts_up(labels, (0, 1)) or not all(map(is_number, labels)):
         return matrix
     return matrix._replace(
