@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from perplc.formats.phylogeny.newick import read_newick as read_newick
     from perplc.formats.sequences import read_sequences as read_sequences
     from perplc.queries.calls.call import Call as Call
+    from perplc.queries.streams.state import Stream as Stream
     from perplc.queries.walk.derivation import Derivation as Derivation
     from perplc.support.diagnostics import CompileError as CompileError
     from perplc.training.em import Fitted as Fitted
@@ -69,6 +70,7 @@ _HOMES = {
     "Each": "perplc.api.each",
     "Call": "perplc.queries.calls.call",
     "Derivation": "perplc.queries.walk.derivation",
+    "Stream": "perplc.queries.streams.state",
     "Result": "perplc_runtime.results.result",
     "Results": "perplc_runtime.results.result",
     "set_limits": "perplc_runtime.support.limits",

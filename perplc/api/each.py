@@ -29,10 +29,13 @@ class Each:
     A row of weight 0 does not stop the others. Arrays in the columns are read anew by each query, and not copied.
     """
 
-    def __init__(self, batch: Batch, view: View, threads: int | None, pool: Pool | None, backend: str) -> None:
+    def __init__(
+        self, batch: Batch, plain: Batch, view: View, threads: int | None, pool: Pool | None, backend: str
+    ) -> None:
+        """`plain` is the batch with its inputs as they were given, even if `batch` reads them as uncertain."""
         thread_count(threads)
         self._batch, self._view, self._threads, self._pool = batch, view, threads, pool
-        self._backend = check_backend(backend)
+        self._plain, self._backend = plain, check_backend(backend)
 
     def __len__(self) -> int:
         return len(self._batch)
@@ -105,6 +108,15 @@ class Each:
         from perplc.queries.posterior import posterior_rows
 
         return self._map(posterior_rows, name, axes, value)
+
+    @keeping_subnormals
+    def prefixes(self, name: str | None = None) -> list[Floats]:
+        """`Kernel.prefixes` for each row."""
+        from perplc.batching.mapping import map_batch
+        from perplc.queries.streams.asking import prefix_rows
+
+        parts = map_batch(prefix_rows, self._plain, self._pool, self._threads, self._backend, name)
+        return [logs for part in parts for logs in part]
 
     @keeping_subnormals
     def _map(self, query: Callable[..., list[Any]], *arguments: Any) -> list[Any]:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from perplc.api.each import Each
     from perplc.batching.workers import Pool
     from perplc.queries.calls.call import Call
+    from perplc.queries.streams.state import Stream
     from perplc.queries.walk.derivation import Derivation
     from perplc_runtime.exact.results import ExactResult
     from perplc_runtime.weights.table import Floats
@@ -89,8 +90,14 @@ class Kernel:
         """Every query, for all the rows of a batch. The arguments are as for `batch`."""
         from perplc.api.each import Each
         from perplc.engine.batch import Batch
+        from perplc.engine.columns import batch_columns
 
-        return Each(Batch.of(self._model, columns), self._view, threads, executor, backend or self.backend)
+        given, _ = batch_columns(columns)
+        lists = {name: column for name, column in given.items() if name not in self._model.table_names}
+        batch = Batch.of(self._model, given)
+        tables = {name: batch.columns[name] for name in given.keys() - lists}
+        plain = Batch(self._model, lists | tables, len(batch), batch.places)
+        return Each(batch, plain, self._view, threads, executor, backend or self.backend)
 
     @keeping_subnormals
     @at_any_depth
@@ -166,6 +173,25 @@ class Kernel:
         seed = None if "seed" in self.inputs else inputs.pop("seed", None)
         model, inputs = self._model.for_call(self._call(inputs))
         return asking.sample(model, self._view, count, value, seed, inputs)
+
+    @keeping_subnormals
+    @at_any_depth
+    def prefixes(self, name: str | None = None, /, **inputs: Any) -> Floats:
+        """For each i from 0 to n, the log weight of all the lists that start with the first i elements of a list input.
+
+        `name` says which input, if several are lists.
+        """
+        from perplc.queries.streams import asking
+
+        return asking.prefixes(self._model, name, self._call(inputs))
+
+    @keeping_subnormals
+    @at_any_depth
+    def stream(self, name: str | None = None, /, **inputs: Any) -> Stream:
+        """The empty prefix of the list input `name`, to which elements can be pushed. Other inputs go by name."""
+        from perplc.queries.streams import asking
+
+        return asking.stream(self._model, name, self._call(inputs))
 
     @property
     def backend(self) -> str:

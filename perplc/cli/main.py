@@ -26,6 +26,7 @@ COMMANDS = {
     "best": ("perplc.cli.best", "print the heaviest derivation, or the few heaviest"),
     "sample": ("perplc.cli.sample", "draw derivations in proportion to their weights"),
     "counts": ("perplc.cli.counts", "print expected counts, gradients, marginals or the entropy"),
+    "prefixes": ("perplc.cli.prefixes", "print the weight of each prefix of a list, and each element's surprisal"),
     "fit": ("perplc.cli.fit", "train tables on a corpus"),
     "build": ("perplc.cli.build", "compile to a kernel file, and print its path"),
     "check": ("perplc.cli.check", "check types, linearity and that recursive types can be eliminated"),

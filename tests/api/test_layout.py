@@ -36,9 +36,10 @@ def outside(folder, allowed):
 # Each may import only itself and those before it. The names in one string may not import each other.
 LAYERS = {
     "perplc": """versions, support, syntax, types, lower, rewrites, planner, codegen, pipeline, engine, queries,
-        batching, formats, api, training draw notebook kernel scores derivations, torch, __init__, cli, __main__""",
+        batching, formats, api, training decoding draw notebook kernel scores derivations, torch,
+        __init__, cli, __main__""",
     "perplc_runtime": """__init__, support, weights, values, solver, static, binding, inputs, results, exact,
-        numpy_executor native kernel_file, fused""",
+        numpy_executor native kernel_file, fused streams""",
 }
 PACKAGES = {"perplc": "perplc", "perplc_ir": "ir/perplc_ir", "perplc_runtime": "runtime/perplc_runtime"}
 

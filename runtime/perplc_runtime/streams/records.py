@@ -1,0 +1,158 @@
+"""The records of the Earley parser.
+
+The grammar's nodes are numbered so that a node comes before its children in sums, and before its left corners. A
+*pair* is a node with a left and a right child and no weight. Every other rule is an entry of a `Matrix`.
+
+A weight is `mantissa * 2 ** (QUANTUM * exponent)`. A mantissa that is stored is between `SMALL` and `LARGE`, so a
+product of two is a double even when it is moved by `WINDOW` quanta. Infinity is a very large exponent.
+"""
+
+from __future__ import annotations
+
+from perplc_runtime.native.records import Address, Floats, Ints, Pointer, Record, with_fields
+
+QUANTUM = 128
+SMALL, LARGE = 2.0**-192, 2.0**192
+WINDOW = 4
+INFINITE = 1 << 56
+FINITE = INFINITE >> 2
+"""An exponent above this stands for infinity."""
+UNSET = -(1 << 62)
+
+DONE, NEEDS_ROOM, NEEDS_MEMORY = range(3)
+UNKNOWN, DEAD, ALIVE = -1, -2, -3
+"""What `Engine.moves` has in place of a column's number."""
+
+RUN = 4
+FIRST, COUNT, OFFSET, EXPONENT = range(RUN)
+"""The words of a run of a matrix: `COUNT` targets from `FIRST` on, whose mantissas are at `OFFSET`."""
+RIGHT, COMPLETES = OFFSET, EXPONENT
+"""A run of pairs has right children from `RIGHT` on instead. They have inside weights only if it `COMPLETES`."""
+
+WAIT = 3
+NODE, TARGET, POWER = range(WAIT)
+"""The words of a waiting item: when `NODE` is complete, so is `TARGET`. With no target, `NODE` is a left child that is
+complete, and all its pairs wait."""
+
+TASK = 4
+CELL, SEGMENT, NEXT = range(3)
+"""The words of a task: a finished cell, a segment of that cell's origin, and the next task of the segment's origin."""
+
+
+@with_fields
+class Matrix(Record):
+    """Row r has the runs from word `starts[r]` up to word `starts[r + 1]`."""
+
+    starts: Ints
+    runs: Ints
+    mantissas: Floats
+
+
+@with_fields
+class Sums(Record):
+    """A weight for each node, all 0 between uses. `touched` has a bit for each that may not be 0.
+
+    Most of a weight is in `plain`, under the exponent `base`. Terms too far from that are in `far`, with `powers`.
+    `exponent` goes with the mantissa that was last taken.
+    """
+
+    touched: Ints
+    plain: Floats
+    base: int
+    has_far: int
+    far: Floats
+    powers: Ints
+    exponent: int
+
+
+@with_fields
+class Column(Record):
+    """All that is known after a prefix. `position` is greater than that of any column that it refers to.
+
+    `predicted` has a bit for each node that can start here, and `ranks` counts the bits before each of its words. Those
+    nodes' outside weights follow in order. The waiting items are in segments, each with the column where its targets
+    start. `link`, `stamp` and `tasks` are scratch, and `number` is the column's place in `Engine.known`, or -1.
+    """
+
+    references: int
+    size: int
+    position: int
+    log_weight: float
+    predicted: Ints
+    ranks: Ints
+    mantissas: Floats
+    exponents: Ints
+    is_uniform: int
+    segments: int
+    origins: Pointer[Address[Column]]
+    bounds: Ints
+    waiting: Ints
+    factors: Floats
+    link: Column
+    stamp: int
+    tasks: int
+    number: int
+
+
+@with_fields
+class Engine(Record):
+    """A grammar, and scratch for one thread. Each list of scratch has `room` items."""
+
+    words: int
+    width: int
+    start: int
+    reading: Matrix
+    """From a terminal to the nodes that derive it alone."""
+    spelling: Matrix
+    """The transpose, without the mark and the classes. `is_lexical` has a bit for each row that is not empty."""
+    is_lexical: Ints
+    parents: Matrix
+    """From a node to the sums that have it and need an inside weight."""
+    corners: Matrix
+    """From a node's outside weight to those of the nodes that can start it."""
+    pairs: Matrix
+    """From a left child to its pairs."""
+    entries: Ints
+    """For each right child, the node that its outside weight is added to. For any other node, -1."""
+
+    status: int
+    memory: int
+    clock: int
+    room: int
+    inside: Sums
+    outside: Sums
+    following: Sums
+    right_mantissas: Floats
+    right_exponents: Ints
+    found: Floats
+    found_exponents: Ints
+    predicted: Ints
+
+    cells: int
+    cell_origins: Pointer[Address[Column]]
+    cell_bounds: Ints
+    cell_nodes: Ints
+    cell_mantissas: Floats
+    cell_exponents: Ints
+    task_count: int
+    tasks: Ints
+    heap_size: int
+    heap: Pointer[Address[Column]]
+    segments: int
+    origins: Pointer[Address[Column]]
+    bounds: Ints
+    waiting_count: int
+    waiting: Ints
+    factors: Floats
+
+    logs: Floats
+    latest: Column
+    """Where `advance` has got to."""
+    known_count: int
+    most_known: int
+    known: Pointer[Address[Column]]
+    """Columns that differ in more than their weights. `slots` is a hash table of twice the size, with 1 + a number."""
+    slots: Ints
+    moves: Ints
+    """For each known column, `terminals` entries that say where each terminal leads."""
+    terminals: int
