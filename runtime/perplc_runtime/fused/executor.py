@@ -227,8 +227,11 @@ def _plain_tables(bound: BoundPlan, numbers: Iterable[int]) -> dict[int, Floats]
 def _stacked(answers: Answers, results: Sequence[tuple[int, tuple[int, ...]]]) -> tuple[TableStack, Integers]:
     mantissas, lost = answers.mantissas, answers.lost != 0
     _check_written(mantissas)
-    powers = np.where((mantissas > 0) & ~lost[:, None], answers.exponents, 0)
-    exponents, lost = powers.astype(np.int64), lost | (np.abs(powers) > LARGEST_EXPONENT).any(axis=1)
+    if is_scaled := bool(answers.exponents.any()):
+        powers = np.where((mantissas > 0) & ~lost[:, None], answers.exponents, 0)
+        exponents, lost = powers.astype(np.int64), lost | (np.abs(powers) > LARGEST_EXPONENT).any(axis=1)
+    else:
+        exponents = answers.exponents.view(np.int64)
     parts, start = {}, 0
     for number, shape in results:
         parts[number] = shape, slice(start, start := start + math.prod(shape))
@@ -241,6 +244,9 @@ def _stacked(answers: Answers, results: Sequence[tuple[int, tuple[int, ...]]]) -
 
     vectors = {}
     for number, (shape, part) in parts.items():
+        if len(shape) <= 1 and part.stop > part.start and (not is_scaled or part.stop == part.start + 1):
+            vectors[number] = mantissas[:, part], exponents[:, part.start]
+            continue
         common = np.where(mantissas[:, part] > 0, exponents[:, part], -(1 << 62)).max(axis=1, initial=-(1 << 62))
         if len(shape) <= 1 and ((exponents[:, part] == common[:, None]) | (mantissas[:, part] == 0)).all():
             vectors[number] = mantissas[:, part], np.where(common > -(1 << 62), common, 0)

@@ -7,7 +7,6 @@ A list of symbols or of Ints, and a Nat, are encoded by whole-array operations; 
 from __future__ import annotations
 
 import itertools
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from numpy.typing import NDArray
 
 from perplc_ir.domains import INT, Domain, domain_size, domain_values, show_domain
 from perplc_ir.interface import FIRST_LEAF, PARENT, VARIANT, Input, NodeVariant, is_recursive, node_variants
+from perplc_runtime.inputs.headers import headers_of, joined
 from perplc_runtime.inputs.symbols import Indices, SymbolReader, in_range
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import INPUT_SIZE, MEMORY, check_memory
@@ -203,10 +203,7 @@ class InputEncoder:
         columns = []
         for column in self._chains_end_to_end(lengths):
             if column is None:
-                is_link = np.ones(int(lengths.sum()) + len(lengths), bool)
-                is_link[np.cumsum(lengths + 1) - 1] = False
-                column = np.zeros(len(is_link), np.int32)
-                column[is_link] = elements
+                column = _with_ends(lengths, elements)
             columns.append(column)
         return Stacked(lengths, columns)
 
@@ -214,13 +211,11 @@ class InputEncoder:
         """The length of each list, and all their elements end to end."""
         if isinstance(values, np.ndarray) and values.ndim == 2:
             return np.full(len(values), values.shape[1]), self.indices(values.reshape(-1))
+        if (headers := headers_of(values)) and headers.dtype.kind in "iu" and headers.shapes.shape[1] == 1:
+            return headers.shapes[:, 0], self.indices(joined(values, headers).reshape(-1))
         kinds, whole = set(map(type, values)), None
         if kinds <= {list, tuple}:
             whole = self.indices(list(itertools.chain.from_iterable(values)))
-        elif kinds == {np.ndarray}:
-            dtypes = set(map(operator.attrgetter("dtype"), values))
-            if all(dtype.kind in "iu" for dtype in dtypes) and set(map(operator.attrgetter("ndim"), values)) == {1}:
-                whole = self.indices(np.concatenate(values))
         elif kinds == {str}:
             whole = self._bare_letters(values)
         if whole is None:
@@ -326,6 +321,19 @@ def _chain_column(column: int, lengths: Integers, ends: Integers, chain: Chain, 
     else:
         entries = np.zeros(size, np.int32)
     return entries
+
+
+def _with_ends(lengths: Integers, elements: Indices) -> Column:
+    """Each list's elements, and then a 0 for its last node."""
+    if (lengths == lengths[0]).all():
+        matrix = np.empty((len(lengths), lengths[0] + 1), np.int32)
+        matrix[:, :-1], matrix[:, -1] = elements.reshape(len(lengths), lengths[0]), 0
+        return matrix.reshape(-1)
+    is_link = np.ones(len(elements) + len(lengths), bool)
+    is_link[np.cumsum(lengths + 1) - 1] = False
+    column = np.zeros(len(is_link), np.int32)
+    column[is_link] = elements.astype(np.int32, copy=False)
+    return column
 
 
 def _positions(lengths: Integers, ends: Integers) -> Column:

@@ -6,7 +6,6 @@ checks the weights as it reads them, and it never reads the padding.
 
 from __future__ import annotations
 
-import itertools
 import operator
 import os
 from collections.abc import Mapping, Sequence
@@ -32,6 +31,7 @@ from perplc_runtime.binding.bindings import Resolved, RowShape
 from perplc_runtime.binding.bound import RowColumn, RowTable
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, NotNumbers, Reals, as_doubles, fits_doubles, real_array
 from perplc_runtime.binding.tables import Rows
+from perplc_runtime.inputs.headers import Headers, headers_of
 from perplc_runtime.inputs.stacks import BadRow, row_column
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import check_memory
@@ -157,10 +157,7 @@ def table_column(name: str, given: Any) -> TableColumn:
     if getattr(given, "ndim", 0) and getattr(given, "dtype", None) != np.dtype(object):
         return TableColumn(table_array(name, given, is_log), is_log)
     rows = list(given)
-    forms = (
-        set(map(operator.attrgetter("dtype", "flags.aligned"), rows)) if set(map(type, rows)) == {np.ndarray} else ()
-    )
-    if forms in ({(np.dtype(np.float32), True)}, {(np.dtype(np.float64), True)}):
+    if (headers := headers_of(rows)) and headers.dtype in (np.float32, np.float64):
         return TableColumn(rows, is_log)
     arrays, logs = [], []
     for row, each in enumerate(rows):
@@ -267,7 +264,7 @@ class TableEncoder:
         if (regular := self._regular(column)) is None:
             each = [self.sizes(array) for array in column.arrays]
             return {fin.index_type: np.array([sizes[fin.index_type] for sizes in each]) for fin in self.fins}
-        layout, shapes = regular
+        layout, (_, shapes, _, _) = regular
         rows = len(column.arrays)
         found = {name: np.full(rows, size) for name, size in layout.sizes.items()}
         return found | {name: np.broadcast_to(shapes[..., axis], rows) for name, axis in layout.own_axes.items()}
@@ -278,13 +275,7 @@ class TableEncoder:
         if count == 1 or (regular := self._regular(column)) is None:
             each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
             return [row_column(tables) for tables in zip(*each)]
-        layout, shapes = regular
-        if isinstance(arrays, list):
-            addresses = np.array([array.ctypes.data for array in arrays], np.int64)
-            strides = _matrix(arrays, "strides")
-        else:
-            addresses = arrays.ctypes.data + arrays.strides[0] * np.arange(count)
-            strides = np.array(arrays.strides[1:], np.int64)
+        layout, (addresses, shapes, strides, _) = regular
         sizes: dict[str, Any] = {**layout.sizes, **{name: shapes[..., axis] for name, axis in layout.own_axes.items()}}
         extents = {fin: fin.in_batch(lengths, sizes[fin.index_type]) for fin in self.fins}
         found = []
@@ -297,17 +288,18 @@ class TableEncoder:
             found.append(RowColumn(first, own_shapes, own_strides, arrays[0].itemsize == 4, column.is_log, arrays))
         return found
 
-    def _regular(self, column: TableColumn) -> tuple[_Layout, Integers] | None:
-        """One layout for all rows, with their shapes or their one shape, if they differ only along `Fin` axes."""
+    def _regular(self, column: TableColumn) -> tuple[_Layout, Headers] | None:
+        """One layout for all rows, if they differ only along `Fin` axes. Those of one array share their shape."""
         arrays = column.arrays
         if not isinstance(arrays, list):
-            return self._layout(arrays.shape[1:]), np.array(arrays.shape[1:], np.int64)
+            shape, strides = (np.array(each[1:], np.int64) for each in (arrays.shape, arrays.strides))
+            addresses = arrays.ctypes.data + arrays.strides[0] * np.arange(len(arrays))
+            return self._layout(arrays.shape[1:]), Headers(addresses, shape, strides, arrays.dtype)
         layout = self._layout(arrays[0].shape)
-        if len(set(map(operator.attrgetter("ndim"), arrays))) > 1:
+        if (headers := headers_of(arrays)) is None:
             return None
-        shapes = _matrix(arrays, "shape")
-        varying = np.flatnonzero((shapes != shapes[0]).any(axis=0)).tolist()
-        return (layout, shapes) if set(varying) <= set(layout.own_axes.values()) else None
+        fixed = headers.shapes[:, [axis for axis in range(arrays[0].ndim) if axis not in layout.own_axes.values()]]
+        return (layout, headers) if (fixed == fixed[0]).all() else None
 
     def _layout(self, shape: tuple[int, ...]) -> _Layout:
         if (layout := self._layouts.get(shape)) is not None:
@@ -335,9 +327,3 @@ class TableEncoder:
             start.append(offset)
             leaves += [_Leaf(axis, steps[k], shape[k], fins.get(part.leaves[k])) for k in pattern_variables(pattern)]
         return _View(tuple(start), tuple(leaves))
-
-
-def _matrix(arrays: Sequence[Reals], attribute: str) -> Integers:
-    """The shape or the strides of each array."""
-    numbers = itertools.chain.from_iterable(map(operator.attrgetter(attribute), arrays))
-    return np.fromiter(numbers, np.int64, len(arrays) * arrays[0].ndim).reshape(len(arrays), arrays[0].ndim)

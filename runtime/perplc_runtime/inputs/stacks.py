@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from perplc_runtime.binding.bound import Encoded, RowColumn, RowTable
 from perplc_runtime.inputs.columns import Column
+from perplc_runtime.inputs.headers import array_at
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.weights.table import Floats, Integers, Table
 
@@ -86,20 +87,12 @@ def _unpickled(lengths: Integers, columns: Any, tables: Any, starts: Integers) -
     return CallStack(lengths, columns, [rows_of(row_column(distinct), rows) for distinct, rows in tables], starts)
 
 
-class _Memory:
-    """NumPy makes an array of this, and the array keeps the owner alive."""
-
-    def __init__(self, interface: dict[str, Any], owner: object) -> None:
-        self.__array_interface__, self.owner = interface, owner
-
-
 def row_array(column: RowColumn, row: int) -> NDArray[np.floating[Any]]:
     """One call's table, in the column's own memory."""
     dtype, shape = np.dtype(np.float32 if column.is_single else np.float64), tuple(column.shapes[row].tolist())
     if 0 in shape:
         return np.zeros(shape, dtype)
-    place = {"data": (int(column.addresses[row]), False), "strides": tuple(column.strides[row].tolist())}
-    return np.asarray(_Memory({"version": 3, "typestr": dtype.str, "shape": shape, **place}, column.owner))
+    return array_at(int(column.addresses[row]), dtype, shape, column.strides[row].tolist(), column.owner)
 
 
 def rows_of(column: RowColumn, rows: Any) -> RowColumn:

@@ -127,7 +127,9 @@ class SymbolReader:
 
 
 def in_range(indices: Indices, size: int, type_name: str) -> Indices:
-    if len(indices) and (np.minimum.reduce(indices) < 0 or int(np.maximum.reduce(indices)) >= size):
+    # Read as unsigned, a negative number is at least half of its type's range.
+    limit = min(size, 1 << 8 * indices.itemsize - 1) if indices.dtype.kind == "i" else size
+    if len(indices) and int(np.maximum.reduce(indices.view(indices.dtype.str.replace("i", "u")))) >= limit:
         place = int(np.argmax((indices < 0) | (indices >= size)))
         values = f"{size:,} value{'s' * (size != 1)}"
         raise UnknownName(f"{indices[place]} at index {place} is out of range for {type_name}, which has {values}")
