@@ -7,6 +7,8 @@ import numpy as np
 from perplc.codegen.fused.build import compile_fused
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
+from perplc.queries.walk.query import Query
+from perplc.queries.walk.specialised import walk_from
 from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.fused.executor import Effort, FusedExecutor
 from perplc_runtime.native.code import host_target
@@ -65,3 +67,18 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
         for ours, theirs in zip(columns[name], expected_columns[name], strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-10 if dtype == np.float64 else 1e-6, atol=1e-250)
     return True
+
+
+def best_agree(batch):
+    """The variants that found the batch's best derivations, which must be NumPy's."""
+    query = Query(batch.model, "max", ALL).of_batch(batch, 1, "numpy")
+    walk, executor = walk_from(query.searches, query.place[0]), executor_for(query.runner)
+    calls = [*map(query._walked_call, range(len(batch)))]
+    if walk is None or (found := executor.walk(calls, 1, walk, query.place[1], Effort(0))) is None:
+        return []
+    mantissas, exponents, rows, spans = found
+    expected = query.best()
+    np.testing.assert_allclose(Table((len(calls),), mantissas, exponents).logs(), expected.log_weights, atol=1e-11)
+    assert rows.tolist() == expected.rows.tolist()
+    assert spans[expected.owners, 0, 1].tolist() == expected.bounds[1:].tolist()
+    return [variant for variant, count in executor.used.items() if count]

@@ -104,7 +104,8 @@ class SpecialisingExecutor(NativeExecutor):
 
     @functools.cached_property
     def fused(self) -> FusedExecutor | None:
-        from perplc_runtime.fused.executor import FusedExecutor, Unsuitable
+        from perplc_runtime.fused.executor import FusedExecutor
+        from perplc_runtime.fused.tables import Unsuitable
 
         self._history.is_started = True
         try:

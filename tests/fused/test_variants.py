@@ -10,8 +10,9 @@ import pytest
 
 import perplc
 from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, pair, profile, rna, spans
-from fused_variants import answered, derivatives_agree, executor_for
+from fused_variants import answered, best_agree, derivatives_agree, executor_for
 from perplc.codegen.fused.build import emit_fused
+from perplc_runtime.fused import routine
 from perplc_runtime.fused.executor import Effort
 from perplc_runtime.fused.protocol import Variant
 from perplc_runtime.native.code import Target, host_target
@@ -93,9 +94,7 @@ def test_row_tables_of_logarithms_with_any_strides(dtype):
     assert check(batch_of(crf, MIXED, convert=logs, tags=5), "cell")[0] == len(MIXED)
 
 
-@pytest.mark.parametrize(
-    ("is_log", "unusual"), [(False, [math.nan, -1, 1e-310, math.inf]), (True, [math.nan, -800, 800])]
-)
+@pytest.mark.parametrize(("is_log", "unusual"), [(False, [math.nan, -1, 1e-310, math.inf]), (True, [math.nan, 800])])
 def test_an_unusual_entry_is_left_to_the_generic_executor(is_log, unusual):
     entries = iter([0.5, *unusual])
 
@@ -146,3 +145,72 @@ def test_every_target_gets_vector_code(target, instruction):
     llvmlite.binding.initialize_all_asmprinters()
     runner = batch_of(banded, (3,)).model.runner()
     assert re.search(instruction, emit_fused(runner.plan, executor_for(runner).sizes, Variant("none"), target, True))
+
+
+@pytest.mark.parametrize(
+    ("make", "scaling", "scale", "length"),
+    [(pair, "column", 2.0**-6, 130), (rna, "level", 2.0**-7, 90), (banded, "level", TINY, 40), (ctc, "cell", TINY, 40)],
+)
+def test_threads_that_share_a_call_change_no_bit(make, scaling, scale, length):
+    batch = batch_of(make, (length,), scale)
+    runner = batch.model.runner()
+    executor, calls = executor_for(runner, scaling), batch.calls(runner.encode)
+    assert answered(runner, executor, calls, threads=3) == 1
+    alone, shared = (executor.run(calls, threads, Effort(100))[0][0] for threads in (1, 2))
+    assert [each.logs().tolist() for each in alone.values()] == [each.logs().tolist() for each in shared.values()]
+    assert {variant.in_threads for variant in executor.used} == {False, True}
+
+
+def test_threads_give_up_together():
+    batch = batch_of(pair, (60,), TINY)
+    runner = batch.model.runner()
+    assert answered(runner, executor_for(runner, "none"), batch.calls(runner.encode), threads=3) == 0
+
+
+@pytest.fixture
+def with_checkpoints(monkeypatch):
+    monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", 0)
+
+
+@pytest.mark.parametrize(("make", "scaling"), [(hmm, "cell"), (pair, "cell"), (banded, "level"), (crf, "cell")])
+def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
+    executors = []
+
+    def executor_of(runner):
+        executors.append(executor_for(runner, scaling, False))
+        return executors[0]
+
+    assert derivatives_agree(batch_of(make, (*MIXED, 24, 25, 26, 70), 2.0**-9), executor_of)
+    assert [variant.checkpoints for variant in executors[0].used] == [True]
+
+
+@pytest.mark.parametrize(
+    ("make", "lengths", "has_checkpoints"),
+    [(hmm, (*MIXED, 25, 70), True), (pair, (*MIXED, 50), True), (pair, ALIKE, False), (cfg, MIXED, False)],
+)
+def test_best_derivations(make, lengths, has_checkpoints, monkeypatch):
+    monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", 0 if has_checkpoints else 1 << 30)
+    assert {variant.checkpoints for variant in best_agree(batch_of(make, lengths))} == {has_checkpoints}
+
+
+@pytest.mark.parametrize(("make", "sizes"), [(crf, {"tags": 5}), (spans, {})])
+@pytest.mark.parametrize(("mask", "count"), [(-1e4, 2), (-1e9, 2), (-700.0, 0)])
+def test_masks_are_left_out_only_where_that_is_harmless(make, sizes, mask, count):
+    """The last row has only masked derivations. With the mildest mask, other weights could make up for one."""
+    lengths = iter([9, 12, 3])
+
+    def masked(table):
+        logs = np.log(table) + 5
+        logs[..., 0], logs.flat[-1] = mask, 100
+        return perplc.Log(np.full_like(logs, mask) if next(lengths) == 3 else logs)
+
+    batch = batch_of(make, (9, 12, 3), convert=masked, **sizes)
+    assert check(batch, "cell", False)[0] == count
+
+
+def test_a_bound_table_may_have_masks():
+    def masked(weights, words, n):
+        model, inputs = hmm(weights, words, n)
+        return model.bind(step=perplc.Log(np.where(np.eye(3), -1e4, np.log(weights(3, 3))))), inputs
+
+    assert derivatives_agree(batch_of(masked, MIXED), functools.partial(executor_for, scaling="none"))

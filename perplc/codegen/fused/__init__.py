@@ -12,7 +12,11 @@
     sweeps     the loops over levels and cells
     sums       the derivatives by tables, added up over cells and calls
     walk       the best derivation, read off the finished charts
-    driver     the entry point, which runs a batch
+    ceilings   a bound on the weight that masks leave out
+    sharing    several threads on one call
+    paging     which charts need only a segment of their levels in memory; `checkpoints` runs the segments
+    entry      the entry point, which runs a batch
+    driver     all the functions of one variant
 
 All of them write the loop IR of `ir`, which `llvm` prints.
 """

@@ -6,6 +6,7 @@ that the planner made only for it is put back into it, where that adds no work, 
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -44,6 +45,10 @@ class Block:
     scaling: Scaling = "none"
     margin: int = 0
     has_columns: bool = False
+
+    @property
+    def entries(self) -> list[tuple[int, ...]]:
+        return [*itertools.product(*map(range, self.shape))]
 
 
 @dataclass(eq=False)
@@ -117,7 +122,10 @@ def _sum(points: Points, blocks: Mapping[int, Block], grids: Mapping[int, Grid])
     if not charts:
         term = term_at(points, (), Grid(Affine()), grids)
         return Sum(points.head.tensor, None, Block(0, (), Grid(Affine()), None, ONE_LEVEL, [term]))
-    anchor = max(charts, key=lambda each: (len(each.positions), bool(grids[each.tensor].level.terms), each.tensor))
+    stages = list(blocks)
+    anchor = max(
+        charts, key=lambda each: (len(each.positions), bool(grids[each.tensor].level.terms), stages.index(each.tensor))
+    )
     like = blocks[anchor.tensor]
     if not like.grid.level.terms:
         points = replace(points, constraints=(*points.constraints, Affine.of(LEVEL) - like.grid.level))

@@ -39,10 +39,23 @@ class Plane(NamedTuple):
 
 
 class Chart:
-    """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers."""
+    """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers.
 
-    def __init__(self, block: Block, frame: Frame, unit: int, width: int, has_planes: bool) -> None:
+    A chart that is paged is a ring too, with as many slots as `paged_slots` gives.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        frame: Frame,
+        unit: int,
+        width: int,
+        has_planes: bool,
+        paged_slots: Callable[[Caller], Value] | None = None,
+    ) -> None:
         self.block, self.frame, self.unit, self.has_planes = block, frame, unit, has_planes
+        self._paged_slots, self.is_paged = paged_slots, paged_slots is not None
+        self.is_ring = self.is_paged or bool(block.window)
         self.shape, self.width = block.shape, width
         if block.lanes == "symbols":
             self.shape = (*block.shape[:-1], -(-block.shape[-1] // width) * width)
@@ -50,7 +63,7 @@ class Chart:
         self.exponents = Plane(
             True, self.mantissas.entries if block.scaling == "entry" else 1, block.scaling == "level"
         )
-        self.slots = block.window and 1 << (block.window - 1).bit_length()
+        self.slots = 1 << (block.window - 1).bit_length() if block.window else 0
         self.recent: dict[tuple[Plane, int, int], Variable] = {}
 
     @property
@@ -68,6 +81,14 @@ class Chart:
                 for entry in range(plane.entries)
             }
 
+    def reload_recent(self, names: Mapping[str, Value]) -> None:
+        """For a sweep that resumes at this level. What is loaded for a level that does not exist is never used."""
+        for (plane, lag, entry), variable in self.recent.items():
+            if lag:
+                level = (names[LEVEL] - lag).min(self.levels()[1]).max(self.levels()[0])
+                index = self.index(plane, {**names, LEVEL: level}, self.frame.builder.const(entry))
+                variable.set(self.memory(plane).load(index, self.unit))
+
     def next_level(self) -> None:
         for (plane, lag, entry), variable in reversed(self.recent.items()):
             if lag:
@@ -79,9 +100,9 @@ class Chart:
 
     def memory(self, plane: Plane) -> Memory:
         def size(caller: Caller) -> Value:
-            first, last, widths = self._extent(caller)
-            cells = caller.builder.const(1) if plane.is_per_level else math.prod(widths, start=caller.builder.const(1))
-            return cells * (self.slots or (last - first + 1).max(1)) * (plane.entries * self.unit)
+            first, last, _ = self.extent(caller)
+            slots = self._paged_slots(caller) if self._paged_slots else self.slots or (last - first + 1).max(1)
+            return self.size_of_level(plane, caller) * slots
 
         def clear(caller: Caller, memory: Memory) -> None:
             for index in range(plane.entries * self.unit):
@@ -90,12 +111,18 @@ class Chart:
         # A result is read even if its one level does not exist.
         return self.frame.array(Scratch(self.key(plane), size, None if self.block.grid.positions else clear))
 
+    def size_of_level(self, plane: Plane, caller: Caller) -> Value:
+        widths = () if plane.is_per_level else self.extent(caller).widths
+        return math.prod(widths, start=caller.builder.const(plane.entries * self.unit))
+
     def key(self, plane: Plane) -> tuple[str, int, bool]:
         return "chart", self.block.number, plane.is_exponents
 
     def slot(self, level: Value) -> Value:
         if not self.block.grid.level.terms:
             return self.frame.builder.const(0)
+        if self._paged_slots:
+            return level & self.frame.number("paged slots", self._paged_slots) - 1
         return level & self.slots - 1 if self.slots else level - self.levels()[0]
 
     def index(self, plane: Plane, coordinates: Mapping[str, Value], entry: Value) -> Value:
@@ -128,9 +155,9 @@ class Chart:
         return [self._argument(("width", k), lambda extent, k=k: extent.widths[k]) for k in loops]  # type: ignore[misc]
 
     def _argument(self, key: object, pick: Callable[[Extent], Value]) -> Value:
-        return self.frame.number((self.block.number, key), lambda caller: pick(self._extent(caller)))
+        return self.frame.number((self.block.number, key), lambda caller: pick(self.extent(caller)))
 
-    def _extent(self, caller: Caller) -> Extent:
+    def extent(self, caller: Caller) -> Extent:
         def measure() -> Extent:
             builder, grid, lengths = caller.builder, self.block.grid, caller.lengths
             ends = sweep_levels(builder, self.block.sweep, lengths.__getitem__)

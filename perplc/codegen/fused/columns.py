@@ -78,7 +78,11 @@ class ColumnExponents:
             body(column, 1)
 
     def _each_live(self, level: Value, body: Callable[[Chart, Names, list[Value], int], None]) -> None:
-        """`body` is given the names at some cells, the index of each of their entries, and how many cells they are."""
+        """`body` is given the names at some cells, the index of each of their entries, and how many cells they are.
+
+        A thread visits only the columns that are its own at this level.
+        """
+        own_low, own_high = self._own_columns(level)
         for chart in self.charts:
             with self._live_level(chart, level) as (names, low, high):
 
@@ -86,13 +90,19 @@ class ColumnExponents:
                     here, entries = {**names, "x0": column}, map(self.builder.const, range(chart.mantissas.entries))
                     body(chart, here, [chart.index(chart.mantissas, here, entry) for entry in entries], lanes)
 
-                self._in_vectors(low, high, visit)
+                self._in_vectors(low.max(own_low), high.min(own_high), visit)
+
+    def _own_columns(self, level: Value) -> tuple[Value, Value]:
+        return self.storage.sharing.part(
+            *_columns(self.builder, self.blocks, {**self.storage.lengths, LEVEL: level}), 8
+        )
 
     def _rescale(self, level: Value) -> None:
         builder, peaks = self.builder, self.peaks
         low, high = _columns(builder, self.blocks, {**self.storage.lengths, LEVEL: level})
         low, high = low - self.first, high - self.first
-        self._in_vectors(low, high, lambda column, lanes: peaks.store(column, builder.const(0.0, lanes)))
+        own_low, own_high = (each - self.first for each in self._own_columns(level))
+        self._in_vectors(own_low, own_high, lambda column, lanes: peaks.store(column, builder.const(0.0, lanes)))
 
         def measure(chart: Chart, names: Names, indices: list[Value], lanes: int) -> None:
             column, memory = names["x0"] - self.first, chart.memory(chart.mantissas)
@@ -114,25 +124,42 @@ class ColumnExponents:
                     self._power(self.exponents.load(column + offset, lanes) - self.exponents.load(column, lanes)),
                 )
 
+        def shift(column: Value, lanes: int) -> None:
+            gain = exponents.normalizer(peaks.load(column, lanes))[1]
+            self.exponents.store(column, self.exponents.load(column, lanes) + gain)
+
+        sharing = self.storage.sharing
         self._each_live(level, measure)
         self._each_live(level, multiply)
-        self._shift_exponents(low, high)
-        self._in_vectors(low - min([0, *self.factors]), high - max([0, *self.factors]), fill)
+        self._in_vectors(own_low, own_high, shift)
+        sharing.wait()
+        with sharing.first_only():
+            self._fill_empty(low, high)
+        sharing.wait()
+        ends = low - min([0, *self.factors]), high - max([0, *self.factors])
+        self._in_vectors(own_low.max(ends[0]), own_high.min(ends[1]), fill)
+        sharing.wait()
 
-    def _shift_exponents(self, low: Value, high: Value) -> None:
+    def _fill_empty(self, low: Value, high: Value) -> None:
         """A column with no weight yet takes the exponent of the last that has one, or else of the first."""
         builder = self.builder
-        latest, start = builder.variable(0.0), builder.variable(high + 1)
-        with builder.loop(low, high) as column:
-            peak = self.peaks.load(column)
-            with builder.when(peak > 0):
-                latest.set(self.exponents.load(column) + exponents.normalizer(peak)[1])
-                start.set(start.get().min(column))
-            self.exponents.store(column, latest.get())
-        with builder.when(start.get() <= high):
-            first = self.exponents.load(start.get())
-            with builder.loop(low, start.get() - 1) as column:
-                self.exponents.store(column, first)
+        start, first = builder.variable(high + 1), builder.variable(0.0)
+        with builder.labelled() as found, builder.loop(low, high) as column, builder.when(self.peaks.load(column) > 0):
+            start.set(column)
+            first.set(self.exponents.load(column))
+            builder.jump(found)
+        with builder.loop(low, start.get() - 1) as column:
+            self.exponents.store(column, first.get())
+
+        def carry(column: Value, lanes: int) -> None:
+            with (
+                builder.when(self.peaks.load(column, lanes).equals(0.0).any()),
+                builder.loop(column, column + (lanes - 1)) as each,
+                builder.when(self.peaks.load(each).equals(0.0)),
+            ):
+                self.exponents.store(each, self.exponents.load(each - 1))
+
+        self._in_vectors(start.get() + 1, high, carry)
 
     def finish(self, last_level: Value) -> None:
         def convert(chart: Chart, names: Names, indices: list[Value], lanes: int) -> None:
@@ -148,6 +175,7 @@ class ColumnExponents:
             chart.memory(chart.exponents).store(chart.index(chart.exponents, names, self.builder.const(0)), exponent)
 
         self._each_live(last_level + 1, convert)
+        self.storage.sharing.wait()
 
 
 def _columns(builder: Builder, blocks: Sequence[Block], names: Names) -> tuple[Value, Value]:

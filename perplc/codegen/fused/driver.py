@@ -1,22 +1,23 @@
-"""The entry point: for each group of calls, lay out memory, copy tables, compute, and copy out the results.
-
-It calls one function for the sweeps and, for a derivative, another for the sums, or for a best derivation the walk. It
-tests the processor's flags after each.
-"""
+"""Generate all the functions of one variant of a bound plan."""
 
 from __future__ import annotations
 
+import functools
 import itertools
-import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.analysis import choose_lanes, choose_scalings
 from perplc.codegen.fused.blocks import Block, blocks_of
-from perplc.codegen.fused.charts import LINE, Chart, flat_index
+from perplc.codegen.fused.ceilings import write_ceiling
+from perplc.codegen.fused.charts import Chart
+from perplc.codegen.fused.checkpoints import segments_of
+from perplc.codegen.fused.entry import CEILING, SUMS, SWEEPS, WALK, WEIGHTS, has_flags, write_entry
 from perplc.codegen.fused.frame import Caller, Frame, Scratch
-from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
+from perplc.codegen.fused.ir import Builder, Memory, Value
+from perplc.codegen.fused.paging import paging_of
+from perplc.codegen.fused.sharing import Sharing, wait_function
 from perplc.codegen.fused.sites import Storage
 from perplc.codegen.fused.sums import Divisor, add_sums, times_table, weight_of
 from perplc.codegen.fused.sweeps import run_sweep
@@ -34,8 +35,6 @@ from perplc_runtime.native.program import FLAGS
 MOST_INSTRUCTIONS = 30_000
 """LLVM takes about three seconds over this many."""
 
-Arrays = Mapping[Hashable, Memory]
-
 
 class Generated(NamedTuple):
     """The functions, and as JSON what the executor must know: how tables and sums are packed, and the results."""
@@ -52,32 +51,31 @@ class _Generator:
     def __init__(self, plan: Plan, sizes: Sizes, variant: Variant, width: int, bad_index: int | None) -> None:
         if FLAGS is None:
             raise Unsupported("this processor's floating-point flags are not known")
-        self.plan, self.sizes, self.variant, self.width, self.flags = plan, sizes, variant, width, FLAGS
+        self.plan, self.sizes, self.variant, self.width = plan, sizes, variant, width
         self.unit, self.regions = width if variant.across_rows else 1, (Region(), Region())
         self.differing = frozenset(range(len(plan.interface.inputs))).difference(variant.shared)
         self.blocks, self.sums = blocks_of(plan, sizes, () if variant.derivatives is None else plan.kept)
         self._keep_wanted_sums()
-        choose_lanes(
-            self.blocks,
-            self.sums,
-            1 if variant.scaling == "entry" else width,
-            self.differing if variant.across_rows else None,
-        )
+        lanes = 1 if variant.scaling == "entry" else width
+        choose_lanes(self.blocks, self.sums, lanes, self.differing if variant.across_rows else None)
         if variant.scaling != "none":
             choose_scalings(self.blocks, variant.scaling)
         self.stages = list(self.blocks.values())
-        self.tilings = add_tilings(self.blocks, width)
         self.results = [self.blocks[number] for number in returned_tensors(plan) if number in self.blocks]
         if variant.walk:
             self.results = [block for block in self.results if block.number == variant.walk.root]
         if any(block.grid.positions for block in self.results) or (variant.walk and not self.results):
             raise Unsupported("a result has positions")
+        self.possible_paging = paging_of(self.blocks, self.sums, {block.number for block in self.results})
+        self.paging = self.possible_paging if variant.checkpoints else None
+        if variant.checkpoints and not self.paging:
+            raise Unsupported("its charts are needed whole")
+        if variant.in_threads and not any(block.grid.loops and block.grid.level.terms for block in self.stages):
+            raise Unsupported("a level has too few cells to share")
+        self.tilings = add_tilings(self.blocks, width)
         self.entry = Builder(protocol.ENTRY, bad_index)
         self.job_address = self.entry.parameter()
-        self.job = self.entry.array_at(self.job_address, "int")
-        self.storages = [self._storage("sweeps")]
-        if variant.derivatives is not None or variant.walk:
-            self.storages.append(self._storage("walk" if variant.walk else "sums"))
+        self.functions: dict[str, Storage] = {}
 
     def _keep_wanted_sums(self) -> None:
         wanted = {each.table: each for each in self.variant.derivatives or ()}
@@ -87,57 +85,79 @@ class _Generator:
             if (table := self.plan.tensors[each.tensor].adjoint_of) in wanted and wanted[table].times_weight:
                 each.block.terms = [times_table(each.term, table)]
 
-    def _storage(self, name: str) -> Storage:
-        frame = Frame(Builder(name, self.entry.bad_index))
+    def _function(self, name: str) -> Storage:
+        is_shared = self.variant.in_threads and name == SWEEPS
+        frame = Frame(Builder(name, self.entry.bad_index, is_shared))
         has_planes = any(block.lanes == "run" for block in (*self.stages, *(each.block for each in self.sums)))
+        paged = dict.fromkeys(self.paging.blocks, self._paged_slots) if self.paging else {}
         charts = {
-            number: Chart(block, frame, self.unit, self.width, has_planes) for number, block in self.blocks.items()
+            number: Chart(block, frame, self.unit, self.width, has_planes, paged.get(number))
+            for number, block in self.blocks.items()
         }
         tables = Tables(self.plan, self.sizes, self.variant, frame, self.width, self.regions)
         lengths = {length(k): frame.field(k) for k in range(len(self.plan.interface.inputs))}
-        call = frame.number("call", lambda caller: caller.builder.const(caller.lane)) if name == "walk" else None
+        call = frame.number("call", lambda caller: caller.builder.const(caller.lane)) if name == WALK else None
         semiring: Semiring = "max" if self.variant.walk else "sum"
-        return Storage(frame.builder, charts, tables, lengths, self.differing, self.width, semiring, call)
+        sharing = Sharing(frame.builder, self._job(frame) if is_shared else None)
+        storage = Storage(frame.builder, charts, tables, lengths, self.differing, self.width, sharing, semiring, call)
+        return self.functions.setdefault(name, storage)
+
+    def _paged_slots(self, caller: Caller) -> Value:
+        assert self.paging is not None
+        return segments_of(self.paging, caller).slots
+
+    def _job_address(self, frame: Frame) -> Value:
+        return frame.number("job", lambda caller: self.job_address)
+
+    def _job(self, frame: Frame) -> Memory:
+        return frame.builder.array_at(self._job_address(frame), "int")
 
     def generate(self) -> Generated:
-        self._sweeps(self.storages[0])
+        self._sweeps(self._function(SWEEPS))
         if self.variant.walk:
-            job = self.storages[1].tables.frame.number("job", lambda caller: self.job_address)
-            write_walk(self.storages[1], self.variant.walk, job)
-            self._check_length()
+            storage = self._function(WALK)
+            write_walk(storage, self.variant.walk, self._job_address(storage.tables.frame), self.paging)
         elif self.variant.derivatives is not None:
-            self._sums(self.storages[1])
-        self._entry()
+            self._sums(self._function(SUMS))
+        if self.variant.logs or self.variant.has_masks:
+            storage = self._function(CEILING)
+            largest = storage.tables.frame.number("largest", lambda caller: caller.largest.get().bits()).bits()
+            write_ceiling(storage, self.stages, {block.number for block in self.results}, largest)
+        self._check_length()
+        write_entry(self.entry, self.entry.array_at(self.job_address, "int"), self.functions, self.results, self.paging)
         tables, sums = ([[*packing, offset] for packing, offset in each.offsets.items()] for each in self.regions)
         metadata = {
             "tables": [tables, self.regions[0].size],
             "sums": [sums, self.regions[1].size],
             "results": [[block.number, block.shape] for block in self.results],
             "unit": self.unit,
+            "could_use_checkpoints": self.possible_paging is not None and self.paging is None,
         }
-        return Generated([*(storage.builder for storage in self.storages), self.entry], metadata)
-
-    def _has_flags(self, builder: Builder, underflow: bool = True) -> Value:
-        flags = builder.const(self.flags.overflow | self.flags.underflow * underflow).to("int32")
-        return builder.call("fetestexcept", "int32", flags).to("int").differs(0)
+        builders = [storage.builder for storage in self.functions.values()]
+        return Generated([*builders, *([wait_function()] if self.variant.in_threads else []), self.entry], metadata)
 
     def _check_length(self) -> None:
         checks = 3 if self.entry.bad_index else 1
-        if sum(storage.builder.count for storage in self.storages) > checks * MOST_INSTRUCTIONS:
+        if sum(storage.builder.count for storage in self.functions.values()) > checks * MOST_INSTRUCTIONS:
             raise Unsupported("the code would be too long")
 
     def _sweeps(self, storage: Storage) -> None:
         builder, frame, range_ = storage.builder, storage.tables.frame, exponents.Range(storage.builder, self.width)
-        job = builder.array_at(frame.number("job", lambda caller: self.job_address), "int")
+        job = self._job(frame)
 
         def poll() -> None:
-            with builder.when(self._has_flags(builder) | range_.lost.get()):
+            with builder.when(has_flags(builder) | range_.lost.get()):
                 builder.leave(protocol.OUT_OF_RANGE)
             with builder.when(job.load(protocol.CANCEL).differs(0)):
                 builder.leave(protocol.CANCELLED)
 
-        for _, blocks in itertools.groupby(self.stages, lambda block: id(block.sweep)):
-            run_sweep(storage, list(blocks), self.tilings, range_, poll)
+        for place, (_, blocks) in enumerate(itertools.groupby(self.stages, lambda block: id(block.sweep))):
+            run = functools.partial(run_sweep, storage, list(blocks), self.tilings, range_, poll)
+            if self.paging:
+                with builder.when((job.load(protocol.FIRST_SWEEP) <= place) & (job.load(protocol.LAST_SWEEP) >= place)):
+                    run((job.load(protocol.FIRST_LEVEL), job.load(protocol.LAST_LEVEL)))
+            else:
+                run()
             self._check_length()
         is_lost = range_.is_lost(frame.number("smallest sum", self._smallest_sum).bits())
         builder.leave(is_lost.select(builder.const(protocol.OUT_OF_RANGE), protocol.DONE))
@@ -150,131 +170,36 @@ class _Generator:
         return smallest.bits()
 
     def _sums(self, storage: Storage) -> None:
+        divisor, job = self._divisor(storage), self._job(storage.tables.frame)
+        if not self.paging:
+            return add_sums(storage, self.sums, divisor)
+        backward = [number for number, block in self.blocks.items() if block.sweep is self.paging.backward]
+        in_step = [each for each in self.sums if each.anchor in backward]
+        add_sums(storage, in_step, divisor, (job.load(protocol.FIRST_LEVEL), job.load(protocol.LAST_LEVEL)))
+        with storage.builder.when(job.load(protocol.LAST_SWEEP) >= 0):
+            return add_sums(storage, [each for each in self.sums if each not in in_step], divisor)
+
+    def _divisor(self, storage: Storage) -> Divisor:
         builder, frame = storage.builder, storage.tables.frame
-        flags = builder.array_at(frame.number("selected", lambda caller: self.job.load(protocol.SELECTED)), "int")
+        flags = builder.array_at(self._job(frame).load(protocol.SELECTED), "int")
         entries = [
-            Entry(block.number, (), tuple(Affine((), k) for k in at))
-            for block in self.results
-            for at in _entries(block)
+            Entry(block.number, (), tuple(Affine((), k) for k in at)) for block in self.results for at in block.entries
         ]
         mantissa, exponent = weight_of(storage, {each: flags.load(k).differs(0) for k, each in enumerate(entries)})
-        weights = frame.array(Scratch("weights", lambda caller: caller.builder.const(2 * self.unit)))
+        weights = frame.array(Scratch(WEIGHTS, lambda caller: caller.builder.const(2 * self.unit)))
         for place, part in enumerate((mantissa, exponent)):
             weights.store(place * self.unit, part.broadcast(self.unit))
         with builder.when((exponent > exponents.LARGEST).any() | (exponent < -exponents.LARGEST).any()):
             builder.leave(protocol.OUT_OF_RANGE)
         field = storage.tables.fields.scale
         scales = [
-            frame.number(("scale", call), lambda caller, call=call: caller.scale(call, field))
+            frame.number(("scale", call), functools.partial(Caller.scale, lane=call, place=field))
             for call in range(self.unit)
-        ]  # type: ignore[misc]
+        ]
         scale = (mantissa > 0).select(builder.binary("div", builder.vector(scales).bits(), mantissa.max(1.0)), 0.0)
         if self.variant.scaling == "none":
-            add_sums(storage, self.sums, Divisor(scale * exponents.plain_power(builder.const(0.0) - exponent), None))
-        else:
-            add_sums(storage, self.sums, Divisor(scale, exponent))
-        self._check_length()
-
-    def _entry(self) -> None:
-        builder, job = self.entry, self.job
-        groups, lost = (builder.array_at(job.load(k), "int") for k in (protocol.GROUPS, protocol.LOST))
-        scratch = {each.key: each for storage in self.storages for each in storage.tables.frame.scratch}
-        with builder.loop(job.load(protocol.NEXT), job.load(protocol.END) - 1) as group:
-            job.store(protocol.NEXT, group)
-            with builder.when(job.load(protocol.CANCEL).differs(0)):
-                builder.leave(protocol.CANCELLED)
-            calls = [groups.load(group * self.unit + lane) for lane in range(self.unit)]
-            caller = Caller(builder, job, calls, self.storages[0].tables.fields.size, [*self.storages[0].lengths])
-            arrays = self._allocate(caller, scratch)
-            for each in scratch.values():
-                if each.fill:
-                    each.fill(caller, arrays[each.key])
-            arguments = [[make(caller) for make in each.tables.frame.arguments] for each in self.storages]
-            is_lost = builder.variable(caller.lost.get())
-            with builder.when(~is_lost.get()):
-                # Testing the flags is much quicker than clearing them.
-                with builder.when(self._has_flags(builder)):
-                    builder.call(
-                        "feclearexcept", "int32", builder.const(self.flags.overflow | self.flags.underflow).to("int32")
-                    )
-                is_lost.set(self._call(self.storages[0].builder, arguments[0]) | self._has_flags(builder))
-            if self.variant.walk:
-                self._walk_each(caller, is_lost)
-            if self.variant.derivatives is not None:
-                with builder.when(~is_lost.get()):
-                    is_out = self._call(self.storages[1].builder, arguments[1])
-                    is_lost.set(is_out | self._has_flags(builder, underflow=self.variant.scaling == "none"))
-                with builder.when(is_lost.get()):
-                    builder.leave(protocol.SUMS_LOST)
-            with builder.when(~is_lost.get()):
-                for lane, call in enumerate(calls):
-                    lost.store(call, 0)
-                    self._copy_results(arrays, call, lane)
-                for each in scratch.values():
-                    if each.drain:
-                        each.drain(caller, arrays[each.key])
-
-    def _walk_each(self, caller: Caller, is_lost: Variable) -> None:
-        """If the group has to start again, so do its rows."""
-        builder, job, storage = self.entry, self.job, self.storages[1]
-        spans, before = builder.array_at(job.load(protocol.SPANS), "int"), job.load(protocol.TRACE_COUNT)
-        for lane, call in enumerate(caller.calls):
-            caller.lane = lane
-            is_new = call.differs(caller.calls[caller.lane - 1]) if caller.lane else builder.const(True)
-            arguments = [make(caller) for make in storage.tables.frame.arguments]
-            with builder.when(is_new & ~is_lost.get()):
-                spans.store(call * 3, job.load(protocol.TRACE_COUNT))
-                status = builder.call(storage.builder.name, "int", *self._given(storage.builder, arguments))
-                spans.store(call * 3 + 1, job.load(protocol.TRACE_COUNT))
-                spans.store(call * 3 + 2, job.load(protocol.SHARE))
-                with builder.when(status.differs(protocol.DONE) | self._has_flags(builder, underflow=False)):
-                    job.store(protocol.TRACE_COUNT, before)
-                    with builder.when(status > protocol.OUT_OF_RANGE):
-                        builder.leave(status)
-                    is_lost.set(True)
-        caller.lane = 0
-
-    def _given(self, function: Builder, arguments: list[Value]) -> list[Value | Memory]:
-        pairs = zip(function.parameters, arguments, strict=True)
-        return [self.entry.array_at(each, "float") if isinstance(kind, Memory) else each for kind, each in pairs]
-
-    def _call(self, function: Builder, arguments: list[Value]) -> Value:
-        """Whether the function found its group out of range."""
-        builder = self.entry
-        status = builder.call(function.name, "int", *self._given(function, arguments))
-        with builder.when(status > protocol.OUT_OF_RANGE):
-            builder.leave(status)
-        return status.differs(protocol.DONE)
-
-    def _allocate(self, caller: Caller, scratch: Mapping[Hashable, Scratch]) -> Arrays:
-        builder, arena, total, arrays = self.entry, self.job.load(protocol.ARENA), self.entry.const(0), {}
-        for key, each in scratch.items():
-            caller.sizes[key], caller.addresses[key] = each.size(caller), arena + total * 8
-            arrays[key] = builder.array_at(caller.addresses[key], "float", caller.sizes[key])
-            total += (caller.sizes[key] + (LINE - 1)) // LINE * LINE
-        with builder.when(total > self.job.load(protocol.CAPACITY)):
-            self.job.store(protocol.NEEDED, total)
-            builder.leave(protocol.NEEDS_MEMORY)
-        return arrays
-
-    def _copy_results(self, arrays: Arrays, call: Value, lane: int) -> None:
-        """For a derivative, only the call's weight."""
-        builder, places = self.entry, itertools.count()
-        targets = [builder.array_at(self.job.load(k), "float") for k in (protocol.MANTISSAS, protocol.EXPONENTS)]
-        if self.variant.derivatives is not None:
-            for place, into in enumerate(targets):
-                into.store(call, arrays["weights"].load(place * self.unit + lane))
-            return
-        row = call * sum(math.prod(block.shape) for block in self.results)
-        for chart in (self.storages[0].charts[block.number] for block in self.results):
-            for indices in _entries(chart.block):
-                entry, place = flat_index(builder, [*map(builder.const, indices)], chart.shape), row + next(places)
-                for plane, into in zip(chart.planes, targets):
-                    into.store(place, arrays[chart.key(plane)].load(entry * int(plane.entries > 1) * self.unit + lane))
-
-
-def _entries(block: Block) -> list[tuple[int, ...]]:
-    return [*itertools.product(*map(range, block.shape))]
+            return Divisor(scale * exponents.plain_power(builder.const(0.0) - exponent), None)
+        return Divisor(scale, exponent)
 
 
 def _table_degree(blocks: Mapping[int, Block]) -> int:

@@ -21,6 +21,7 @@ class Caller:
     """The entry point, at the group of these `calls`. `addresses` and `sizes` are those of the arena's arrays.
 
     `largest` is the largest weight in any table, and `lost` whether a row table has one that the code cannot take.
+    `mask` is the natural logarithm of the largest weight that has been taken for 0.
     `lane` is the call that a function is about to be given, if it takes only one.
     """
 
@@ -32,6 +33,7 @@ class Caller:
         self.lengths = {name: self.field(0, place) for place, name in enumerate(names)}
         self.tables, self.sums = job.load(protocol.TABLES), job.load(protocol.SUMS)
         self.largest, self.lost = builder.variable(job.load(protocol.LARGEST).bits()), builder.variable(False)
+        self.mask = builder.variable(job.load(protocol.MASK).bits())
         self.lane = 0
         self.addresses: dict[Hashable, Value] = {}
         self.sizes: dict[Hashable, Value] = {}

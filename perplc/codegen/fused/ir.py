@@ -200,6 +200,13 @@ class Memory:
         value = self.builder.value(value, Type(self.kind))
         self.builder.emit("store", None, self, self._checked(index, value.type.lanes), value)
 
+    def acquire(self, index: Value) -> Value:
+        """A load after which all that another thread wrote before its `release` of this int can be read."""
+        return self.builder.emit("acquire", Type(self.kind), self, index)
+
+    def release(self, index: Value, value: Value) -> None:
+        self.builder.emit("release", None, self, index, value)
+
     def prefetch(self, index: Value) -> None:
         """The index may be out of range."""
         self.builder.emit("prefetch", None, self, index)
@@ -244,10 +251,14 @@ Statement = Instruction | For | If | Label
 
 @dataclass(eq=False)
 class Builder:
-    """One function, which returns an int. With `bad_index`, it returns that at the first index out of range."""
+    """One function, which returns an int. With `bad_index`, it returns that at the first index out of range.
+
+    If it `is_shared`, other threads write to its arrays too.
+    """
 
     name: str
     bad_index: int | None = None
+    is_shared: bool = False
     parameters: list[Value | Memory] = field(default_factory=list)
     variables: list[Variable] = field(default_factory=list)
     body: list[Statement] = field(default_factory=list)

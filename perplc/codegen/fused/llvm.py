@@ -105,7 +105,10 @@ class _Printer:
         for each in self.builder.parameters:
             if isinstance(each, Memory):
                 known = each.size and each.size.constant
-                parameters.append(f"double* noalias {f'dereferenceable({8 * known}) ' if known else ''}%m{each.number}")
+                promises = "noalias " * (each.is_fixed or not self.builder.is_shared)
+                parameters.append(
+                    f"double* {promises}{f'dereferenceable({8 * known}) ' if known else ''}%m{each.number}"
+                )
             else:
                 parameters.append(_typed(each))
         self.lines += [f"%x{each.number} = alloca {_type(each.type)}" for each in self.builder.variables]
@@ -179,6 +182,10 @@ class _Printer:
                 return f"load {text}, {self.pointer(memory, index, type)}, align {_alignment(memory)}"
             case "store", (memory, index, value):
                 return f"store {_typed(value)}, {self.pointer(memory, index, value.type)}, align {_alignment(memory)}"
+            case "acquire", (memory, index):
+                return f"load atomic {text}, {self.pointer(memory, index, type)} acquire, align 8"
+            case "release", (memory, index, value):
+                return f"store atomic {_typed(value)}, {self.pointer(memory, index, value.type)} release, align 8"
             case "prefetch", (memory, index):
                 self.declared["prefetch"] = "declare void @llvm.prefetch.p0i8(i8*, i32, i32, i32)"
                 address = self.let(f"bitcast {self.pointer(memory, index, Type(memory.kind))} to i8*")

@@ -1,7 +1,8 @@
 """Copy a call's row tables from the user's memory into the arena, and their derivatives back.
 
 On the way in, each weight is checked, and logarithms become weights. A table that has anything unusual (NaN, a weight
-near the end of a double's range) is left to the generic executor, which knows what to make of it.
+near the end of a double's range) is left to the generic executor, which knows what to make of it. A logarithm that is
+too low for a double is taken for a mask: its weight becomes 0, and `ceilings` shows that this is harmless.
 """
 
 from __future__ import annotations
@@ -16,10 +17,11 @@ from perplc.codegen.fused import exponents
 from perplc.codegen.fused.frame import Caller
 from perplc.codegen.fused.ir import Builder, Kind, Memory, Value, balanced
 from perplc_runtime.fused.protocol import LARGEST_WEIGHT, SMALLEST_WEIGHT
-from perplc_runtime.weights.exponents import LEAST_LOG, LOG_2, LOG_2_REST
+from perplc_runtime.weights.exponents import LOG_2, LOG_2_REST
 
 SMALLEST_SINGLE, LARGEST_SINGLE = 0x00800000, 0x7F7FFFFF
 """The bits of the least float32 that is not denormal, and of the largest."""
+LOWEST_LOG = math.log(SMALLEST_WEIGHT)
 EXP_DEGREE = 13
 """Taylor's series to this degree is exact in doubles within half of log 2."""
 
@@ -36,11 +38,13 @@ class Strided(NamedTuple):
 def copy_in(caller: Caller, source: Strided, into: Memory, row_length: Value, width: int, is_log: bool) -> None:
     """Each row of the copy is padded with zeros to `row_length`."""
     builder, unit = caller.builder, len(source.addresses)
-    seen = {lanes: (builder.variable(0.0, lanes), builder.variable(0, lanes)) for lanes in (1, width)}
+    seen = {lanes: [builder.variable(first, lanes) for first in (0.0, 0, -math.inf)] for lanes in (1, width)}
 
     def checked(given: Value) -> Value:
         weights, fault = _from_logs(given.to("float")) if is_log else (given.to("float"), _fault(given))
-        largest, faults = seen[weights.type.lanes]
+        largest, faults, mask = seen[weights.type.lanes]
+        if is_log:
+            mask.set(mask.get().max((given.to("float") < LOWEST_LOG).select(given.to("float"), -math.inf)))
         largest.set(largest.get().max(weights))
         faults.set(faults.get() | fault)
         return weights
@@ -58,7 +62,8 @@ def copy_in(caller: Caller, source: Strided, into: Memory, row_length: Value, wi
             into.store(index, 0.0)
 
     _visit(builder, source, row_length, width, move, pad)
-    for largest, faults in seen.values():
+    for largest, faults, mask in seen.values():
+        caller.mask.set(caller.mask.get().max(mask.get().across(Value.max)))
         caller.largest.set(caller.largest.get().max(largest.get().across(Value.max)))
         caller.lost.set(caller.lost.get() | (faults.get() < 0).any())
 
@@ -122,8 +127,8 @@ def _fault(given: Value) -> Value:
 
 def _from_logs(logs: Value) -> tuple[Value, Value]:
     """The weights, and a negative number where one is not ordinary."""
-    constant, low, high = logs.builder.const, math.log(SMALLEST_WEIGHT), math.log(LARGEST_WEIGHT)
-    is_zero, is_ordinary = logs < LEAST_LOG, (logs >= low) & (logs <= high)
+    constant, is_allowed = logs.builder.const, logs <= math.log(LARGEST_WEIGHT)
+    is_ordinary = (logs >= LOWEST_LOG) & is_allowed
     logs = is_ordinary.select(logs, 0.0)
     rounded = constant(1.5 * exponents.INTEGER + exponents.BIAS).plus_product(logs, constant(1 / LOG_2))
     power = rounded - (1.5 * exponents.INTEGER + exponents.BIAS)
@@ -137,4 +142,4 @@ def _from_logs(logs: Value) -> tuple[Value, Value]:
             half = constant(1 / math.factorial(degree)).plus_product(half, square)
         halves.append(half)
     weights = halves[0].plus_product(halves[1], rest) * (rounded.bits() << exponents.FRACTION_BITS).bits()
-    return is_ordinary.select(weights, 0.0), (is_ordinary | is_zero).select(constant(0), -1)
+    return is_ordinary.select(weights, 0.0), is_allowed.select(constant(0), -1)

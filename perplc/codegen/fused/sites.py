@@ -15,6 +15,7 @@ from perplc.codegen.fused.blocks import Block, Lanes
 from perplc.codegen.fused.charts import Chart, Plane, flat_index
 from perplc.codegen.fused.frame import Names, evaluate
 from perplc.codegen.fused.ir import Builder, Memory, Value
+from perplc.codegen.fused.sharing import Sharing
 from perplc.codegen.fused.tables import Packing, Tables
 from perplc.codegen.fused.terms import Entry, Term
 from perplc_ir.affine import LEVEL, Affine, Compute, Read, length
@@ -37,6 +38,7 @@ class Storage:
     lengths: Names
     differing: frozenset[int]
     width: int
+    sharing: Sharing
     semiring: Semiring = "sum"
     call: Value | None = None
 

@@ -36,12 +36,13 @@ class Divisor(NamedTuple):
     exponent: Value | None
 
 
-def add_sums(storage: Storage, sums: Sequence[Sum], divisor: Divisor) -> None:
-    """The sums with one anchor share a pass over its levels."""
+def add_sums(storage: Storage, sums: Sequence[Sum], divisor: Divisor, only: tuple[Value, Value] | None = None) -> None:
+    """The sums with one anchor share a pass over its levels, or `only` over some."""
     builder = storage.builder
     for anchor in dict.fromkeys(each.anchor for each in sums):
         adders = [_Adder(storage, each, divisor) for each in sums if each.anchor == anchor]
         ends = (builder.const(0), builder.const(0)) if anchor is None else storage.charts[anchor].levels()
+        ends = (ends[0].max(only[0]), ends[1].min(only[1])) if only else ends
         ranges = [adder.levels(ends) for adder in adders]
         with builder.loop(*ends) as level:
             for adder, (first, last) in zip(adders, ranges):

@@ -22,6 +22,7 @@ from perplc.codegen.fused.columns import ColumnExponents
 from perplc.codegen.fused.exponents import OF_ZERO, Range
 from perplc.codegen.fused.frame import Names, evaluate, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, Variable
+from perplc.codegen.fused.sharing import Sharing
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Term
 from perplc.codegen.fused.tiles import Tiler, Tiling
@@ -37,14 +38,19 @@ def run_sweep(
     tilings: Mapping[int, Sequence[Tiling]],
     range_: Range,
     poll: Callable[[], None],
+    only: tuple[Value, Value] | None = None,
 ) -> None:
-    """`poll` is emitted at some levels, and may leave the function."""
+    """`poll` is emitted at some levels, and may leave the function. `only` is a range of levels to resume with."""
     builder, charts = storage.builder, [storage.charts[block.number] for block in blocks]
     stages = [_Stage(storage, block, tilings.get(block.number, ()), range_) for block in blocks]
-    for chart in charts:
+    for chart in charts if not storage.sharing.is_shared else ():
         chart.keep_recent()
     is_heavy = any(term.sums or len(block.grid.loops) > 1 for block in blocks for term in block.terms)
     first, last = sweep_levels(builder, blocks[0].sweep, storage.lengths.__getitem__)
+    if only:
+        first, last = first.max(only[0]), last.min(only[1])
+        for chart in charts:
+            chart.reload_recent({**storage.lengths, LEVEL: first})
     grid = [stage for stage in stages if stage.block.has_columns]
     columns = ColumnExponents(storage, [stage.block for stage in grid], range_) if grid else None
     for stage in grid:
@@ -72,7 +78,7 @@ class _Stage:
     def __init__(self, storage: Storage, block: Block, tilings: Sequence[Tiling], range_: Range) -> None:
         self.tilers = [Tiler(storage, block, tiling, range_) for tiling in tilings]
         self.storage, self.block, self.range, self.builder = storage, block, range_, storage.builder
-        self.chart = storage.charts[block.number]
+        self.chart, self.sharing = storage.charts[block.number], storage.sharing
         loops = {loop.name for loop in block.grid.loops}
         self.rest = {term: [each for each in term.domain if loops & {*each.names}] for term in block.terms}
         self.levels = {
@@ -92,22 +98,26 @@ class _Stage:
     def compute(self, level: Value) -> None:
         builder, grid, names = self.builder, self.block.grid, {**self.storage.lengths, LEVEL: level}
         if not grid.loops:
-            return self._one_cell(names)
+            with self.sharing.first_only():
+                self._one_cell(names)
+            return self.sharing.wait()
         with builder.when(_within(level, self.chart.levels())):
             for tiler in self.tilers:
                 names |= tiler.at_level(names)
             if margin := self.block.margin:
                 low, high = loop_range(builder, grid.loops[0], names.__getitem__)
                 high = high.max(low - 1)
-                self.chart.clear(names, low - margin, low - self.storage.width)
-                self.chart.clear(names, high + 1, high + (margin + 1 - self.storage.width))
+                with self.sharing.first_only():
+                    self.chart.clear(names, low - margin, low - self.storage.width)
+                    self.chart.clear(names, high + 1, high + (margin + 1 - self.storage.width))
             if len(grid.loops) == 2:
-                with builder.loop(*loop_range(builder, grid.loops[0], names.__getitem__)) as outer:
-                    self._run({**names, grid.loops[0].name: outer})
+                with builder.loop(*self.sharing.part(*loop_range(builder, grid.loops[0], names.__getitem__), 1)) as row:
+                    self._run({**names, grid.loops[0].name: row}, Sharing(builder))
             elif self.block.scaling == "level":
                 self._scaled_run(names)
             else:
-                self._run(names)
+                self._run(names, self.sharing)
+            self.sharing.wait()
         return None
 
     def _site(self, names: Names, is_interior: bool) -> Site:
@@ -150,7 +160,7 @@ class _Stage:
         )
         return first, _within(names[LEVEL], levels).select(last, first - 1)
 
-    def _run(self, names: Names) -> None:
+    def _run(self, names: Names, sharing: Sharing) -> None:
         builder, loop = self.builder, self.block.grid.loops[-1]
         step = self.storage.width if self.block.lanes == "run" else 1
         low, high = loop_range(builder, loop, names.__getitem__)
@@ -158,8 +168,8 @@ class _Stage:
         if self.interior:
             first, last = self._clear_of_boundaries(self._cells_of(self.interior, self.interior_levels, names), names)
             count = (last - first + 1 >= step).select(last - first + 1, 0)
-            self._vectors(first, first + count - 1, step, names)
-        with builder.loop(low, high - count) as place:
+            self._vectors(*sharing.part(first, first + count - 1, 2 * step), step, names)
+        with builder.loop(*sharing.part(low, high - count, 1)) as place:
             self._tested({**names, loop.name: (place < first).select(place, place + count)})
 
     def _clear_of_boundaries(self, ends: tuple[Value, Value], names: Names) -> tuple[Value, Value]:
@@ -212,9 +222,14 @@ class _Stage:
         unit = self._level_unit(names)
         self.factor = lambda term, site: exponents.power_of_two(term_exponent(term, site), unit)
         self.peaks = {each: builder.variable(0.0, each) for each in (1, self.storage.width)}
-        self._run(names)
+        self._run(names, self.sharing)
         peak = self.peaks[self.storage.width].get()
-        peak = peak if lanes > 1 else peak.across(Value.max).max(self.peaks[1].get())
+        peak = peak if lanes > 1 else self.sharing.largest(peak.across(Value.max).max(self.peaks[1].get()))
+        with self.sharing.first_only():
+            self._set_exponent(names, unit, peak)
+
+    def _set_exponent(self, names: Names, unit: Value, peak: Value) -> None:
+        builder, lanes = self.builder, self.chart.unit
         memory, index = (
             self.chart.memory(self.chart.exponents),
             self.chart.index(self.chart.exponents, names, builder.const(0)),

@@ -148,19 +148,22 @@ class Tiler:
 
     def _start(self, names: Names) -> None:
         builder, chart, loop = self.builder, self.chart, self.block.grid.loops[0]
-        with builder.loop(names[LEVEL], (names[LEVEL] + (len(self.terms) - 1)).min(chart.levels()[1])) as level:
+        top, sharing = (names[LEVEL] + (len(self.terms) - 1)).min(chart.levels()[1]), self.storage.sharing
+        with builder.loop(*sharing.part(names[LEVEL], top, 1)) as level:
             here = {**names, LEVEL: level}
             low, high = loop_range(builder, loop, here.__getitem__)
             chart.clear(here, low - chart.block.margin, high.max(low) + chart.block.margin - (self.storage.width - 1))
             if chart.block.scaling == "level":
                 chart.memory(chart.exponents).store(chart.slot(level), exponents.OF_ZERO)
+        sharing.wait()
         (first, last), (low, high), fits = self._ranges(names)
         for each in self.splits:
             each.set(NEVER)
         with builder.when(fits & (first <= last)):
             self.splits[0].set(first)
             self.splits[1].set(last)
-            self._add_far(names, first, last, (low, high))
+            self._add_far(names, first, last, sharing.part(low, high, self.storage.width))
+            sharing.wait()
 
     def _ranges(self, names: Names) -> tuple[tuple[Value, Value], tuple[Value, Value], Value]:
         """The far split points, the cells that the tiles start at, and whether those stay within the margins."""
@@ -199,8 +202,9 @@ class Tiler:
                 for exponent in self._exponents(names, split):
                     shared.add(exponent)
             unit = shared.finish(self.range)
-            for shift in self.tiling.shifts:
-                chart.memory(chart.exponents).store(chart.slot(names[LEVEL] + shift.level), unit)
+            with self.storage.sharing.first_only():
+                for shift in self.tiling.shifts:
+                    chart.memory(chart.exponents).store(chart.slot(names[LEVEL] + shift.level), unit)
         start = builder.variable(first)
         with builder.loop(first, last) as split, builder.when(split.equals(start.get())):
             start.set((split + SPLITS_AT_ONCE).min(last + 1))

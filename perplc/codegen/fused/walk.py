@@ -14,11 +14,13 @@ from dataclasses import replace
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.blocks import ONE_LEVEL, Block
 from perplc.codegen.fused.cells import holds
+from perplc.codegen.fused.charts import sweep_levels
 from perplc.codegen.fused.frame import loop_range
 from perplc.codegen.fused.ir import Label, Value
+from perplc.codegen.fused.paging import Paging
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Entry, Grid
-from perplc_ir.affine import Affine, Compute, Loop, Read, Test, axis
+from perplc_ir.affine import LEVEL, Affine, Compute, Loop, Read, Test, axis
 from perplc_runtime.fused import protocol
 from perplc_runtime.fused.protocol import Search, Walk
 from perplc_runtime.native.walk_records import TIE
@@ -28,14 +30,18 @@ DEPTH_PER_LEVEL = 64
 """A deeper walk is taken to be going round a cycle of ties, which only the generic walker can leave."""
 
 
-def write_walk(storage: Storage, walk: Walk, job_address: Value) -> None:
-    """The function continues the job's rows, and returns `NEEDS_ROOM` if they or the stack are full."""
-    _Walker(storage, walk, job_address).write()
+def write_walk(storage: Storage, walk: Walk, job_address: Value, paging: Paging | None) -> None:
+    """The function continues the job's rows, and returns `NEEDS_ROOM` if they or the stack are full.
+
+    It returns `NEEDS_LEVEL` at an entry of a paged block that is outside the job's range of levels, and goes on from
+    there when it is called again.
+    """
+    _Walker(storage, walk, job_address, paging).write()
 
 
 class _Walker:
-    def __init__(self, storage: Storage, walk: Walk, job_address: Value) -> None:
-        self.storage, self.walk, self.plan = storage, walk, storage.tables.plan
+    def __init__(self, storage: Storage, walk: Walk, job_address: Value, paging: Paging | None) -> None:
+        self.storage, self.walk, self.plan, self.paging = storage, walk, storage.tables.plan, paging
         self.builder = builder = storage.builder
         self.job = job = builder.array_at(job_address, "int")
         self.room, self.stack_room = job.load(protocol.TRACE_CAPACITY), job.load(protocol.STACK_CAPACITY)
@@ -43,7 +49,7 @@ class _Walker:
             job.load(protocol.TRACE), "int" if walk.is_long else "int32", self.room * walk.width
         )
         self.stack = builder.array_at(job.load(protocol.STACK), "int", self.stack_room)
-        self.count, self.top = builder.variable(job.load(protocol.TRACE_COUNT)), builder.variable(0)
+        self.count, self.top = (builder.variable(job.load(k)) for k in (protocol.TRACE_COUNT, protocol.STACK_TOP))
         self.searches: dict[int, list[Search]] = {}
         for search in filter(self._is_live, walk.searches):
             self.searches.setdefault(search.tensor, []).append(search)
@@ -73,7 +79,8 @@ class _Walker:
         ends = [chart.levels() for chart in storage.charts.values()]
         deepest = functools.reduce(Value.__add__, ((last - first).max(0) + 1 for first, last in ends)) * DEPTH_PER_LEVEL
         most_children = max(len(search.children) for search in self.walk.searches)
-        self._push(self.walk.root, builder.const(0), root)
+        with builder.when(self.top.get().equals(0)):
+            self._push(self.walk.root, builder.const(0), root)
         with builder.loop(0, 1 << 62):
             with builder.when(self.top.get().equals(0), is_rare=True):
                 self.job.store(protocol.TRACE_COUNT, self.count.get())
@@ -88,8 +95,24 @@ class _Walker:
                 for number in sorted(self.searches, key=lambda number: -len(self.plan.tensors[number].positions)):
                     with builder.when(tensor.equals(number)):
                         indices = [self.stack.load(frame + (INDICES + k)) for k in range(self._rank(number))]
+                        self._require_level(number, self._site(indices), frame)
                         self._choose(number, self._site(indices), depth, found)
                 builder.leave(protocol.OUT_OF_RANGE)
+
+    def _require_level(self, tensor: int, site: Site, frame: Value) -> None:
+        """An entry of a later sweep reads only the last levels of a paged block."""
+        builder, job, paging, chart = self.builder, self.job, self.paging, self.storage.charts.get(tensor)
+        read = {tensor, *(number for search in self.searches[tensor] for number, _ in search.operands)}
+        if paging is None or chart is None or read.isdisjoint(paging.blocks):
+            return
+        level = sweep_levels(builder, paging.forward, site.named)[1]
+        if chart.block.sweep is paging.forward:
+            level = site.scalar(chart.block.grid.coordinates(self._own_entry(tensor).positions)[LEVEL])
+        with builder.when((level < job.load(protocol.FIRST_LEVEL)) | (level > job.load(protocol.LAST_LEVEL)), True):
+            job.store(protocol.NEEDED, level)
+            job.store(protocol.TRACE_COUNT, self.count.get())
+            job.store(protocol.STACK_TOP, frame + self.frame)
+            builder.leave(protocol.NEEDS_LEVEL)
 
     def _site(self, indices: Sequence[Value]) -> Site:
         return Site(

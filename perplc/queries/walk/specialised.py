@@ -35,13 +35,13 @@ def walk_best(
     def walk() -> protocol.Walk | None:
         made = _walks.setdefault(searches, {})
         if place[0] not in made:
-            made[place[0]] = _walk_from(searches, place[0])
+            made[place[0]] = walk_from(searches, place[0])
         return made[place[0]]
 
     return executor.walk(calls, threads, walk, place[1])
 
 
-def _walk_from(searches: Searches, root: int) -> protocol.Walk | None:
+def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
     """None if a term's own weight is not an ordinary double."""
     tensors, found = [root], []
     for tensor in tensors:

@@ -7,30 +7,36 @@ the caller, for the generic executor.
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perplc_ir.plan import read_columns, row_tables
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
-from perplc_runtime.fused import protocol
 from perplc_runtime.fused.calls import Calls, described, in_order, shared_inputs
 from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant, Walk
-from perplc_runtime.fused.routine import MOST_SHARES, Answers, Routine, SumsLost, Work
+from perplc_runtime.fused.routine import MOST_SHARES, Answers, NeedsCheckpoints, Routine, SumsLost, Work
+from perplc_runtime.fused.tables import PlainTables, Unsuitable, with_tables
 from perplc_runtime.fused.traces import Rows, Traces
 from perplc_runtime.inputs.stacks import TableStack, row_array
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, host_target
+from perplc_runtime.native.masks import DERIVATIVE_MARGIN, WEIGHT_MARGIN
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.weights.table import Floats, Integers, Table
 
-LARGEST_TABLE = 1 << 24
-LARGEST_MASK = 4096
+LARGEST_WITH_ZEROS = 4096
 LONGEST_UNSCALED = 1024
 """A call whose lengths add up to more is not tried without exponents."""
+WORTH_TRYING = 4
+"""A scaling that loses more than one call in this many is skipped for later calls of their size."""
 UNINTERRUPTED_WORK = 50
+SHARED_WORK, SHARED_WORK_PER_POSITION = 10, 2e-3
+"""What one call must have in all, and for each thread at each position, for threads to share it."""
 ENTRIES_AS_WORK = 100_000
 LARGEST_EXPONENT = 2.0**47
 
@@ -52,20 +58,14 @@ class Effort(NamedTuple):
     is_repeatable: bool = False
 
 
-class Unsuitable(Exception):
-    """A table is too large, or holds a weight that specialised code cannot take."""
-
-
 class FusedExecutor:
     """`used` counts the calls that each variant has answered."""
 
     def __init__(self, bound: BoundPlan, code_for: CodeFor) -> None:
         self.bound, self._code_for = bound, code_for
-        self._tables = _plain_tables(
-            bound, {each.tensor for step in bound.live for each in bound.plan.steps[step].operands}
-        )
-        self._largest = max([1.0, *(float(table.max(initial=0)) for table in self._tables.values())])
-        small = {number: table != 0 for number, table in self._tables.items() if table.size <= LARGEST_MASK}
+        read = {each.tensor for step in bound.live for each in bound.plan.steps[step].operands}
+        self._tables = with_tables(PlainTables({}), bound, read)
+        small = {n: table != 0 for n, table in self._tables.weights.items() if table.size <= LARGEST_WITH_ZEROS}
         self.sizes = Sizes(bound.live, bound.sizes, {n: mask for n, mask in small.items() if not mask.all()})
         self._columns = read_columns(bound.plan)
         self._row_tables = row_tables(bound.plan)
@@ -78,7 +78,7 @@ class FusedExecutor:
         if variant not in self._routines:
             if (code := self._code_for(self.sizes, variant, effort.may_compile)) is None:
                 return None
-            self._routines[variant] = Routine(code, self._tables, self._largest) if code.image else None
+            self._routines[variant] = Routine(code, variant, self._tables) if code.image else None
         return self._routines[variant]
 
     def run(self, given: Sequence[Encoded], threads: int, effort: Effort) -> tuple[TableStack | None, Integers]:
@@ -86,15 +86,20 @@ class FusedExecutor:
         lost, answers, results = np.ones(len(given), np.int64), None, []
         if (calls := described(given, self._row_tables, None)) is None:
             return None, lost.nonzero()[0]
-        shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
-        for routine, groups in self._attempts(calls, lost, effort):
+
+        def attempt(routine: Routine, work: Work) -> None:
+            nonlocal answers, results
             results = routine.results
             answers = answers or _blank(lost, sum(math.prod(shape) for _, shape in results))
-            try:
-                routine.run(Work(calls.rows, groups, shares, _threads(threads, shares, effort)), answers)
-            except LimitError:  # The generic executor packs its charts more tightly, and names the call at fault.
-                break
-        return (None, np.arange(len(given))) if answers is None or lost.all() else _stacked(answers, results)
+            routine.run(work, answers)
+
+        # At the limit on memory the generic executor takes over. It packs its charts more tightly, and names the call.
+        with contextlib.suppress(LimitError):
+            self._try_variants(calls, lost, threads, effort, attempt)
+        if answers is None:
+            return None, np.arange(len(given))
+        lost |= _may_need_masks(answers, WEIGHT_MARGIN)
+        return (None, np.arange(len(given))) if lost.all() else _stacked(answers, results)
 
     def accumulate(
         self, given: Sequence[Encoded], threads: int, how: Accumulation, effort: Effort
@@ -103,21 +108,25 @@ class FusedExecutor:
         answers, sums = _blank(np.ones(len(given), np.int64), 1), dict[int, Floats]()
         if (calls := described(given, self._row_tables, how)) is None:
             return None
-        for routine, groups in self._attempts(calls, answers.lost, effort):
+
+        def attempt(routine: Routine, work: Work) -> None:
             entries = [(number, at) for number, shape in routine.results for at in np.ndindex(*shape)]
             selected = np.array([how.place in (None, entry) for entry in entries], np.int64)
             shares = max(1, min(MOST_SHARES, int(effort.work / (1 + routine.size_of_sums / ENTRIES_AS_WORK))))
             try:
-                packed = routine.run(
-                    Work(calls.rows, groups, shares, _threads(threads, shares, effort), selected), answers
-                )
-            except (SumsLost, LimitError):
+                packed = routine.run(work._replace(shares=shares, selected=selected), answers)
+            except (SumsLost, LimitError, NeedsCheckpoints) as error:
                 answers.lost[:] = 1
                 _clear(how)
-                continue
+                if isinstance(error, NeedsCheckpoints):
+                    raise
+                return
             for number, part in routine.unpacked(packed, self._shape) if packed is not None else ():
                 sums[number] = sums[number] + part if number in sums else part
-        if answers.lost.any():
+
+        self._try_variants(calls, answers.lost, threads, effort, attempt)
+        if answers.lost.any() or _may_need_masks(answers, DERIVATIVE_MARGIN).any():
+            _clear(how)
             return None
         _check_written(answers.mantissas, *sums.values())
         tables = {number: Table(part.shape, part) for number, part in sums.items()}
@@ -127,21 +136,27 @@ class FusedExecutor:
         self, given: Sequence[Encoded], threads: int, walk: Walk, root: tuple[int, ...], effort: Effort
     ) -> Walked | None:
         """The best derivation of the root's entry at these indices, for all the calls or for none."""
-        lost, answers, shape = np.ones(len(given), np.int64), None, self._shape(walk.root)
+        shape = self._shape(walk.root)
         if (calls := described(given, self._row_tables, None)) is None or not self._has_tables_of(walk):
             return None
         calls, traces = calls._replace(variant=calls.variant._replace(walk=walk)), Traces(walk, calls.lengths, root)
-        shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
-        for routine, groups in self._attempts(calls, lost, effort):
-            answers = answers or _blank(lost, math.prod(shape))
+        answers = _blank(np.ones(len(given), np.int64), math.prod(shape))
+
+        def attempt(routine: Routine, work: Work) -> None:
             traces.next_attempt()
             try:
-                routine.run(Work(calls.rows, groups, shares, _threads(threads, shares, effort), None, traces), answers)
-            except LimitError:
-                return None
-        if answers is None or lost.any():
-            return None
+                routine.run(work._replace(traces=traces), answers)
+            except NeedsCheckpoints:
+                answers.lost[work.groups] = 1
+                traces.drop_attempt()
+                raise
+
+        with contextlib.suppress(LimitError):
+            self._try_variants(calls, answers.lost, threads, effort, attempt)
         mantissas, exponents = (each.reshape(-1, *shape)[(slice(None), *root)] for each in answers[:2])
+        own = answers._replace(mantissas=mantissas[:, None], exponents=exponents[:, None])
+        if answers.lost.any() or _may_need_masks(own, WEIGHT_MARGIN).any():
+            return None
         _check_written(mantissas)
         if (np.abs(exponents := np.where(mantissas > 0, exponents, 0)) > LARGEST_EXPONENT).any():
             return None
@@ -153,7 +168,7 @@ class FusedExecutor:
         if walk not in self._walks:
             read = {tensor for search in walk.searches for tensor, _ in search.operands}
             try:
-                self._tables = self._tables | _plain_tables(self.bound, read - self._tables.keys())
+                self._tables = with_tables(self._tables, self.bound, read - self._tables.weights.keys())
                 self._walks[walk] = True
             except Unsuitable:
                 self._walks[walk] = False
@@ -162,30 +177,52 @@ class FusedExecutor:
     def _shape(self, tensor: int) -> list[int]:
         return [*map(self.bound.size, self.bound.plan.tensors[tensor].sizes)]
 
-    def _attempts(self, calls: Calls, lost: Integers, effort: Effort) -> Iterator[tuple[Routine, Integers]]:
-        """Ever wider code, with the groups of the calls that are still `lost`."""
-        size, width, left = int(np.abs(calls.lengths).sum(axis=1).max()), host_target().lanes, lost.nonzero()[0]
-        columns = calls.variant.walk.columns if calls.variant.walk else self._columns
+    def _try_variants(
+        self, calls: Calls, lost: Integers, threads: int, effort: Effort, attempt: Callable[[Routine, Work], None]
+    ) -> None:
+        """Attempt the calls that are still `lost` on ever wider code."""
+        size, left = int(np.abs(calls.lengths).sum(axis=1).max()), lost.nonzero()[0]
         memory = {} if effort.is_repeatable else self._first_scaling
-        for place in range(memory.get(size.bit_length(), int(size > LONGEST_UNSCALED)), len(SCALINGS)):
-            variant = calls.variant._replace(scaling=SCALINGS[place])
-            order, groups = in_order(calls, left, width)
-            if groups is not None:
-                across = variant._replace(
-                    across_rows=True, shared=shared_inputs(calls, [number for number, _ in columns])
-                )
-                variant, order = (across, groups) if self._routine(across, effort) else (variant, order)
-            if (routine := self._routine(variant, effort)) is None:
+        first = memory.get(size.bit_length(), int(size > LONGEST_UNSCALED))
+        shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
+        sharers = min(threads, int(effort.work / len(lost) / (SHARED_WORK_PER_POSITION * max(size, 1))))
+        is_shared = len(lost) < sharers and effort.work > SHARED_WORK * len(lost)
+        base = calls.variant._replace(has_masks=self._tables.mask > -math.inf, in_threads=is_shared)
+        for place in range(first, len(SCALINGS)):
+            while found := self._routine_for(calls, base._replace(scaling=SCALINGS[place]), left, effort):
+                routine, groups = found
+                count = sharers if routine.variant.in_threads else _threads(threads, shares, effort)
+                try:
+                    attempt(routine, Work(calls.rows, groups, shares, count))
+                    break
+                except NeedsCheckpoints:
+                    base, effort = base._replace(checkpoints=True, in_threads=False), effort._replace(may_compile=True)
+            if not found:
                 continue
-            yield routine, order
             before, left = len(left), lost.nonzero()[0]
-            self.used[variant] = self.used.get(variant, 0) + max(0, before - len(left))
+            self.used[routine.variant] = self.used.get(routine.variant, 0) + max(0, before - len(left))
             if not len(left):
                 return
-            if 2 * len(left) > len(lost) and place + 1 < len(SCALINGS):
+            if WORTH_TRYING * len(left) > len(lost) and place + 1 < len(SCALINGS):
                 memory[size.bit_length()] = place + 1
         # Calls that no scaling suits may be at fault themselves, which says nothing of the next ones.
         memory.pop(size.bit_length(), None)
+
+    def _routine_for(
+        self, calls: Calls, variant: Variant, left: Integers, effort: Effort
+    ) -> tuple[Routine, Integers] | None:
+        """The code for one scaling, and the calls in its groups."""
+        width, groups = host_target().lanes, None
+        if len(left) >= width and not variant.checkpoints:
+            columns = variant.walk.columns if variant.walk else self._columns
+            shared = shared_inputs(calls, [number for number, _ in columns])
+            across = variant._replace(across_rows=True, shared=shared, in_threads=False)
+            if (may_cross := self._routines.get(across, True)) or effort.work > 1:
+                left, groups = in_order(calls, left, width)
+            if may_cross and groups is not None and (routine := self._routine(across, effort)):
+                return routine, groups
+        routine = self._routine(variant, effort) or self._routine(variant._replace(in_threads=False), effort)
+        return routine and (routine, left)
 
 
 def _threads(threads: int, shares: int, effort: Effort) -> int | None:
@@ -193,8 +230,17 @@ def _threads(threads: int, shares: int, effort: Effort) -> int | None:
     return threads if (threads > 1 and shares > 1) or effort.work > UNINTERRUPTED_WORK else None
 
 
+def _may_need_masks(answers: Answers, margin: int) -> NDArray[np.bool_]:
+    """The calls in which what was taken for 0 may be less than `margin` bits below some entry of a result."""
+    if not (is_masked := answers.ceilings > -math.inf).any():
+        return is_masked
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log2(answers.mantissas) + answers.exponents
+    return is_masked & ~(logs >= answers.ceilings[:, None] + margin).all(axis=1)
+
+
 def _blank(lost: Integers, width: int) -> Answers:
-    return Answers(np.zeros((len(lost), width)), np.zeros((len(lost), width)), lost)
+    return Answers(np.zeros((len(lost), width)), np.zeros((len(lost), width)), lost, np.full(len(lost), -math.inf))
 
 
 def _clear(how: Accumulation) -> None:
@@ -206,22 +252,6 @@ def _clear(how: Accumulation) -> None:
 def _check_written(*arrays: Floats) -> None:
     if checked_mode() and any(np.isnan(each).any() for each in arrays):
         raise CheckFailed("specialised code read memory that it had not written")
-
-
-def _plain_tables(bound: BoundPlan, numbers: Iterable[int]) -> dict[int, Floats]:
-    tables = {}
-    for number in numbers:
-        if (table := bound.tables.get(number)) is None or bound.plan.tensors[number].stage == "input":
-            continue
-        if math.prod(table.shape) > LARGEST_TABLE:
-            raise Unsuitable
-        dense = table.dense()
-        tables[number] = weights = dense.floats()
-        # As ints, which a processor that flushes denormals still tells from zero.
-        nonzero = weights[np.asarray(dense.mantissas).view(np.int64) != 0]
-        if nonzero.size and not protocol.SMALLEST_WEIGHT <= nonzero.min() <= nonzero.max() <= protocol.LARGEST_WEIGHT:
-            raise Unsuitable
-    return tables
 
 
 def _stacked(answers: Answers, results: Sequence[tuple[int, tuple[int, ...]]]) -> tuple[TableStack, Integers]:

@@ -7,14 +7,18 @@ each, or with `across_rows` as many as a vector has lanes, which must all have t
 each row table its address, shape and strides. For a derivative there follow the bits of the call's scale, and the
 address and strides of each row table's derivative. `SELECTED` then says which entries of the results make up the
 weight.
+
+`MASK` has the bits of the natural logarithm of the largest bound weight that has been taken for 0. For a call with any
+such weight, `CEILINGS` gets the base-2 logarithm of a bound on all that has been left out.
 """
 
 from __future__ import annotations
 
+import ctypes
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,16 +28,22 @@ from perplc_ir.plan import Plan, read_columns, row_tables
 
 ENTRY = "perplc_fused"
 
+Job: TypeAlias = "ctypes.Array[ctypes.c_int64]"
+
 NEXT, END, CANCEL, GROUPS, ROWS, TABLES, LARGEST, SELECTED = range(8)
 ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, SUMS, SHARE = range(8, 16)
-SPANS, TRACE, TRACE_COUNT, TRACE_CAPACITY, STACK, STACK_CAPACITY, FIELDS = range(16, 23)
+SPANS, TRACE, TRACE_COUNT, TRACE_CAPACITY, STACK, STACK_CAPACITY, STACK_TOP = range(16, 23)
+FIRST_SWEEP, LAST_SWEEP, FIRST_LEVEL, LAST_LEVEL, THREAD, THREADS, BOARD, MASK, CEILINGS, FIELDS = range(23, 33)
 """After the fields come the indices of the entry that a walk starts from."""
 
-DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST, NEEDS_ROOM = range(7)
+ARRIVED, GONE, PUBLISHED, PER_THREAD = 0, 1, 2, 16
+"""The threads that share a call each have a part of the `BOARD`, with these fields."""
+
+DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST, NEEDS_ROOM, NEEDS_LEVEL = range(8)
 """A group that is out of range only leaves `LOST` set for its calls. The others stop the run, at the group `NEXT`."""
 
 SMALLEST_WEIGHT, LARGEST_WEIGHT = 2.0**-1000, 2.0**200
-"""A table with a nonzero weight outside these is for the generic executor."""
+"""A smaller weight is taken for a mask, and a table with a larger one is for the generic executor."""
 
 Scaling = Literal["none", "level", "column", "cell", "entry"]
 SCALINGS: tuple[Scaling, ...] = ("none", "level", "column", "cell", "entry")
@@ -101,7 +111,8 @@ class Variant(NamedTuple):
 
     `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
     logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls. With a `walk`, the
-    semiring is max.
+    semiring is max. With `has_masks` a bound table has some, with `in_threads` threads share each call, and with
+    `checkpoints` a long sweep is not stored whole.
     """
 
     scaling: Scaling
@@ -111,6 +122,9 @@ class Variant(NamedTuple):
     logs: tuple[int, ...] = ()
     derivatives: tuple[Derivative, ...] | None = None
     walk: Walk | None = None
+    has_masks: bool = False
+    in_threads: bool = False
+    checkpoints: bool = False
 
 
 class RowFields(NamedTuple):

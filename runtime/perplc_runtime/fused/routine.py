@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import ctypes
 import math
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from perplc_runtime.fused import protocol
+from perplc_runtime.fused.protocol import Job, Variant
+from perplc_runtime.fused.tables import PlainTables
+from perplc_runtime.fused.threads import in_threads, together
 from perplc_runtime.fused.traces import Traces
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, load_object
@@ -19,26 +21,47 @@ from perplc_runtime.weights.table import MOST_AXES, Floats, Integers
 
 KEPT_BYTES = 256 << 20
 """An arena larger than this is given back after its call."""
+LARGEST_WITHOUT_CHECKPOINTS = 128 << 20
 MOST_SHARES = 16
 
 _Entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p)
 _Job = ctypes.c_int64 * (protocol.FIELDS + MOST_AXES)
+_ARRAYS = (
+    protocol.GROUPS,
+    protocol.ROWS,
+    protocol.MANTISSAS,
+    protocol.EXPONENTS,
+    protocol.LOST,
+    protocol.CEILINGS,
+    protocol.SELECTED,
+)
 
 
 class SumsLost(Exception):
     """One call of a derivative is out of range. All go to wider code, so that the order of their sum stays the same."""
 
 
+class NeedsCheckpoints(Exception):
+    """A call's charts are large, and another variant can do without most of them."""
+
+
 class Answers(NamedTuple):
-    """A row for each call: the entries of its results end to end, and whether it is still to be computed."""
+    """A row for each call: the entries of its results end to end, and whether it is still to be computed.
+
+    `ceilings` is as in the protocol.
+    """
 
     mantissas: Floats
     exponents: Floats
     lost: Integers
+    ceilings: Floats
 
 
 class Work(NamedTuple):
-    """The groups are cut into `shares`, each with its own sums. With `threads`, the caller's thread only waits."""
+    """The groups are cut into `shares`, each with its own sums. With `threads`, the caller's thread only waits.
+
+    The threads take whole shares, unless the code is for threads that share each call.
+    """
 
     rows: Integers
     groups: Integers
@@ -66,53 +89,47 @@ def _views(
 
 
 class Routine:
-    """`tables` has every bound table as plain doubles, and `largest` is their largest weight, or 1."""
+    """`largest_arena` is in bytes."""
 
-    def __init__(self, code: NativeCode, tables: Mapping[int, Floats], largest: float) -> None:
-        self.unit: int = code.metadata["unit"]
+    def __init__(self, code: NativeCode, variant: Variant, tables: PlainTables) -> None:
+        self.variant, self.unit = variant, int(code.metadata["unit"])
+        self.largest_arena = LARGEST_WITHOUT_CHECKPOINTS if code.metadata["could_use_checkpoints"] else math.inf
         self.results = [(number, tuple(shape)) for number, shape in code.metadata["results"]]
         self._entry = _Entry(load_object(code.image, [protocol.ENTRY])[protocol.ENTRY])
         packings, size = code.metadata["tables"]
         self._tables = aligned(size, np.zeros)
-        for tensor, view in _views(self._tables, packings, lambda tensor: tables[tensor].shape):
-            view[..., 0] = tables[tensor]
+        for tensor, view in _views(self._tables, packings, lambda tensor: tables.weights[tensor].shape):
+            view[..., 0] = tables.weights[tensor]
         self._sums, self.size_of_sums = code.metadata["sums"]
         self._blank = _Job()
         self._blank[protocol.TABLES] = self._tables.ctypes.data
-        self._blank[protocol.LARGEST] = int(np.float64(largest).view(np.int64))
+        for field, number in ((protocol.LARGEST, tables.largest), (protocol.MASK, tables.mask)):
+            self._blank[field] = int(np.float64(number).view(np.int64))
         self._arenas: list[tuple[Floats, int]] = []
 
     def run(self, work: Work, answers: Answers) -> Floats | None:
         """Gives the packed sums, if the code has any. The shares' are added in order, whatever thread made them."""
         count, job = len(work.groups) // self.unit, _Job.from_buffer_copy(self._blank)
-        fields = (
-            protocol.GROUPS,
-            protocol.ROWS,
-            protocol.MANTISSAS,
-            protocol.EXPONENTS,
-            protocol.LOST,
-            protocol.SELECTED,
-        )
-        for field, array in zip(fields, (work.groups, work.rows, *answers, work.selected)):
+        for field, array in zip(_ARRAYS, (work.groups, work.rows, *answers, work.selected)):
             job[field] = 0 if array is None else array.ctypes.data
         size = -(-count // work.shares)
         sums = [aligned(self.size_of_sums, np.zeros) for _ in range(0, count, size) if self.size_of_sums]
         starts = iter(range(0, count, size))
 
-        def take_shares(own: ctypes.Array[ctypes.c_int64], alive: object = (work, answers)) -> None:
+        def take_shares(own: Job, alive: object = (work, answers)) -> None:
             for start in starts:
                 own[protocol.NEXT], own[protocol.END] = start, min(start + size, count)
                 own[protocol.SUMS] = sums[start // size].ctypes.data if sums else 0
                 if work.traces:
                     work.traces.start(own, start // size, work.groups[start * self.unit : (start + size) * self.unit])
-                self._call(own, work.traces)
+                self._call(own, work)
                 if work.traces:
                     work.traces.finish(own)
 
-        if work.threads is None:
+        if work.threads is None or self.variant.in_threads:
             take_shares(job)
         else:
-            _in_threads(take_shares, [_Job.from_buffer_copy(job) for _ in range(min(work.threads, -(-count // size)))])
+            in_threads(take_shares, [_Job.from_buffer_copy(job) for _ in range(min(work.threads, -(-count // size)))])
         for part in sums[1:]:
             sums[0] += part
         return sums[0] if sums else None
@@ -122,7 +139,7 @@ class Routine:
         for tensor, view in _views(sums, self._sums, shapes):
             yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
 
-    def _call(self, job: ctypes.Array[ctypes.c_int64], traces: Traces | None) -> None:
+    def _call(self, job: Job, work: Work) -> None:
         try:
             arena, address = self._arenas.pop()
         except IndexError:
@@ -131,11 +148,14 @@ class Routine:
             if checked_mode():
                 arena.fill(math.nan)
             job[protocol.ARENA], job[protocol.CAPACITY] = address, len(arena)
-            if (status := self._entry(job)) == protocol.NEEDS_ROOM and traces:
-                traces.grow(job)
+            status = together(self._entry, job, work.threads or 1) if self.variant.in_threads else self._entry(job)
+            if status == protocol.NEEDS_ROOM and work.traces:
+                work.traces.grow(job)
                 continue
             if status != protocol.NEEDS_MEMORY:
                 break
+            if 8 * job[protocol.NEEDED] > self.largest_arena:
+                raise NeedsCheckpoints
             check_memory(8 * job[protocol.NEEDED], "this call")
             del arena
             arena = aligned(job[protocol.NEEDED])
@@ -146,36 +166,3 @@ class Routine:
             self._arenas.append((arena, address))
         if status == protocol.SUMS_LOST:
             raise SumsLost
-
-
-def _in_threads(work: Callable[[Any], None], jobs: Sequence[ctypes.Array[ctypes.c_int64]]) -> None:
-    """The caller's thread stays free to see Ctrl-C, and then cancels the jobs."""
-    errors: list[BaseException] = []
-
-    def cancel() -> None:
-        for job in jobs:
-            job[protocol.CANCEL] = 1
-
-    def guarded(job: object) -> None:
-        try:
-            work(job)
-        except BaseException as error:
-            errors.append(error)
-            cancel()
-
-    started = []
-    try:
-        for job in jobs:
-            try:
-                (thread := threading.Thread(target=guarded, args=(job,))).start()
-                started.append(thread)
-            except RuntimeError:  # The system may refuse more threads.
-                guarded(job)
-        for thread in started:
-            thread.join()
-    finally:
-        cancel()
-        for thread in started:
-            thread.join()
-    if errors:
-        raise errors[0]

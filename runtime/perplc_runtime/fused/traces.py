@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import ctypes
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,10 @@ class Traces:
         """Later shares get numbers of their own, so that the rows of the calls that are done stay."""
         self._base = max(self._rows, default=-1) + 1
 
-    def start(self, job: ctypes.Array[ctypes.c_int64], share: int, calls: Integers) -> None:
+    def drop_attempt(self) -> None:
+        self._rows = {number: rows for number, rows in self._rows.items() if number < self._base}
+
+    def start(self, job: protocol.Job, share: int, calls: Integers) -> None:
         """Rows that are never written take no memory."""
         job[protocol.SHARE], job[protocol.SPANS] = self._base + share, self.spans.ctypes.data
         job[protocol.TRACE_COUNT] = 0
@@ -41,7 +43,7 @@ class Traces:
         count = min(int(self._expected[calls].sum()), 1 << 26)
         self._give(job, np.empty((count, self._width), self._dtype), np.empty(FIRST_STACK, np.int64))
 
-    def grow(self, job: ctypes.Array[ctypes.c_int64]) -> None:
+    def grow(self, job: protocol.Job) -> None:
         """Either may be what was full. The call that needed more starts again."""
         old, count = self._rows[job[protocol.SHARE]], job[protocol.TRACE_COUNT]
         stack = len(self._stacks[job[protocol.SHARE]])
@@ -52,12 +54,12 @@ class Traces:
         rows[:count] = old[:count]
         self._give(job, rows, np.empty(4 * stack, np.int64))
 
-    def _give(self, job: ctypes.Array[ctypes.c_int64], rows: Rows, stack: Integers) -> None:
+    def _give(self, job: protocol.Job, rows: Rows, stack: Integers) -> None:
         self._rows[job[protocol.SHARE]], self._stacks[job[protocol.SHARE]] = rows, stack
         job[protocol.TRACE], job[protocol.TRACE_CAPACITY] = rows.ctypes.data, len(rows)
         job[protocol.STACK], job[protocol.STACK_CAPACITY] = stack.ctypes.data, len(stack)
 
-    def finish(self, job: ctypes.Array[ctypes.c_int64]) -> None:
+    def finish(self, job: protocol.Job) -> None:
         self._rows[job[protocol.SHARE]].resize((job[protocol.TRACE_COUNT], self._width), refcheck=False)
         del self._stacks[job[protocol.SHARE]]
 

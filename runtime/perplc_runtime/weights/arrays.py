@@ -49,7 +49,7 @@ def from_logs(logs: NDArray[np.floating[Any]]) -> tuple[Floats, Integers | int]:
 
 
 def to_logs(mantissas: Floats, exponents: Integers | int) -> Floats:
-    if np.size(mantissas) > 1 and not np.any(exponents) and 2.0**-1000 < mantissas.min():
+    if np.size(mantissas) > 1 and not np.any(exponents) and mantissas.min() > 2.0**-1000:
         return np.log(mantissas)
     mantissas, exponents = normalize(mantissas, exponents)
     # Near 1 the logarithms of the two parts would cancel, so as much of the exponent as fits goes into the mantissa.
