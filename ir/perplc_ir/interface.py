@@ -38,6 +38,9 @@ ELEMENT_ARC, EMPTY_ARC, FINAL_ARC = 0, 1, 2
 ARCS, WEIGHTS, LONGEST_SKIP, EARLIEST_FINAL = "#arcs", "#weights", "#skip", "#final"
 """After a lattice's name, these name its arcs, the table of their weights, and the two Ints of a banded `Topology`."""
 
+SKIPS = "#skips"
+"""After a lattice's name, this names the nonterminal for its runs of empty arcs."""
+
 CANDIDATES = "#candidates"
 """An input that lists the values which the result can take. It is worked out from the others at each call."""
 

@@ -6,13 +6,13 @@ only that state's arcs, and the work follows the arcs whatever their lengths and
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from perplc_ir import fgg
 from perplc_ir import interface as ir
 from perplc_ir.affine import Affine, Bound, Compute, Item, Loop, Read, Test, length
 from perplc_ir.interface import ELEMENT_ARC, FINAL_ARC, SOURCE, TARGET, Interface
-from perplc_ir.plan import Access, Term
+from perplc_ir.plan import Access, Tensor, Term
 
 _GROUPS = {SOURCE: ir.FIRST_OUT, TARGET: ir.FIRST_IN}
 
@@ -62,11 +62,11 @@ def arc_ends(reads: Iterable[Read | Compute]) -> list[Read]:
     return [read for read in reads if isinstance(read, Read) and read.column in (SOURCE, TARGET) and read.at.terms]
 
 
-def spans_an_arc(term: Term) -> bool:
-    """Whether the head has two positions or more, and an arc ends at one. Few of its cells can then be nonzero."""
-    ends = {read.name for read in arc_ends(term.reads)}
-    names = [name for position in term.head.positions for name in position.names]
-    return not ends.isdisjoint(names) and len(set(names)) > 1
+def spans_only_arcs(term: Term, tensors: Sequence[Tensor]) -> bool:
+    """Whether the head has two positions that only arcs can join. Few of its cells are then nonzero."""
+    charts = (tensors[each.tensor] for each in term.operands if len(each.positions) > 1)
+    names = {name for position in term.head.positions for name in position.names}
+    return len(names) > 1 and bool(arc_ends(term.reads)) and all(each.name.endswith(ir.SKIPS) for each in charts)
 
 
 def has_read_element(term: Term) -> bool:

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 from perplc.planner.polyhedra import ZERO, Polyhedron
 from perplc.planner.terms import bindings
-from perplc.planner.widths import Width, widths
+from perplc.planner.widths import LENGTH, Width, widths
 from perplc.planner.zones import Region, Zone, tensor_zone, term_zone
 from perplc_ir.affine import Affine, item_expressions
 from perplc_ir.cost import Monomial, Polynomial, Quantity, total
@@ -33,6 +33,15 @@ def position_degree(term: Term, zone: Region, variables: Collection[str]) -> int
         found = widths(zone, names, map(Affine.of, _determined(term, names)))
         return sum(bool(width.lengths) or width.constant > NARROW for width in found)
     return len(_untied(zone, names, _determined(term, names)))
+
+
+def bands(term: Term, zone: Region, variables: Collection[str]) -> int:
+    """How many of those that `position_degree` counts range only within a limit on a difference."""
+    if not isinstance(zone, Polyhedron):
+        return 0
+    names = [name for name, _ in term.positions if name in variables]
+    found = widths(zone, names, map(Affine.of, _determined(term, names)))
+    return sum(bool(width.lengths) and width.typical < LENGTH for width in found)
 
 
 def _determined(term: Term, names: Collection[str]) -> set[str]:

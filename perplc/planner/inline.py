@@ -13,7 +13,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from perplc.planner.arcs import has_read_element, spans_an_arc
+from perplc.planner.arcs import has_read_element, spans_only_arcs
 from perplc.planner.equations import assign_stages, terms_by_head
 from perplc.planner.terms import bindings, declared_names, rename, tidy
 from perplc_ir.affine import Test
@@ -65,7 +65,7 @@ def _is_not_worth_storing(plan: Plan, tensor: int, body: list[Term], uses: list[
         return True
     if any(len(term.operands) > LARGEST_BODY for term in body):
         return False
-    if all(map(spans_an_arc, body)) or any(map(has_read_element, body)):
+    if all(spans_only_arcs(term, plan.tensors) for term in body) or any(map(has_read_element, body)):
         return True
     if len(body) == len(uses) == 1 and (block.stage == "input") == (plan.tensors[uses[0].head.tensor].stage == "input"):
         return True

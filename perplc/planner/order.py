@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from perplc.planner.arcs import arc_ends
-from perplc.planner.costs import position_degree
+from perplc.planner.costs import bands, position_degree
 from perplc.planner.scopes import Scope, Variables
 from perplc.planner.zones import Region, at_access
 from perplc_ir.affine import Affine
@@ -21,6 +21,8 @@ from perplc_ir.plan import Tensor, is_fin
 LENGTH = 10**15
 DENSE_SIZE, SPARSE_SIZE, ENTRIES_PER_SYMBOL = 30, 1000, 4
 SMALL_TABLE = 1024
+SKIP, ARCS_PER_STATE = 10, 8
+"""How far the empty arcs of a lattice are taken to lead, and how many arcs it is taken to have for each state."""
 
 Form = Literal["dense", "sparse", "sampled"]
 
@@ -121,7 +123,9 @@ class Orders:
     def _volume(self, variables: Variables, is_sparse: bool) -> int:
         sizes = [self.scope.sizes[name] for name in variables if name in self.scope.sizes]
         open_size = SPARSE_SIZE if is_sparse else DENSE_SIZE
-        count: int = LENGTH ** self.degree(variables)
+        narrow = bands(self.scope.term, self.zone, variables) if self.ends else 0
+        count: int = LENGTH ** (self.degree(variables) - narrow) * SKIP**narrow
+        count *= ARCS_PER_STATE ** len({arc for arc, _ in self.ends if arc in variables})
         return count * math.prod(open_size if isinstance(size, str) else size for size in sizes)
 
     def _search(self, members: int, is_sparse: bool) -> tuple[int, Tree]:
@@ -142,7 +146,20 @@ class Orders:
                     self._step(members, (table, *parts), is_sparse, "sparse", self.mentioned(table))
                     for parts in _partitions(members & ~table, 2)
                 ]
+        if self.ends:
+            options += self._with_all_scalars(members, is_sparse)
         return min(options, key=lambda option: option[0])
+
+    def _with_all_scalars(self, members: int, is_sparse: bool) -> Iterator[tuple[int, Tree]]:
+        """Steps that take every scalar at once. Two at a time, a product would be kept for each arc and position."""
+        scalars = [1 << k for k in range(members.bit_length()) if members >> k & 1 and self.is_scalar(Tree(1 << k))]
+        rest = members - sum(scalars)
+        for parts in _partitions(rest, 2) if scalars else ():
+            if not (is_sparse and any(map(self._is_bare_table, parts))):
+                yield self._step(members, (*parts, *scalars), is_sparse, "dense", frozenset())
+        for table in (1 << k for k in range(rest.bit_length()) if scalars and is_sparse and rest >> k & 1):
+            for parts in _partitions(rest - table, 2) if self._is_bare_table(table) else ():
+                yield self._step(members, (table, *parts, *scalars), is_sparse, "sparse", self.mentioned(table))
 
     def _is_bare_table(self, members: int) -> bool:
         return self.is_table(members) and not self._best(members, True)[1].children
@@ -171,9 +188,9 @@ class Orders:
         if members & ~self.static == 0 and members.bit_count() > 1 and not self.degree(kept):
             # Hoisting left these tables apart because their product is larger than they are.
             return volume * LENGTH**3
-        if tied := sum(arc in kept and state in kept for arc, state in self.ends):
-            # Every arc would have a cell for every state.
-            return int(volume * LENGTH ** (1 + tied))
+        if any(arc in kept for arc, _ in self.ends) and len(kept & self.scope.inputs.keys()) > 1:
+            # Every arc would have a cell for every position, and no support could say which comes first.
+            return volume * LENGTH**2
         needed = self.scope.variables(self.level)
         if needed and needed <= kept:
             return volume // LENGTH

@@ -168,4 +168,4 @@ def _weight_index(name: str) -> Open:
 
 
 def _skip(name: str) -> Call:
-    return Call(f"skip[{name}]")
+    return Call(name + ir.SKIPS)
