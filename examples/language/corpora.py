@@ -1,11 +1,24 @@
-"""What the recipes do with corpora: read plain text and CoNLL, and take trees apart and put them together."""
+"""What the recipes do with corpora: read grammars, text and CoNLL, and take trees apart and put them together."""
 
+import itertools
 from collections import Counter
 from pathlib import Path
 
 import perplc
 
 FORM, TAG, HEAD, RELATION = 1, 3, 6, 7
+
+
+def is_treebank(path):
+    return str(path).lower().removesuffix(".gz").endswith((".mrg", ".ptb", ".trees"))
+
+
+def load_grammar(path, min_count=2):
+    """A grammar file, or the grammar of a treebank. If it has the word `<unk>`, any word that it lacks is read so."""
+    model = perplc.load_kernel(path, "auto", min_count=min_count if is_treebank(path) else None)
+    if "Word" not in model.open_types or "rule" not in model.tables:
+        raise perplc.DataError(f"{path} is not a grammar (.cfg or .pcfg) or a treebank (.mrg)")
+    return model.reading(unknown="<unk>") if "<unk>" in model.open_types["Word"] else model
 
 
 def read_lines(path):
@@ -27,11 +40,12 @@ def read_sentences(path):
 def read_conll(path):
     """The ten columns of CoNLL-U for each word of each sentence, without multiword tokens and empty nodes.
 
-    A `.txt` file is plain text. Any other file without those columns has a word first and its tag last on each line.
+    A file of other columns has a word first and its tag last on each line. A `.txt` file is plain text, unless it has
+    blank lines between sentences and equally many columns on its other lines.
     """
-    if Path(path).suffix.lower() == ".txt" and not any(
-        "\t" in line or "-DOCSTART-" in line for line in read_lines(path)
-    ):
+    lines = [line.split() for line in read_lines(path) if not line.startswith(("#", "-DOCSTART-"))]
+    widths = [len(cells) for cells in itertools.dropwhile(lambda cells: not cells, lines)]
+    if Path(path).suffix.lower() == ".txt" and (len({*widths} - {0}) > 1 or 0 not in widths[:-1]):
         return [[_row(i, word) for i, word in enumerate(words, 1)] for words in read_sentences(path)]
     sentences, is_conllu = [[]], Path(path).suffix.lower() in (".conllu", ".conllx")
     for number, line in enumerate(read_lines(path), 1):
@@ -67,7 +81,7 @@ def print_conll(sentence):
 
 def read_trees_or_sentences(path):
     """Each sentence's words, and its tree or None. A file that starts with a bracket is a treebank."""
-    if Path(path).suffix.lower() in (".mrg", ".ptb", ".trees", ".gz") or "".join(read_lines(path)).lstrip()[:1] == "(":
+    if is_treebank(path) or "".join(read_lines(path)).lstrip()[:1] == "(":
         return [(leaves(tree), tree) for tree in perplc.read_trees(path)]
     return [(words, None) for words in read_sentences(path)]
 

@@ -67,7 +67,7 @@ def main(arguments=None):
         test = corpora.read_conll(options.test or folder / "test.conllu")
     tagger = Tagger(train, options.width)
     if tagger.tags == ["_"]:
-        raise perplc.DataError(f"{options.train} has no tags. Columns in a .txt file must have tabs between them")
+        raise perplc.DataError(f"{options.train} has no tags")
     neural.train(tagger, train, options.epochs)
 
     if options.picture:

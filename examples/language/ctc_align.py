@@ -18,7 +18,7 @@ import corpora
 import numpy as np
 
 import perplc
-from perplc.draw import draw_track
+from perplc.draw import draw_matrix
 
 PROGRAM = """
 extern data Label
@@ -129,7 +129,7 @@ def main(arguments=None):
             times = f"{frames[0] * options.frame:.3f} {len(frames) * options.frame:.3f}"
             print(name, 1, times, label.replace(" ", "|"), f"{shown[frames, place].mean():.3f}")
         if options.picture and number == 0:
-            draw_track(shown, target, label="frame", measure="P(label)").save(options.picture)
+            draw_matrix(shown.T, target, labels=("label", "frame"), measure="P(label)").save(options.picture)
 
 
 if __name__ == "__main__":

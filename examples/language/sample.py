@@ -20,6 +20,7 @@ WORDS = {
     "VERB": ["saw", "duck", "chased", "found"],
     "ADP": ["with", "near"],
 }
+SENTENCE = "she saw the old duck with a telescope"
 RELATIONS = {"S": "nsubj", "VP NP": "obj", "VP PP": "obl", "NP PP": "nmod", "NP DET": "det", "NP ADJ": "amod"}
 
 
@@ -59,6 +60,7 @@ def files():
         folder, rng = Path(name), random.Random(0)
         (folder / "english.pcfg").write_text(grammar())
         for part, count in ("train", 64), ("test", 6):
-            for suffix, texts in zip(("mrg", "conllu"), zip(*_sentences(count, rng))):
+            longest_first = sorted(_sentences(count, rng), key=lambda texts: -len(texts[0]))
+            for suffix, texts in zip(("mrg", "conllu"), zip(*longest_first)):
                 (folder / f"{part}.{suffix}").write_text("".join(texts))
         yield folder

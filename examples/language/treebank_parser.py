@@ -30,9 +30,7 @@ span 0 n
 
 class Parser:
     def __init__(self, treebank, min_count):
-        self.model = perplc.load_kernel(treebank, "auto", min_count=min_count)
-        if "<unk>" in self.model.open_types.get("Word", ()):
-            self.model = self.model.reading(unknown="<unk>")
+        self.model = corpora.load_grammar(treebank, min_count)
         self.decoder = perplc.compile(DECODER, "auto")
         rules = self.model.tables["rule"]
         # The grammar's own symbols come before those that binarizing adds.
