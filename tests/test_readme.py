@@ -51,6 +51,6 @@ def test_the_architecture_page_quotes_each_stage():
 
 
 def test_links_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]:
         targets = re.findall(r"\]\((?!https?:)([\w./-]+\.\w+)(?:#[^)]*)?\)", page.read_text())
         assert [target for target in targets if not (page.parent / target).exists()] == [], page

@@ -96,7 +96,8 @@ def test_example(path):
     run_as_the_header_says(path)
 
 
-MANUAL = re.findall(r"```perpl\n(.*?)```", (ROOT / "docs" / "language.md").read_text(encoding="utf-8"), re.DOTALL)
+PAGES = [ROOT / "docs" / "language.md", *sorted(ROOT.glob("docs/recipes/*.md"))]
+MANUAL = re.findall(r"```perpl\n(.*?)```", "".join(page.read_text(encoding="utf-8") for page in PAGES), re.DOTALL)
 
 
 @pytest.mark.parametrize("number", range(len(MANUAL)))

@@ -178,3 +178,41 @@ def test_lattice_parser(recipe, file):
     assert one[3].split()[-1] == f"{sum(each[0] for each in parses if each[1][-1] == words[-1]) / total:.3f}"
     assert two[:2] == ["two.txt", "-inf"] and script.run()[1].split("\t")[2:] == one[2:]
     assert "give their symbol table" in script.refusal(*files)
+
+
+FINITE = """
+S -> NP VP [1.0]
+NP -> 'the' 'horse' [0.7] | 'the' 'horse' 'raced' [0.1] | 'it' [0.2]
+VP -> 'raced' [0.5] | 'fell' [0.3] | 'raced' NP [0.2]
+"""
+
+
+def test_surprisal(recipe, file, picture):
+    nltk, script = pytest.importorskip("nltk"), recipe("language/surprisal")
+    from nltk.parse.generate import generate
+
+    grammar, words = nltk.PCFG.fromstring(FINITE), ["the", "horse", "raced", "fell", "</s>"]
+    parser = nltk.InsideChartParser(grammar)
+    chances = {(*each, "</s>"): sum(tree.prob() for tree in parser.parse(each)) for each in generate(grammar)}
+    prefixes = [sum(chance for each, chance in chances.items() if [*each[:i]] == words[:i]) for i in range(6)]
+    lines = script.run(file("g.pcfg", FINITE), file("s.txt", "the horse raced fell\nit it fell\n"), *picture)
+    found = [line.split("\t")[3] for line in lines[1:]]
+    assert [*map(float, found[:5])] == pytest.approx(-np.diff(np.log2(prefixes)), abs=1e-6)
+    assert found[6:] == ["inf", "NA", "NA"]
+    # The sample's grammar is left-recursive.
+    trees = nltk.InsideChartParser(nltk.PCFG.fromstring(script.sample.grammar())).parse(script.sample.SENTENCE.split())
+    total = sum(float(line.split("\t")[3]) for line in script.run()[1:])
+    assert total == pytest.approx(-np.log2(sum(tree.prob() for tree in trees)))
+    assert "sentence 1: " in script.refusal("g.pcfg", file("s.txt", "the hose fell"))
+    assert "infinite total weight" in script.refusal(file("g.cfg", "S -> S S | 'a'"), file("s.txt", "a"))
+
+
+def test_constrained_generation(recipe, file):
+    nltk, script = pytest.importorskip("nltk"), recipe("language/constrained_generation")
+    parser, texts = nltk.ChartParser(nltk.PCFG.fromstring(script.sample.grammar())), script.run("--limit", 12)
+    whole = [text.split() for text in texts if not text.endswith("...")]
+    assert whole and all(any(parser.parse(words)) for words in whole)
+    # The language model would rather say what the grammar forbids.
+    corpus = file("corpus.txt", "it it it\n" * 300 + "it fell\n" * 100)
+    assert script.run(file("g.pcfg", FINITE), "--text", corpus, "--count", 3) == ["it fell"] * 3
+    assert script.run(file("long.cfg", "S -> 'a' 'b' 'c'"), "--limit", 2, "--count", 1) == ["a b ..."]
