@@ -5,11 +5,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 OLDEST ?= build/oldest
-OLDEST_EXTRAS ?= dask draw nltk notebook torch
+OLDEST_EXTRAS ?= bio dask draw nltk notebook torch xlsx
 OLDEST_TESTS ?= tests/test_dependencies.py tests/language/test_syntax.py tests/native/test_executor.py \
 	tests/solver/test_large_systems.py tests/queries/test_derivation_commands.py tests/training/test_torch.py \
 	tests/training/test_workers.py tests/formats/test_draw.py tests/formats/test_grammars.py \
-	tests/formats/test_notebook.py
+	tests/formats/test_notebook.py tests/formats/test_phylogeny.py tests/api/test_saved_tables.py
 
 # Prints `name==version` for each `name>=version` in the dependencies and in the extras that it is given.
 FLOORS := import sys, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \

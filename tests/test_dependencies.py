@@ -183,9 +183,9 @@ def test_a_package_without_its_record_still_has_a_version(monkeypatch):
     def version(name):
         raise importlib.metadata.PackageNotFoundError(name)
 
-    expected = build._version("llvmlite")
+    expected = toolchain._version("llvmlite")
     monkeypatch.setattr(importlib.metadata, "version", version)
-    assert build._version("llvmlite") == expected
+    assert toolchain._version("llvmlite") == expected
 
 
 def test_an_extra_that_is_broken_is_named(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ from perplc.formats.grammars.grammar import Production, Word
 
 SYMBOL = r"[\w/][\w/^<>-]*+"
 ITEM = re.compile(rf"""'[^']*'|"[^"]*"|\[(?:\d+\.?\d*|\.\d+)\]|\||{SYMBOL}""")
-RULE = re.compile(rf"({SYMBOL})\s*->((?:\s*(?:{ITEM.pattern}))*+)").fullmatch
+RULE = re.compile(rf"({SYMBOL})\s*->((?>(?:\s*(?:{ITEM.pattern}))*))").fullmatch
 START = re.compile(rf"%\s*start\s+({SYMBOL})").fullmatch
 TOLERANCE = 0.01
 """How far from 1 NLTK lets the sum of a symbol's rules be."""

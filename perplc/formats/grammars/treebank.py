@@ -18,7 +18,7 @@ from perplc_runtime.support.text import FilePath, file_name, read_text
 
 UNKNOWN = "<unk>"
 EMPTY = "-NONE-"
-GAP = re.compile(r"(?:\s|^(?:\*x\*|#|%%|;;).*)*+", re.MULTILINE)
+GAP = re.compile(r"(?>(?:\s|^(?:\*x\*|#|%%|;;).*)*)", re.MULTILINE)
 """Between trees there may be comments, and the copyright banner of the treebank's files."""
 TOKEN = re.compile(r"\(\s*(?P<label>[^\s()]*)|\)|[^\s()]+")
 

@@ -23,7 +23,7 @@ from perplc_runtime.weights.table import Floats
 COMMENT = r"(?<!:)//.*|/\*[\s\S]*?(?:\*/|\Z)"
 SYNTAX = Syntax(rf"""{QUOTED}|(?:[^\s{{}}()\[\];|,"/]|/(?![/*]))+|[^\s,]""", COMMENT, r"[\s,]")
 
-GAP = rf"(?:\s|{COMMENT})*+"
+GAP = rf"(?>(?:\s|{COMMENT})*)"
 NAME = rf"(?:{QUOTED}|(?!{COMMENT}|\bvariable\s)[^{{}};\n]){{,1000}}+"
 BLOCK = re.compile(
     rf"""{COMMENT}
@@ -36,7 +36,7 @@ BLOCK = re.compile(
 """The start of a block, or else the body of one whose start is misspelled, which must not be ignored as free text."""
 
 END_OF_STATES = rf"\}}(?={GAP}(?:[;}}]|(?i:property)\b))"
-END_OF_ROW = rf"\)(?=(?:{COMMENT}|[^();])*+(?:;|\Z))"
+END_OF_ROW = rf"\)(?=(?>(?:{COMMENT}|[^();])*)(?:;|\Z))"
 LONG_STRING = re.compile(r'[^";]*"[^"{}]*"\s*;')
 
 
@@ -79,7 +79,7 @@ def _skip_property(scanner: Scanner) -> None:
     scanner.take("`property`")
     # Its text is free, so `//` starts no comment there.
     found = LONG_STRING.match(scanner.text, scanner.position)
-    found = found or re.compile(rf"(?:{QUOTED}|[^;])*+;").match(scanner.text, scanner.position)
+    found = found or re.compile(rf"(?>(?:{QUOTED}|[^;])*);").match(scanner.text, scanner.position)
     if not found:
         raise scanner.fault("this property has no `;` at its end")
     scanner.position = found.end()

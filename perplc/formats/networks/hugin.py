@@ -16,7 +16,7 @@ from perplc.formats.networks.scanner import Scanner, Syntax, read_weights
 from perplc.formats.places import Place
 from perplc_runtime.values.names import quote
 
-STRING = r'(?<!\\)"(?:[^"\\]|\\[\s\S])*+"'
+STRING = r'(?<!\\)"(?>(?:[^"\\]|\\[\s\S])*)"'
 SYNTAX = Syntax(rf"{STRING}|\w+|\S", r"%.*", quoted=STRING)
 UNSUPPORTED = ("continuous", "decision", "utility", "function", "instance", "temporal")
 

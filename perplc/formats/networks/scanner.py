@@ -35,7 +35,7 @@ class Scanner:
 
     def __init__(self, text: str, file: str, syntax: Syntax) -> None:
         self.text, self.file, self.syntax = text, file, syntax
-        self._next = re.compile(rf"(?:{syntax.separator}|{syntax.comment})*+({syntax.token}|\Z)")
+        self._next = re.compile(rf"(?>(?:{syntax.separator}|{syntax.comment})*)({syntax.token}|\Z)")
         self.position = self._start = 0
 
     @property

@@ -25,9 +25,9 @@ from perplc_runtime.support.text import FilePath, file_name, read_text
 from perplc_runtime.values.names import is_integer, quote
 from perplc_runtime.weights.table import Floats
 
-COMMENT = r"\[(?:[^\[\]]|\[[^\[\]]*+\])*+\]|\[[^\]]*\]"
+COMMENT = r"\[(?>(?:[^\[\]]|\[[^\[\]]*+\])*)\]|\[[^\]]*\]"
 """It may hold comments of its own, as BEAST's annotations do."""
-TOKEN = re.compile(COMMENT + r"|'(?:[^']|'')*+'|\"[^\"\n]*+\"(?=[\s\[),:;])|[^\s()\[\]',:;][^\s()\[\],:;]*|\S")
+TOKEN = re.compile(COMMENT + r"|'(?>(?:[^']|'')*)'|\"[^\"\n]*+\"(?=[\s\[),:;])|[^\s()\[\]',:;][^\s()\[\],:;]*|\S")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -105,7 +105,7 @@ def _csv_record(lines: list[str], start: int, alone: list[str], separator: str) 
         return None
     cell = rf' *{QUOTED} *|(?! *")[^{separator}\n]*'
     text = "\n".join(lines[start : start + LINES_IN_A_CELL])
-    if not (found := re.match(rf"(?:(?:{cell}){separator})*+(?:{cell})(?=\n|\Z)", text)):
+    if not (found := re.match(rf"(?>(?:(?:{cell}){separator})*)(?:{cell})(?=\n|\Z)", text)):
         return None
     return _trimmed(re.findall(rf"({cell}){separator}", found[0] + separator)), start + 1 + found[0].count("\n")
 
