@@ -137,6 +137,9 @@ class Ambiguity:
         return Scores(self._matrix(indices)) if indices.max(initial=0) >= self.size else indices
 
     def _matrix(self, indices: Indices) -> Reals:
+        if self.size <= len(indices):
+            check_memory(8 * len(indices) * self.size, "this list as scores")
+            return np.vstack([np.eye(self.size, dtype=np.float32), self.meanings]).take(indices, axis=0)
         matrix, is_code = _zeros(len(indices), self.size), indices >= self.size
         matrix[~is_code, indices[~is_code]] = 1
         matrix[is_code] = self.meanings[indices[is_code] - self.size]

@@ -98,7 +98,7 @@ def require_order(linear: Program, soft_inputs: Collection[str]) -> None:
     except CompileError as rejected:
         (cause,) = rejected.diagnostics
         names = alternatives([f"`{name}`" for name in sorted(soft_inputs)], "and")
-        message = f"this program puts back what it has read, so it cannot take scores for {names}"
+        message = f"this program puts back what it has read, so it cannot take scores or a lattice for {names}"
         advice = "give the elements themselves, or pass the element that was read as a separate argument"
         raise CompileError(replace(cause, message=message, notes=(), help=advice)) from None
 
