@@ -62,6 +62,7 @@ def result_value(model: Model, text: str | None, place: str = "in --value") -> A
 def load_program(options: argparse.Namespace) -> Loaded:
     tables = [value for flag in ("param", "type") for _, value in getattr(options, flag, ())]
     corpora = {value for _, value in getattr(options, "corpus", ())}
+    tables += [getattr(options, "symbols", None), *(value for _, value in getattr(options, "lattice", ()))]
     if [options.program, getattr(options, "values", None), *tables, *corpora].count(STDIN) > 1:
         raise UsageError("only one file can be standard input")
     forced = once_each(
@@ -107,6 +108,8 @@ def load_model(options: argparse.Namespace, complete: bool = True) -> Model:
         model = model_of(kernel.bind(**open_types).bind(**tables) if tables or open_types else kernel)
     if complete:
         _check_complete(model, per_row)
+    if getattr(options, "lattice", ()) and options.unknown is not None:
+        model = model.reading(unknown=options.unknown)
     if ambiguous := once_each(getattr(options, "ambiguous", ())):
         model = model.reading(ambiguous=ambiguous)
     _warn_of_new_names(model, tables)

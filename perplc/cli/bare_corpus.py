@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from perplc.cli.main import UsageError
 from perplc.engine.model import Model
 from perplc.training.starts import vocabulary_types, with_tables_for
 from perplc_runtime.binding.bindings import MissingExtern
+from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import LARGEST_SIZE, Mentions
 from perplc_runtime.values.types import Types
 
@@ -42,9 +44,21 @@ def read_bare_corpus(
         return corpora.read_whole(options, with_tables_for(model, drawn, {}), beside)
     if options.unknown is not None or options.ambiguous or has_tables:
         raise UsageError(f"--unknown, --ambiguous and a corpus of tables need the words: add --type {names[0]}=FILE")
+    if options.lattice:
+        return corpora.read_whole(options, with_tables_for(model, drawn, _lattices(options, names[0])), beside)
     types = Types(model.interface.datatypes, {**model.resolved.types.open_types, **{n: _AnyWord(n) for n in names}})
     corpus = corpora.read_whole(options, Model(model.program, model.resolved._replace(types=types, missing=())), beside)
     return corpus._replace(columns={name: [*map(_spelled, column)] for name, column in corpus.columns.items()})
+
+
+def _lattices(options: argparse.Namespace, open_type: str) -> dict[str, list[Any]]:
+    """Unlike lines, they are read twice. A file that is at fault is reported the second time."""
+    from perplc.cli.lattices import lattice_records
+
+    if len(options.lattice) < len(options.corpus) or not all(os.path.isdir(path) for _, path in options.lattice):
+        raise UsageError(f"only folders of lattices can give the words: add --type {open_type}=FILE")
+    columns = {name: [record.value for record in lattice_records(path, options)] for name, path in options.lattice}
+    return {name: [each for each in column if not isinstance(each, DataError)] for name, column in columns.items()}
 
 
 def _spelled(value: Any) -> Any:

@@ -50,7 +50,7 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _with_inputs(model: Model, options: argparse.Namespace) -> Model:
-    """The kernel keeps `--unknown` and each `--input`. A later `--input` replaces one."""
+    """The kernel keeps `--unknown` and each `--input` or `--lattice`. A later one replaces it."""
     if options.unknown is not None:
         model = model.reading(unknown=options.unknown)
     declared = {each.name: each.type for each in model.interface.inputs if each.is_given}
@@ -59,6 +59,11 @@ def _with_inputs(model: Model, options: argparse.Namespace) -> Model:
         if name not in declared:
             hint = "; give it with --param" if name in model.table_names else suggestion(name, list(declared))
             raise DataError(f"the program has no input {quote(name)}{hint}")
+        if isinstance(text, flags.LatticePath):
+            from perplc.cli.lattices import read_lattice
+
+            values[name] = read_lattice(text, options)
+            continue
         chain = model.resolved.types.chain(declared[name])
         is_spelled = options.chars and chain is not None and chain.element is not None and text != "[]"
         values[name] = list("".join(text.split())) if is_spelled else text

@@ -105,10 +105,12 @@ def _answer(model: Model, value: Any, case: Case, options: argparse.Namespace) -
     if options.entropy:
         reports.append(_number("entropy", Kernel(model).entropy(value, **given)))
     if options.counts:
-        own = {name: counts[name][0] for name in call.model.program.per_row}
-        reports.append(_tables(call.model, _bound_tables(call.model, counts) | own, "counts", "count", options.json))
+        own = {name: column[0] for name, column in counts.items() if name not in call.model.resolved.blocks}
+        tables = _by_arcs(call, _bound_tables(call.model, counts) | own)
+        reports.append(_tables(call.model, tables, "counts", "count", options.json))
     if options.grad:
-        reports.append(_tables(call.model, Kernel(model).grad(value, **given), "grad", "derivative", options.json))
+        tables = _by_arcs(call, Kernel(model).grad(value, **given))
+        reports.append(_tables(call.model, tables, "grad", "derivative", options.json))
     if options.marginals:
         found = [Kernel(model).marginals(name, value, **given) for name in dict.fromkeys(options.marginals)]
         reports.append(_marginals([item for each in found for item in each.items() if item[1]]))
@@ -133,6 +135,12 @@ def _print_total(model: Model, value: Any, options: argparse.Namespace) -> int:
     ]
     _print(Case("", "", "", {}, PerplError()), reports, options.json)
     return corpus.status
+
+
+def _by_arcs(call: Batch, tables: dict[str, Any]) -> dict[str, Any]:
+    """A lattice's numbers, keyed by the text of each arc."""
+    lattices = {name: call.columns[name][0].lattice.given for name in call.model.program.lattices}
+    return tables | {name: dict(zip(each.texts(), tables[name].tolist())) for name, each in lattices.items()}
 
 
 def _bound_tables(model: Model, tables: dict[str, Any]) -> dict[str, Any]:

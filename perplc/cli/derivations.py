@@ -76,7 +76,25 @@ def _lines(model: Model, answer: Answer, tree: str) -> Iterator[str]:
         weight = show_weight(derivation.weight, derivation.log_weight)
         rank = "" if isinstance(answer, Derivation) else f"{number}. "
         yield f"{rank}{value}weight {weight}, log weight {derivation.log_weight:.12g}"
+        for name, words in _chosen_lists(model, derivation).items():
+            yield f"  {name} = {terminal.printable(' '.join(words) or '[]')}"
         yield from (f"  {terminal.printable(line)}" for line in _tree_lines(model, derivation, tree))
+
+
+def _chosen_lists(model: Model, derivation: Derivation) -> dict[str, list[str]]:
+    """For each lattice that is mentioned, the elements of its path."""
+
+    def text(element: Any, name: str) -> str:
+        declared = next(each.type for each in model.interface.inputs if each.name == name)
+        chain = model.resolved.types.chain(declared)
+        assert chain is not None
+        assert chain.element is not None
+        if element is None or isinstance(element, str):
+            return "_" if element is None else element
+        return show_value(element, chain.element, model.resolved.types)
+
+    chosen = (name for name in model.program.lattices if name in derivation.inputs)
+    return {name: [text(element, name) for element in derivation.inputs[name]] for name in chosen}
 
 
 def _tree_lines(model: Model, derivation: Derivation, tree: str) -> list[str]:
@@ -91,6 +109,9 @@ def _tree_lines(model: Model, derivation: Derivation, tree: str) -> list[str]:
 
 def _entries(model: Model, derivation: Derivation) -> Iterator[tuple[str, str, int]]:
     for name, uses in derivation.used.items():
+        if name in model.program.lattices:
+            yield from ((name, f"arc {arc}", count) for arc, count in uses.items())
+            continue
         domains = model.resolved.parameter(name).domains
         whole = Product(domains) if len(domains) > 1 else domains[0]
         yield from ((name, show_value(key, whole, model.resolved.types), count) for key, count in uses.items())
@@ -102,6 +123,8 @@ def _json(model: Model, derivation: Derivation, tree: str) -> dict[str, Any]:
         "weight": output.json_number(derivation.weight),
         "log_weight": derivation.log_weight,
     }
+    if model.program.lattices:
+        fields |= {"inputs": _chosen_lists(model, derivation), "paths": derivation.paths}
     if tree == "none":
         return fields
     if derivation.calls:

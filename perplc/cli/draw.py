@@ -74,17 +74,22 @@ def _picture(options: argparse.Namespace) -> Picture:
     [case] = inputs.read_cases(options, model)
     model, values = model.for_call(case.values)
     given = {**model.resolved.bindings.inputs, **values}
-    lists = [each for each in model.interface.inputs if each.name in given and each.type != INT]
-    words = {each.name: _words(model, each, given[each.name]) for each in lists}
+    lists = [each for each in model.program.original.interface.inputs if each.name in given and each.type != INT]
+    lattices = model.program.lattices
+    words = {each.name: None if each.name in lattices else _words(model, each, given[each.name]) for each in lists}
     if options.subject in ("track", "matrix"):
         return _posterior(model, options, value, values, words)
     if options.subject == "derivation":
-        only = next(iter(words.values())) if len(words) == 1 and not is_grammar else None
-        return draw_calls(Kernel(model).best(value, **values).calls, only)
+        best = Kernel(model).best(value, **values)
+        words |= {name: [*map(str, best.inputs[name])] for name in lattices if name in best.inputs}
+        return draw_calls(best.calls, next(iter(words.values())) if len(words) == 1 and not is_grammar else None)
     if not (options.call or is_grammar):
         raise UsageError("say whose spans to draw, with --call NAME")
     marginals = Kernel(model).marginals(options.call or "gen", value, **values)
     name = next((call.input for call in marginals if call.input in words), "")
+    if name in lattices:
+        lattice = values[name].lattice
+        words[name] = [f"to {lattice.given.names[state]}" for state in lattice.arcs.states[1:].tolist()]
     return draw_spans({call: count for call, count in marginals.items() if call.input == name}, words.get(name) or ())
 
 

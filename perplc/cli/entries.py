@@ -26,8 +26,11 @@ class Entry(NamedTuple):
 
 
 def entries(model: Model, tables: Mapping[str, Any]) -> Iterator[Entry]:
-    """The tables are in the form that the model's queries give."""
+    """The tables are in the form that the model's queries give, but that a lattice's is by the text of each arc."""
     for name, table in tables.items():
+        if name in model.program.lattices:
+            yield from (Entry(name, text, number) for text, number in table.items() if number)
+            continue
         parameter, types = model.resolved.parameter(name), model.resolved.types
         domains = parameter.domains
         types = types if isinstance(table, dict) else _types_for(parameter, table.shape, types)

@@ -7,6 +7,7 @@ import contextlib
 import math
 import os
 from collections.abc import Iterable
+from typing import Any
 
 from perplc.cli.main import UsageError
 from perplc_runtime.inputs.corpus import FORMATS
@@ -57,6 +58,44 @@ def add_inputs(parser: argparse.ArgumentParser, with_corpora: bool = True) -> No
         "--unknown", type=argument_text, metavar="TOKEN", help="read each word that the model lacks as this one"
     )
     add_assignment(group, "--ambiguous", "CODE=LETTERS", "read this code as any of these symbols, as in N=ACGT")
+    _add_lattices(parser, with_corpora)
+
+
+class LatticePath(str):
+    """What `--lattice` names. A file goes among the values of `--input`, and a folder among those of `--corpus`."""
+
+    __slots__ = ()
+
+
+class _AddLattice(argparse.Action):
+    def __call__(self, parser: Any, options: argparse.Namespace, given: Any, option_string: Any = None) -> None:
+        name, path = given
+        if not path:
+            raise argparse.ArgumentError(self, f"{name}= needs a file's name")
+        kind = "corpus" if hasattr(options, "corpus") and os.path.isdir(path) else "input"
+        setattr(options, kind, [*getattr(options, kind), (name, LatticePath(path))])
+        options.lattice = [*options.lattice, (name, path)]
+
+
+def _add_lattices(parser: argparse.ArgumentParser, with_corpora: bool) -> None:
+    group = parser.add_argument_group("lattices")
+    about = "a lattice in OpenFst's text format" + "; a folder of them is a corpus" * with_corpora
+    add_assignment(group, "--lattice", "NAME=FILE", about, _AddLattice)
+    group.add_argument("--symbols", type=path, metavar="FILE", help="the symbol table for labels that are numbers")
+    group.add_argument(
+        "--lattice-labels",
+        choices=("acceptor", "input", "output"),
+        help="which labels the elements are; default: an acceptor's, or a transducer's output labels",
+    )
+    group.add_argument(
+        "--lattice-weights",
+        choices=("cost", "log", "probability"),
+        default="cost",
+        help="default: cost, the negative of a natural logarithm",
+    )
+    group.add_argument(
+        "--acoustic-scale", type=amount, default=1.0, metavar="X", help="multiplies the second of Kaldi's two costs"
+    )
 
 
 def add_execution(parser: argparse.ArgumentParser) -> None:
@@ -73,7 +112,7 @@ def add_scheduler(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="share the inputs among a Dask scheduler's workers")
 
 
-def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help: str) -> None:
+def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help: str, action: Any = "append") -> None:
     def assignment(text: str) -> tuple[str, str]:
         name, equals, value = text.partition("=")
         if not (name and equals):
@@ -82,7 +121,7 @@ def add_assignment(group: argparse._ArgumentGroup, flag: str, metavar: str, help
         value = os.path.expanduser(value) if value.startswith("~/") else value
         return argument_text(name.strip()), value if os.path.exists(value) else argument_text(value)
 
-    group.add_argument(flag, type=assignment, action="append", default=[], metavar=metavar, help=help)
+    group.add_argument(flag, type=assignment, action=action, default=[], metavar=metavar, help=help)
 
 
 def argument_text(argument: str) -> str:

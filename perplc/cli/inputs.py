@@ -2,6 +2,7 @@
 
 `--input` gives one value. Each `--corpus` gives many values of an input, or many tables for a parameter, and several
 corpora go together line by line. A line that cannot be read has its error in its place, and the rest still run.
+`--lattice` gives one value or a corpus.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perplc.cli import terminal
-from perplc.cli.flags import once_each
+from perplc.cli.flags import LatticePath, once_each
 from perplc.cli.main import UsageError
 from perplc.engine.encoding import make_encoder
 from perplc.engine.model import Model
@@ -75,6 +76,9 @@ def read_cases(
     if list(paths.values()).count(STDIN) > 1:
         raise UsageError("only one file can be standard input")
     reading = Reading(options.corpus_format, options.chars, options.unknown)
+    lattices = {name: path for name, path in (texts | paths).items() if isinstance(path, LatticePath)}
+    for name in lattices.keys() & model.table_names:
+        raise UsageError(f"`{name}` is a table, and --lattice is for an input")
     corpora = {
         name: records_and_blanks(path, RowTables(name, name in options.log), reading)
         for name, path in paths.items()
@@ -85,8 +89,13 @@ def read_cases(
         # No record has good tables, so there is nothing to run, and the open types may not be known.
         paths, fixed, inputs = {name: paths[name] for name in corpora}, {}, {}
     else:
-        inputs = _text_readers(typed, encoder_of(typed), [*texts, *paths], reading)
-        fixed = {name: _fixed_value(text, inputs[name], reading) for name, text in texts.items()}
+        inputs = _text_readers(typed, encoder_of(typed), [*texts, *paths, *typed.uncertain_inputs], reading)
+        fixed = {name: _fixed_value(texts[name], inputs[name], reading) for name in texts if name not in lattices}
+        if lattices:
+            from perplc.cli.lattices import lattice_records, read_lattice
+
+            fixed |= {name: read_lattice(path, options) for name, path in lattices.items() if name in texts}
+            corpora |= {name: lattice_records(path, options) for name, path in lattices.items() if name in paths}
         corpora |= {name: records_and_blanks(paths[name], inputs[name], reading) for name in paths.keys() - corpora}
     coded = {name: each.encoder for name, each in typed.ambiguities.items()} if typed else {}
 

@@ -21,8 +21,8 @@ def keep_sources(path: str | None, options: argparse.Namespace, replaceable: Col
     """Refuse to write over a file that the command line reads, unless the output is a new version of that file."""
     from perplc_runtime.binding.table_files import split_sheet
 
-    assigned = (value for flag in ("param", "type", "corpus") for _, value in getattr(options, flag, ()))
-    named = [options.program, getattr(options, "values", None), *assigned]
+    assigned = (value for flag in ("param", "type", "corpus", "lattice") for _, value in getattr(options, flag, ()))
+    named = [options.program, getattr(options, "values", None), getattr(options, "symbols", None), *assigned]
     keep(path, [split_sheet(source)[0] for source in named if source and source not in replaceable])
 
 

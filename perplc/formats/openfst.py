@@ -45,7 +45,7 @@ def read_lattice(path: FilePath, options: Options) -> Arcs:
     _check_choice("weights", options.weights, WEIGHTS)
     if not (isinstance(scale := options.acoustic_scale, int | float) and 0 <= scale < math.inf):
         raise DataError(f"`acoustic_scale` must be a number that is not negative, not {quote(scale)}")
-    return parse_lattice(_text_of(path), file_name(path), options._replace(symbols=_symbols(options.symbols)))
+    return parse_lattice(_text_of(path), file_name(path), options._replace(symbols=read_symbols(options.symbols)))
 
 
 def _text_of(path: FilePath) -> str:
@@ -115,7 +115,7 @@ def _is_acceptor(arcs: Sequence[Line], file: str, stated: bool | None) -> bool:
         return True
     raise DataError(
         f"{file}:{arcs[0][0]}: the fourth field of each arc may be a weight or an output label; "
-        "give acceptor=True or acceptor=False, or --lattice-type"
+        "give acceptor=True or acceptor=False, or --lattice-labels"
     )
 
 
@@ -165,7 +165,7 @@ def _label_reader(symbols: Symbols | None, is_numbered: bool) -> Callable[[str],
     return read
 
 
-def _symbols(given: Any) -> Symbols | None:
+def read_symbols(given: Any) -> Symbols | None:
     """From a file, a mapping from numbers to names or the reverse, or pynini's `SymbolTable`."""
     if given is None:
         return None
@@ -198,7 +198,7 @@ def from_fst(fst: Any, symbols: Any, side: str) -> Arcs:
         raise DataError(f"expected a pynini.Fst, but found {quote(fst)}")
     if fst.weight_type() not in ("tropical", "log", "log64"):
         raise DataError(f"this FST's weights are of type {quote(fst.weight_type())}, and not tropical or log")
-    table = _symbols(getattr(fst, f"{side}_symbols")() if symbols is None else symbols)
+    table = read_symbols(getattr(fst, f"{side}_symbols")() if symbols is None else symbols)
     rows = [
         (state, arc.nextstate, arc.ilabel if side == "input" else arc.olabel, _log_of(arc.weight, state))
         for state in fst.states()

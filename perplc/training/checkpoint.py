@@ -24,7 +24,7 @@ from perplc.engine.batch import Batch
 from perplc.training.trainer import State, Trainer
 from perplc_ir.domains import INT
 from perplc_runtime.binding.tables import given_blocks
-from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.inputs.columns import InputEncoder, Nodes
 from perplc_runtime.inputs.encoder import row_of
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.files import seal, unseal, write_atomically
@@ -68,7 +68,9 @@ def _corpus(batch: Batch) -> Iterator[Any]:
         values = encode.completed(row_of(batch.columns, row))
         for reader in (each for each in readers if each.name in values):
             value = values[reader.name]
-            if reader.symbols is not None:
+            if isinstance(value, Nodes):
+                yield from (value.length, *(value.columns[number] for number in sorted(value.columns)))
+            elif reader.symbols is not None:
                 yield reader.indices(value)
             elif reader.type == INT or (reader.chain and reader.chain.element is None):
                 yield reader.encode(value)[0]

@@ -19,6 +19,7 @@ from perplc_runtime.inputs.columns import InputEncoder
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import MEMORY
 from perplc_runtime.support.text import compose
+from perplc_runtime.values.arcs import Arcs
 from perplc_runtime.values.names import Mentions, Names, quote
 from perplc_runtime.values.scores import Scores
 from perplc_runtime.values.types import Types, spelled_letters
@@ -81,7 +82,7 @@ def _vocabularies(model: Model, names: list[str], columns: Mapping[str, Sequence
                     encoder.symbols.find(symbol)
             elif encoder.symbols is None and _open_leaves(declared, model) & {*names}:
                 for value in column:
-                    encoder.rows(value)
+                    encoder.rows(list(value.elements) if isinstance(value, Arcs) else value)
         except (DataError, TypeError) as error:
             raise DataError(f"cannot take a vocabulary from the input `{declared.name}`: {error}") from None
     found = {name: _open_type(name, list(types.open_types[name].index)) for name in names}
@@ -104,6 +105,8 @@ def _symbol_lists(column: Sequence[Any]) -> Iterable[Iterable[Any]]:
 
 
 def _listed(row: Any) -> Iterable[Any]:
+    if isinstance(row, Arcs):
+        return row.elements
     if isinstance(row, Scores):
         raise DataError("`Scores` do not name their columns, so bind the open type")
     if not isinstance(row, Iterable):

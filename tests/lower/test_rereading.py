@@ -147,5 +147,7 @@ def test_scores_are_weighed_once_or_refused():
     assert model(w=perplc.Scores(scores)).weight(True) == pytest.approx(sum(weights))
     assert sum(weights)
 
-    with pytest.raises(CompileError, match="puts back what it has read, so it cannot take scores or a lattice for `v` and `w`"):
+    with pytest.raises(
+        CompileError, match="puts back what it has read, so it cannot take scores or a lattice for `v` and `w`"
+    ):
         perplc.compile(LIST + ALIGN, backend="numpy")(v=perplc.Scores(scores), w=perplc.Scores(scores))

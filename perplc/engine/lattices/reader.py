@@ -33,14 +33,14 @@ SHAPES = ("path", "sausage", "acyclic", "cyclic")
 class Spelled(NamedTuple):
     """A lattice in a model's terms. `arcs.labels` index `elements`, and each of the `columns` of their list.
 
-    `arcs.numbers` are among the `given` arcs that the user gave. One that has an ambiguous code becomes several.
+    `arcs.numbers` are those of the arcs that were `given`. One that has an ambiguous code becomes several.
     """
 
     arcs: Ordered
     elements: Sequence[Any]
     columns: Mapping[int, Column]
     extremes: tuple[int, int]
-    given: int
+    given: Arcs
     is_log: bool
     encoded: dict[tuple[Topology, bool], dict[str, Any]]
 
@@ -53,7 +53,7 @@ class Spelled(NamedTuple):
     def by_arc(self, values: Any) -> Any:
         """Add up a number for each of `arcs`, by the user's arcs."""
         numbers, values = self.arcs.numbers, np.asarray(values)
-        totals = np.bincount(numbers[numbers >= 0], values[numbers >= 0], self.given)
+        totals = np.bincount(numbers[numbers >= 0], values[numbers >= 0], len(self.given.sources))
         return totals.astype(values.dtype, copy=False)
 
 
@@ -128,7 +128,7 @@ class LatticeReader:
         if origins is not None:
             found = found._replace(numbers=np.append(origins, -1)[found.numbers])
         extremes = self.encoder.extremes_of(elements) if self.has_ints else (0, 0)
-        return Spelled(found, elements, dict(zip(self.wanted, columns)), extremes, len(given.sources), given.is_log, {})
+        return Spelled(found, elements, dict(zip(self.wanted, columns)), extremes, given, given.is_log, {})
 
     def _elements(self, given: Sequence[Any]) -> list[Any]:
         """A file has only text, which may spell a number or a constructor with arguments."""

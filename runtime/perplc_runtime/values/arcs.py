@@ -48,6 +48,12 @@ class Arcs(WeightedLists):
         """Where an arc is, for a message."""
         return f"{self.file}:{self.lines[arc]}" if self.file else f"arc {arc}"
 
+    def texts(self) -> list[str]:
+        """For each arc its number, its states and its element."""
+        names, elements = self.names, [*self.elements, "<eps>"]
+        arcs = enumerate(zip(self.sources.tolist(), self.targets.tolist(), self.labels.tolist()))
+        return [f"{k}: {names[source]} {names[target]} {elements[label]}" for k, (source, target, label) in arcs]
+
     def parts(self) -> list[Any]:
         """What a kernel file stores. It leaves out the names of the states."""
         arrays = self.sources, self.targets, self.labels, self.weights, self.finals, self.final_weights
