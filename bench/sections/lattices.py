@@ -15,7 +15,7 @@ import perplc
 from bench import workloads
 from bench.markup import Block, at_most, both_times, in_group, number, ratio, table
 from bench.rows import Case, Row, require_close
-from bench.settings import Settings
+from bench.settings import PROGRAMS, Settings
 from bench.timing import best_times
 from bench.workloads import Workload
 
@@ -80,7 +80,7 @@ def _one_path(make: Make, settings: Settings) -> Row:
 def _genome(states: int, settings: Settings) -> Row:
     rng, size = default_rng(0), settings.pick(1_000_000, 10_000)
     start, step, emit = (workloads.stochastic(rng, *shape) for shape in [(states,), (states, states), (states, 4)])
-    kernel = workloads.kernel(workloads.PROGRAMS / "hmm.ppl").bind(State=states, start=start, step=step)
+    kernel = workloads.kernel(PROGRAMS / "hmm.ppl").bind(State=states, start=start, step=step)
     model = kernel.bind(Word=list("ACGT"), emit=emit).build()
     letters = rng.choice(list("ACGT"), size)
     letters[rng.choice(size, AMBIGUOUS, replace=False)] = "N"
@@ -102,7 +102,7 @@ def recogniser_lattice(w: Sequence[int], words: Sequence[Any], empty: float) -> 
     arcs = [(2 * k, 2 * k + 2, words[index], 1.0) for k, index in enumerate(w)]
     for source in range(last):
         for jump in [1, *rng.integers(1, 5, size=4).tolist()]:
-            word = None if rng.random() < empty else words[rng.integers(len(words))]
+            word = None if rng.random() < empty else words[int(rng.integers(len(words)))]
             arcs.append((source, min(source + jump, last), word, rng.random() / 5))
     return perplc.Lattice(arcs)
 
