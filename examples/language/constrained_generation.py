@@ -50,7 +50,7 @@ def generate(grammar, language_model, limit, rng):
 
 
 def generate_with_transformers(grammar, options):
-    """The model's tokens need not be the grammar's words. Each word is spelled with a space before it."""
+    """The model's tokens need not be the grammar's words. A word has a space before it, and a line break ends a text."""
     from perplc.decoding import LogitsProcessor
 
     import transformers  # isort: skip
@@ -61,18 +61,20 @@ def generate_with_transformers(grammar, options):
     except (OSError, ValueError) as error:
         raise perplc.DataError(f"cannot load the model {options.model}: {error}") from None
     transformers.set_seed(options.seed)
-    prompt, end = tokenizer(options.prompt, return_tensors="pt"), tokenizer.eos_token_id
+    prompt, newline = tokenizer(options.prompt, return_tensors="pt"), tokenizer.encode("\n", add_special_tokens=False)
+    ends = [tokenizer.eos_token_id, *newline[-1:]]
     rows = network.generate(
         **prompt,
-        logits_processor=[LogitsProcessor(grammar, tokenizer, spell=lambda word: f" {word}")],
+        logits_processor=[LogitsProcessor(grammar, tokenizer, spell=lambda word: f" {word}", eos_token_id=ends)],
         do_sample=True,
         num_return_sequences=options.count,
         max_new_tokens=options.limit,
-        pad_token_id=end,
+        eos_token_id=ends,
+        pad_token_id=ends[0],
     )
     for tokens in rows[:, prompt["input_ids"].shape[1] :].tolist():
         text = tokenizer.decode(tokens, skip_special_tokens=True, clean_up_tokenization_spaces=False)
-        yield text.strip() + " ..." * (end not in tokens)
+        yield text.strip() + " ..." * (tokens[-1] not in ends)
 
 
 def main(arguments=None):
