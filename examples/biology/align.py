@@ -73,7 +73,7 @@ def read_matrix(name):
         raise perplc.DataError(f"{name} is no file, and not one of {', '.join(substitution_matrices.load())}")
     try:
         return substitution_matrices.read(name)
-    except (ValueError, LookupError, AssertionError):
+    except Exception:  # Biopython's reader fails in many ways.
         raise perplc.DataError(f"{name} is not a substitution matrix in NCBI's format") from None
 
 
@@ -129,4 +129,4 @@ if __name__ == "__main__":
     try:
         main()
     except perplc.PerplError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))

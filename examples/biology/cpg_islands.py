@@ -97,4 +97,4 @@ if __name__ == "__main__":
     try:
         main()
     except perplc.PerplError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))

@@ -165,4 +165,4 @@ if __name__ == "__main__":
     try:
         main()
     except (perplc.PerplError, OSError) as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))

@@ -50,7 +50,7 @@ def generate(grammar, language_model, limit, rng):
 
 
 def generate_with_transformers(grammar, options):
-    """The model's tokens need not be the grammar's words. A word has a space before it, and a line break ends a text."""
+    """Tokens need not be the grammar's words. A word has a space before it, and a line break ends a text."""
     from perplc.decoding import LogitsProcessor
 
     import transformers  # isort: skip
@@ -106,4 +106,4 @@ if __name__ == "__main__":
     try:
         main()
     except perplc.PerplError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))

@@ -65,13 +65,17 @@ def read_logits(path, names, labels):
     """An .npz file has the arrays by name. An .npy file has one, or a stack in the order of the transcripts."""
     try:
         found = np.load(path)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-        raise perplc.DataError(f"cannot read {path} as .npy or .npz: {error}") from None
+    except OSError as error:
+        raise perplc.DataError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, EOFError, zipfile.BadZipFile):
+        raise perplc.DataError(f"{path} is not a whole .npy or .npz file") from None
     if isinstance(found, np.ndarray):
         found = dict(zip(names, found if found.ndim == 3 else [found]))
     for name in names:
         if name not in found or found[name].shape[1:] != (len(labels),):
             raise perplc.DataError(f"{path} has no array of [frames, {len(labels)}] for the utterance {name}")
+        if not (found[name] < np.inf).all():
+            raise perplc.DataError(f"{path} has NaN or infinity in the utterance {name}")
     return [found[name] for name in names]
 
 
@@ -136,4 +140,4 @@ if __name__ == "__main__":
     try:
         main()
     except perplc.PerplError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))

@@ -22,7 +22,9 @@ from perplc.draw import draw_track
 def surprisals(model, words):
     logs = np.append(model.prefixes(w=words), model(w=words).log_weight())
     if logs[0] == math.inf:
-        raise perplc.DataError("the grammar's sentences have infinite total weight. Its rules need probabilities")
+        raise perplc.QueryError("the grammar's sentences have infinite total weight. Its rules need probabilities")
+    if logs[0] == -math.inf:
+        raise perplc.QueryError("the grammar has no sentence")
     with np.errstate(invalid="ignore"):
         return (logs[:-1] - logs[1:]).clip(0) / math.log(2)
 
@@ -56,4 +58,4 @@ if __name__ == "__main__":
     try:
         main()
     except perplc.PerplError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(str(error))
