@@ -33,6 +33,8 @@ LONG_CHUNK = 20_000
 WORK_PER_ENTRY = 512
 """Each chunk costs a pass over the tables. So it has at least this many multiplications for each of their entries."""
 FEW_ENTRIES = 1000
+LEAST_WORK, FEWEST_CHUNKS = 5e7, 8
+"""A chunk with fewer multiplications spends most of its time in Python. It is made only to have a few for workers."""
 
 
 class Chunk(NamedTuple):
@@ -46,6 +48,17 @@ class Chunk(NamedTuple):
 def cut(
     batch: Batch, runner_for: Callable[[Any], Differentiator], value: Any = ALL, values: Sequence[Any] | None = None
 ) -> list[Chunk]:
+    """The chunks of `by_value`, in parts that suit workers."""
+    return [
+        Chunk(whole.places[part], whole.value, whole.calls[part])
+        for whole in by_value(batch, runner_for, value, values)
+        for part in _parts(batch.model, runner_for(whole.value), whole.calls, len(batch))
+    ]
+
+
+def by_value(
+    batch: Batch, runner_for: Callable[[Any], Differentiator], value: Any = ALL, values: Sequence[Any] | None = None
+) -> list[Chunk]:
     """Check and encode every row. `value` is the result that all of them are conditioned on, or `values` has each's."""
     chunks = []
     for places, result, observed in _groups(batch, value, values):
@@ -53,7 +66,7 @@ def cut(
         calls = rows.calls(
             runner.encode, {conditioning.VALUE: observed} if conditioning.VALUE in runner.encode.names else {}
         )
-        chunks += [Chunk(places[part], result, calls[part]) for part in _parts(batch.model, runner, calls, len(batch))]
+        chunks += [Chunk(places, result, calls)] if len(calls) else []
     return chunks
 
 
@@ -101,12 +114,11 @@ def value_reader(model: Model) -> Callable[[Any], Any]:
 
 
 def _parts(model: Model, runner: Differentiator, calls: Sequence[Encoded], rows: int) -> Iterator[slice]:
-    if not len(calls):
-        return
     most_calls = max(FEWEST_CALLS, math.ceil(rows / MOST_CHUNKS))
     lengths = call_lengths(calls)
     nodes, work = np.cumsum(lengths.sum(axis=1)), np.cumsum(multiplications(runner, lengths))
-    least_work, start = WORK_PER_ENTRY * max(table_entries(model) - FEW_ENTRIES, 0), 0
+    least_work = max(WORK_PER_ENTRY * (table_entries(model) - FEW_ENTRIES), min(LEAST_WORK, work[-1] / FEWEST_CHUNKS))
+    start = 0
     while start < len(calls):
         nodes_before, work_before = (nodes[start - 1], work[start - 1]) if start else (0, 0)
         long_enough = int(np.searchsorted(nodes, nodes_before + LONG_CHUNK * most_calls / FEWEST_CALLS)) + 1

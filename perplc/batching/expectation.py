@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perplc.batching.chunks import Chunk, cut
+from perplc.batching.chunks import Chunk, by_value, cut
 from perplc.batching.mapping import map_batch
 from perplc.batching.workers import Pool, Workers, workers_of
 from perplc.engine.batch import Batch
@@ -125,7 +125,7 @@ def summed_counts(
     batch, workers = Batch.of(model, columns), workers_of(pool)
     thread_count(threads)
     task = Task(batch.model.parameters, as_counts)
-    chunks = cut(batch, lambda result: task.runner(batch.model, result), value)
+    chunks = (by_value if pool is None and advance is None else cut)(batch, lambda result: task.runner(batch.model, result), value)
     found = expect(batch, task, chunks, workers, threads, settle_backend(batch.model, task, chunks, backend), advance)
     runner, adjoints = found.adjoints[0] if chunks else (task.runner(batch.model, value), {})
     return found.log_weights, as_tables(batch, runner, adjoints, found.columns, as_counts)

@@ -117,7 +117,7 @@ def row_adjoints(
         raise DataError(f"a gradient needs every row of `{name.removesuffix(WEIGHTS)}` to be a `Log`, or none")
     into, columns = batch.zeros(runner.encode, calls, rows, dtype)
     weighted = (number for name in rows if as_counts or batch.is_log(name) for number in runner.encode.tensors[name])
-    return Accumulation(into=into, times_weight=frozenset(weighted)), columns
+    return Accumulation(into=into, times_weight=frozenset(weighted), skips_zeros=as_counts), columns
 
 
 def as_tables(

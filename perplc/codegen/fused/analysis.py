@@ -136,9 +136,21 @@ def choose_scalings(blocks: Mapping[int, Block], scaling: Scaling) -> None:
     while mixed := [block for block in blocks.values() if block.scaling == "level" and _varies(block, blocks)]:
         for block in mixed:
             block.scaling = "cell"
+    for block in blocks.values():
+        block.borrows_exponents = _may_borrow(block, blocks)
     useful = (block for block in blocks.values() if scaling != "entry" or math.prod(block.shape) > 1)
     if all(block.scaling != scaling for block in useful):
         raise Unsupported(f"an exponent for each {scaling} is of no use")
+
+
+def _may_borrow(block: Block, blocks: Mapping[int, Block]) -> bool:
+    """Whether this is a step of a chain that only multiplies a block, which is rescaled itself, by some tables."""
+    if block.scaling == "none" or block.grid.loops or len(block.terms) != 1 or block.terms[0].inner:
+        return False
+    scaled = [blocks[each.tensor] for each in block.terms[0].operands if each.tensor in blocks]
+    scaled = [each for each in scaled if each.scaling != "none"]
+    is_copy = block.scaling != "entry" or all(Affine.of(name) in block.terms[0].head for name in block.terms[0].symbols)
+    return is_copy and len(scaled) == 1 and scaled[0].sweep is block.sweep and len(scaled[0].terms) > 1
 
 
 def _varies(block: Block, blocks: Mapping[int, Block]) -> bool:

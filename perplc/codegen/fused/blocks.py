@@ -32,7 +32,7 @@ class Block:
     """A tensor that a stage computes. `scaling` is "none" for one that is only a product of tables.
 
     Each level has `margin` cells of zeros before and after it. If it `has_columns`, its cells have exponents of
-    their own only once its sweep has ended.
+    their own only once its sweep has ended. If it `borrows_exponents`, they are those of its one operand that has any.
     """
 
     number: int
@@ -45,6 +45,7 @@ class Block:
     scaling: Scaling = "none"
     margin: int = 0
     has_columns: bool = False
+    borrows_exponents: bool = False
 
     @property
     def entries(self) -> list[tuple[int, ...]]:

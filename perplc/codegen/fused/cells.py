@@ -95,15 +95,16 @@ class Cell:
     def normalize(self, may_have_clamped: bool) -> None:
         """A run of cells always pays for this. A chain tests first, which keeps it off the path from cell to cell."""
         sums = {slot: variable.get() for slot, variable in self.sums.items()}
+        tested = self._in_vectors([*sums.values()])
         if may_have_clamped:
-            self.range.note_sums([*sums.values()])
+            self.range.note_sums(tested)
         if self.site.block.grid.loops and self.site.lanes != "symbols":
             self.units = self._rescale(sums, lambda unit, largest: unit)
             return
         units = {group: self.builder.variable(unit, self.chart.unit) for group, unit in self.units.items()}
-        largest = largest_of([*sums.values()])
+        largest = largest_of(tested if self.is_per_entry else [*sums.values()])
         if self.is_per_entry:
-            least = exponents.least_nonzero(self.builder.const(1.0), [*sums.values()])
+            least = exponents.least_nonzero(self.builder.const(1.0), tested)
             is_due = ((least < exponents.SMALL) | (largest > exponents.LARGE)).any()
         elif self.site.lanes == "symbols":
             is_due = (largest > exponents.LARGE).any() | ~(largest >= exponents.SMALL).any()
@@ -113,6 +114,14 @@ class Cell:
             for group, unit in self._rescale(sums, lambda unit, largest: (largest > 0).select(unit, OF_ZERO)).items():
                 units[group].set(unit)
         self.units = {group: variable.get() for group, variable in units.items()}
+
+    def _in_vectors(self, sums: list[Value]) -> list[Value]:
+        """Many scalars are tested faster as vectors. The last may repeat some."""
+        width = self.site.storage.width
+        if self.site.width > 1 or len(sums) < 2 * width:
+            return sums
+        starts = (min(start, len(sums) - width) for start in range(0, len(sums), width))
+        return [self.builder.vector(sums[start : start + width]).broadcast(width) for start in starts]
 
     def _rescale(self, sums: Mapping[Slot, Value], adjust: Callable[[Value, Value], Value]) -> dict[Slot | None, Value]:
         units = {}
@@ -153,7 +162,7 @@ def compute_cells(
             for cell, site in zip(cells, inside):
                 add_products(term, site, cell.sums, functools.partial(cell.factor, term, shared), cell.is_per_entry)
     for cell in cells:
-        if has_own_exponents:
+        if has_own_exponents and not sites[0].block.borrows_exponents:
             cell.normalize(may_clamp)
         cell.store(has_own_exponents)
     if peak is not None:

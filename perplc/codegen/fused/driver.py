@@ -203,12 +203,14 @@ class _Generator:
 
 
 def _table_degree(blocks: Mapping[int, Block]) -> int:
-    """How many entries of tables one product may have, with those in the blocks that have no exponents."""
+    """How many entries of tables one product may have, with those in the blocks that are never rescaled."""
     degrees: dict[int, int] = {}
 
     def degree(tensor: int) -> int:
-        return 1 if tensor not in blocks else degrees.get(tensor, 0) * (blocks[tensor].scaling == "none")
+        block = blocks.get(tensor)
+        return 1 if block is None else degrees.get(tensor, 0) * (block.scaling == "none" or block.borrows_exponents)
 
-    for number, block in blocks.items():
+    # A block that borrows may come after one that reads it.
+    for number, block in [*blocks.items()] * 2:
         degrees[number] = max((sum(degree(each.tensor) for each in term.operands) for term in block.terms), default=0)
     return max(degrees.values(), default=0)

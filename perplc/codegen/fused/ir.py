@@ -14,10 +14,10 @@ from __future__ import annotations
 import contextlib
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
-Kind = Literal["int", "float", "bool", "int32", "float32"]
+Kind = Literal["int", "float", "bool", "int32", "int16", "float32"]
 
 
 class Type(NamedTuple):
@@ -132,6 +132,10 @@ class Value:
         other: dict[Kind, Kind] = {"int": "float", "float": "int", "float32": "int32"}
         return self.builder.pure("bits", Type(other[self.type.kind], self.type.lanes), self)
 
+    def packed(self) -> Value:
+        """Four 16-bit lanes as one int, with the first in its low bits."""
+        return self.builder.pure("bits", INT, self)
+
     def to(self, kind: Kind) -> Value:
         return self if kind == self.type.kind else self.builder.pure("convert", Type(kind, self.type.lanes), self)
 
@@ -172,9 +176,10 @@ class Variable:
     number: int
 
     def get(self) -> Value:
-        return self.builder.emit("get", self.type, self)
+        return self.builder.current(self)
 
     def set(self, value: Operand) -> None:
+        self.builder.forget(self)
         self.builder.emit("set", None, self, self.builder.value(value, self.type).broadcast(self.type.lanes))
 
 
@@ -191,6 +196,7 @@ class Memory:
     size: Value | None = None
     address: Value | None = None
     is_fixed: bool = False
+    is_view: bool = False
 
     def load(self, index: Value | int, lanes: int = 1) -> Value:
         make = self.builder.pure if self.is_fixed else self.builder.emit
@@ -199,6 +205,10 @@ class Memory:
     def store(self, index: Value | int, value: Operand) -> None:
         value = self.builder.value(value, Type(self.kind))
         self.builder.emit("store", None, self, self._checked(index, value.type.lanes), value)
+
+    def as_int16(self) -> Memory:
+        """Of an array of floats."""
+        return replace(self, kind="int16", size=self.size and self.size * 4, is_view=True)
 
     def acquire(self, index: Value) -> Value:
         """A load after which all that another thread wrote before its `release` of this int can be read."""
@@ -331,6 +341,17 @@ class Builder:
         key = (operation, type, *arguments)
         found: Value | None = next((scope[key] for scope in reversed(self._known) if key in scope), None)
         return found or self._known[-1].setdefault(key, self.emit(operation, type, *arguments))
+
+    def current(self, variable: Variable) -> Value:
+        """The same value each time, until the variable is set or the block is left."""
+        if variable not in self._known[-1]:
+            self._known[-1][variable] = self.emit("get", variable.type, variable)
+        found: Value = self._known[-1][variable]
+        return found
+
+    def forget(self, variable: Variable) -> None:
+        for scope in self._known:
+            scope.pop(variable, None)
 
     def emit(self, operation: str, type: Type | None, *arguments: Any) -> Value:
         result = Value(self, type or INT, self._number())

@@ -11,7 +11,7 @@ import llvmlite.binding as llvm
 from perplc.codegen.fused.ir import Builder, For, If, Instruction, Label, Memory, Statement, Type, Value, Variable
 from perplc_runtime.native.code import Target, initialize_llvm
 
-SCALARS = {"int": "i64", "float": "double", "bool": "i1", "int32": "i32", "float32": "float"}
+SCALARS = {"int": "i64", "float": "double", "bool": "i1", "int32": "i32", "int16": "i16", "float32": "float"}
 ON_INTS = {
     "add": "add",
     "sub": "sub",
@@ -41,6 +41,7 @@ ON_FLOATS = {
 CONVERSIONS = {
     ("int32", "int"): "sext",
     ("int", "int32"): "trunc",
+    ("int", "int16"): "trunc",
     ("float32", "float"): "fpext",
     ("float", "float32"): "fptrunc",
     ("int", "float"): "sitofp",
@@ -157,6 +158,8 @@ class _Printer:
         scalar, base = SCALARS[memory.kind], f"%m{memory.number}"
         if memory.address is not None:
             base = self.let(f"inttoptr {_typed(memory.address)} to {scalar}*")
+        if memory.is_view:
+            base = self.let(f"bitcast double* {base} to {scalar}*")
         if index is not None:
             base = self.let(f"getelementptr {scalar}, {scalar}* {base}, {_typed(index)}")
         return f"{_type(type)}* {self.let(f'bitcast {scalar}* {base} to {_type(type)}*')}"
@@ -234,4 +237,4 @@ class _Printer:
 
 
 def _alignment(memory: Memory) -> int:
-    return 4 if memory.kind in ("int32", "float32") else 8
+    return {"int16": 2, "int32": 4, "float32": 4}.get(memory.kind, 8)

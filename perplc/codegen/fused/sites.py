@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
 
 from perplc.codegen.fused.analysis import Variation
 from perplc.codegen.fused.blocks import Block, Lanes
@@ -192,7 +191,7 @@ class Site:
     def _from_table(self, entry: Entry) -> Value:
         tables, shape = self.storage.tables, self.storage.tables.shape(entry.tensor)
         slopes, plain = [*map(self.slope, entry.indices)], tables.packing(entry.tensor)
-        moving = tuple(axis for axis, slope in enumerate(slopes) if slope != 0)
+        moving, is_bound = self._moving(entry), tables.row_table_of(entry.tensor) is None
 
         def load(packing: Packing, lane: int, lanes: int, offset: int = 0) -> Value:
             memory, index = tables.address(packing, self.indices(entry, shape, lane))
@@ -200,69 +199,77 @@ class Site:
 
         if not moving:
             return self.storage.load(*tables.address(plain, self.indices(entry, shape, 0)), plain.lanes)
-        if len(moving) == 1 and slopes[moving[0]] in (1, -1):
+        if len(moving) == 1 and (slope := slopes[moving[0]]) in (1, -1):
             if self.lanes == "symbols":
                 return load(tables.packing(entry.tensor, moving[0], self.width), 0, self.width)
+            packing = tables.packing(entry.tensor, moving[0])
+            if is_bound:
+                return load(packing._replace(is_reversed=slope == -1), 0, self.width)
             # Transposing a row table pays only if its entries are read again at later levels.
             is_reread = bool(self.block.grid.level.terms) and len(self.block.grid.positions) > 1
-            is_cheap = moving[0] == len(shape) - 1 or is_reread or tables.row_table_of(entry.tensor) is None
-            if is_cheap:
-                packing = tables.packing(entry.tensor, moving[0])
-                first = load(packing, 0 if slopes[moving[0]] == 1 else self.width - 1, self.width)
-                return first if slopes[moving[0]] == 1 else first.reversed()
-        if (found := self._looked_up(entry, moving)) is not None:
-            return found
-        reads = [self.defined.get(next(iter(entry.indices[axis].names), "")) for axis in moving]
-        is_read = all(
-            isinstance(read, Read) and entry.indices[axis] == Affine.of(read.name) for axis, read in zip(moving, reads)
-        )
-        if is_read and len(moving) > 1 and self._rereads_input() and tables.row_table_of(entry.tensor) is None:
-            return self._by_offsets(entry, dict(zip(moving, cast("list[Read]", reads))))
+            if moving[0] == len(shape) - 1 or is_reread:
+                first = load(packing, 0 if slope == 1 else self.width - 1, self.width)
+                return first if slope == 1 else first.reversed()
+        if (place := self.by_position(entry)) is not None:
+            return place[0].load(place[1], self.width)
+        if (offsets := self.offsets(entry)) is not None:
+            memory, start = tables.address(plain, self.indices(self.at_zero(entry), shape, 0))
+            return self._gather(lambda lane: memory.load(start + offsets[lane]))
         return self._gather(lambda lane: load(plain, lane, 1, lane % plain.lanes))
 
-    def _rereads_input(self) -> bool:
-        return bool(self.block.grid.loops and self.block.grid.level.terms)
+    def _moving(self, entry: Entry) -> tuple[int, ...]:
+        return tuple(axis for axis, index in enumerate(entry.indices) if self.slope(index) != 0)
 
-    def _by_offsets(self, entry: Entry, reads: Mapping[int, Read]) -> Value:
-        """Gather from a bound table, in which these axes are indexed by symbols of the inputs."""
-        tables = self.storage.tables
+    def at_zero(self, entry: Entry) -> Entry:
+        """With 0 for each index that differs between the lanes."""
+        moving = self._moving(entry)
+        return entry._replace(indices=tuple(Affine() if k in moving else each for k, each in enumerate(entry.indices)))
+
+    def _reads(self, entry: Entry) -> dict[int, Read]:
+        """By axis, if all that varies in a bound table's entry is symbols of the inputs, which later levels read again.
+
+        The lanes must read consecutive positions, or else the same one of different calls.
+        """
+        if self.storage.tables.row_table_of(entry.tensor) is not None:
+            return {}
+        found = {}
+        for axis in self._moving(entry) if self.block.grid.loops and self.block.grid.level.terms else ():
+            read = self.defined.get(entry.indices[axis].names[0])
+            if not isinstance(read, Read) or entry.indices[axis] != Affine.of(read.name):
+                return {}
+            if self.slope(read.at) not in ((0,) if self.lanes == "rows" else (1, -1)):
+                return {}
+            found[axis] = read
+        return found
+
+    def _position(self, read: Read) -> Value:
+        """Of the first lane, in an array that is reversed if the lanes go backwards."""
+        return self.scalar(Affine.of(length(read.input)) - read.at if self.slope(read.at) == -1 else read.at)
+
+    def offsets(self, entry: Entry) -> list[Value] | None:
+        """How far each lane's entry is from `at_zero`, if several symbols of the inputs decide that."""
+        tables, reads = self.storage.tables, self._reads(entry)
         shape = [int(size.constant or 0) for size in tables.shape(entry.tensor)]
-        fixed = entry._replace(
-            indices=tuple(Affine() if axis in reads else each for axis, each in enumerate(entry.indices))
-        )
-        memory, start = tables.address(tables.packing(entry.tensor), self.indices(fixed, shape, 0))
-
-        def weight(lane: int) -> Value:
-            index = start
-            for axis, read in reads.items():
-                offsets = tables.offsets(read, shape[axis], math.prod(shape[axis + 1 :]))
-                index += offsets.load(self.scalar(read.at, lane) * tables.unit + lane % tables.unit).bits()
-            return memory.load(index)
-
-        return self._gather(weight)
-
-    def _looked_up(self, entry: Entry, moving: tuple[int, ...]) -> Value | None:
-        """The operand, if all that varies in it is one symbol of an input, which more than one cell reads."""
-        tables, index = self.storage.tables, entry.indices[moving[0]]
-        read = self.defined.get(index.names[0])
-        if not isinstance(read, Read) or any(entry.indices[axis] != Affine.of(read.name) for axis in moving):
+        if len(reads) < 2 or math.prod(shape) > 1 << 16:
             return None
-        if tables.row_table_of(entry.tensor) is not None or not self._rereads_input():
-            return None
+        words = [self.storage.builder.const(0)] * -(-self.width // 4)
+        for axis, read in reads.items():
+            memory = tables.offsets(read, shape[axis], math.prod(shape[axis + 1 :]), self.slope(read.at) == -1)
+            start = self._position(read) * tables.unit
+            words = [word + memory.load(start + 4 * k, 4).packed() for k, word in enumerate(words)]
+        return [words[lane // 4] >> 16 * (lane % 4) & 0xFFFF for lane in range(self.width)]
+
+    def by_position(self, entry: Entry) -> tuple[Memory, Value] | None:
+        """Where the lanes' entries lie side by side, if one symbol of an input decides them."""
+        tables, reads = self.storage.tables, self._reads(entry)
         shape = [
-            1 if axis in moving else int(size.constant or 0) for axis, size in enumerate(tables.shape(entry.tensor))
+            1 if axis in reads else int(size.constant or 0) for axis, size in enumerate(tables.shape(entry.tensor))
         ]
-        if math.prod(shape) > MOST_LOOKED_UP or (slope := self.slope(read.at)) not in (
-            (0,) if self.lanes == "rows" else (1, -1)
-        ):
+        if len({*reads.values()}) != 1 or math.prod(shape) > MOST_LOOKED_UP:
             return None
-        others = entry._replace(
-            indices=tuple(Affine() if axis in moving else each for axis, each in enumerate(entry.indices))
-        )
-        flat = flat_index(self.storage.builder, self.indices(others, shape, 0), shape)
-        memory, last = tables.by_position(entry.tensor, read, moving, slope == -1), Affine.of(length(read.input))
+        read = next(iter(reads.values()))
+        flat = flat_index(self.storage.builder, self.indices(self.at_zero(entry), shape, 0), shape)
+        memory = tables.by_position(entry.tensor, read, tuple(reads), self.slope(read.at) == -1)
         if self.lanes == "rows":
-            return memory.load((self.scalar(read.at) * math.prod(shape) + flat) * self.width, self.width)
-        return memory.load(
-            flat * self.scalar(last + 1) + self.scalar(last - read.at if slope == -1 else read.at), self.width
-        )
+            return memory, (self._position(read) * math.prod(shape) + flat) * self.width
+        return memory, flat * (self.names[length(read.input)] + 1) + self._position(read)

@@ -53,7 +53,10 @@ def add_sums(storage: Storage, sums: Sequence[Sum], divisor: Divisor, only: tupl
 
 
 class _Adder:
-    """`totals` has a variable for each entry and number of lanes, if the term adds only to a few fixed entries."""
+    """`totals` has a variable for each entry and number of lanes, if the term adds only to a few fixed entries.
+
+    If there is a `table`, the sum is needed only where that is not zero.
+    """
 
     def __init__(self, storage: Storage, of: Sum, divisor: Divisor) -> None:
         self.storage, self.builder, self.divisor, self.tensor = storage, storage.builder, divisor, of.tensor
@@ -63,6 +66,9 @@ class _Adder:
         self.symbol = self._lane_symbol()
         if self.symbol:
             self.block = replace(self.block, lanes="symbols")
+        table = storage.tables.plan.tensors[self.tensor].adjoint_of
+        is_sparse = storage.tables.variant.skips_zeros and table in storage.tables.sizes.nonzero
+        self.table = Entry(table, (), self.term.head) if table is not None and is_sparse else None
         self.totals: dict[tuple[tuple[int, ...], int], Variable] = {}
         is_fixed = all({*index.names} <= self.in_head.keys() for index in self.term.head)
         if (
@@ -121,6 +127,8 @@ class _Adder:
             is_per_entry = any(chart.block.scaling == "entry" for chart in self.storage.charts.values())
             factor = None if is_per_entry else self._factor(site)
             for values, at_head in self._bindings(site, self.in_head, self.summed):
+                if self.table and not may_be_nonzero(at_head, self.table):
+                    continue
                 total = self.builder.variable(0.0, site.width)
                 for _, each in self._bindings(at_head, self.summed, {}):
                     if all(may_be_nonzero(each, operand) for operand in self.term.operands):
@@ -137,12 +145,18 @@ class _Adder:
         names = sorted(sizes, key=lambda name: name == self.symbol)
         with contextlib.ExitStack() as loops:
             rest = dict(sizes)
-            for name in names if not (self.totals and sizes is self.in_head) else ():
+            for name in names if not (sizes is self.in_head and (self.totals or self._has_few_entries())) else ():
                 if math.prod(map(len, self._ranges({**rest, **inside}))) > MOST_WRITTEN_OUT // 4:
                     (values,) = self._ranges({name: rest.pop(name)})
                     site = site.binding({name: loops.enter_context(self.builder.loop(0, values[-1], values.step))})
             for fixed in itertools.product(*self._ranges(rest)):
                 yield fixed, site.binding(dict(zip(rest, map(self.builder.const, fixed))))
+
+    def _has_few_entries(self) -> bool:
+        if self.table is None or self.symbol:
+            return False
+        count = int(self.storage.tables.sizes.nonzero[self.table.tensor].sum())
+        return count * math.prod(self.summed.values()) <= MOST_WRITTEN_OUT
 
     def _factor(self, site: Site) -> Value:
         if self.divisor.exponent is None:
@@ -158,19 +172,26 @@ class _Adder:
             memory, index = tables.address(packing, site.indices(head, shape, lane))
             memory.store(index + offset, memory.load(index + offset, part.type.lanes) + part)
 
-        if len(moving) == 1 and slopes[moving[0]] == 1:
-            return add(tables.packing(self.tensor, moving[0], site.width if site.lanes == "symbols" else 1), 0, value)
+        is_bound = tables.row_table_of(self.tensor) is None
+        if len(moving) == 1 and slopes[moving[0]] in (1, -1 if is_bound else 1):
+            packing = tables.packing(self.tensor, moving[0], site.width if site.lanes == "symbols" else 1)
+            return add(packing._replace(is_reversed=slopes[moving[0]] == -1), 0, value)
+        if (place := site.by_position(head)) is not None:
+            return place[0].store(place[1], place[0].load(place[1], site.width) + value)
         packing = tables.packing(self.tensor)
         # With sums of its own, no lane has to wait for another's store.
-        if (
-            tables.row_table_of(self.tensor) is None
-            and math.prod(each.constant or 0 for each in shape) <= MOST_WITH_LANES
-        ):
+        if is_bound and math.prod(each.constant or 0 for each in shape) <= MOST_WITH_LANES:
             packing = packing._replace(lanes=site.width)
         if not moving:
             return add(packing, 0, value if packing.lanes > 1 else value.across(Value.__add__))
+        offsets = site.offsets(head)
         for lane in range(site.width):
-            add(packing, lane, value.lane(lane), lane % packing.lanes)
+            if offsets is None:
+                add(packing, lane, value.lane(lane), lane % packing.lanes)
+                continue
+            memory, index = tables.address(packing, site.indices(site.at_zero(head), shape, 0))
+            index += offsets[lane] * packing.lanes + lane % packing.lanes
+            memory.store(index, memory.load(index) + value.lane(lane))
         return None
 
     def finish(self) -> None:

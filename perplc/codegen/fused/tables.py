@@ -29,12 +29,16 @@ MOST_PACKED = 1 << 25
 
 
 class Packing(NamedTuple):
-    """A table with its axes in `order`, the last padded to a multiple of `multiple`, and `lanes` numbers an entry."""
+    """A table with its axes in `order`, the last padded to a multiple of `multiple`, and `lanes` numbers an entry.
+
+    If it `is_reversed`, the last axis runs backwards.
+    """
 
     tensor: int
     order: tuple[int, ...]
     multiple: int = 1
     lanes: int = 1
+    is_reversed: bool = False
 
 
 @dataclass
@@ -92,7 +96,10 @@ class Tables:
     def address(self, packing: Packing, indices: Sequence[Value]) -> tuple[Memory, Value]:
         """Of the entry's first lane. The tensor is a table, or a kept tensor that is summed."""
         shape, is_sum = _packed_shape(packing, self.shape(packing.tensor)), packing.tensor in self.plan.kept
-        index = flat_index(self.frame.builder, [indices[axis] for axis in packing.order], shape) * packing.lanes
+        ordered = [indices[axis] for axis in packing.order]
+        if packing.is_reversed:
+            ordered[-1] = shape[-1] - 1 - ordered[-1]
+        index = flat_index(self.frame.builder, ordered, shape) * packing.lanes
         if (table := self.row_table_of(packing.tensor)) is not None:
             return self.frame.array(self._copy(packing, table, is_sum), is_fixed=not is_sum), index
         size = math.prod(int(each.constant or 0) for each in shape) * packing.lanes
@@ -120,10 +127,6 @@ class Tables:
             source = strided(caller, start, start + 1 + len(packing.order), table in self.variant.singles)
             row_tables.copy_in(caller, source, into, row_length(caller), self.width, table in self.variant.logs)
 
-        def clear(caller: Caller, into: Memory) -> None:
-            with caller.builder.loop(0, size(caller) - 1) as index:
-                into.store(index, 0.0)
-
         def drain(caller: Caller, source: Memory) -> None:
             start, wanted = (
                 self.fields.derivatives[table],
@@ -132,7 +135,7 @@ class Tables:
             target = strided(caller, start, start + 1, wanted[table].is_single)
             row_tables.add_out(caller.builder, source, row_length(caller), target, self.width)
 
-        return Scratch(packing, size, clear, drain) if is_sum else Scratch(packing, size, fill)
+        return Scratch(packing, size, self._clear, drain) if is_sum else Scratch(packing, size, fill)
 
     def column(self, read: Read, lane: int, count: Value) -> Memory:
         call = 0 if read.input in self.variant.shared else lane % self.unit
@@ -140,19 +143,20 @@ class Tables:
         address = self.frame.number(("column", place, call), lambda caller: caller.field(caller.lane + call, place))
         return self.frame.builder.array_at(address, "int32", count, is_fixed=True)
 
-    def offsets(self, read: Read, size: int, stride: int) -> Memory:
-        """For each position and call, the bits of the symbol there times `stride`. A gather then only adds."""
+    def offsets(self, read: Read, size: int, stride: int, is_reversed: bool) -> Memory:
+        """For each position and call, the symbol there times `stride`, in 16 bits. Four can then be added at once."""
         place = self.fields.columns[read.input, read.column]
 
         def fill(caller: Caller, into: Memory) -> None:
             with self._symbols(caller, read, size) as (position, symbols):
+                at = caller.lengths[length(read.input)] - position if is_reversed else position
                 for call, symbol in enumerate(symbols):
-                    into.store(position * self.unit + call, (symbol * stride).bits())
+                    into.as_int16().store(at * self.unit + call, (symbol * stride).to("int16"))
 
-        scratch = Scratch(
-            (place, size, stride), lambda caller: (caller.lengths[length(read.input)] + 1) * self.unit, fill
-        )
-        return self.frame.array(scratch, is_fixed=True)
+        def count(caller: Caller) -> Value:
+            return (caller.lengths[length(read.input)] + 1) * self.unit // 4 + 2
+
+        return self.frame.array(Scratch((place, size, stride, is_reversed), count, fill), is_fixed=True).as_int16()
 
     @contextlib.contextmanager
     def _symbols(self, caller: Caller, read: Read, size: int) -> Iterator[tuple[Value, list[Value]]]:
@@ -166,31 +170,51 @@ class Tables:
     def by_position(self, tensor: int, read: Read, axes: tuple[int, ...], is_reversed: bool) -> Memory:
         """The bound table, with `axes` replaced by the position of the symbol that indexes them.
 
-        The positions come last, unless the lanes are across calls.
+        The positions come last, unless the lanes are across calls. The tensor may also be a sum that has its shape.
         """
-        shape = [int(size.constant or 0) for size in self.shape(tensor)]
+        shape, is_sum = [int(size.constant or 0) for size in self.shape(tensor)], tensor in self.plan.kept
         others = [*itertools.product(*(range(1 if axis in axes else size) for axis, size in enumerate(shape)))]
-        offset = self.bound.offset(self.packing(tensor), math.prod(shape))
+        offset = (self.sums if is_sum else self.bound).offset(self.packing(tensor), math.prod(shape))
         place = self.fields.columns[read.input, read.column]
 
-        def fill(caller: Caller, into: Memory) -> None:
+        def visit(caller: Caller, move: Callable[[Value, Memory, list[Value]], None]) -> None:
+            """`move` is given an index by position, the table, and each call's index in that."""
             builder, last = caller.builder, caller.lengths[length(read.input)]
-            table = builder.array_at(caller.tables + 8 * offset, "float", builder.const(math.prod(shape)))
-
-            def weight(symbol: Value, indices: tuple[int, ...]) -> Value:
-                row = [symbol if axis in axes else builder.const(index) for axis, index in enumerate(indices)]
-                return table.load(flat_index(builder, row, shape))
-
+            address = (caller.sums if is_sum else caller.tables) + 8 * offset
+            table = builder.array_at(address, "float", builder.const(math.prod(shape)))
             with self._symbols(caller, read, shape[axes[0]]) as (position, symbols):
                 at = last - position if is_reversed else position
                 for entry, indices in enumerate(others):
                     index = (at * len(others) + entry) * self.unit if self.unit > 1 else (last + 1) * entry + at
-                    into.store(index, builder.vector([weight(each, indices) for each in symbols]).broadcast(self.unit))
+                    rows = [
+                        [s if axis in axes else builder.const(k) for axis, k in enumerate(indices)] for s in symbols
+                    ]
+                    move(index, table, [flat_index(builder, row, shape) for row in rows])
+
+        def fill(caller: Caller, into: Memory) -> None:
+            def move(index: Value, table: Memory, places: list[Value]) -> None:
+                into.store(index, caller.builder.vector([*map(table.load, places)]).broadcast(self.unit))
+
+            visit(caller, move)
+
+        def drain(caller: Caller, source: Memory) -> None:
+            def move(index: Value, table: Memory, places: list[Value]) -> None:
+                for call, at in enumerate(places):
+                    table.store(at, table.load(at) + source.load(index + call))
+
+            visit(caller, move)
 
         def size(caller: Caller) -> Value:
             return (caller.lengths[length(read.input)] + 1) * (len(others) * self.unit)
 
-        return self.frame.array(Scratch((tensor, place, axes, is_reversed), size, fill), is_fixed=True)
+        key = (tensor, place, axes, is_reversed)
+        scratch = Scratch(key, size, self._clear, drain) if is_sum else Scratch(key, size, fill)
+        return self.frame.array(scratch, is_fixed=not is_sum)
+
+    def _clear(self, caller: Caller, memory: Memory) -> None:
+        assert memory.size is not None
+        with caller.builder.loop(0, memory.size - 1) as index:
+            memory.store(index, 0.0)
 
 
 def _packed_shape(packing: Packing, shape: Sequence[Value]) -> list[Value]:

@@ -88,7 +88,7 @@ class Accumulation(NamedTuple):
     filled with zeros; it is first multiplied by the table itself if `times_weight` has the table.
 
     `specialised` says whether to use specialised code. With None that depends on what has run before, and so may the
-    last bits of the sums.
+    last bits of the sums. With `skips_zeros`, the adjoint of a static tensor may be left out where that tensor is 0.
     """
 
     place: tuple[int, tuple[int, ...]] | None = None
@@ -96,6 +96,7 @@ class Accumulation(NamedTuple):
     into: Mapping[int, RowColumn] = MappingProxyType({})
     times_weight: frozenset[int] = frozenset()
     specialised: bool | None = None
+    skips_zeros: bool = False
 
 
 class Accumulated(NamedTuple):

@@ -48,7 +48,9 @@ def described(calls: Sequence[Encoded], row_tables: Sequence[int], how: Accumula
         if parts[1:]
         else np.ascontiguousarray(parts[0], np.int64)
     )
-    return Calls(rows, lengths, Variant("none", False, (), singles, logs, derivatives))
+    return Calls(
+        rows, lengths, Variant("none", False, (), singles, logs, derivatives, None, bool(how and how.skips_zeros))
+    )
 
 
 def _row(call: Encoded) -> list[int]:

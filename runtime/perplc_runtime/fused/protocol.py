@@ -110,9 +110,9 @@ class Variant(NamedTuple):
     """What the code knows of the calls.
 
     `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
-    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls. With a `walk`, the
-    semiring is max. With `has_masks` a bound table has some, with `in_threads` threads share each call, and with
-    `checkpoints` a long sweep is not stored whole.
+    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls, and `skips_zeros` is
+    as in `Accumulation`. With a `walk`, the semiring is max. With `has_masks` a bound table has some, with `in_threads`
+    threads share each call, and with `checkpoints` a long sweep is not stored whole.
     """
 
     scaling: Scaling
@@ -122,6 +122,7 @@ class Variant(NamedTuple):
     logs: tuple[int, ...] = ()
     derivatives: tuple[Derivative, ...] | None = None
     walk: Walk | None = None
+    skips_zeros: bool = False
     has_masks: bool = False
     in_threads: bool = False
     checkpoints: bool = False

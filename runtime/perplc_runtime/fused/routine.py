@@ -81,10 +81,11 @@ def _views(
     region: Floats, packings: Sequence[Any], shapes: Callable[[int], Sequence[int]]
 ) -> Iterator[tuple[int, Floats]]:
     """Each packed tensor of a region, with its axes in their own order, and then one for its lanes."""
-    for tensor, order, multiple, lanes, offset in packings:
+    for tensor, order, multiple, lanes, is_reversed, offset in packings:
         shape = [shapes(tensor)[axis] for axis in order]
         padded = [*shape[:-1], *(-(-size // multiple) * multiple for size in shape[-1:]), lanes]
         packed = region[offset : offset + math.prod(padded)].reshape(padded)[tuple(map(slice, shape))]
+        packed = packed[..., ::-1, :] if is_reversed else packed
         yield tensor, packed.transpose([*np.argsort(order), len(order)])
 
 
