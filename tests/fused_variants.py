@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from perplc.codegen.fused.build import compile_fused
+from perplc.codegen.fused.sums import table_of
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
 from perplc.queries.walk.query import Query
@@ -42,7 +43,7 @@ def answered(runner, executor, calls, threads=1):
     return len(rows)
 
 
-def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_weight=True):
+def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_weight=True, skips_zeros=False):
     """Whether the executor sums the batch's derivatives. If it does, they must be NumPy's."""
     runner = differentiator(batch.model, BY_PARAMETERS, ALL, at_zeros=not times_weight)
     calls, names = batch.calls(runner.encode), sorted(batch.model.program.per_row)
@@ -50,7 +51,8 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
 
     def summed(accumulate):
         into, arrays = batch.zeros(runner.encode, calls, names, dtype)
-        return accumulate(Accumulation(None, scales, into, frozenset(into if times_weight else ()))), arrays
+        weighted = frozenset(into if times_weight else ())
+        return accumulate(Accumulation(None, scales, into, weighted, None, skips_zeros)), arrays
 
     found, columns = summed(lambda how: executor_of(runner).accumulate(calls, threads, how, Effort(10)))
     if found is None:
@@ -62,7 +64,9 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
         ours = found.sums[number].floats() if number in found.sums else np.zeros(table.shape)
         # A large sum is kept only at the entries that its table has.
         ours = ours if table.coordinates is None else ours[tuple(table.coordinates.T)]
-        np.testing.assert_allclose(ours, table.floats(), rtol=1e-10, atol=1e-250)
+        about = table_of(runner.plan, number) if skips_zeros and table.coordinates is None else None
+        is_needed = runner.bound.tables[about].dense().mantissas > 0 if about is not None else ...
+        np.testing.assert_allclose(ours[is_needed], table.floats()[is_needed], rtol=1e-10, atol=1e-250)
     for name in names:
         for ours, theirs in zip(columns[name], expected_columns[name], strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-10 if dtype == np.float64 else 1e-6, atol=1e-250)

@@ -125,7 +125,9 @@ def summed_counts(
     batch, workers = Batch.of(model, columns), workers_of(pool)
     thread_count(threads)
     task = Task(batch.model.parameters, as_counts)
-    chunks = (by_value if pool is None and advance is None else cut)(batch, lambda result: task.runner(batch.model, result), value)
+    chunks = (by_value if pool is None and advance is None else cut)(
+        batch, lambda result: task.runner(batch.model, result), value
+    )
     found = expect(batch, task, chunks, workers, threads, settle_backend(batch.model, task, chunks, backend), advance)
     runner, adjoints = found.adjoints[0] if chunks else (task.runner(batch.model, value), {})
     return found.log_weights, as_tables(batch, runner, adjoints, found.columns, as_counts)

@@ -43,6 +43,7 @@ SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
 """Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
 USUAL_PASSES = 50
 WALK_OVER_WEIGHT = 2
+MOST_REMEMBERED = 4096
 
 
 @dataclass
@@ -61,9 +62,21 @@ class SpecialisingExecutor(NativeExecutor):
         super().__init__(program.code(name, bound.semiring), bound)
         self._owner, self._history = program, program.cached(("specialised", name, bound.semiring), _History)
         self._wait = 0.0
+        self._seconds: dict[tuple[int, ...], float] = {}
+
+    def _expected(self, calls: Sequence[Encoded]) -> float:
+        if len(calls) != 1:
+            return generic_seconds(self.bound, calls)
+        if (seconds := self._seconds.get(lengths := calls[0].lengths)) is None:
+            self._seconds = self._seconds if len(self._seconds) < MOST_REMEMBERED else {}
+            seconds = self._seconds[lengths] = generic_seconds(self.bound, calls)
+        return seconds
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
-        expected = generic_seconds(self.bound, calls)
+        expected = self._expected(calls)
+        if expected < SHORT_SECONDS:
+            self._history.seconds += SHORT_SECONDS
+            return super().run(calls, threads)
         if self.bound.semiring != "sum" or not self._is_worth_trying(expected) or self.fused is None:
             return self._timed(super().run, calls, threads)
         found, left = self.fused.run(calls, threads, self._effort(expected))
@@ -81,7 +94,7 @@ class SpecialisingExecutor(NativeExecutor):
         return [others[row] if row in others else found[row] for row in range(len(calls))]
 
     def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
-        expected, is_pinned = generic_seconds(self.bound, calls), how.specialised is not None
+        expected, is_pinned = self._expected(calls), how.specialised is not None
         is_wanted = calls and how.specialised if is_pinned else self._is_worth_trying(expected)
         if is_wanted and self.fused is not None and not static_weight(self.bound, how.place)[0]:
             if (found := self.fused.accumulate(calls, threads, how, self._effort(expected, is_pinned))) is not None:
@@ -93,7 +106,7 @@ class SpecialisingExecutor(NativeExecutor):
         self, calls: Sequence[Encoded], threads: int, walk: Callable[[], Walk | None], root: tuple[int, ...]
     ) -> Walked | None:
         """The best derivations, or None if they are for generic code. The time that that will take is counted now."""
-        expected, found = WALK_OVER_WEIGHT * generic_seconds(self.bound, calls), None
+        expected, found = WALK_OVER_WEIGHT * self._expected(calls), None
         if self._is_worth_trying(expected) and self.fused is not None and (searches := walk()) is not None:
             found = self.fused.walk(calls, threads, searches, root, self._effort(expected))
             self._wait = 0.0 if found else LOOKUP_SECONDS

@@ -77,6 +77,21 @@ def test_states_that_drift_apart_get_an_exponent_each():
     assert check(batch_of(one_way, (300,))) == (1, {"entry"})
 
 
+@pytest.mark.parametrize("scaling", ["cell", "entry"])
+def test_a_banded_table_runs_along_its_diagonals(scaling):
+    def band(weights, words, n):
+        model, inputs = hmm(weights, words, n, 14)
+        step = weights(14, 14) * sum(np.eye(14, k=k) for k in ((0, 1) if scaling == "entry" else (-1, 0, 1)))
+        return model.bind(step=step, emit=weights(14, 4) * 0.5 ** np.arange(14)[:, None]), inputs
+
+    batch = batch_of(band, (*MIXED, 150))
+    assert check(batch, scaling, False)[0] == len(batch)
+    assert derivatives_agree(
+        batch, functools.partial(executor_for, scaling=scaling, across_rows=False), skips_zeros=True
+    )
+    assert best_agree(batch)
+
+
 def test_a_term_far_below_its_neighbour_counts_where_that_is_multiplied_by_zero():
     def unequal(weights, words, n):
         model, inputs = pair(weights, words, n)

@@ -26,10 +26,13 @@ INDEPENDENT_SUMS = 8
 
 
 class Variation:
-    """How a term's expressions change from lane to lane, when `name` goes up by one or `inputs` differ."""
+    """How a term's expressions change from lane to lane, when `name` goes up by one or `inputs` differ.
 
-    def __init__(self, term: Term, name: str | None, inputs: Collection[int] = ()) -> None:
-        self.name = name
+    Along a diagonal of a table, its `partner` goes up with it.
+    """
+
+    def __init__(self, term: Term, name: str | None, inputs: Collection[int] = (), partner: str = "") -> None:
+        self.name, self.partner = name, partner
         self.irregular: set[str] = set()
         for each, item in term.defined.items():
             is_own = not isinstance(item, Compute) and item.input in inputs
@@ -38,11 +41,15 @@ class Variation:
 
     def slope(self, value: Affine) -> int | None:
         """None if the lanes' values follow no pattern."""
-        return value.coefficient(self.name or "") if self.irregular.isdisjoint(value.names) else None
+        return self.step(value) if self.irregular.isdisjoint(value.names) else None
+
+    def step(self, value: Affine) -> int:
+        """The slope, without what is read or computed."""
+        return value.coefficient(self.name or "") + value.coefficient(self.partner)
 
 
 def choose_lanes(
-    blocks: Mapping[int, Block], sums: Sequence[Sum], width: int, differing: Collection[int] | None
+    blocks: Mapping[int, Block], sums: Sequence[Sum], width: int, differing: Collection[int] | None, scaling: Scaling
 ) -> None:
     """With the inputs that are `differing`, the lanes run across calls."""
     largest = max((math.prod(block.shape) for block in blocks.values() if block.grid.loops), default=0)
@@ -53,11 +60,10 @@ def choose_lanes(
             if block.shape and block.shape[-1] >= 2 * FEWEST_SYMBOLS_IN_LANES:
                 raise Unsupported("lanes along the symbols waste less")
             block.lanes = "rows"
-        elif width == 1:
-            block.lanes = "none"
         elif 0 < largest <= MOST_ENTRIES_ALONG_RUN:
             terms = [term for term in block.terms if not term.is_boundary]
-            if block.grid.run and all(_suits_lanes(term, Variation(term, block.grid.run), blocks) for term in terms):
+            is_regular = all(_suits_lanes(term, Variation(term, block.grid.run), blocks) for term in terms)
+            if block.grid.run and is_regular and scaling != "entry":
                 block.lanes = "run"
                 _add_margins([term for term in terms if _ragged_bounds(term, block.grid.run)], blocks, width)
         elif block.shape and block.shape[-1] >= FEWEST_SYMBOLS_IN_LANES:

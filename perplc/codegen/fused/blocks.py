@@ -21,8 +21,6 @@ from perplc_runtime.fused.protocol import Scaling, Sizes
 
 Lanes = Literal["none", "rows", "run", "symbols"]
 
-MOST_PRODUCTS = 1 << 14
-MOST_STEPS = 160
 FEW_PRODUCTS = 16
 ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
 
@@ -67,18 +65,12 @@ class Sum:
 
 def blocks_of(plan: Plan, sizes: Sizes, summed: Sequence[int]) -> tuple[dict[int, Block], list[Sum]]:
     """The blocks that are needed, in the order of their stages. `summed` has the kept tensors that are not stored."""
-    if len(sizes.live) > MOST_STEPS:
-        raise Unsupported("it has too many steps")
     writers: dict[int, list[tuple[Step, Sweep, bool]]] = defaultdict(list)
     homes: dict[int, Sweep] = {}
     for sweep in plan.sweeps:
         for stage in sweep.stages:
             homes |= dict.fromkeys(stage.tensors, sweep)
             for step in (plan.steps[number] for number in stage.steps if number in sizes.live):
-                if stage.knot:
-                    raise Unsupported("a stage needs the solver")
-                if math.prod(axis_length(size, sizes.types) for _, size in step.symbols) > MOST_PRODUCTS:
-                    raise Unsupported("a step has too many products")
                 writers[step.head.tensor].append((step, sweep, not stage.tensors))
     grids = {number: grid_of(plan.tensors[number]) for number in homes if number in writers and number not in summed}
     blocks = {number: _block(plan, number, homes[number], writers[number], sizes, grids) for number in grids}

@@ -12,7 +12,7 @@ from perplc.codegen.fused.charts import Plane, flat_index
 from perplc.codegen.fused.exponents import OF_ZERO, Range, largest_of
 from perplc.codegen.fused.frame import loop_range
 from perplc.codegen.fused.ir import Value, Variable
-from perplc.codegen.fused.products import Slot, add_products, instances, slots_of, targets
+from perplc.codegen.fused.products import Slot, Target, add_products, instances, is_present, slots_of, targets
 from perplc.codegen.fused.sites import Site
 from perplc.codegen.fused.terms import Term, Unsupported
 from perplc_ir.affine import Loop, item_expressions
@@ -74,6 +74,8 @@ class Cell:
         self.sums = {slot: self.builder.variable(0.0, site.width) for slot in slots_of(site)}
         self.units: dict[Slot | None, Value] = {}
         self.is_per_entry = site.block.scaling == "entry"
+        self.has_one_exponent = site.lanes == "symbols" and not self.is_per_entry
+        self.exponent_lanes = 1 if self.has_one_exponent else site.width
 
     def group(self, slot: Slot) -> Slot | None:
         """What names the exponent of a slot."""
@@ -84,12 +86,18 @@ class Cell:
             yield None, term_exponent(term, site)
             return
         for slot, target in targets(term, site).items():
-            yield from ((slot, term_exponent(term, each)) for each in instances(term, target))
+            yield from ((slot, self._exponent(term, target._replace(site=each))) for each in instances(term, target))
 
-    def factor(self, term: Term, shared: Factor | None, slot: Slot, site: Site) -> Value | None:
+    def _exponent(self, term: Term, target: Target) -> Value:
+        """A lane that adds nothing must not raise the exponent of its sum."""
+        exponent = term_exponent(term, target.site)
+        test = is_present(term.operands, *target) if self.is_per_entry else None
+        return test.select(exponent, OF_ZERO) if test else exponent
+
+    def factor(self, term: Term, shared: Factor | None, slot: Slot, target: Target) -> Value | None:
         if not self.units:
-            return shared(term, site) if shared else None
-        exponent, unit = term_exponent(term, site), self.units[self.group(slot)]
+            return shared(term, target.site) if shared else None
+        exponent, unit = self._exponent(term, target), self.units[self.group(slot)]
         return None if exponent is unit else exponents.power_of_two(exponent, unit)
 
     def normalize(self, may_have_clamped: bool) -> None:
@@ -101,7 +109,7 @@ class Cell:
         if self.site.block.grid.loops and self.site.lanes != "symbols":
             self.units = self._rescale(sums, lambda unit, largest: unit)
             return
-        units = {group: self.builder.variable(unit, self.chart.unit) for group, unit in self.units.items()}
+        units = {group: self.builder.variable(unit, self.exponent_lanes) for group, unit in self.units.items()}
         largest = largest_of(tested if self.is_per_entry else [*sums.values()])
         if self.is_per_entry:
             least = exponents.least_nonzero(self.builder.const(1.0), tested)
@@ -128,7 +136,7 @@ class Cell:
         for group, unit in self.units.items():
             members = [slot for slot in sums if self.group(slot) == group]
             largest = largest_of([sums[slot] for slot in members])
-            if self.site.lanes == "symbols":
+            if self.has_one_exponent:
                 largest = largest.across(Value.max)
             scale, shift = exponents.normalizer(largest)
             for slot in members:
@@ -139,9 +147,8 @@ class Cell:
     def store(self, with_exponents: bool) -> None:
         for slot, variable in self.sums.items():
             self._put(self.chart.mantissas, slot, variable.get().broadcast(self.site.width))
-        lanes = 1 if self.site.lanes == "symbols" else self.site.width
         for group, unit in self.units.items() if with_exponents else ():
-            self._put(self.chart.exponents, group or (), unit.broadcast(lanes))
+            self._put(self.chart.exponents, group or (), unit.broadcast(self.exponent_lanes))
 
     def _put(self, plane: Plane, slot: Slot, value: Value) -> None:
         entry = flat_index(self.builder, [*map(self.builder.const, slot)], self.chart.shape[: len(slot)])
@@ -187,7 +194,7 @@ def _choose_units(cells: Sequence[Cell], terms: Terms) -> bool:
             for group, each in found.items()
         }
     if not all(is_plain.values()):
-        lanes = 1 if sites[0].lanes == "symbols" else sites[0].width
+        lanes = cells[0].exponent_lanes
         units = [{group: builder.variable(unit, lanes) for group, unit in cell.units.items()} for cell in cells]
         for term in (term for term in terms if not is_plain[term]):
             with points(term, sites, terms[term]) as inside:

@@ -56,8 +56,7 @@ class _Generator:
         self.differing = frozenset(range(len(plan.interface.inputs))).difference(variant.shared)
         self.blocks, self.sums = blocks_of(plan, sizes, () if variant.derivatives is None else plan.kept)
         self._keep_wanted_sums()
-        lanes = 1 if variant.scaling == "entry" else width
-        choose_lanes(self.blocks, self.sums, lanes, self.differing if variant.across_rows else None)
+        choose_lanes(self.blocks, self.sums, width, self.differing if variant.across_rows else None, variant.scaling)
         if variant.scaling != "none":
             choose_scalings(self.blocks, variant.scaling)
         self.stages = list(self.blocks.values())

@@ -68,17 +68,50 @@ def targets(term: Term, site: Site) -> dict[Slot, Target]:
 def instances(term: Term, target: Target) -> Iterator[Site]:
     """The site for each value of the summed symbols at which no table is known to be zero."""
     summed, builder = _summed(term), target.site.storage.builder
+    if len(summed) == 1 and (found := diagonals(term, target.site, term.operands, *summed)) is not None:
+        yield from found
+        return
     for values in itertools.product(*map(range, summed.values())):
         site = target.site.binding(dict(zip(summed, map(builder.const, values))))
         if all(may_be_nonzero(site, operand) for operand in term.operands):
             yield site
 
 
+def diagonals(term: Term, site: Site, tables: Sequence[Entry], other: str) -> list[Site] | None:
+    """The sites that cover a table's nonzero entries, if fewer do so along its diagonals than along its rows.
+
+    The table must have an axis for the `other` symbol, and one for the symbol that the lanes run along.
+    """
+    symbol = site.variation.name if site.lanes == "symbols" and site.variation else None
+    if symbol is None or symbol == other or (start := site.names[symbol].constant) is None:
+        return None
+    axes = Affine.of(symbol), Affine.of(other)
+    for table in tables:
+        if (nonzero := site.storage.tables.sizes.nonzero.get(table.tensor)) is not None and table.indices in (
+            axes,
+            axes[::-1],
+        ):
+            lanes, values = (nonzero if table.indices == axes else nonzero.T)[
+                int(start) : int(start) + site.width
+            ].nonzero()
+            if len(firsts := sorted({*(values - lanes).tolist()})) < len({*values.tolist()}):
+                along = site.for_term(term, symbol, other)
+                return [along.binding({other: site.storage.builder.const(first)}) for first in firsts]
+    return None
+
+
+def is_present(tables: Sequence[Entry], site: Site, conditions: Sequence[Value] = ()) -> Value | None:
+    """The lanes along a symbol in which no bound table is known to be zero, or None for all."""
+    known = [each for each in tables if each.tensor in site.storage.tables.sizes.nonzero]
+    tests = [*(site.weight(each).differs(0.0) for each in known), *(each.equals(0) for each in conditions)]
+    return functools.reduce(Value.__and__, tests) if tests and site.lanes == "symbols" else None
+
+
 def add_products(
     term: Term,
     site: Site,
     sums: Mapping[Slot, Variable],
-    factor: Callable[[Slot, Site], Value | None],
+    factor: Callable[[Slot, Target], Value | None],
     is_per_entry: bool,
 ) -> None:
     """`factor` multiplies each product. Unless it `is_per_entry`, it is the same for them all."""
@@ -89,11 +122,12 @@ def add_products(
         if sum(map(len, listed.values())) > MOST_WRITTEN_OUT and _summed(term):
             if is_per_entry:
                 raise Unsupported("too many products need an exponent each")
-            return _add_in_loops(term, found, sums, factor(slot, site))
+            return _add_in_loops(term, found, sums, factor(slot, Target(site, ())))
     ways = max(1, INDEPENDENT_SUMS // max(len(found), 1))
     for slot, sites in listed.items():
+        tests = found[slot].conditions
         pairs = [
-            product(term, each, found[slot].conditions, factor(slot, each if is_per_entry else site)) for each in sites
+            product(term, each, tests, factor(slot, Target(each if is_per_entry else site, tests))) for each in sites
         ]
         count = max(1, min(ways, len(pairs) // 4))
         starts = [sums[slot].get(), *[site.storage.builder.const(0.0)] * (count - 1)]
@@ -157,5 +191,7 @@ def may_be_nonzero(site: Site, operand: Entry) -> bool:
     for index in operand.indices:
         is_known = all(name in site.names and site.names[name].constant is not None for name in index.names)
         first = int(site.scalar(index).constant or 0) if is_known else 0
-        place.append(slice(first, first + (site.width if site.slope(index) else 1)) if is_known else slice(None))
+        place.append(
+            slice(max(first, 0), first + (site.width if site.slope(index) else 1)) if is_known else slice(None)
+        )
     return bool(nonzero[tuple(place)].any())

@@ -71,11 +71,11 @@ class Site:
     def width(self) -> int:
         return 1 if self.lanes == "none" else self.storage.width
 
-    def for_term(self, term: Term, symbol: str | None = None) -> Site:
-        """`symbol` is the one that the lanes run along, if they do."""
+    def for_term(self, term: Term, symbol: str | None = None, partner: str = "") -> Site:
+        """`symbol` is the one that the lanes run along, if they do, and `partner` another that keeps in step."""
         name = self.block.grid.run if self.lanes == "run" else symbol
         inputs = self.storage.differing if self.lanes == "rows" else ()
-        return replace(self, defined=term.defined, variation=Variation(term, name, inputs))
+        return replace(self, defined=term.defined, variation=Variation(term, name, inputs, partner))
 
     def binding(self, names: Names) -> Site:
         return replace(self, names={**self.names, **names})
@@ -84,7 +84,7 @@ class Site:
         return self.variation.slope(value) if self.variation else 0
 
     def scalar(self, value: Affine, lane: int = 0) -> Value:
-        shift = lane * value.coefficient(self.variation.name or "") if self.variation else 0
+        shift = lane * self.variation.step(value) if self.variation else 0
         return evaluate(self.storage.builder, value + shift, lambda name: self.named(name, lane))
 
     def vector(self, value: Affine) -> Value:
@@ -149,10 +149,9 @@ class Site:
         for index, size, kind in zip(entry.indices, shape, kinds):
             may_stray = has_variants or kind in plan.interface.extents
             value = self.scalar(index, lane)
-            if self.mask is not None and may_stray and any(name in self.defined for name in index.names):
+            is_untested = self.mask is not None and may_stray and any(name in self.defined for name in index.names)
+            if is_untested or (self.lanes == "symbols" and (lane or value.constant) and self.slope(index)):
                 value = value.max(0).min(size - 1)
-            elif self.lanes == "symbols" and lane and self.slope(index):
-                value = value.min(size - 1)
             indices.append(value)
         return indices
 
@@ -185,7 +184,9 @@ class Site:
                 else memory.load(index(self.width - 1), self.width).reversed()
             )
         if self.lanes == "symbols" and chart.block.lanes == "symbols" and in_cell == [*[0] * (len(shape) - 1), 1]:
-            return memory.load(index(0), self.width)
+            start = self.scalar(entry.indices[-1]).constant
+            if start is None or 0 <= start <= min(shape[-1] - self.width, chart.block.shape[-1] - 1):
+                return memory.load(index(0), self.width)
         return self._gather(lambda lane: memory.load(index(lane) + lane % chart.unit))
 
     def _from_table(self, entry: Entry) -> Value:
@@ -199,6 +200,9 @@ class Site:
 
         if not moving:
             return self.storage.load(*tables.address(plain, self.indices(entry, shape, 0)), plain.lanes)
+        if self.variation and self.variation.partner:
+            zero = self.storage.builder.const(0.0)
+            return self._gather(lambda lane: load(plain, lane, 1) if self.is_inside(entry, lane) else zero)
         if len(moving) == 1 and (slope := slopes[moving[0]]) in (1, -1):
             if self.lanes == "symbols":
                 return load(tables.packing(entry.tensor, moving[0], self.width), 0, self.width)
@@ -215,7 +219,16 @@ class Site:
         if (offsets := self.offsets(entry)) is not None:
             memory, start = tables.address(plain, self.indices(self.at_zero(entry), shape, 0))
             return self._gather(lambda lane: memory.load(start + offsets[lane]))
+        # A lane that keeps its symbol from level to level then keeps its line of the cache too.
+        if is_bound and self.lanes == "run" and (steady := [axis for axis in moving if slopes[axis]]):
+            plain = tables.packing(entry.tensor, steady[-1])
         return self._gather(lambda lane: load(plain, lane, 1, lane % plain.lanes))
+
+    def is_inside(self, entry: Entry, lane: int) -> bool:
+        """Whether a lane's symbols are within a table. A diagonal may leave it."""
+        pairs = zip(entry.indices, self.storage.tables.shape(entry.tensor))
+        known = [(self.scalar(index, lane).constant, size.constant) for index, size in pairs if self.slope(index)]
+        return all(index is None or size is None or 0 <= index < size for index, size in known)
 
     def _moving(self, entry: Entry) -> tuple[int, ...]:
         return tuple(axis for axis, index in enumerate(entry.indices) if self.slope(index) != 0)

@@ -19,11 +19,12 @@ from perplc.codegen.fused.blocks import Sum
 from perplc.codegen.fused.cells import points, term_exponent
 from perplc.codegen.fused.frame import Names, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, Variable
-from perplc.codegen.fused.products import MOST_WRITTEN_OUT, may_be_nonzero, product
+from perplc.codegen.fused.products import MOST_WRITTEN_OUT, diagonals, is_present, may_be_nonzero, product
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.tables import Packing
 from perplc.codegen.fused.terms import Entry, Term
 from perplc_ir.affine import LEVEL, Affine
+from perplc_ir.plan import Plan
 
 MOST_IN_REGISTERS = 16
 MOST_WITH_LANES = 1024
@@ -66,7 +67,7 @@ class _Adder:
         self.symbol = self._lane_symbol()
         if self.symbol:
             self.block = replace(self.block, lanes="symbols")
-        table = storage.tables.plan.tensors[self.tensor].adjoint_of
+        table = table_of(storage.tables.plan, self.tensor)
         is_sparse = storage.tables.variant.skips_zeros and table in storage.tables.sizes.nonzero
         self.table = Entry(table, (), self.term.head) if table is not None and is_sparse else None
         self.totals: dict[tuple[tuple[int, ...], int], Variable] = {}
@@ -83,9 +84,7 @@ class _Adder:
     def _lane_symbol(self) -> str | None:
         """A symbol of the head that is large enough, and is the last of as many charts as possible."""
         charts = self.storage.charts
-        if self.block.lanes != "none" or any(
-            chart.has_planes or chart.block.scaling == "entry" for chart in charts.values()
-        ):
+        if self.block.lanes != "none" or any(chart.has_planes for chart in charts.values()):
             return None
         large = [
             n
@@ -126,9 +125,7 @@ class _Adder:
             site = site.for_term(self.term, self.symbol) if self.symbol else site
             is_per_entry = any(chart.block.scaling == "entry" for chart in self.storage.charts.values())
             factor = None if is_per_entry else self._factor(site)
-            for values, at_head in self._bindings(site, self.in_head, self.summed):
-                if self.table and not may_be_nonzero(at_head, self.table):
-                    continue
+            for values, at_head in self._heads(site):
                 total = self.builder.variable(0.0, site.width)
                 for _, each in self._bindings(at_head, self.summed, {}):
                     if all(may_be_nonzero(each, operand) for operand in self.term.operands):
@@ -137,6 +134,22 @@ class _Adder:
                     register.set(register.get() + total.get())
                 else:
                     self._add_to_memory(at_head, total.get())
+
+    def _heads(self, site: Site) -> Iterator[tuple[tuple[int, ...], Site]]:
+        """A site for each vector of the entries that are needed."""
+        others = [name for name in self.in_head if name != self.symbol]
+        if self.table and self.symbol and len(others) == 1 and not self.totals:
+            starts = [
+                site.binding({self.symbol: self.builder.const(k)})
+                for k in range(0, self.in_head[self.symbol], site.width)
+            ]
+            found = [diagonals(self.term, each, [self.table], others[0]) for each in starts]
+            if None not in found:
+                yield from (((), each) for sites in found for each in sites or ())
+                return
+        for values, each in self._bindings(site, self.in_head, self.summed):
+            if not self.table or may_be_nonzero(each, self.table):
+                yield values, each
 
     def _bindings(
         self, site: Site, sizes: Mapping[str, int], inside: Mapping[str, int]
@@ -153,7 +166,7 @@ class _Adder:
                 yield fixed, site.binding(dict(zip(rest, map(self.builder.const, fixed))))
 
     def _has_few_entries(self) -> bool:
-        if self.table is None or self.symbol:
+        if self.table is None:
             return False
         count = int(self.storage.tables.sizes.nonzero[self.table.tensor].sum())
         return count * math.prod(self.summed.values()) <= MOST_WRITTEN_OUT
@@ -161,7 +174,11 @@ class _Adder:
     def _factor(self, site: Site) -> Value:
         if self.divisor.exponent is None:
             return self.divisor.scale
-        return self.divisor.scale * exponents.plain_power(term_exponent(self.term, site) - self.divisor.exponent)
+        exponent = term_exponent(self.term, site) - self.divisor.exponent
+        # Where the table is zero, the derivative may be too large for a double.
+        if self.table and exponent.type.lanes > 1 and (test := is_present([self.table], site)):
+            exponent = test.select(exponent, exponents.OF_ZERO)
+        return self.divisor.scale * exponents.plain_power(exponent)
 
     def _add_to_memory(self, site: Site, value: Value) -> None:
         tables, head = self.storage.tables, Entry(self.tensor, (), self.term.head)
@@ -173,6 +190,10 @@ class _Adder:
             memory.store(index + offset, memory.load(index + offset, part.type.lanes) + part)
 
         is_bound = tables.row_table_of(self.tensor) is None
+        if site.variation and site.variation.partner:
+            for lane in (lane for lane in range(site.width) if site.is_inside(head, lane)):
+                add(tables.packing(self.tensor), lane, value.lane(lane))
+            return None
         if len(moving) == 1 and slopes[moving[0]] in (1, -1 if is_bound else 1):
             packing = tables.packing(self.tensor, moving[0], site.width if site.lanes == "symbols" else 1)
             return add(packing._replace(is_reversed=slopes[moving[0]] == -1), 0, value)
@@ -201,6 +222,13 @@ class _Adder:
             self._add_to_memory(
                 Site(self.storage, self.block, kind, names).for_term(self.term, self.symbol), total.get()
             )
+
+
+def table_of(plan: Plan, kept: int) -> int | None:
+    """The bound table to whose adjoint a kept tensor is added, and nothing else."""
+    terms = [term for group in plan.finish for term in group.terms if kept in (each.tensor for each in term.operands)]
+    is_copy = len(terms) == 1 and [each.symbols for each in terms[0].operands] == [terms[0].head.symbols]
+    return plan.tensors[terms[0].head.tensor].adjoint_of if is_copy else None
 
 
 def times_table(term: Term, table: int) -> Term:

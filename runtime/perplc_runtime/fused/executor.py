@@ -29,6 +29,7 @@ from perplc_runtime.native.masks import DERIVATIVE_MARGIN, WEIGHT_MARGIN
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.weights.table import Floats, Integers, Table
 
+MOST_STEPS, MOST_PRODUCTS = 160, 1 << 14
 LARGEST_WITH_ZEROS = 4096
 LONGEST_UNSCALED = 1024
 """A call whose lengths add up to more is not tried without exponents."""
@@ -62,6 +63,7 @@ class FusedExecutor:
     """`used` counts the calls that each variant has answered."""
 
     def __init__(self, bound: BoundPlan, code_for: CodeFor) -> None:
+        _check_steps(bound)
         self.bound, self._code_for = bound, code_for
         read = {each.tensor for step in bound.live for each in bound.plan.steps[step].operands}
         self._tables = with_tables(PlainTables({}), bound, read)
@@ -223,6 +225,18 @@ class FusedExecutor:
                 return routine, groups
         routine = self._routine(variant, effort) or self._routine(variant._replace(in_threads=False), effort)
         return routine and (routine, left)
+
+
+def _check_steps(bound: BoundPlan) -> None:
+    """These are known before any table is made dense."""
+    if len(bound.live) > MOST_STEPS:
+        raise Unsuitable("it has too many steps")
+    if any(
+        stage.knot and bound.live.intersection(stage.steps) for sweep in bound.plan.sweeps for stage in sweep.stages
+    ):
+        raise Unsuitable("a stage needs the solver")
+    if any(math.prod(bound.size(size) for _, size in bound.plan.steps[k].symbols) > MOST_PRODUCTS for k in bound.live):
+        raise Unsuitable("a step has too many products")
 
 
 def _threads(threads: int, shares: int, effort: Effort) -> int | None:

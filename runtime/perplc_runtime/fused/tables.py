@@ -16,7 +16,7 @@ LARGEST_TABLE = 1 << 24
 
 
 class Unsuitable(Exception):
-    """A table is too large, or holds a weight that specialised code cannot take."""
+    """The bound plan is for the generic executor. The message says why."""
 
 
 class PlainTables(NamedTuple):
@@ -33,7 +33,7 @@ def with_tables(known: PlainTables, bound: BoundPlan, numbers: Iterable[int]) ->
         if (table := bound.tables.get(number)) is None or bound.plan.tensors[number].stage == "input":
             continue
         if math.prod(table.shape) > LARGEST_TABLE:
-            raise Unsuitable
+            raise Unsuitable("a table is too large")
         dense = table.dense()
         weights = dense.floats()
         # As ints, which a processor that flushes denormals still tells from zero.
@@ -42,5 +42,5 @@ def with_tables(known: PlainTables, bound: BoundPlan, numbers: Iterable[int]) ->
             weights, mask = np.where(is_masked, 0.0, weights), max(mask, float(dense.logs()[is_masked].max()))
         tables[number], largest = weights, max(largest, float(weights.max(initial=0)))
     if largest > LARGEST_WEIGHT:
-        raise Unsuitable
+        raise Unsuitable("a weight is too large")
     return PlainTables(tables, largest, mask)
