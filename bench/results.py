@@ -16,7 +16,20 @@ from typing import Any, Protocol
 from bench import c_loops
 from bench.markup import Block, problem
 from bench.rows import Case, Row, measure_cases
-from bench.sections import bayes, growth, jobs, lattices, paper, peers, queries, startup, sweep, threads, throughput
+from bench.sections import (
+    bayes,
+    growth,
+    jobs,
+    lattices,
+    paper,
+    peers,
+    queries,
+    startup,
+    streams,
+    sweep,
+    threads,
+    throughput,
+)
 from bench.settings import Settings
 from perplc_runtime.native import host_target
 from perplc_runtime.support.files import write_atomically
@@ -43,6 +56,7 @@ SECTIONS: dict[str, Section] = {
     "peers": peers,
     "queries": queries,
     "lattices": lattices,
+    "streams": streams,
     "networks": bayes,
     "paper": paper,
     "startup": startup,

@@ -72,7 +72,7 @@ class LogitsProcessor(_transformers.LogitsProcessor):  # type: ignore[misc, name
             raise QueryError("every list has weight 0, so there is nothing to generate")
         if reweight and self._empty.log_weight == math.inf:
             raise QueryError("the total weight of all lists is infinite, so tokens can be masked but not reweighted")
-        self._vocabulary = _vocabulary_of(tokenizer)
+        self._vocabulary = vocabulary_of(tokenizer)
         self._texts: dict[bytes, Text | None] = {}
 
     def reset(self) -> None:
@@ -123,7 +123,8 @@ class LogitsProcessor(_transformers.LogitsProcessor):  # type: ignore[misc, name
         return logs - text.log_weight if self._reweight else logs
 
 
-def _vocabulary_of(tokenizer: Any) -> Vocabulary:
+def vocabulary_of(tokenizer: Any) -> Vocabulary:
+    """The trie of a tokenizer, which is made once."""
     size, vocabulary = _vocabularies.get(tokenizer, (-1, None))
     if vocabulary is None or size != len(tokenizer):
         vocabulary = Vocabulary(_token_texts(tokenizer))

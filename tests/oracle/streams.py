@@ -8,10 +8,10 @@ from random import Random
 import numpy as np
 
 import perplc
-from oracle.compare import Fault, arguments, attempt
+from oracle.compare import BAD_WEIGHT, Fault, arguments, attempt
 
 DEPTH, WIDEST = 3, 2
-REFUSALS = "a stream needs a program that reads|a stream is a list of values|has no finite range|infinitely many"
+REFUSALS = "a stream needs a program that reads|a stream is a list|cannot have a stream|no finite range"
 
 
 def streams(case, model, expected, backend):
@@ -22,9 +22,7 @@ def streams(case, model, expected, backend):
             try:
                 state = model.stream(name, **others, backend=backend)
             except perplc.PerplError as error:
-                if not re.search(
-                    REFUSALS + "|cannot take scores|no input can be scores|negative|undefined", str(error)
-                ):
+                if not re.search(f"{REFUSALS}|{BAD_WEIGHT}", str(error)):
                     raise
                 continue
 

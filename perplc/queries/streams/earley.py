@@ -125,6 +125,11 @@ class EarleyParser(Parser):
         if hasattr(self, "_engine") and self._engine.known_count:
             self._workspace.once("forget")
 
+    @property
+    def memory(self) -> int:
+        """The bytes in all the native columns that are in use."""
+        return int(self._workspace.limit - self._engine.memory)
+
     def start(self) -> Any:
         with self._lock:
             return self._workspace.call("first_column", self.width)

@@ -15,7 +15,7 @@ from perplc_runtime.inputs.columns import InputEncoder
 from perplc_runtime.support.errors import DataError, QueryError
 from perplc_runtime.values.names import UnknownName, quote, suggestion
 from perplc_runtime.values.placement import place
-from perplc_runtime.values.scores import Scores
+from perplc_runtime.values.scores import Scores, WeightedLists
 from perplc_runtime.values.types import Chain, Types
 from perplc_runtime.weights.table import Integers
 
@@ -97,8 +97,9 @@ class Elements:
 
     def many(self, value: Any) -> Integers:
         try:
-            if isinstance(value, Scores) or type(value).__name__ == "Lattice":
-                raise DataError(f"prefixes are those of one list, and not of {type(value).__name__}")
+            if isinstance(value, WeightedLists):
+                kind = "Scores" if isinstance(value, Scores) else "a lattice"
+                raise DataError(f"prefixes are those of one list, so it cannot be {kind}")
             if self.names is None:
                 return self._structured(value)
             is_numbers = getattr(getattr(value, "dtype", None), "kind", "U") in "iu"

@@ -10,24 +10,26 @@ from dataclasses import replace
 
 from perplc import planner
 from perplc.engine.program import Program
+from perplc.pipeline import Compilation
 from perplc.planner.equations import groups
 from perplc.planner.nests import write_nests
 from perplc.planner.terms import bindings
 from perplc.planner.zones import symbol_tests, term_zone
 from perplc.rewrites.conditioning import summed
-from perplc.rewrites.soft_inputs import soften
 from perplc.rewrites.stream_inputs import ARC, FIRST, LAST, as_path
-from perplc_ir import fgg
+from perplc.support.diagnostics import CompileError
+from perplc_ir import core, core_verify, fgg
 from perplc_ir.affine import Affine
+from perplc_ir.interface import CANDIDATES
 from perplc_ir.plan import Plan, Solve, Step, Term, returned_tensors
 from perplc_runtime.values.types import Chain
 
 
 def path_plan(program: Program, name: str, chain: Chain) -> Plan:
-    compilation = program.original.compilation.reading_once([name, *program.soft])
+    compilation = _reading_once(program, frozenset([name, *program.soft, *program.lattices]))
 
     def rewrite() -> fgg.FGG:
-        grammar = soften(compilation.fgg, program.soft) if program.soft else compilation.fgg
+        grammar = program.rewritten(compilation.fgg)
         return as_path(summed(grammar), name, chain)
 
     def plan() -> Plan:
@@ -40,7 +42,38 @@ def path_plan(program: Program, name: str, chain: Chain) -> Plan:
         return replace(found, groups=tuple(static), steps=tuple(_points(term, found) for term in found.equations))
 
     grammar = compilation.run("stream", fgg.verify, rewrite)
-    return compilation.run("plan", None, plan)
+    try:
+        return compilation.run("plan", None, plan)
+    except CompileError as error:
+        note = f"a prefix has lists of every length, so in a stream the length of `{name}` bounds nothing"
+        noted = [
+            replace(each, notes=(*each.notes, note)) if "no finite range" in each.message else each
+            for each in error.diagnostics
+        ]
+        raise type(error)(*noted).with_sources(error.sources) from None
+
+
+def _reading_once(program: Program, names: frozenset[str]) -> Compilation:
+    compilation = program.original.compilation
+    try:
+        if all(each.name != CANDIDATES for each in program.interface.inputs):
+            return compilation.reading_once(names)
+        # The values of this result are found from the whole input, but their total weight needs no such search.
+        affine, span = compilation.affine, compilation.affine.main.span
+        dropped = core.Binding(core.Local("", affine.main.type, span), affine.main)
+        main = core.Let((dropped,), core.Tuple((), core.UNIT, span), core.UNIT, span)
+        options = replace(compilation.options, read_once=names)
+        other = Compilation(compilation.text, compilation.file, options, compilation.sources.texts)
+        other.affine = compilation.run("discard", core_verify.verify_affine, lambda: replace(affine, main=main))
+        return other
+    except CompileError as error:
+        old, new = "cannot take scores for", "cannot have a stream of"
+        advice = "pass the element that was read as a separate argument"
+        reworded = [
+            replace(each, message=each.message.replace(old, new), help=advice) if old in each.message else each
+            for each in error.diagnostics
+        ]
+        raise type(error)(*reworded).with_sources(error.sources) from None
 
 
 def _points(term: Term, plan: Plan) -> Step:

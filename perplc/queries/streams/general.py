@@ -114,8 +114,8 @@ class GeneralParser(Parser):
         known |= {count: union([items, *old[count]]) for count, items in inside.items()}
         seeds: dict[int, list[Relation]] = defaultdict(list)
         for rule in self._seeds:
-            if (items := known.get(len(rule.source.points))) is not None:
-                _add(seeds, rule, items, known, position)
+            if len(rule.source.points) in known:
+                _add(seeds, rule, known[len(rule.source.points)], known, position)
         outside = self._settle(seeds, known, position)
         return self._column(column, {**inside, **outside}, self.log_weight_after(column, terminal))
 

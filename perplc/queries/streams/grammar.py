@@ -78,7 +78,8 @@ class Builder:
         return np.arange(self.size - count, self.size)
 
     def add(self, parents: Integers, children: Integers, weights: Weights | None = None) -> None:
-        self.sums.append(edges(*np.broadcast_arrays(parents, children), weights))
+        parents, children = np.broadcast_arrays(parents, children)
+        self.sums.append(edges(parents, children, weights))
 
     def join(self, layout: Layout, *children: Integers) -> Integers:
         """The node for each choice of the children."""
@@ -105,6 +106,10 @@ def edges(parents: Integers, children: Integers, weights: Weights | None = None)
 
 def ends(relation: Relation) -> tuple[Integers, Integers]:
     return relation.columns["parent"], relation.columns["child"]
+
+
+def renamed_edges(relation: Relation, names: Integers) -> Relation:
+    return relation.having({end: names[nodes] for end, nodes in relation.columns.items()})
 
 
 class Successors:
@@ -158,7 +163,7 @@ def paths(relation: Relation, size: int) -> Relation:
 
 
 def _renamed(grammar: Grammar, names: Integers) -> Grammar:
-    sums = edges(*(names[each] for each in ends(grammar.sums)), grammar.sums.weights).summed(["parent", "child"])
+    sums = renamed_edges(grammar.sums, names).summed(["parent", "child"])
     joins = {layout: names[rows] for layout, rows in grammar.joins.items() if len(rows)}
     return Grammar(int(names[grammar.start]), names[grammar.terminals], sums, joins, grammar.totals)
 

@@ -15,14 +15,17 @@ from numpy.typing import NDArray
 
 from perplc.queries.streams.grammar import (
     BEGIN,
+    END,
     NO_NODES,
     PAIR,
     Grammar,
     Successors,
     cycles,
+    dependences,
     edges,
     ends,
     paths,
+    renamed_edges,
 )
 from perplc.queries.streams.relations import SUM, Relation, join, union, unweighted
 from perplc_runtime.static.arithmetic import Weights, concatenate, widen
@@ -56,18 +59,16 @@ class Tables(NamedTuple):
 
 def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
     """Each of the `classes` is one more terminal, which stands for any of some elements."""
-    width, pairs = len(grammar.terminals) - 1, grammar.joins.get(PAIR, np.zeros((0, 3), np.int64))
-    sums, totals = _without_unary_cycles(grammar.sums, grammar.totals)
+    width = len(grammar.terminals) - 1
+    sums, pairs, totals = _with_end_inside(grammar)
+    sums, totals = _without_unary_cycles(sums, totals)
     sums, pairs, totals = _with_plain_children(sums, pairs, totals)
     lexical, sums = _lexical(sums, pairs, grammar.terminals, len(totals.mantissas))
     corners, entries, size = _corners(sums, pairs, totals)
     names = _order(union([corners, sums]), pairs, size)
     words = size // 64 + 1
 
-    def renamed(relation: Relation) -> Relation:
-        return edges(*(names[each] for each in ends(relation)), relation.weights)
-
-    sums, corners, pairs = renamed(sums), renamed(corners), names[pairs]
+    sums, corners, pairs = renamed_edges(sums, names), renamed_edges(corners, names), names[pairs]
     parents, children = ends(sums)
     needs = Successors(np.append(parents, pairs[:, 0]), np.append(children, pairs[:, 2]), size)
     has_inside = needs.reached(pairs[:, 1])
@@ -90,6 +91,33 @@ def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
         _pair_runs(pairs, has_inside[pairs[:, 0]], right_entries, size),
         right_entries,
     )
+
+
+def _with_end_inside(grammar: Grammar) -> tuple[Relation, Integers, Weights]:
+    """Make the nodes that only ever come last in the list derive its end as well.
+
+    Such a node is then never complete, and needs no inside weight. So a right-linear grammar runs as an HMM does.
+    """
+    sums, size, end = grammar.sums, grammar.size, grammar.terminals[END]
+    pairs, (parents, children) = grammar.joins.get(PAIR, np.zeros((0, 3), np.int64)), ends(sums)
+    is_ending = pairs[:, 2] == end
+    is_needed = Successors(*dependences(grammar), size).reached(np.append(pairs[~is_ending, 1], grammar.terminals))
+    tails = Successors(np.append(parents, pairs[:, 0]), np.append(children, pairs[:, 2]), size)
+    is_last = tails.reached(pairs[is_ending, 1]) & ~is_needed
+    # The other children of a last sum are gathered in one node, which the end then follows.
+    leaves = is_last[parents] & ~is_last[children]
+    owners, numbers = np.unique(parents[leaves], return_inverse=True)
+    gathered = edges(size + numbers, children[leaves], sums.weights.take(leaves))
+    gathered_totals = SUM.scatter(gathered.times(grammar.totals.take(children[leaves])).weights, numbers, len(owners))
+    totals = concatenate([grammar.totals, gathered_totals])
+    has_leaf = is_last[pairs[:, 0]] & ~is_last[pairs[:, 2]]
+    lefts, places = np.unique(np.append(size + np.arange(len(owners)), pairs[has_leaf, 2]), return_inverse=True)
+    ended = size + len(owners) + np.arange(len(lefts))
+    is_done, pairs = is_ending & is_last[pairs[:, 1]], pairs.copy()
+    pairs[has_leaf, 2] = ended[places[len(owners) :]]
+    parts = [sums.take(~leaves), gathered, edges(owners, ended[places[: len(owners)]]), edges(*pairs[is_done, :2].T)]
+    pairs = np.concatenate([pairs[~is_done], np.column_stack([ended, lefts, np.full(len(lefts), end)])])
+    return union(parts), pairs, concatenate([totals, totals.take(lefts)])
 
 
 def _without_unary_cycles(sums: Relation, totals: Weights) -> tuple[Relation, Weights]:

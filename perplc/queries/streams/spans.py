@@ -122,7 +122,7 @@ def _uses(plan: Plan) -> dict[int, dict[Coverage, list[_Use]]]:
     for number, term in enumerate(plan.equations):
         if not is_table(plan, term.head.tensor):
             defining[term.head.tensor].append(number)
-    tried = set()
+    tried: set[tuple[int, tuple[Coverage, ...]]] = set()
     for group in components(list(defining), lambda head: [c.tensor for k in defining[head] for c in children[k]]):
         count = -1
         while count != (count := len(tried)):
