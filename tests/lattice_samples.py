@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import perplc
-from perplc.derivations.calls import walk
 
 KINDS = ("path", "sausage", "acyclic", "empty arcs", "cyclic", "empty cycles")
 CYCLE_WEIGHT = 1e-4
@@ -17,7 +16,7 @@ NEGLIGIBLE = 1e-9
 CLOSE = {"rel": 1e-6, "abs": 1e-7}
 
 
-def random_lattice(random, elements, kind, states=4):
+def random_lattice(random, elements, kind, states=4, cycle_weight=CYCLE_WEIGHT):
     """Its states have arbitrary names, its arcs are in any order, and some are on no path."""
 
     def arc(source, target, may_be_empty=False, scale=1.0):
@@ -36,8 +35,8 @@ def random_lattice(random, elements, kind, states=4):
     if "empty" in kind:
         arcs.append((state := random.randrange(last), state + 1, None, 0.25))
         final[random.randrange(last)] = 0.75
-    if "cycl" in kind and kind != "acyclic":
-        arcs.append(arc(state := random.randrange(states), random.randint(0, state), "empty" in kind, CYCLE_WEIGHT))
+    if kind in KINDS[4:]:
+        arcs.append(arc(state := random.randrange(states), random.randint(0, state), "empty" in kind, cycle_weight))
     arcs += [arc(0, "dead end"), arc("unreachable", last)][: random.randrange(3)]
     random.shuffle(arcs)
     names = dict(zip(range(states), random.choice([range(states), "qbzmtuvw"[:states], range(9, 9 - states, -1)])))
@@ -137,7 +136,3 @@ class Enumeration:
 
 def _numbers(table):
     return np.array(list(table.values())) if isinstance(table, dict) else table
-
-
-def calls_of(derivation):
-    return [call for _, call in walk(derivation.calls)]

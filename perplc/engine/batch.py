@@ -12,7 +12,7 @@ import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -29,9 +29,6 @@ from perplc_runtime.inputs.stacks import BadRow, CallStack
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.scores import Scores, WeightedLists
-
-if TYPE_CHECKING:
-    from perplc.engine.lattices.reader import Spelled
 
 
 class Batch:
@@ -144,15 +141,14 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
     """Bring the columns of tables and of scores into their final form, and give the model for that split."""
     for name, value in model.uncertain_inputs.items():
         columns.setdefault(name, [value] * count)
-    soft, sparse, lattices = [], [], {}
+    soft, sparse, lattices = [], [], []
     shapes: dict[str, tuple[int, ...] | None] = {}
     for name, column in columns.items():
         if name not in model.table_names:
             if isinstance(column, Log):
                 raise DataError(f"`{name}` is not a table, so its column cannot be a `Log`")
             if name in model.input_names and _has_lattices(column):
-                lists = model.ambiguities[name].encoder if name in model.ambiguities else None
-                lattices[name] = _each_row(functools.partial(model.lattice_reader(name).read, lists=lists), column)
+                lattices.append(name)
                 continue
             if name in model.ambiguities:
                 column = columns[name] = _each_row(model.ambiguities[name].read, column)
@@ -163,7 +159,8 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
         else:
             columns[name] = table_column(name, column)
             shapes[name] = _first_shape(columns[name])
-    model = model.for_rows(shapes, soft, {name: _add_lattices(columns, name, each) for name, each in lattices.items()})
+    topologies = {name: _add_lattices(model.for_rows(shapes, ()), columns, name) for name in lattices}
+    model = model.for_rows(shapes, soft, topologies)
     for name in sparse:
         columns[name] = table_column(name, _dense_column(model, model.resolved.parameter(name), columns[name]))
     for name in model.program.soft:
@@ -176,10 +173,12 @@ def _has_lattices(column: Any) -> bool:
     return any(issubclass(kind, WeightedLists) for kind in kinds) and any(map(is_lattice, column))
 
 
-def _add_lattices(columns: dict[str, Any], name: str, lattices: list[Spelled]) -> Topology:
+def _add_lattices(model: Model, columns: dict[str, Any], name: str) -> Topology:
     """Replace a column of lattices by those that the rewritten program takes, and give the topology that they fit."""
     from perplc.engine.lattices.reader import common_topology
 
+    lists = model.ambiguities[name].encoder if name in model.ambiguities else None
+    lattices = _each_row(functools.partial(model.lattice_reader(name).read, lists=lists), columns[name])
     topology, as_log = common_topology(lattices), any(each.is_log for each in lattices)
     rows = [each.externs(name, topology, as_log) for each in lattices]
     columns |= {key: [row[key] for row in rows] for key in rows[0]}

@@ -201,7 +201,7 @@ class Model:
                 return self, inputs
         model, inputs = self._binding(inputs, lambda value: not is_array(value))
         inputs = {**model.uncertain_inputs, **inputs}
-        shapes, soft, lattices = {}, [], {}
+        shapes, soft, lattices = {}, [], dict[str, Any]()
         for name, value in inputs.items():
             if name in model.table_names:
                 table, is_log = unwrapped(value)
@@ -209,11 +209,13 @@ class Model:
                 inputs[name], shapes[name] = Log(array) if is_log else array, array.shape
                 continue
             if is_lattice(value) and name in model.input_names:
-                lattices[name] = model.lattice_reader(name).read(value)
+                lattices[name] = value
             elif name in model.ambiguities:
                 value = inputs[name] = model.ambiguities[name].read(value)
             if isinstance(value, Scores):
                 soft.append(name)
+        # The call's tables may give the open types, so they come first.
+        lattices = {name: model.for_rows(shapes, ()).lattice_reader(name).read(each) for name, each in lattices.items()}
         model = model.for_rows(shapes, soft, {name: each.arcs.topology for name, each in lattices.items()})
         for name, lattice in lattices.items():
             inputs |= lattice.externs(name, lattice.arcs.topology)

@@ -32,6 +32,7 @@ NAMES = (
     "hmmer",
     "treebank",
     "newick",
+    "lattice",
     "alignment",
     "fgg",
     "kernel",

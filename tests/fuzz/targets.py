@@ -63,6 +63,11 @@ let <_, f> = <(), \(x, _): Pair Bool. x> in
 factor 1 - 1/3 in fix again. if bernoulli 0.5 && f (odd 0x3, [Heads] != Tails :: []) then (<1, 2>).2 + 1 = 3 else again
 """
 ROWS = 'A\tBinary B (Just True)\t0.5\n# a comment\nB\tLexical "\'d"\t1e-3\nB\tEmpty\t1/4\n'
+LATTICES = [
+    "0 1 a 0.5\n0 1 <eps>\n1 2 b 1e2\n2 0 a 3\n2\n1 Infinity\n",
+    "0\t1\t1\t2\t0.5\n1\t2\t0\t0\n2\t1.5\n=\n<eps> 0\na 1\nb 2\n",
+    "utterance\n0 1 a 1.5,20,1_2\n1 0,0,\n",
+]
 
 
 class Target(NamedTuple):
@@ -166,6 +171,24 @@ def _data_file(read):
     return run
 
 
+def lattice(data, folder):
+    """A symbol table may follow a line of `=`."""
+    arcs, _, symbols = data.partition(b"=\n")
+    (folder / "arcs").write_bytes(arcs)
+    (folder / "symbols").write_bytes(symbols)
+    weights = "probability" if len(data) % 5 == 0 else "cost"
+    read = perplc.Lattice.read(folder / "arcs", folder / "symbols" if symbols else None, weights=weights)
+    _chain()(w=read).log_weight()
+    _chain().best(w=read).inputs["w"]
+
+
+@functools.cache
+def _chain():
+    source = "extern data Word\nextern emit : Word\nextern w : List Word\n"
+    source += "define all xs = case xs of [] => () | x :: rest => observe emit == x in all rest\nall w"
+    return perplc.compile(source, "numpy").bind(emit={"a": 0.5, "b": 0.25}).reading(unknown="b")
+
+
 def _lawn(*suffixes):
     return [format_samples.LAWN[suffix] for suffix in suffixes]
 
@@ -210,6 +233,7 @@ TARGETS = {
     "hmmer": Target(_imported(".hmm"), lambda: [format_samples.PROFILE]),
     "treebank": Target(_program_file(".mrg"), lambda: [format_samples.TREES]),
     "newick": Target(_data_file(read_newick), lambda: ["(a:1,('b c':2e-1,d:3[x])95:0.5,e:1);"]),
+    "lattice": Target(lattice, lambda: LATTICES),
     "alignment": Target(_data_file(read_alignment), lambda: [">a\nAC-T\n>b\nACNT\n", "2 4\na ACGT\nb AC-T\n"]),
     "fgg": Target(_program_file(".json"), lambda: [json.dumps(json.loads(format_samples.CHAIN))]),
     "kernel": Target(kernel, kernel_seeds),

@@ -10,6 +10,7 @@ import numpy as np
 
 import perplc
 from oracle.compare import Fault, against_interpreter, agree, arguments, attempt, build, key_of
+from oracle.lattices import lattices
 from oracle.universe import all_values
 from perplc import syntax
 from perplc.support.deep import run_deep
@@ -124,4 +125,4 @@ def scores(case, model, expected, backend):
     yield f"scores on {backend}"
 
 
-QUERIES = [gradients, fractions, heaviest, scores]
+QUERIES = [gradients, fractions, heaviest, scores, lattices]

@@ -64,7 +64,7 @@ def common_topology(lattices: Iterable[Spelled]) -> Topology:
 
 
 class LatticeReader:
-    """For one input of a model that has no split."""
+    """For one input of a model in which it is still a list."""
 
     def __init__(self, declared: Input, resolved: Resolved) -> None:
         resolved.require_all()
