@@ -26,7 +26,7 @@ demo: $(VENV)/with-core
 		--corpus w=examples/sentences.txt
 
 test: $(VENV)/with-dev
-	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The oldest PyTorch takes about 5 GB. To do without it, leave `torch` out of OLDEST_EXTRAS.
 test-oldest:

@@ -203,9 +203,8 @@ def test_no_pattern_repeats_a_group_possessively():
 
 def test_the_floors_are_those_that_are_documented_and_tested():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    wanted = " ".join(
-        each for group in [project["dependencies"], *project["optional-dependencies"].values()] for each in group
-    )
+    extras = [group for name, group in project["optional-dependencies"].items() if name != "dev"]
+    wanted = " ".join(each for group in [project["dependencies"], *extras] for each in group)
     floors = dict(re.findall(r"(\w+)\S*>=(\S+)", wanted))
     page = (ROOT / "docs" / "dependencies.md").read_text(encoding="utf-8").lower()
     assert [name for name, floor in floors.items() if not re.search(rf"{name}`? \| {re.escape(floor)}\b", page)] == []

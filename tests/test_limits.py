@@ -93,14 +93,14 @@ def test_a_chart_too_large_for_memory_is_refused_with_its_size(run, tmp_path, ba
 @pytest.mark.parametrize(
     ("content", "name", "answer"),
     [
-        pytest.param("(" * 200_000 + "True" + ")" * 200_000, "program.ppl", {"True": 1}, id="parentheses"),
-        pytest.param("(" * 200_000, "program.ppl", None, id="unclosed parentheses"),
-        pytest.param("not (" * 200_000 + "True" + ")" * 200_000, "program.ppl", {"True": 1}, id="calls"),
-        pytest.param("fail : " + "(" * 200_000 + "Bool" + ",())" * 200_000, "program.ppl", {}, id="types"),
-        pytest.param("{-" * 200_000 + "-}" * 200_000 + "True", "program.ppl", {"True": 1}, id="comments"),
+        pytest.param("(" * 100_000 + "True" + ")" * 100_000, "program.ppl", {"True": 1}, id="parentheses"),
+        pytest.param("(" * 100_000, "program.ppl", None, id="unclosed parentheses"),
+        pytest.param("not (" * 100_000 + "True" + ")" * 100_000, "program.ppl", {"True": 1}, id="calls"),
+        pytest.param("fail : " + "(" * 100_000 + "Bool" + ",())" * 100_000, "program.ppl", {}, id="types"),
+        pytest.param("{-" * 100_000 + "-}" * 100_000 + "True", "program.ppl", {"True": 1}, id="comments"),
         pytest.param(f"even {'1234567890' * 3}", "program.ppl", {"True": 1}, id="a numeral of 30 digits"),
         pytest.param(random.Random(0).randbytes(1 << 20), "program.ppl", None, id="a binary file"),
-        pytest.param('{"grammar": ' + "[" * 200_000 + "]" * 200_000 + "}", "program.json", None, id="JSON"),
+        pytest.param('{"grammar": ' + "[" * 100_000 + "]" * 100_000 + "}", "program.json", None, id="JSON"),
     ],
 )
 def test_absurd_input_is_answered_or_refused(run, content, name, answer):

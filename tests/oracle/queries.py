@@ -11,6 +11,7 @@ import numpy as np
 import perplc
 from oracle.compare import Fault, against_interpreter, agree, arguments, attempt, build, key_of
 from oracle.lattices import lattices
+from oracle.streams import streams
 from oracle.universe import all_values
 from perplc import syntax
 from perplc.support.deep import run_deep
@@ -125,4 +126,4 @@ def scores(case, model, expected, backend):
     yield f"scores on {backend}"
 
 
-QUERIES = [gradients, fractions, heaviest, scores, lattices]
+QUERIES = [gradients, fractions, heaviest, scores, lattices, streams]
