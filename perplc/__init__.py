@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from perplc_runtime.support.errors import PerplError as PerplError
     from perplc_runtime.support.errors import QueryError as QueryError
     from perplc_runtime.support.limits import set_limits as set_limits
+    from perplc_runtime.support.text import read_text as read_text
     from perplc_runtime.values.logs import Log as Log
     from perplc_runtime.values.scores import Scores as Scores
 
@@ -56,6 +57,7 @@ _HOMES = {
     "read_newick": "perplc.formats.phylogeny.newick",
     "read_alignment": "perplc.formats.phylogeny.alignments",
     "read_sequences": "perplc.formats.sequences",
+    "read_text": "perplc_runtime.support.text",
     "read_trees": "perplc.formats.grammars.treebank",
     "load_ipython_extension": "perplc.notebook",
     "Production": "perplc.formats.grammars.grammar",

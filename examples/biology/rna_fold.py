@@ -12,7 +12,6 @@ import itertools
 import re
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
 
@@ -68,7 +67,7 @@ SHAPES = {
 
 def read_parameters(path):
     """Each section as an array. An axis is by `PAIRS` or by N, A, C, G and U. `special` has the listed hairpins."""
-    text = re.sub(r"(?s)/\*.*?\*/", "", Path(path).read_text(errors="replace")).replace("interior", "internal")
+    text = re.sub(r"(?s)/\*.*?\*/", "", perplc.read_text(path)).replace("interior", "internal")
     # DEF is the format's name for -50.
     sections = {name: body.replace("DEF", "-50").split() for name, body in re.findall(r"(?m)^# *(\w+)([^#]*)", text)}
     energy = {"special": {}}

@@ -22,12 +22,7 @@ def load_grammar(path, min_count=2):
 
 
 def read_lines(path):
-    try:
-        return Path(path).read_text(encoding="utf-8-sig").split("\n")
-    except UnicodeError:
-        raise perplc.DataError(f"{path} is not text in UTF-8") from None
-    except OSError as error:
-        raise perplc.DataError(f"cannot read {path}: {error.strerror}") from None
+    return perplc.read_text(path).split("\n")
 
 
 def read_sentences(path):

@@ -139,5 +139,5 @@ def main(arguments=None):
 if __name__ == "__main__":
     try:
         main()
-    except perplc.PerplError as error:
+    except (perplc.PerplError, OSError) as error:
         sys.exit(str(error))

@@ -3,17 +3,13 @@
 import csv
 import re
 from fractions import Fraction
-from pathlib import Path
 
 import perplc
 
 
 def read_table(path, *kinds):
     """The rows of a CSV or TSV file, with each cell converted by its kind. A first row with no digit is a header."""
-    try:
-        lines = Path(path).read_text(encoding="utf-8-sig").splitlines()
-    except (OSError, UnicodeError) as error:
-        raise perplc.DataError(f"cannot read {path} as text in UTF-8: {error}") from None
+    lines = perplc.read_text(path).split("\n")
     separator, rows = next((mark for mark in "\t;" if mark in "".join(lines)), ","), []
     filled = [(number, cells) for number, cells in enumerate(csv.reader(lines, delimiter=separator), 1) if any(cells)]
     for number, cells in filled[1:] if filled and not re.search(r"\d", "".join(filled[0][1])) else filled:

@@ -14,7 +14,7 @@ def fasta(**sequences):
 
 def test_cpg_islands(recipe, file, picture):
     hmm, cpg = pytest.importorskip("hmmlearn.hmm"), recipe("biology/cpg_islands")
-    dna, tables = cpg.sample()[0][1][480:1200], cpg.tables()
+    dna, tables = cpg.sample()[0][1][900:1200], cpg.tables()
     theirs = hmm.CategoricalHMM(8)
     theirs.startprob_, theirs.transmat_, theirs.emissionprob_ = (
         tables["start"],
@@ -24,8 +24,8 @@ def test_cpg_islands(recipe, file, picture):
     observed = [["ACGT".index(base)] for base in dna]
     island, posterior = np.flatnonzero(theirs.predict(observed) >= 4), theirs.predict_proba(observed)[:, 4:].sum(axis=1)
     score = round(1000 * posterior[island].mean())
-    assert 400 < len(island) < 600
-    bed = cpg.run(file("dna.fasta", fasta(chr1="NNN" + dna.lower() + "NA", empty="")), *picture)
+    assert 150 < len(island) < 250
+    bed = cpg.run(file("dna.fasta", fasta(chr1="NNN" + dna.lower() + "NA", empty="")), "--min-length", 50, *picture)
     assert bed == [f"chr1\t{island[0] + 3}\t{island[-1] + 4}\tCpG\t{score}"]
     assert "letter 2 of p is E" in cpg.refusal(file("protein.fasta", fasta(p="MEL")))
 

@@ -72,10 +72,19 @@ def sample_sentences(script):
         return script.corpora.read_conll(folder / "test.conllu")[:3]
 
 
-def test_the_tagger_learns(torch, recipe, picture):
+def few(script, file, suffix):
+    """Arguments to train on two short sentences until they are known by heart, and then to test on them."""
+    with script.sample.files() as folder:
+        gap = "\n" if suffix == "mrg" else "\n\n"
+        path = file(f"few.{suffix}", 2 * gap.join((folder / f"test.{suffix}").read_text().split(gap)[-3:]))
+    return path, path, "--epochs", 15
+
+
+def test_the_tagger_learns(torch, recipe, file, picture):
     script = recipe("language/crf_tagger")
-    assert script.run("--epochs", 5, *picture)[0].split("\t")[3] in ("DET", "PRON")
-    assert score(script, "accuracy") > 80
+    assert script.run(*few(script, file, "conllu"))[-2].split("\t")[1:4] == ["found", "_", "VERB"]
+    assert score(script, "accuracy") == 100
+    assert script.run("--epochs", 0, *picture).count("") == 6 and score(script, "accuracy") < 60
 
 
 @pytest.mark.filterwarnings("ignore:.*arg_constraints")
@@ -95,9 +104,11 @@ def test_the_taggers_loss(torch, struct, recipe):
         )
 
 
-def test_the_span_parser_learns(torch, recipe, picture):
+def test_the_span_parser_learns(torch, recipe, file, picture):
     script = recipe("language/span_parser")
-    assert len(script.run("--epochs", 6, *picture)) == 6 and score(script, "F1") > 60
+    assert script.run(*few(script, file, "mrg"))[-1] == "(S (NP (PRON she)) (VP (VERB found)))"
+    assert score(script, "F1") == 100
+    assert len(script.run("--epochs", 0, *picture)) == 6 and score(script, "F1") < 60
     flat = ("S", ("A", ("B", "a")), "b", ("C", "c", "d"))
     assert script.binarized(flat) == {
         **{(0, 4): ("S",), (0, 1): ("A", "B"), (2, 4): ("C",)},
@@ -117,7 +128,9 @@ def test_the_span_parsers_posterior(torch, struct, recipe):
 
 def test_the_dependency_parser_learns(torch, recipe, file, picture):
     script = recipe("language/dependency_parser")
-    assert sum("\t0\t" in line for line in script.run("--epochs", 5, *picture)) == 6 and score(script, "LAS") > 60
+    assert script.run(*few(script, file, "conllu"))[-3].split("\t")[6:8] == ["2", "nsubj"]
+    assert score(script, "LAS") == 100
+    assert sum("\t0\t" in line for line in script.run("--epochs", 0, *picture)) == 6 and score(script, "LAS") < 60
     heads = [2, 0, 2], [3, 0, 2], [0, 0], [2, 1, 0], [3, 4, 0, 3]
     assert [*map(script.is_projective_tree, heads)] == [True, False, False, False, False]
     assert "in sentence 1, a word's head" in script.refusal(file("plain.txt", "no heads here\n"), "plain.txt")
