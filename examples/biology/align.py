@@ -14,10 +14,14 @@ import os
 import sys
 
 import numpy as np
-from Bio.Align import substitution_matrices
 
 import perplc
 from perplc.draw import draw_matrix
+
+try:
+    from Bio.Align import substitution_matrices
+except ImportError:
+    sys.exit("this recipe needs Biopython: pip install 'perplc[bio]'")
 
 PROGRAM = """
 extern data Letter

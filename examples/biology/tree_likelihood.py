@@ -14,10 +14,14 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import scipy.optimize
-import scipy.special
 
 import perplc
+
+try:
+    import scipy.optimize
+    import scipy.special
+except ImportError:
+    sys.exit("this recipe needs SciPy: pip install scipy")
 
 PROGRAM = """
 extern data Letter

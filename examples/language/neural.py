@@ -5,8 +5,11 @@ import random
 import sys
 from collections import Counter
 
-import torch
-from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
+try:
+    import torch
+    from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence, pad_sequence
+except ImportError:
+    sys.exit("this recipe needs PyTorch: pip install 'perplc[torch]'")
 
 BATCH = 32
 
