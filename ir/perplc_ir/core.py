@@ -386,6 +386,10 @@ Term = (
 )
 
 
+ADDITION = "the `+`"
+"""The purpose of a definition that gives the sum of its parameters, which are `Nat`s."""
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Definition:
     """One instance of a global. Its key in `Program.definitions` is the instance's name: `gen/inst0`, or just `gen`.

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Literal
 
 from perplc.engine.origins import describe_block
+from perplc.lower.packing import is_enumeration
 from perplc.planner import make_plan
 from perplc.planner.costs import storage_cost
 from perplc.planner.static_costs import static_work
@@ -35,7 +36,9 @@ def explain(program: Compilation) -> str:
     plan = program.run("plan", None, lambda: make_plan(program.fgg, fold=False, optimize=optimize))
     sections = []
     if program.is_source:
-        sections.append(("recursive types", program.order.describe() or ["none"]))
+        count = sum(map(is_enumeration, program.linear.datatypes))
+        few = [f"{count} of them take few values, so those values are numbered"] * bool(count)
+        sections.append(("recursive types", [*program.order.describe(), *few] or ["none"]))
     inputs = [
         f"{length_name(plan, number)} is {_length(given)}"
         for number, given in enumerate(plan.interface.inputs)

@@ -1,7 +1,8 @@
 """Find the values that an affine program's result can take, by running it on sets of values, without weights.
 
-Each call is tabled by its arguments, and is run again whenever a call that it made gains a value. So loops end, as long
-as the program meets only finitely many values; the search gives up when it has taken too many steps to believe that.
+Each call is tabled by its arguments. It is run when it is first met, and again whenever a call that it made gains a
+value. So loops end, as long as the program meets only finitely many values; the search gives up when it has taken too
+many steps to believe that.
 The answer can have values of weight 0, as when a table that is not given yet may hold any entry, but it misses none.
 """
 
@@ -21,11 +22,14 @@ from perplc_runtime.support.limits import LISTING_STEPS
 
 Value = int
 """The number of a (case, field...) or of a (lambda or additive tuple, captured value...). Equal data has one number."""
-_Call = tuple[str, tuple[Value, ...]]
+Call = tuple[str, tuple[Value, ...]]
+
+DEEPEST = 32
+"""A call below this many others that are still running waits its turn, which keeps the stack short."""
 
 
-class _GiveUp(Exception):
-    pass
+class GiveUp(Exception):
+    """The values seem endless, or depend on something that is not known yet."""
 
 
 class Externs(NamedTuple):
@@ -40,41 +44,45 @@ def possible_results(program: Program, externs: Externs | None = None) -> list[t
 
     None if they seem endless, or if they depend on an input or an open type and there are no `externs`.
     """
-    search = _Search(program, externs)
+    search = Search(program, externs)
     try:
         return [search.cases(value) for value in search.results()]
-    except _GiveUp:
+    except GiveUp:
         return None
 
 
-class _Search:
+class Search:
     def __init__(self, program: Program, externs: Externs | None) -> None:
         self.externs = externs
-        self.given: dict[_Call, list[Value]] = {}
+        self.given: dict[Call, list[Value]] = {}
         self.program, self.facts, self.free = program, TypeFacts(program.datatypes), FreeLocals()
         self.steps_left = LISTING_STEPS.value
         self.parts: list[tuple[Any, ...]] = []
         self.numbers: dict[tuple[Any, ...], Value] = {}
-        self.running: _Call = ("", ())
-        self.found: dict[_Call, dict[Value, None]] = {self.running: {}}
-        self.callers: dict[_Call, dict[_Call, None]] = {self.running: {}}
-        self.waiting: dict[_Call, None] = {self.running: None}
+        self.running: list[Call] = []
+        self.found: dict[Call, dict[Value, None]] = {("", ()): {}}
+        self.callers: dict[Call, dict[Call, None]] = {("", ()): {}}
+        self.waiting: dict[Call, None] = {("", ()): None}
 
     def results(self) -> Iterable[Value]:
         while self.waiting:
-            self.running, _ = self.waiting.popitem()
-            name, arguments = self.running
-            called = self.program.definitions[name] if name else core.Definition("", (), self.program.main)
-            values = dict.fromkeys(self.run(called.body, dict(zip(called.parameters, arguments))))
-            if len(values) > len(self.found[self.running]):
-                self.found[self.running] = values
-                self.waiting |= self.callers[self.running]
+            self.update(self.waiting.popitem()[0])
         return self.found["", ()]
+
+    def update(self, call: Call) -> None:
+        name, arguments = call
+        called = self.program.definitions[name] if name else core.Definition("", (), self.program.main)
+        self.running.append(call)
+        values = dict.fromkeys(self.run(called.body, dict(zip(called.parameters, arguments))))
+        self.running.pop()
+        if len(values) > len(self.found[call]):
+            self.found[call] = values
+            self.waiting |= self.callers[call]
 
     def step(self) -> None:
         self.steps_left -= 1
         if self.steps_left < 0:
-            raise _GiveUp
+            raise GiveUp
 
     def make(self, *parts: object) -> Value:
         self.step()
@@ -167,7 +175,7 @@ class _Search:
             case str():
                 number = calculate(term.operator, *numbers)
                 if abs(number) > LARGEST:
-                    raise _GiveUp
+                    raise GiveUp
                 return [self.make(number)]
             case core.Numeral(value):
                 return [self.make(value)]
@@ -190,7 +198,7 @@ class _Search:
 
     def given_input(self, name: str) -> tuple[Sequence[NodeVariant], Sequence[Sequence[int]]]:
         if self.externs is None:
-            raise _GiveUp
+            raise GiveUp
         return self.externs.inputs[name]
 
     def length(self, input: str) -> int:
@@ -204,15 +212,19 @@ class _Search:
     def bind(self, binding: core.Binding, value: Value) -> dict[Local, Value]:
         return dict(zip(targets(binding), [value] if isinstance(binding.target, Local) else self.parts[value][1:]))
 
-    def call(self, call: _Call) -> Iterable[Value]:
+    def call(self, call: Call) -> Iterable[Value]:
         if call not in self.found:
-            self.found[call], self.callers[call], self.waiting[call] = {}, {}, None
-        self.callers[call][self.running] = None
+            self.found[call], self.callers[call] = {}, {}
+            if len(self.running) < DEEPEST:
+                self.update(call)
+            else:
+                self.waiting[call] = None
+        self.callers[call][self.running[-1]] = None
         return self.found[call]
 
     def extern(self, name: str, arguments: tuple[Value, ...]) -> list[Value]:
         if self.externs is None:
-            raise _GiveUp
+            raise GiveUp
         if (name, arguments) not in self.given:
             if name in self.externs.inputs:
                 values = [self.input(*self.externs.inputs[name])]
@@ -248,7 +260,7 @@ class _Search:
         if isinstance(type, Open) and type.name in self.program.extents:
             return [self.make(number) for number in range(self.extent(type))]
         if not isinstance(type, Data | core.Tensor):
-            raise _GiveUp
+            raise GiveUp
         cases = range(len(self.program.datatypes[type.name].constructors) if isinstance(type, Data) else 1)
         columns = [[self.every(field) for field in self.facts.fields(type, case)] for case in cases]
         return [self.make(case, *row) for case in cases for row in itertools.product(*columns[case])]

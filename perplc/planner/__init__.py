@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from perplc.planner.blocks import to_blocks
+from perplc.planner.budget import allowance, check_integer_terms
 from perplc.planner.clauses import to_clauses
 from perplc.planner.constants import fold_constants
 from perplc.planner.elimination import split_long_terms, split_sums
@@ -72,9 +73,9 @@ def to_equations(
     # A comparison that is left as a block bounds nothing, so Ints need their blocks inlined.
     has_integers = any(INTEGER in tensor.positions for tensor in plan.tensors)
     if optimize or has_integers:
-        plan = _simplify(prune(drop_symbol_axes(plan)) if has_integers else plan)
+        plan = _simplify(prune(drop_symbol_axes(plan)) if has_integers else plan, allowance(grammar))
         if not trace and (turned := reverse_tail_calls(plan)).equations != plan.equations:
-            plan = _simplify(prune(turned))
+            plan = _simplify(prune(turned), allowance(grammar))
     plan = prune(find_supports(split_long_terms(plan)))
     if has_integers:
         plan = merge_boundaries(peel_edges(bound_integers(plan)))
@@ -82,7 +83,7 @@ def to_equations(
     return prune(hoist_static_work(split_results(assign_stages(plan))))
 
 
-def _simplify(plan: Plan) -> Plan:
+def _simplify(plan: Plan, allowed: float) -> Plan:
     """Each of these passes can give the others more to do."""
 
     def size(plan: Plan) -> tuple[int, int, int]:
@@ -92,7 +93,7 @@ def _simplify(plan: Plan) -> Plan:
     for _ in range(MOST_ROUNDS):
         before = size(plan)
         plan = prune(drop_read_axes(prune(drop_symbol_axes(prune(inline_blocks(plan))))))
-        plan = prune(drop_pinned_axes(prune(find_supports(split_sums(plan)))))
+        plan = prune(drop_pinned_axes(prune(find_supports(check_integer_terms(split_sums(plan), allowed)))))
         if size(plan) == before:
             break
     return plan

@@ -10,11 +10,11 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
+from perplc.planner import budget
 from perplc.planner.clauses import Clause, Goal, Relation, Relations
 from perplc.planner.joins import Block, matches, may_match, narrowed_goals
 from perplc.planner.shapes import Shapes, StartAgain
 from perplc.planner.splitting import split_clause
-from perplc.support import diagnostics
 from perplc_ir import fgg
 from perplc_ir.affine import Affine, axis
 from perplc_ir.domains import (
@@ -24,19 +24,15 @@ from perplc_ir.domains import (
 )
 from perplc_ir.graphs import components
 from perplc_ir.plan import Output, Plan
-from perplc_runtime.support import limits
 
 TERMS_BEFORE_SPLIT = 128
 LOOKS_PER_MATCH = 16
-TERMS_PER_RULE = 30
-MOST_SUSPECTS = 8
 RECURSIVE_GOALS_BEFORE_SPLIT = 16
 
 
 def to_blocks(relations: Relations, grammar: fgg.FGG, most_matches: float = math.inf) -> Plan:
     """Gives up with a `LimitError` once clauses have been matched in more than `most_matches` ways, or the limit's."""
-    allowed = limits.PLANNING.value + TERMS_PER_RULE * len(grammar.rules)
-    splitter = _Splitter(relations, min(most_matches, allowed))
+    splitter = _Splitter(relations, most_matches, budget.allowance(grammar))
     roots = {None: fgg.Call(grammar.start)} | {name: fgg.Call(symbol) for name, symbol in grammar.unfolds.items()}
     splitter.solve(list(roots.values()))
     outputs = [output for unfolds, root in roots.items() for output in splitter.outputs(root, unfolds)]
@@ -44,8 +40,8 @@ def to_blocks(relations: Relations, grammar: fgg.FGG, most_matches: float = math
 
 
 class _Splitter:
-    def __init__(self, relations: Relations, most_matches: float) -> None:
-        self.relations, self.matches_left = relations, most_matches
+    def __init__(self, relations: Relations, most_matches: float, allowed: float) -> None:
+        self.relations, self.matches_left, self.work_left = relations, most_matches, allowed
         self.shapes = Shapes(relations)
         self.fitting: dict[tuple[Relation, tuple[Pattern, ...]], list[Block]] = {}
         self.done: set[Relation] = set()
@@ -86,7 +82,7 @@ class _Splitter:
             clause = self.relations.clauses[relation][k]
             for found in matches(clause, choices):
                 made[relation, k] += 1
-                self._spend(relation, 1)
+                self._spend(relation, 1, len(found.variables))
                 if made[relation, k] > TERMS_BEFORE_SPLIT and len(clause.goals) > 2:
                     self._split(relation, k, [(len(clause.goals) + 1) // 2])
                     raise StartAgain
@@ -113,20 +109,15 @@ class _Splitter:
                     ]
                     apply(relation, k, choices)
 
-    def _spend(self, relation: Relation, matches: float) -> None:
+    def _spend(self, relation: Relation, matches: float, variables: int = 0) -> None:
+        work = matches + variables // budget.VARIABLES_PER_TERM
         self.matches_left -= matches
-        self.spent[relation] += matches
-        if self.matches_left < 0:
-            signatures = [self.relations.signatures[each] for each in sorted(self.spent, key=self.spent.__getitem__)]
-            worst = next((each for each in signatures[::-1][:MOST_SUSPECTS] if each.definition), signatures[-1])
-            subject = f"`{worst.definition}`" if worst.definition else "this expression"
-            notes = [
-                "each combination of the shapes of the values that it takes, captures and gives is planned apart",
-                "it usually helps to count with `Int`, not `Nat`; to give long data as an `extern`; "
-                "or to return something finite about a value in place of the value",
-            ]
-            span = worst.span if worst.span.line else self.relations.interface.span
-            raise diagnostics.beyond(limits.PLANNING, f"planning {subject} takes", span, notes)
+        self.work_left -= work
+        self.spent[relation] += work
+        if min(self.matches_left, self.work_left) < 0:
+            signatures = (self.relations.signatures[each] for each in sorted(self.spent, key=self.spent.__getitem__))
+            suspects = [(each.definition, each.span) for each in signatures][::-1]
+            raise budget.exhausted(suspects, self.relations.interface.span, budget.SHAPES_ADVICE)
 
     def _candidates(self, goal: Goal) -> list[Block]:
         if (found := self.fitting.get(key := (goal.relation, goal.arguments))) is None:

@@ -49,13 +49,24 @@ def split_sums(plan: Plan) -> Plan:
 def _with_partial_sums(term: Term) -> Term:
     """Name the partial sums of each test on many Ints, so that no test links more than three."""
     positions, tests = list(term.positions), []
-    for test in term.tests:
+    named: list[tuple[list[tuple[str, int]], Affine]] = []
+    # Two tests on one long sum must share its partial sums, or each step would range over both.
+    equations: list[Affine] = []
+    for test in sorted(term.tests, key=lambda test: test.relation != "=="):
         value = test.value
+        for equation in equations:
+            value = min(value, value + equation, value - equation, key=lambda each: len(each.terms))
+        equations += [value] * (test.relation == "==" and len(value.terms) > WIDEST_TEST)
+        for ((one, a), (other, b)), gap in named:
+            times = value.coefficient(one) // a
+            if times and (value.coefficient(one), value.coefficient(other)) == (a * times, b * times):
+                value += gap * times
         while len(summands := [each for each in value.terms if each[0] in dict(positions)]) > WIDEST_TEST:
             first = sorted(summands, key=lambda each: not each[0].startswith("part"))[:2]
             positions.append((f"part{len(positions)}", INTEGER))
             gap = Affine.of(positions[-1][0]) - Affine.sum(first)
             tests.append(Test(gap, "=="))
+            named.append((first, gap))
             value += gap
         tests.append(Test(value, test.relation))
     return replace(term, positions=tuple(positions), tests=tuple(tests))

@@ -16,11 +16,12 @@ from dataclasses import replace
 from perplc.planner.arcs import has_read_element, spans_only_arcs
 from perplc.planner.equations import assign_stages, terms_by_head
 from perplc.planner.terms import bindings, declared_names, rename, tidy
-from perplc_ir.affine import Test
+from perplc_ir.affine import INTEGER, Test
 from perplc_ir.plan import Index, Path, Plan, Term, Weight, returned_tensors
 
 LARGEST_BODY = 6
 MOST_COPIES = 16
+FEW_CHARTS = 3
 MOST_GROWTH, SPARE_TERMS = 4, 200
 """Each block with several terms multiplies the terms that use it, so past this they are left alone."""
 LARGEST_WEIGHT = 1 << 2048
@@ -54,6 +55,10 @@ def _is_rewiring(term: Term) -> bool:
     )
 
 
+def _has_many_charts(term: Term) -> bool:
+    return sum(bool(operand.positions) for operand in term.operands) > FEW_CHARTS
+
+
 def _only_rewires(plan: Plan, tensor: int, body: list[Term], uses: list[Term]) -> bool:
     return len(body) == 1 and _is_rewiring(body[0])
 
@@ -69,6 +74,10 @@ def _is_not_worth_storing(plan: Plan, tensor: int, body: list[Term], uses: list[
         return True
     if len(body) == len(uses) == 1 and (block.stage == "input") == (plan.tensors[uses[0].head.tensor].stage == "input"):
         return True
+    is_choice = len(body) > 1 and INTEGER in block.positions and not any(term.positions for term in body)
+    if is_choice and any(map(_has_many_charts, uses)):
+        # A few numbers to choose from, as in a long sum of dice. Copies of that sum would multiply.
+        return False
     parts = [plan.tensors[operand.tensor] for term in body for operand in term.operands]
     if block.stage == "input":
         parts = [part for part in parts if part.stage == "input"]

@@ -47,5 +47,5 @@ class Addition:
             zero = self._sum([*others], types[1:], type, span)
             more = construct(SUCC.number, [self._sum([core.Use(less, span), *others], types, type, span)], type, span)
             body = select(first, types[0], [core.Branch((), zero), core.Branch((less,), more)], type.core, span)
-            self.definitions[self.names[key]] = core.Definition("", parameters, body, span, purpose="the `+`")
+            self.definitions[self.names[key]] = core.Definition("", parameters, body, span, purpose=core.ADDITION)
         return core.Call(self.names[key], tuple(terms), type.core, span)

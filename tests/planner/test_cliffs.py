@@ -61,11 +61,28 @@ def test_a_chain_of_sums_is_contracted_in_pairs():
     assert max(math.prod(tensor.sizes) for tensor in model_of(model).plan.tensors) < 10**5
 
 
+def test_a_long_sum_that_is_tested_keeps_one_running_total():
+    model = perplc.compile(DIE + f"({' + '.join(['die'] * 14)}, amb True False)", backend="numpy")
+    ways = functools.reduce(np.convolve, [[0, 1, 1, 1, 1, 1, 1]] * 14)
+    assert dict(model().items()) == {(total, b): ways[total] for total in range(14, 85) for b in (False, True)}
+    assert max(len(tensor.positions) for tensor in model_of(model).plan.tensors) == 1
+
+
 def test_a_chain_of_operations_on_lists_is_contracted_in_pairs():
-    text = "extern heads : Bool\ndefine piece = if heads then [1] else [2, 0]\n"
-    text += "append piece (" * 9 + "piece" + ")" * 9 + " == [1, 2, 0, 1, 1, 1, 2, 0, 1, 1, 1, 2, 0]"
+    text = "extern heads : Bool\ndefine piece = if heads then [1] else [2, 0]\ndefine join xs ys = append xs ys\n"
+    text += "join (" * 6 + "piece" + ") piece" * 6 + " == [1, 2, 0, 1, 1, 1, 2, 0, 1]"
     model = perplc.compile(text, backend="numpy").bind(heads={True: 0.75, False: 0.25})
-    assert model().weight(True) == pytest.approx(0.75**7 * 0.25**3)
+    assert "take few values" in model.explain()
+    assert model().weight(True) == pytest.approx(0.75**5 * 0.25**2)
+    assert "#" not in str(model.best(True))
+
+
+def test_an_enumerated_type_leaves_the_other_instances_of_its_datatype_alone(monkeypatch):
+    monkeypatch.setattr("perplc.lower.linear.has_huge_closures", lambda _: True)
+    text = "define bits = amb [True] [False, True]\n(if null bits then [] else [False], bits == [True])"
+    model = perplc.compile(text, backend="numpy")
+    assert "take few values" in model.explain()
+    assert model().weight(([False], True)) == model().weight(([False], False)) == 2
 
 
 def test_explain_names_each_chart_and_counts_the_work_of_binding():

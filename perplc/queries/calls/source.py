@@ -14,6 +14,7 @@ from typing import NamedTuple
 from perplc import lower
 from perplc.engine.program import Program
 from perplc.lower.finite_types import FiniteTypes
+from perplc.lower.packing import is_enumeration
 from perplc.pipeline import Compilation
 from perplc.queries.calls.extents import Extents, lookahead
 from perplc.queries.calls.signatures import Signature
@@ -57,7 +58,7 @@ def _source(compilation: Compilation, rewritten: Callable[[FGG], FGG]) -> Source
     extents, finite_types = Extents(mufree, lookahead(plain)), FiniteTypes(mufree)
 
     def is_finite(type: core.Type) -> bool:
-        is_folded = isinstance(type, Data) and type.name in mufree.folded
+        is_folded = isinstance(type, Data) and (type.name in mufree.folded or is_enumeration(type.name))
         if is_folded or isinstance(type, core.Function | core.Additive | Position):
             return False
         return all(map(is_finite, set(type_parts(type, mufree.datatypes))))

@@ -1,0 +1,52 @@
+"""The limit on planning. Work is counted in terms, so a program passes or fails on every machine alike."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from perplc.support import diagnostics
+from perplc_ir.affine import INTEGER
+from perplc_ir.fgg import FGG
+from perplc_ir.plan import Plan
+from perplc_ir.source import Span
+from perplc_runtime.support import limits
+
+TERMS_PER_RULE = 30
+VARIABLES_PER_TERM = 6
+"""A term with many variables counts as one more for each this many."""
+TERMS_PER_INT = 4
+"""Finding ranges is slow, so each Int of a term counts as this many terms."""
+MOST_SUSPECTS = 8
+
+SHAPES_ADVICE = (
+    "each combination of the shapes of the values that it takes, captures and gives is planned apart",
+    "it usually helps to count with `Int`, not `Nat`; to give long data as an `extern`; "
+    "or to return something finite about a value in place of the value",
+)
+BRANCHES_ADVICE = (
+    "each way through its choices and comparisons of Ints is planned apart",
+    "it usually helps to write `range` for an `amb` of many numbers, or a table for a long `if` on an Int",
+)
+
+
+def allowance(grammar: FGG) -> float:
+    return limits.PLANNING.value + TERMS_PER_RULE * len(grammar.rules)
+
+
+def exhausted(suspects: list[tuple[str, Span]], whole: Span, advice: tuple[str, ...]) -> Exception:
+    """`suspects` has definitions and their places, the one that made the most terms first. Some have no name."""
+    name, span = next((each for each in suspects[:MOST_SUSPECTS] if each[0]), suspects[0])
+    subject = f"`{name}`" if name else "this expression"
+    return diagnostics.beyond(limits.PLANNING, f"planning {subject} takes", span if span.line else whole, advice)
+
+
+def check_integer_terms(plan: Plan, allowed: float) -> Plan:
+    """The plan itself, unless it has too many terms with Ints to find their ranges in good time."""
+    spent: Counter[tuple[str, Span]] = Counter()
+    for term in plan.equations:
+        if count := sum(number == INTEGER for _, number in term.positions):
+            head = plan.tensors[term.head.tensor]
+            spent[head.definition, head.span] += TERMS_PER_INT * count
+    if spent.total() > allowed:
+        raise exhausted([each for each, _ in spent.most_common()], plan.interface.span, BRANCHES_ADVICE)
+    return plan
