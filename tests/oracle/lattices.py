@@ -1,5 +1,6 @@
 """Check a lattice in place of a list input, against the same program with a global that walks the lattice."""
 
+import functools
 import math
 import re
 from dataclasses import replace
@@ -10,7 +11,7 @@ import numpy as np
 import perplc
 from lattice_samples import KINDS, paths_of, random_lattice
 from oracle.compare import Fault, Refused, agree, arguments, attempt, build
-from oracle.universe import all_values, show_value, to_python
+from oracle.universe import all_values, to_python
 
 
 def lattices(case, model, expected, backend):
@@ -73,23 +74,25 @@ def _twin(case, declaration, lattice, letters, is_finite):
     def either(branches):
         return f"amb {' '.join(f'({branch})' for branch in branches)}" if len(branches) > 1 else branches[0]
 
-    def path(taken, words, _):
-        last = arcs[taken[-1]][1] if taken else lattice.start
-        listed = ", ".join(show_value(letters[word]) for word in words)
-        return f"{''.join(f'let _ = arc{k} in ' for k in taken)}factor {lattice.final[last]} in [{listed}]"
+    def step(k, rest):
+        """An arc is a table with one entry, from which its element is drawn."""
+        return f"let _ = arc{k} in {rest}" if arcs[k][2] is None else f"arc{k} :: ({rest})"
+
+    def path(taken):
+        end = f"factor {lattice.final[arcs[taken[-1]][1] if taken else lattice.start]} in []"
+        return functools.reduce(lambda rest, k: step(k, rest), reversed(taken), end)
 
     def leaving(state):
-        return [f"factor {lattice.final[state]} in []" for _ in range(state in lattice.final)] + [
-            f"let _ = arc{k} in {'' if word is None else f'({show_value(letters[word])}) :: '}state{states[target]}"
-            for k, (source, target, word, _) in enumerate(arcs)
-            if source == state and target in states
-        ]
+        ends = [f"factor {lattice.final[state]} in []"] if state in lattice.final else []
+        own = (k for k, arc in enumerate(arcs) if arc[0] == state and arc[1] in states)
+        return ends + [step(k, f"state{states[arcs[k][1]]}") for k in own]
 
-    text = "".join(f"extern arc{k} : Bool; " for k in range(len(arcs)))
+    text = "".join(f"extern arc{k} : {declaration[2]}; " for k in range(len(arcs)))
     if is_finite:
-        text += f"define {name} : List {declaration[2]} = {either([path(*each) for each in paths_of(lattice)])};"
+        text += f"define {name} : List {declaration[2]} = {either([path(each[0]) for each in paths_of(lattice)])};"
     else:
         text += "".join(f"define state{k} = {either(leaving(state))}; " for state, k in states.items())
         text += f"define {name} : List {declaration[2]} = state0;"
-    tables = {f"arc{k}": {(("True",),): arc[3]} for k, arc in enumerate(arcs)}
+    any_letter = next(iter(letters.values()))
+    tables = {f"arc{k}": {(letters.get(arc[2], any_letter),): arc[3]} for k, arc in enumerate(arcs)}
     return replace(case, source=case.source.replace(declaration[0], text), tables=case.tables | tables)
