@@ -73,16 +73,17 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
     return True
 
 
-def best_agree(batch):
-    """The variants that found the batch's best derivations, which must be NumPy's."""
-    query = Query(batch.model, "max", ALL).of_batch(batch, 1, "numpy")
+def walks_agree(batch, count=None):
+    """The variants that found the batch's best derivations or samples, which must be NumPy's."""
+    query = Query(batch.model, "sum" if count else "max", ALL).of_batch(batch, 1, "numpy")
+    draws = (np.arange(len(batch), dtype=np.uint64) + 2**63, count) if count else None
     walk, executor = walk_from(query.searches, query.place[0]), executor_for(query.runner)
     calls = [*map(query._walked_call, range(len(batch)))]
-    if walk is None or (found := executor.walk(calls, 1, walk, query.place[1], Effort(0))) is None:
+    if walk is None or (found := executor.walk(calls, 1, walk, query.place[1], draws, Effort(0))) is None:
         return []
     mantissas, exponents, rows, spans = found
-    expected = query.best()
+    expected = query.draws(count, draws[0]) if draws else query.best()
     np.testing.assert_allclose(Table((len(calls),), mantissas, exponents).logs(), expected.log_weights, atol=1e-11)
     assert rows.tolist() == expected.rows.tolist()
-    assert spans[expected.owners, 0, 1].tolist() == expected.bounds[1:].tolist()
+    assert spans[np.unique(expected.owners), :, 1].reshape(-1).tolist() == expected.bounds[1:].tolist()
     return [variant for variant, count in executor.used.items() if count]

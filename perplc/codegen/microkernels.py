@@ -14,32 +14,22 @@ from typing import Any
 from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, field_address, item_address
-from perplc.codegen.primitives import BLOCK, Values, call_intrinsic, repeat
+from perplc.codegen.primitives import Values, call_intrinsic, repeat
 from perplc_ir.plan import Semiring
 from perplc_runtime.native.code import Target
-from perplc_runtime.native.records import STRANDS, Record, Row, Strand, Term, Tile
+from perplc_runtime.native.records import Record, Row, Term, Tile
 from perplc_runtime.native.shapes import Shape, tile_heights
 
 POINTER = I8.as_pointer()
 
 
 def inner_module(target: Target, semiring: Semiring) -> str:
-    """Defines `add_product`, `add_strands` and `permute` of `primitives`."""
+    """Defines `add_product` of `primitives`."""
     module = ir.Module("semiring")
     function = ir.Function(module, ir.FunctionType(DOUBLE, [DOUBLE] * 3), "perplc_add_product")
     function.attributes.add("alwaysinline")
     builder = ir.IRBuilder(function.append_basic_block())
     builder.ret(_Vectors(builder, 1, semiring).add_product(*function.args))
-    kind = ir.FunctionType(POINTER, [POINTER] * 4 + [I64])
-    builder = ir.IRBuilder(ir.Function(module, kind, "perplc_add_strands").append_basic_block())
-    builder.function.attributes.add("noinline")
-    _define_strands(_Vectors(builder, target.lanes, semiring))
-    kind = ir.FunctionType(I64, [POINTER] * 4 + [I64] * 2)
-    builder = ir.IRBuilder(ir.Function(module, kind, "perplc_permute").append_basic_block())
-    if target.has("avx512f"):
-        _define_permute(_Vectors(builder, target.lanes, semiring))
-    else:
-        builder.ret(I64(0))
     return str(module)
 
 
@@ -53,10 +43,6 @@ def tile_module(target: Target, semiring: Semiring) -> tuple[str, list[str]]:
             symbols.append(shape.symbol(height))
             builder = ir.IRBuilder(ir.Function(module, kind, symbols[-1]).append_basic_block())
             _define_tile(_Vectors(builder, shape.lanes, semiring), shape, height)
-        if shape.setter:
-            symbols.append(shape.setter)
-            setter = ir.Function(module, ir.FunctionType(ir.VoidType(), [POINTER] * 4), shape.setter)
-            _define_setter(_Vectors(ir.IRBuilder(setter.append_basic_block()), shape.lanes, semiring), shape)
     return str(module), symbols
 
 
@@ -159,58 +145,6 @@ class _Depth:
             return [builder.add(a_at, self.a_step), _move(builder, b, self.b_step), *totals]
 
         return repeat(builder, self.count, [a_at, b, *totals], multiply)[2:]
-
-
-def _define_strands(vectors: _Vectors) -> None:
-    builder = vectors.builder
-    strands, a, b, sums, count = builder.function.args
-    rows = []
-    for strand in (_skip(builder, strands, Strand, number) for number in range(STRANDS)):
-        starts = (_move(builder, base, _field(builder, strand, Strand, name)) for base, name in ((a, "a"), (b, "b")))
-        rows.append((*starts, vectors.splat(_field(builder, strand, Strand, "weight", DOUBLE))))
-
-    def add_vector(carried: Values, mask: Any = None) -> Values:
-        (at,) = carried
-        total = vectors.load(_move(builder, sums, at), 0)
-        for first, second, weight in rows:
-            left, right = (vectors.load(_move(builder, row, at), 0, mask) for row in (first, second))
-            total = vectors.add_product(total, left, builder.fmul(right, weight))
-        vectors.store(total, _move(builder, sums, at), 0)
-        return [builder.add(at, I64(vectors.lanes))]
-
-    whole, tail = builder.udiv(count, I64(vectors.lanes)), builder.urem(count, I64(vectors.lanes))
-    with builder.if_then(builder.icmp_signed("!=", whole, I64(0))):
-        repeat(builder, whole, [I64(0)], add_vector)
-    with builder.if_then(builder.icmp_signed("!=", tail, I64(0))):
-        add_vector([builder.sub(count, tail)], vectors.mask(tail))
-    builder.ret(sums)
-
-
-def _define_permute(vectors: _Vectors) -> None:
-    builder = vectors.builder
-    found, table, offsets, others, size, count = builder.function.args
-    with builder.if_then(builder.icmp_signed(">", size, I64(16))):
-        builder.ret(I64(0))
-    low, high = (vectors.load(table, half, vectors.mask(builder.sub(size, I64(8 * half)))) for half in range(2))
-
-    def pick(carried: Values) -> Values:
-        (at,) = carried
-        places = builder.add(
-            *(builder.load(item_address(builder, row, at, BLOCK), align=8) for row in (offsets, others))
-        )
-        picked = call_intrinsic(builder, "llvm.x86.avx512.vpermi2var.pd.512", vectors.kind, low, places, high)
-        builder.store(picked, item_address(builder, found, at, vectors.kind), align=8)
-        return [builder.add(at, I64(1))]
-
-    repeat(builder, builder.lshr(builder.add(count, I64(7)), I64(3)), [I64(0)], pick)
-    builder.ret(I64(1))
-
-
-def _define_setter(vectors: _Vectors, shape: Shape) -> None:
-    tile, a, b, head = vectors.builder.function.args
-    for number, total in enumerate(_Depth(vectors, shape, tile).add([vectors.zero] * shape.vectors, [a], I64(0), b)):
-        vectors.store(total, head, number)
-    vectors.builder.ret_void()
 
 
 def _define_tile(vectors: _Vectors, shape: Shape, height: int) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import ir
 
 from perplc.codegen.dialect import DOUBLE, I8, I32, I64, foreign, item_address, primitive
-from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Pointer, Strand, Worker
+from perplc_runtime.native.records import Columns, Floats, Int32, Int32s, Ints, Worker
 from perplc_runtime.native.walk_records import SPLIT_MIX_ROUNDS, SPLIT_MIX_STEP, Walk
 
 BLOCK = ir.VectorType(I64, 8)
@@ -167,11 +167,6 @@ def walk_at(address: int) -> Walk: ...
 def address(column: Int32s) -> int: ...
 
 
-@primitive(lambda builder, weights: weights)
-def as_words(weights: Floats) -> Ints:
-    """Only for copying between calls of routines: within one, floats and words are taken not to overlap."""
-
-
 @primitive(lambda builder, words: words)
 def as_columns(words: Ints) -> Columns: ...
 
@@ -194,17 +189,7 @@ def perplc_add_product(total: float, a: float, b: float) -> float:
     """`total + a * b` in the semiring. `microkernels` defines it."""
 
 
-@foreign
-def perplc_add_strands(strands: Pointer[Strand], a: Floats, b: Floats, sums: Floats, count: int) -> None:
-    """Add the next `STRANDS` strands to `count` sums, which have room for a whole last vector."""
-
-
-@foreign
-def perplc_permute(found: Floats, table: Floats, offsets: Ints, others: Ints, size: int, count: int) -> int:
-    """`found[t] = table[offsets[t] + others[t]]` in whole blocks of eight, if the table fits registers, or give 0."""
-
-
-add_product, add_strands, permute = perplc_add_product, perplc_add_strands, perplc_permute
+add_product = perplc_add_product
 
 
 @foreign

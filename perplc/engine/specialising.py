@@ -31,6 +31,7 @@ from perplc_runtime.weights.table import Table
 if TYPE_CHECKING:
     from perplc_runtime.fused.executor import Effort, FusedExecutor, Walked
     from perplc_runtime.fused.protocol import Sizes, Variant, Walk
+    from perplc_runtime.fused.traces import Draws
 
 T = TypeVar("T")
 
@@ -103,12 +104,17 @@ class SpecialisingExecutor(NativeExecutor):
         return self._timed(super().accumulate, calls, threads, how)
 
     def walk(
-        self, calls: Sequence[Encoded], threads: int, walk: Callable[[], Walk | None], root: tuple[int, ...]
+        self,
+        calls: Sequence[Encoded],
+        threads: int,
+        walk: Callable[[], Walk | None],
+        root: tuple[int, ...],
+        draws: Draws | None,
     ) -> Walked | None:
-        """The best derivations, or None if they are for generic code. The time that that will take is counted now."""
+        """The derivations, or None if they are for generic code. The time that that will take is counted now."""
         expected, found = WALK_OVER_WEIGHT * self._expected(calls), None
         if self._is_worth_trying(expected) and self.fused is not None and (searches := walk()) is not None:
-            found = self.fused.walk(calls, threads, searches, root, self._effort(expected))
+            found = self.fused.walk(calls, threads, searches, root, draws, self._effort(expected))
             self._wait = 0.0 if found else LOOKUP_SECONDS
         if found is None:
             self._history.seconds += expected

@@ -10,7 +10,7 @@ import pytest
 
 import perplc
 from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, pair, profile, rna, spans
-from fused_variants import answered, best_agree, derivatives_agree, executor_for
+from fused_variants import answered, derivatives_agree, executor_for, walks_agree
 from perplc.codegen.fused.build import emit_fused
 from perplc_runtime.fused import routine
 from perplc_runtime.fused.executor import Effort
@@ -89,7 +89,7 @@ def test_a_banded_table_runs_along_its_diagonals(scaling):
     assert derivatives_agree(
         batch, functools.partial(executor_for, scaling=scaling, across_rows=False), skips_zeros=True
     )
-    assert best_agree(batch)
+    assert walks_agree(batch)
 
 
 def test_a_term_far_below_its_neighbour_counts_where_that_is_multiplied_by_zero():
@@ -205,7 +205,12 @@ def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
 )
 def test_best_derivations(make, lengths, has_checkpoints, monkeypatch):
     monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", 0 if has_checkpoints else 1 << 30)
-    assert {variant.checkpoints for variant in best_agree(batch_of(make, lengths))} == {has_checkpoints}
+    assert {variant.checkpoints for variant in walks_agree(batch_of(make, lengths))} == {has_checkpoints}
+
+
+@pytest.mark.parametrize(("make", "lengths"), [(hmm, (*MIXED, 300)), (rna, MIXED), (spans, ALIKE)])
+def test_samples_are_those_that_numpy_draws(make, lengths):
+    assert walks_agree(batch_of(make, lengths, 2.0**-4), 3)
 
 
 @pytest.mark.parametrize(("make", "sizes"), [(crf, {"tags": 5}), (spans, {})])

@@ -66,6 +66,8 @@ class _Generator:
         if any(block.grid.positions for block in self.results) or (variant.walk and not self.results):
             raise Unsupported("a result has positions")
         self.possible_paging = paging_of(self.blocks, self.sums, {block.number for block in self.results})
+        if variant.walk and variant.walk.is_sampling:
+            self.possible_paging = None  # Each draw would compute the whole chart again.
         self.paging = self.possible_paging if variant.checkpoints else None
         if variant.checkpoints and not self.paging:
             raise Unsupported("its charts are needed whole")
@@ -96,7 +98,7 @@ class _Generator:
         tables = Tables(self.plan, self.sizes, self.variant, frame, self.width, self.regions)
         lengths = {length(k): frame.field(k) for k in range(len(self.plan.interface.inputs))}
         call = frame.number("call", lambda caller: caller.builder.const(caller.lane)) if name == WALK else None
-        semiring: Semiring = "max" if self.variant.walk else "sum"
+        semiring: Semiring = "max" if self.variant.walk and not self.variant.walk.is_sampling else "sum"
         sharing = Sharing(frame.builder, self._job(frame) if is_shared else None)
         storage = Storage(frame.builder, charts, tables, lengths, self.differing, self.width, sharing, semiring, call)
         return self.functions.setdefault(name, storage)

@@ -154,15 +154,20 @@ class _Group:
         for lane, call in enumerate(caller.calls):
             caller.lane = lane
             with builder.when(call.differs(caller.calls[lane - 1]) if lane else builder.const(True)):
-                spans.store(call * 3, job.load(protocol.TRACE_COUNT))
-                status = self._walk()
-                spans.store(call * 3 + 1, job.load(protocol.TRACE_COUNT))
-                spans.store(call * 3 + 2, job.load(protocol.SHARE))
-                with builder.when(status.differs(protocol.DONE) | has_flags(builder, underflow=False)):
-                    job.store(protocol.TRACE_COUNT, before)
-                    with builder.when(status > protocol.OUT_OF_RANGE):
-                        builder.leave(status)
-                    builder.jump(self.lost)
+                job.store(protocol.FIRST_ROW, job.load(protocol.TRACE_COUNT))
+                if self.variant.walk and self.variant.walk.is_sampling:
+                    job.store(protocol.SEED, builder.array_at(job.load(protocol.SEEDS), "int").load(call))
+                with builder.loop(0, job.load(protocol.DRAWS) - 1) as draw:
+                    span = (call * job.load(protocol.DRAWS) + draw) * 3
+                    spans.store(span, job.load(protocol.TRACE_COUNT))
+                    status = self._walk()
+                    spans.store(span + 1, job.load(protocol.TRACE_COUNT))
+                    spans.store(span + 2, job.load(protocol.SHARE))
+                    with builder.when(status.differs(protocol.DONE) | has_flags(builder, underflow=False)):
+                        job.store(protocol.TRACE_COUNT, before)
+                        with builder.when(status > protocol.OUT_OF_RANGE):
+                            builder.leave(status)
+                        builder.jump(self.lost)
         caller.lane = 0
 
     def _walk(self) -> Value:

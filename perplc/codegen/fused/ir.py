@@ -68,6 +68,9 @@ class Value:
     def __or__(self, other: Operand) -> Value:
         return self.builder.binary("or", self, other)
 
+    def __xor__(self, other: Operand) -> Value:
+        return self.builder.binary("xor", self, other)
+
     def __lshift__(self, other: int) -> Value:
         return self.builder.binary("shl", self, other)
 

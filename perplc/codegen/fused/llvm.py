@@ -19,6 +19,7 @@ ON_INTS = {
     "div": "sdiv",
     "and": "and",
     "or": "or",
+    "xor": "xor",
     "shl": "shl",
     "shr": "ashr",
     "lshr": "lshr",

@@ -69,8 +69,8 @@ def paging_of(blocks: Mapping[int, Block], sums: Sequence[Sum], results: Collect
         if block.number in paged and block.sweep is forward.sweep and read.is_sum and read.sweep is sweeps[1]
     ] or [0]
     # A walk follows whole equations, which may look back through several blocks.
-    depth = 1 + sum(max(filter(None, lags[each.number]), default=0) for each in members if each.sweep is forward.sweep)
-    return Paging(*sweeps, frozenset(paged), depth, mirror + min(offsets), max(offsets) - min(offsets))
+    depth = sum(max(filter(None, lags[each.number]), default=0) for each in members if each.sweep is forward.sweep)
+    return Paging(*sweeps, frozenset(paged), max(depth, 1), mirror + min(offsets), max(offsets) - min(offsets))
 
 
 def _largest(blocks: Sequence[Block]) -> Block | None:
@@ -87,7 +87,10 @@ def _reads(block: Block, blocks: Mapping[int, Block], sums: Sequence[Sum]) -> It
 
 
 def _lag(block: Block, read: _Read, backward: Sweep | None, mirror: Affine) -> int | None:
-    """How far below the latest level a read is. It is None if the level may not be in memory then."""
+    """How far a read is below the level being computed, or below the end of its sweep.
+
+    It is None if the level may not be in memory then.
+    """
     is_in_step = backward is not None and read.sweep is backward
     if read.sweep is block.sweep and (is_in_step or not read.is_sum):
         return _small(Affine.of(LEVEL) - read.level)
@@ -95,7 +98,7 @@ def _lag(block: Block, read: _Read, backward: Sweep | None, mirror: Affine) -> i
         gap = read.level + Affine.of(LEVEL) - mirror
         return 0 if read.is_sum and not gap.terms and abs(gap.constant) <= NEARBY else None
     ends = [each for each in block.sweep.last if each not in block.sweep.first or len(block.sweep.first) > 1]
-    return _small(ends[0].value - read.level) if len(ends) == 1 == ends[0].divisor else None
+    return _small(ends[0].value + 1 - read.level) if len(ends) == 1 == ends[0].divisor else None
 
 
 def _small(gap: Affine) -> int | None:

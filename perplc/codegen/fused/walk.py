@@ -1,14 +1,16 @@
-"""Walk down from an entry of the finished charts, and write the trace of its best derivation.
+"""Walk down from an entry of the finished charts, and write the trace of its best derivation or of a sample.
 
 At each entry the walk takes the first instance that is as heavy as the entry, in the order of the searches, so it
-breaks ties as the generic walker does. A frame of the stack has a depth, a tensor and the entry's indices.
+breaks ties as the generic walker does. A sample takes the first at which the sum passes a random share of the entry,
+and draws the generic walker's numbers. A frame of the stack has a depth, a tensor and the entry's indices.
 """
 
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from perplc.codegen.fused import exponents
@@ -23,7 +25,7 @@ from perplc.codegen.fused.terms import Entry, Grid
 from perplc_ir.affine import LEVEL, Affine, Compute, Loop, Read, Test, axis
 from perplc_runtime.fused import protocol
 from perplc_runtime.fused.protocol import Search, Walk
-from perplc_runtime.native.walk_records import TIE
+from perplc_runtime.native.walk_records import SPLIT_MIX_ROUNDS, SPLIT_MIX_STEP, TIE, WHOLE
 
 DEPTH, TENSOR, INDICES = range(3)
 DEPTH_PER_LEVEL = 64
@@ -123,8 +125,33 @@ class _Walker:
         return self._entry(tensor, [Affine.of(axis(k)) for k in range(self._rank(tensor))])
 
     def _choose(self, tensor: int, site: Site, depth: Value, found: Label) -> None:
-        builder, own = self.builder, self._own_entry(tensor)
-        goal, unit = site.weight(own) * (1 - TIE), site.exponent(own) or builder.const(0.0)
+        builder, whole = self.builder, site.weight(self._own_entry(tensor))
+        if not self.walk.is_sampling:
+            goal = whole * (1 - TIE)
+            return self._search(tensor, site, depth, found, lambda weight: weight >= goal)
+        share, total = builder.variable(whole * self._draw()), builder.variable(0.0)
+
+        def passes(weight: Value) -> Value:
+            total.set(total.get() + weight)
+            return total.get() > share.get()
+
+        # The instances may add up to a little less than the entry. The second round then takes the last.
+        with builder.loop(0, 1):
+            self._search(tensor, site, depth, found, passes)
+            share.set(total.get() * (1 - TIE))
+            total.set(0.0)
+        return None
+
+    def _draw(self) -> Value:
+        builder, job = self.builder, self.job
+        number = self.count.get() - job.load(protocol.FIRST_ROW) + 1
+        state = job.load(protocol.SEED) + number * ctypes.c_int64(SPLIT_MIX_STEP).value
+        for shift, multiplier in SPLIT_MIX_ROUNDS:
+            state = (state ^ builder.binary("lshr", state, shift)) * ctypes.c_int64(multiplier).value
+        return builder.binary("lshr", state, 11).to("float") * (1 / WHOLE)
+
+    def _search(self, tensor: int, site: Site, depth: Value, found: Label, is_it: Callable[[Value], Value]) -> None:
+        builder, unit = self.builder, site.exponent(self._own_entry(tensor)) or self.builder.const(0.0)
         for search in self.searches[tensor]:
             with contextlib.ExitStack() as stack:
                 inside = self._open(search, site, stack)
@@ -136,7 +163,7 @@ class _Walker:
                 if exponent is not unit:
                     # A zero may have any exponent.
                     weight *= exponents.plain_power((exponent - unit).min(exponents.BIAS - 1.0))
-                with builder.when(weight >= goal):
+                with builder.when(is_it(weight)):
                     self._take(search, inside, depth)
                     builder.jump(found)
 

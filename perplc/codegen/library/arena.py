@@ -175,10 +175,9 @@ def open_stores(run: Run) -> None:
     divide_arena(run, 0)
     for number in range(run.moving_count):
         operand = run.moving[number]
-        operand.move = operand.slope = 0
+        operand.move = 0
         for axis in range(operand.store.axes):
             operand.move += operand.shifts[axis] * operand.store.strides[axis]
-            operand.slope += operand.shifts[operand.store.axes + axis] * operand.store.strides[axis]
     for number in range(run.table_count, run.store_count):
         store = run.stores[number]
         if store.on_demand:

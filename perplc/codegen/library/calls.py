@@ -5,10 +5,8 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.arena import divide_arena, measure, open_stores
 from perplc.codegen.library.ceilings import check_results, open_ceilings
-from perplc.codegen.library.chains import end_of_stretch, link_up, run_chain
 from perplc.codegen.library.knots import solve_knot
 from perplc.codegen.library.levels import finish_level, finish_lone_cell, open_level, open_lone_cell
-from perplc.codegen.library.memos import fill_memo
 from perplc.codegen.library.negligible import check_underflow
 from perplc.codegen.library.polling import OVERHEAD, check_flags, poll
 from perplc.codegen.library.queries import find_weight
@@ -39,8 +37,6 @@ from perplc_runtime.native.records import (
     Stage,
     Sweep,
 )
-
-SHORTEST_CHAIN = 8
 
 
 @routine
@@ -98,8 +94,6 @@ def run_call(run: Run, batch: Batch) -> int:
     run.masked = 1 if run.gap < FAR else 0
     if run.masked:
         open_ceilings(run, batch.margin)
-    for number in range(run.memo_count):
-        fill_memo(run, run.memos[number])
     if fetestexcept(run.flags):
         feclearexcept(run.flags)
     for number in range(run.sweep_count):
@@ -130,22 +124,7 @@ def vouch(run: Run, batch: Batch) -> None:
 
 @routine
 def run_sweep(run: Run, sweep: Sweep) -> None:
-    level = sweep.levels.first
-    while level <= sweep.levels.last and not run.status:
-        end = end_of_stretch(run, sweep, level) if sweep.chains else sweep.levels.last + 1
-        if sweep.chains and end - level >= SHORTEST_CHAIN:
-            count = link_up(run, sweep, level)
-            if count:
-                # The last level goes the usual way, which leaves the stores as later levels expect them.
-                run_chain(run, sweep, count, level, end - 1)
-                level = end - 1
-        run_levels(run, sweep, level, end)
-        level = end
-
-
-@routine
-def run_levels(run: Run, sweep: Sweep, first: int, end: int) -> None:
-    for level in range(first, end):
+    for level in range(sweep.levels.first, sweep.levels.last + 1):
         run.level = level
         run.fuel -= OVERHEAD
         if run.fuel < 0:

@@ -73,14 +73,6 @@ def raise_ceilings(step: Step, count: int) -> None:
         add_ceiling(head, slot_of(head, step.first_word + t), top)
 
 
-@routine
-def raise_link_ceiling(step: Step, a_cell: int, b_cell: int, cell: int) -> None:
-    a = step.operands[0].store
-    b = step.operands[1].store
-    ceiling = step.ceiling + a.ceilings[a_cell & a.ceiling_mask] + b.ceilings[b_cell & b.ceiling_mask]
-    add_ceiling(step.head.store, cell & step.head.store.ceiling_mask, ceiling)
-
-
 @inlined
 def check_answer(run: Run, ceiling: float, exponent: int, margin: int) -> None:
     """The answer is at least 2 ** exponent."""

@@ -83,22 +83,22 @@ def add_plain_row(weights: Floats, exponents: Ints, count: int, row: Floats, wei
 
 @routine
 def add_product_row(
-    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, fraction: float, shift: int
+    weights: Floats, exponents: Ints, count: int, row: Floats, finals: Ints, fraction: float, shift: int
 ) -> None:
-    """Add `fraction * 2 ** shift` times two rows, given exponents in the form that final cells have."""
+    """Add `fraction * 2 ** shift` times a row, given exponents in the form that final cells have."""
     lifted = fraction * LIFTED
     for at in range(count):
-        accumulate(weights, exponents, at, a[at] * b[at] * lifted, shift + (finals[at] & -2))
+        accumulate(weights, exponents, at, row[at] * lifted, shift + (finals[at] & -2))
 
 
 @routine
 def set_product_row(
-    weights: Floats, exponents: Ints, count: int, a: Floats, b: Floats, finals: Ints, fraction: float, shift: int
+    weights: Floats, exponents: Ints, count: int, row: Floats, finals: Ints, fraction: float, shift: int
 ) -> None:
     """`add_product_row`, where the entries are known to be zero."""
     lifted = fraction * LIFTED
     for at in range(count):
-        word = bits(a[at] * b[at] * lifted)
+        word = bits(row[at] * lifted)
         exponent = shift + (finals[at] & -2) + (word >> 52) - (BIAS + LIFT)
         weights[at] = from_bits(word & FRACTION | BIAS << 52 if word else 0)
         exponents[at] = exponent if word else ZERO

@@ -1,12 +1,8 @@
-"""Steps whose head and operands are single numbers. The vectors run along the cells of a level.
-
-A sum that `strands` cannot do takes a few passes over the row for each point, with an exponent for each cell.
-"""
+"""Steps whose head and operands are single numbers. Each point takes a few passes along the cells of a level."""
 
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.memos import has_memos, recall
 from perplc.codegen.library.numbers import (
     add_one,
     add_product_row,
@@ -14,13 +10,9 @@ from perplc.codegen.library.numbers import (
     fraction_of,
     set_product_row,
 )
-from perplc.codegen.library.strands import UNEVEN, list_strands, stream
-from perplc.codegen.library.terms import cell_of, holds, looked_up, passes
+from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.primitives import (
-    bits,
-    from_bits,
     greatest,
-    int32s_at,
     least,
 )
 from perplc_runtime.native.records import (
@@ -28,7 +20,6 @@ from perplc_runtime.native.records import (
     SPAN,
     ZERO,
     Floats,
-    Guard,
     Ints,
     Operand,
     Step,
@@ -41,16 +32,10 @@ SHORT = 4
 
 @routine
 def scalars(step: Step, worker: Worker, head: int, count: int, begin: int, end: int) -> None:
-    if step.streams and count > 1:
-        reference = list_strands(step, worker, count)
-        if reference < UNEVEN:
-            for start in range(begin, end, SPAN):
-                stream(step, worker, head, count, start, least(end - start, SPAN), reference)
-            return
     fresh = step.head.store.fresh
     for number in range(count):
         point = step.points + number * step.width
-        if step.cells < SHORT or (step.guard_count and not can_mask(step)):
+        if step.cells < SHORT or step.guard_count:
             for t in range(begin, end):
                 if passes(step, point, t):
                     add_point(step, head + t, point, t)
@@ -78,13 +63,13 @@ def add_point(step: Step, head: int, point: Ints, t: int) -> None:
 
 @routine
 def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, cells: int, fresh: int) -> None:
-    """The product so far is `weight * 2 ** shift` times two rows, which start as ones. A `fresh` head is zero."""
+    """The product so far is `weight * 2 ** shift` times a row, which starts as ones. A `fresh` head is zero."""
     weight = step.weight
     shift = step.exponent
-    row = gathered = worker.ones
+    row = worker.ones
     exponents = worker.zeros
     spare = 0
-    row_is_free = gathered_is_free = True
+    row_is_free = True
     for which in range(step.operand_count):
         operand = step.operands[which]
         store = operand.store
@@ -94,10 +79,6 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
             if shift < NOTHING:
                 return
             weight *= store.weights[cell * store.pitch + operand.offset + looked_up(step.run, operand, point, begin)]
-        elif gathered_is_free and operand.memoized and has_memos(operand):
-            shift += store.exponents[0]
-            gathered = recall(step.run, worker, operand, point, begin, cells)
-            gathered_is_free = False
         elif row_is_free and operand.move == 1 and store.pitch == 1 and not operand.lookup_count:
             row = store.weights + cell
             exponents = store.exponents + cell
@@ -110,40 +91,13 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
             spare = SPAN - spare
             row_is_free = False
     store = step.head.store
-    for number in range(step.guard_count):
-        mask_row(step.guards[number], point, begin, cells, gathered, worker.gathered)
-        gathered = worker.gathered
     if weight != 0.0:
         shift += binary_exponent(weight)
         weights = store.weights + head
         if fresh:
-            set_product_row(
-                weights, store.exponents + head, cells, row, gathered, exponents, fraction_of(weight), shift
-            )
+            set_product_row(weights, store.exponents + head, cells, row, exponents, fraction_of(weight), shift)
         else:
-            add_product_row(
-                weights, store.exponents + head, cells, row, gathered, exponents, fraction_of(weight), shift
-            )
-
-
-@routine
-def can_mask(step: Step) -> int:
-    """Whether every lookup is in range even at cells that fail a guard, whose node may be of another kind."""
-    for which in range(step.operand_count):
-        operand = step.operands[which]
-        if operand.lookup_count and not (
-            operand.memoized and has_memos(operand) and operand.gathers == operand.lookup_count
-        ):
-            return 0
-    return 1
-
-
-@routine
-def mask_row(guard: Guard, point: Ints, begin: int, cells: int, row: Floats, masked: Floats) -> None:
-    a = int32s_at(point[guard.a_slot]) + begin * guard.a_move
-    b = int32s_at(point[guard.b_slot]) + begin * guard.b_move
-    for t in range(cells):
-        masked[t] = from_bits(bits(row[t]) & -holds(guard, a, b, t))
+            add_product_row(weights, store.exponents + head, cells, row, exponents, fraction_of(weight), shift)
 
 
 @routine

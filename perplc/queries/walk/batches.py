@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from perplc.queries.walk.native import FIRST_ROWS, ROWS_AT_A_TIME, Machine
 from perplc.queries.walk.searches import Searches
-from perplc.queries.walk.specialised import walk_best
+from perplc.queries.walk.specialised import walk_specialised
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.native import NativeExecutor, walk_records
 from perplc_runtime.native.batches import Question
@@ -75,7 +75,8 @@ def walk_batch(
     The calls have all of `searches.columns`. The plan must have a live step.
     """
     check_memory(16 * len(calls) * count, "keeping these derivations")
-    if seeds is None and calls and (found := walk_best(executor, searches, calls, threads, place)) is not None:
+    draws = None if seeds is None else (np.ascontiguousarray(seeds, np.uint64), count)
+    if calls and count and (found := walk_specialised(executor, searches, calls, threads, place, draws)) is not None:
         return Walked(*found)
     walks: dict[bool, _Walk] = {}
 

@@ -1,4 +1,4 @@
-"""Find best derivations on specialised code, which has the searches compiled into it."""
+"""Find best derivations and draw samples on specialised code, which has the searches compiled into it."""
 
 from __future__ import annotations
 
@@ -19,14 +19,20 @@ from perplc_runtime.native.questions import Place
 
 if TYPE_CHECKING:
     from perplc_runtime.fused.executor import Walked
+    from perplc_runtime.fused.traces import Draws
 
 LARGEST_EXPONENT = 200
 
 _walks: weakref.WeakKeyDictionary[Searches, dict[int, protocol.Walk | None]] = weakref.WeakKeyDictionary()
 
 
-def walk_best(
-    executor: NativeExecutor, searches: Searches, calls: Sequence[Encoded], threads: int, place: Place
+def walk_specialised(
+    executor: NativeExecutor,
+    searches: Searches,
+    calls: Sequence[Encoded],
+    threads: int,
+    place: Place,
+    draws: Draws | None,
 ) -> Walked | None:
     """None if these calls are for generic code."""
     if not isinstance(executor, SpecialisingExecutor) or searches.plan.tensors[place[0]].stage != "input":
@@ -38,7 +44,7 @@ def walk_best(
             made[place[0]] = walk_from(searches, place[0])
         return made[place[0]]
 
-    return executor.walk(calls, threads, walk, place[1])
+    return executor.walk(calls, threads, walk, place[1], draws)
 
 
 def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
@@ -55,7 +61,14 @@ def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
             found.append(protocol.Search(tensor, search.term, weight, nest, operands, children, search.notes))
             tensors += [number for number in dict(children) if number not in tensors]
     return (
-        protocol.Walk(root, tuple(found), searches.columns, searches.width, searches.dtype == np.int64)
+        protocol.Walk(
+            root,
+            tuple(found),
+            searches.columns,
+            searches.width,
+            searches.dtype == np.int64,
+            searches.bound.semiring == "sum",
+        )
         if found
         else None
     )

@@ -21,7 +21,7 @@ from perplc_runtime.fused.calls import Calls, described, in_order, shared_inputs
 from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant, Walk
 from perplc_runtime.fused.routine import MOST_SHARES, Answers, NeedsCheckpoints, Routine, SumsLost, Work
 from perplc_runtime.fused.tables import PlainTables, Unsuitable, with_tables
-from perplc_runtime.fused.traces import Rows, Traces
+from perplc_runtime.fused.traces import Draws, Rows, Traces
 from perplc_runtime.inputs.stacks import TableStack, row_array
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, host_target
@@ -42,7 +42,7 @@ ENTRIES_AS_WORK = 100_000
 LARGEST_EXPONENT = 2.0**47
 
 Walked = tuple[Floats, Integers, Rows, Integers]
-"""Each call's mantissa and exponent, all the traces, and each call's start and stop among them."""
+"""Each call's mantissa and exponent, all the traces, and the start and stop of each call's among them."""
 
 CodeFor = Callable[[Sizes, Variant, bool], NativeCode | None]
 """Gives None if it has no such code, and has been told not to compile."""
@@ -135,13 +135,22 @@ class FusedExecutor:
         return Accumulated(answers.mantissas[:, 0], answers.exponents[:, 0].astype(np.int64), tables)
 
     def walk(
-        self, given: Sequence[Encoded], threads: int, walk: Walk, root: tuple[int, ...], effort: Effort
+        self,
+        given: Sequence[Encoded],
+        threads: int,
+        walk: Walk,
+        root: tuple[int, ...],
+        draws: Draws | None,
+        effort: Effort,
     ) -> Walked | None:
-        """The best derivation of the root's entry at these indices, for all the calls or for none."""
+        """The best derivation or some samples of the root's entry at these indices, for all the calls or for none."""
         shape = self._shape(walk.root)
         if (calls := described(given, self._row_tables, None)) is None or not self._has_tables_of(walk):
             return None
-        calls, traces = calls._replace(variant=calls.variant._replace(walk=walk)), Traces(walk, calls.lengths, root)
+        calls, traces = (
+            calls._replace(variant=calls.variant._replace(walk=walk)),
+            Traces(walk, calls.lengths, root, draws),
+        )
         answers = _blank(np.ones(len(given), np.int64), math.prod(shape))
 
         def attempt(routine: Routine, work: Work) -> None:
@@ -162,8 +171,7 @@ class FusedExecutor:
         _check_written(mantissas)
         if (np.abs(exponents := np.where(mantissas > 0, exponents, 0)) > LARGEST_EXPONENT).any():
             return None
-        rows, spans = traces.joined()
-        return mantissas, exponents.astype(np.int64), rows, spans[:, None]
+        return mantissas, exponents.astype(np.int64), *traces.joined()
 
     def _has_tables_of(self, walk: Walk) -> bool:
         """A search may read a table that every step reads only in a product with others."""

@@ -33,7 +33,8 @@ Job: TypeAlias = "ctypes.Array[ctypes.c_int64]"
 NEXT, END, CANCEL, GROUPS, ROWS, TABLES, LARGEST, SELECTED = range(8)
 ARENA, CAPACITY, NEEDED, MANTISSAS, EXPONENTS, LOST, SUMS, SHARE = range(8, 16)
 SPANS, TRACE, TRACE_COUNT, TRACE_CAPACITY, STACK, STACK_CAPACITY, STACK_TOP = range(16, 23)
-FIRST_SWEEP, LAST_SWEEP, FIRST_LEVEL, LAST_LEVEL, THREAD, THREADS, BOARD, MASK, CEILINGS, FIELDS = range(23, 33)
+FIRST_SWEEP, LAST_SWEEP, FIRST_LEVEL, LAST_LEVEL, THREAD, THREADS, BOARD, MASK, CEILINGS = range(23, 32)
+SEEDS, DRAWS, SEED, FIRST_ROW, FIELDS = range(32, 37)
 """After the fields come the indices of the entry that a walk starts from."""
 
 ARRIVED, GONE, PUBLISHED, PER_THREAD = 0, 1, 2, 16
@@ -87,17 +88,18 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """How to find a best derivation from the tensor `root`. The calls have `columns`, and a row has `width`."""
+    """How to find a derivation from the tensor `root`. The calls have `columns`, and a row has `width`."""
 
     root: int
     searches: tuple[Search, ...]
     columns: tuple[tuple[int, int], ...]
     width: int
     is_long: bool
+    is_sampling: bool = False
 
     @functools.cached_property
     def text(self) -> str:
-        return repr((self.root, self.searches, self.columns, self.width, self.is_long))
+        return repr((self.root, self.searches, self.columns, self.width, self.is_long, self.is_sampling))
 
     def __hash__(self) -> int:
         return hash(self.text)
@@ -111,8 +113,8 @@ class Variant(NamedTuple):
 
     `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
     logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls, and `skips_zeros` is
-    as in `Accumulation`. With a `walk`, the semiring is max. With `has_masks` a bound table has some, with `in_threads`
-    threads share each call, and with `checkpoints` a long sweep is not stored whole.
+    as in `Accumulation`. A `walk` that does not sample has the semiring max. With `has_masks` a bound table has some,
+    with `in_threads` threads share each call, and with `checkpoints` a long sweep is not stored whole.
     """
 
     scaling: Scaling

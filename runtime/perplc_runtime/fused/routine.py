@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -35,6 +36,9 @@ _ARRAYS = (
     protocol.CEILINGS,
     protocol.SELECTED,
 )
+
+_arenas: list[tuple[Floats, int]] = []
+"""Those that no call is using, with their addresses. All models share them."""
 
 
 class SumsLost(Exception):
@@ -106,7 +110,6 @@ class Routine:
         self._blank[protocol.TABLES] = self._tables.ctypes.data
         for field, number in ((protocol.LARGEST, tables.largest), (protocol.MASK, tables.mask)):
             self._blank[field] = int(np.float64(number).view(np.int64))
-        self._arenas: list[tuple[Floats, int]] = []
 
     def run(self, work: Work, answers: Answers) -> Floats | None:
         """Gives the packed sums, if the code has any. The shares' are added in order, whatever thread made them."""
@@ -141,14 +144,14 @@ class Routine:
             yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
 
     def _call(self, job: Job, work: Work) -> None:
-        try:
-            arena, address = self._arenas.pop()
-        except IndexError:
-            arena, address = np.empty(0), 0
+        arena, address = np.empty(0), 0
+        # Checked mode fills the whole arena, so it makes one that just fits.
+        with contextlib.suppress(IndexError):
+            arena, address = (arena, address) if checked_mode() else _arenas.pop()
         while True:
             if checked_mode():
                 arena.fill(math.nan)
-            job[protocol.ARENA], job[protocol.CAPACITY] = address, len(arena)
+            job[protocol.ARENA], job[protocol.CAPACITY] = address, int(min(len(arena), self.largest_arena / 8))
             status = together(self._entry, job, work.threads or 1) if self.variant.in_threads else self._entry(job)
             if status == protocol.NEEDS_ROOM and work.traces:
                 work.traces.grow(job)
@@ -163,7 +166,7 @@ class Routine:
             address = arena.ctypes.data
         if status == protocol.BAD_INDEX:
             raise CheckFailed("specialised code used an index that is out of range")
-        if arena.nbytes <= KEPT_BYTES:
-            self._arenas.append((arena, address))
+        if arena.nbytes <= KEPT_BYTES and not (self.variant.checkpoints or checked_mode()):
+            _arenas.append((arena, address))
         if status == protocol.SUMS_LOST:
             raise SumsLost

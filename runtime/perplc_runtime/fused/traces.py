@@ -1,4 +1,4 @@
-"""The rows and the stack that specialised code writes while it walks the best derivations of some calls."""
+"""The rows and the stack that specialised code writes while it walks the derivations of some calls."""
 
 from __future__ import annotations
 
@@ -12,18 +12,21 @@ from perplc_runtime.support.limits import DERIVATION_SIZE, check_memory
 from perplc_runtime.weights.table import Integers
 
 Rows = NDArray[np.signedinteger[Any]]
+Draws = tuple[NDArray[np.uint64], int]
+"""A seed for each call, and how many samples each is to have."""
 
 FIRST_STACK = 1 << 14
 ROWS_PER_POSITION, ROWS_PER_CALL = 4, 32
 
 
 class Traces:
-    """Each share of the work has rows of its own. `spans` has each call's start and stop in them, and its share."""
+    """Each share of the work has rows of its own. `spans` has each trace's start and stop in them, and its share."""
 
-    def __init__(self, walk: protocol.Walk, lengths: Integers, root: tuple[int, ...]) -> None:
+    def __init__(self, walk: protocol.Walk, lengths: Integers, root: tuple[int, ...], draws: Draws | None) -> None:
         self.root, self._width, self._dtype = root, walk.width, np.int64 if walk.is_long else np.int32
-        self.spans = np.zeros((len(lengths), 3), np.int64)
-        self._expected = ROWS_PER_POSITION * np.abs(lengths).sum(axis=1) + ROWS_PER_CALL
+        self._seeds, self.count = draws or (np.zeros(0, np.uint64), 1)
+        self.spans = np.zeros((len(lengths) * self.count, 3), np.int64)
+        self._expected = (ROWS_PER_POSITION * np.abs(lengths).sum(axis=1) + ROWS_PER_CALL) * self.count
         self._rows: dict[int, Rows] = {}
         self._stacks: dict[int, Integers] = {}
         self._base = 0
@@ -38,7 +41,7 @@ class Traces:
     def start(self, job: protocol.Job, share: int, calls: Integers) -> None:
         """Rows that are never written take no memory."""
         job[protocol.SHARE], job[protocol.SPANS] = self._base + share, self.spans.ctypes.data
-        job[protocol.TRACE_COUNT] = 0
+        job[protocol.TRACE_COUNT], job[protocol.SEEDS], job[protocol.DRAWS] = 0, self._seeds.ctypes.data, self.count
         job[protocol.FIELDS : protocol.FIELDS + len(self.root)] = list(self.root)
         count = min(int(self._expected[calls].sum()), 1 << 26)
         self._give(job, np.empty((count, self._width), self._dtype), np.empty(FIRST_STACK, np.int64))
@@ -48,7 +51,7 @@ class Traces:
         old, count = self._rows[job[protocol.SHARE]], job[protocol.TRACE_COUNT]
         stack = len(self._stacks[job[protocol.SHARE]])
         if stack > FIRST_STACK:
-            DERIVATION_SIZE.check(min(len(old) - count, stack // 64), "a derivation has at least")
+            DERIVATION_SIZE.check(min((len(old) - count) // self.count, stack // 64), "a derivation has at least")
         check_memory(4 * old.nbytes + 32 * stack, "keeping these derivations")
         rows = np.empty((4 * len(old), self._width), self._dtype)
         rows[:count] = old[:count]
@@ -74,4 +77,4 @@ class Traces:
         stops = np.cumsum(sizes)
         if stops[-1] != len(rows) or ((starts + sizes != stops) & (sizes > 0)).any():
             rows = rows.take(np.arange(stops[-1]) + np.repeat(starts + sizes - stops, sizes), axis=0)
-        return rows, np.stack([stops - sizes, stops], axis=-1)
+        return rows, np.stack([stops - sizes, stops], axis=-1).reshape(-1, self.count, 2)

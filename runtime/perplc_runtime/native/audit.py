@@ -49,7 +49,7 @@ def _audit_tiles(context: Context, recipe: Recipe, tiles: Any, are_stacked: bool
         _require_inside(context, recipe, recipe.operands[1], b, width)
         heads = tile.head + rows["head"]
         _require_inside(context, recipe, recipe.head, heads, 1 if shape.family == "dot" else width)
-        if shape.family != "dot" and (tile.whole or (recipe.fields["overwrites"] and recipe.can_chain)):
+        if shape.family != "dot" and tile.whole:
             _require_inside(context, recipe, recipe.head, heads, whole, is_padded=True)
 
 

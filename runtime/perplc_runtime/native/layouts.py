@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection
-from typing import NamedTuple
 
-from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Let, Loop, Nest, Read, Test, axis, item_expressions
-from perplc_ir.plan import Access, Layout, Plan, Step, Tensor, is_row_table
+from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Let, Loop, Nest, Read, Test, axis
+from perplc_ir.plan import Access, Layout, Plan, Tensor, is_row_table
 from perplc_ir.source import require
 
 
@@ -89,51 +87,3 @@ def nest_bounds(nest: Nest) -> tuple[list[Bound], list[Bound]]:
                 elif varying.isdisjoint(rest.names):
                     upper.append(Bound(rest, 0))
     return lower, upper
-
-
-class Slopes(NamedTuple):
-    """How far things move from one level to the next: the cell of the head and of each stored operand, and each index.
-
-    For an index that is read, that is its position. An indexed tensor has a slope for each `Fin` axis in `axes`.
-
-    A `gentle` step reads its own sweep at most once, and at most one level back.
-    """
-
-    cells: tuple[int, ...]
-    axes: tuple[tuple[int, ...], ...]
-    indices: dict[str, int]
-    gentle: bool
-
-
-def chain_slopes(plan: Plan, step: Step, swept: Collection[int]) -> Slopes | None:
-    """None unless the step has exactly one point at each level within its `nest_bounds`, and that moves evenly.
-
-    `swept` has the tensors of its sweep.
-    """
-    nest = step.cells + step.sums
-    values = let_values(nest)
-    reads = {item.name: item.at.substitute(values) for item in nest if isinstance(item, Read)}
-    if any(isinstance(item, Loop | Compute) or (isinstance(item, Test) and item.relation == "!=") for item in nest):
-        return None
-    if any(name in reads for item in nest for value in item_expressions(item) for name in value.names):
-        return None
-    slopes, axes, distances = [], [], []
-    for access in (step.head, *step.operands):
-        if is_indexed(plan, access.tensor):
-            indices = [index.substitute(values) for index in fin_indices(plan, access)]
-            if any(name in reads for index in indices for name in index.names):
-                return None
-            slopes.append(0)
-            axes.append(tuple(index.coefficient(LEVEL) for index in indices))
-        elif plan.tensors[access.tensor].stage == "input" and (layout := plan.tensors[access.tensor].layout):
-            positions = {axis(number): value.substitute(values) for number, value in enumerate(access.positions)}
-            level = layout.level.substitute(positions)
-            if loop_names(layout) or not reads.keys().isdisjoint(level.names):
-                return None
-            slopes.append(level.coefficient(LEVEL))
-            axes.append(())
-            if access is not step.head and access.tensor in swept:
-                distances.append(Affine.of(LEVEL) - level)
-    gentle = distances in ([], [Affine()], [Affine((), 1)])
-    named = {LEVEL: Affine.of(LEVEL), **values, **reads}
-    return Slopes(tuple(slopes), tuple(axes), {name: at.coefficient(LEVEL) for name, at in named.items()}, gentle)

@@ -94,8 +94,7 @@ def _kernels(target: Target, addresses: Mapping[str, int]) -> Kernels:
             shape: heap.words([0] + [addresses[shape.symbol(height)] for height in range(1, tallest + 1)])
             for shape, tallest in heights.items()
         }
-        setters = {shape: addresses[shape.setter] for shape in heights if shape.setter}
-        _libraries.setdefault(key, (Kernels(heights, tables, setters, target.lanes), heap))
+        _libraries.setdefault(key, (Kernels(heights, tables, target.lanes), heap))
     return _libraries[key][0]
 
 

@@ -31,8 +31,6 @@ SPAN = 512
 """How many scalar cells are worked on at a time."""
 STACK = 96
 """How many cells become the rows of one matrix product."""
-STRANDS = 6
-"""How many strands go along a row together: their addresses just fit the registers."""
 CELL_BITS = 40
 CELL = (1 << CELL_BITS) - 1
 """A point has a cell's number in these bits, and above them the slot of its level (see `Store.summaries`)."""
@@ -47,10 +45,9 @@ WIDEST_TABLE = 800
 
 DONE, LOST, NEEDS_MEMORY, TOO_LARGE, STOPPED, OUT_OF_RANGE, BAD_INDEX, FAULT, NEEDS_KNOT_MEMORY, UNSOLVED = range(10)
 NEEDS_ROOM, BAD_SHAPE, BAD_WEIGHT = range(10, 13)
-TRACING = -1
 """A call's status. `LOST`: the fast tier may have lost a weight. `FAULT`: a check of the checked mode failed.
 `NEEDS_ROOM`: the query's `finish` wants more memory, and will be resumed. `BAD_WEIGHT` has the number of the row
-table's tensor added to it. `TRACING`: a nest is being run only to see its point."""
+table's tensor added to it."""
 
 DATA, KIND, SHAPE = range(3)
 """The words that describe an array of the caller's: its address, its kind, its shape, and then its strides in bytes."""
@@ -204,22 +201,6 @@ class RowArray(Record):
 
 
 @record
-class Memo(Record):
-    """What a lookup in a static table gives at each position of its column, in the order in which runs go.
-
-    It is kept in a store with a level for each position: the weights, and the offsets in place of exponents.
-    """
-
-    store: Store
-    table: Store
-    column: int
-    move: int
-    size: int
-    stride: int
-    valid: int  # whether all of this call's column is in the lookup's range
-
-
-@record
 class Lookup(Record):
     """A symbol index that the nest binds. A point has it at `slot` if it is `direct`, or else its address in an input.
 
@@ -231,8 +212,6 @@ class Lookup(Record):
     direct: int
     size: int
     stride: int
-    slope: int  # in a chain, how far it moves from one level to the next
-    memo: Memo
 
 
 @record
@@ -263,9 +242,7 @@ class Operand(Record):
     lookups: Pointer[Lookup]
     lookup_count: int
     gathers: int  # how many lookups move
-    memoized: int  # whether each of those has a memo
-    slope: int  # in a chain, how far the cell moves from one level to the next
-    shifts: Ints  # if the store is indexed: `move` for each of its axes, and then `slope` for each
+    shifts: Ints  # if the store is indexed: `move` for each of its axes
 
 
 @record
@@ -279,15 +256,6 @@ class Term(Record):
     c: int
     head: int
     key: int
-    weight: float
-
-
-@record
-class Strand(Record):
-    """A term of a sum over rows of scalars: `weight * a[t] * b[t]` for each place t of the run."""
-
-    a: int
-    b: int
     weight: float
 
 
@@ -312,7 +280,6 @@ class Tile(Record):
     head: int
     rows: Pointer[Row]
     height: int
-    setter: Callable[[Tile, Floats, Floats, Floats], None]  # one row and one term, which replace the head
     kernels: Pointer[Callable[[Tile, Pointer[Row], Pointer[Term], int, Floats, Floats, Floats, float], None]]
 
 
@@ -354,16 +321,12 @@ class Step(Record):
     exponent: int
     plain: int  # whether there are only two factors, and no lookups or guards
     steady: int  # whether all that changes along a run is the cells of the first two factors, each within a level
-    streams: int  # whether the operands are just two stored scalars, which move with the head
     sorts: int  # whether terms differ only in their exponents, so that gathering equal ones is cheap
     first_cell: int  # the run whose points are being listed
     first_word: int  # that cell as a point would have it
     cells: int
     slice: Operand  # if the head is on demand, its offset and lookups give the cell
     ceiling: float  # log2 of the most that the static operands and the sum over symbols can multiply by
-    levels: Levels  # outside these it has no point
-    chains: int  # whether it has one point at each of them, in cells that move evenly from level to level
-    overwrites: int  # whether its tiles' setters give the whole cell
     tiles: Pointer[Tile]
     tile_count: int
     turn: int  # on odd levels the tiles start this far on, where they are listed backwards to reuse the cache
@@ -395,49 +358,10 @@ class Stage(Record):
 
 
 @record
-class Cursor(Record):
-    """An access t levels into a chain: cell `(cell + t * slope) & mask`, and an index if it has a `size`.
-
-    That is `index + t * move` if it is `direct`, or else `indices[t * move]`.
-    """
-
-    weights: Floats
-    exponents: Ints
-    cell: int
-    slope: int
-    mask: int
-    pitch: int
-    size: int
-    direct: int
-    index: int
-    indices: Int32s
-    move: int
-    stride: int
-
-
-@record
-class Link(Record):
-    """A step of a chain. The first of its stage `opens` the head's cell, and the last `finishes` it."""
-
-    cursors: Pointer[Cursor]  # the factors', then the head's
-    step: Step
-    exponent: int  # copies of the step's, so that a level touches few cache lines
-    tiles: Pointer[Tile]
-    tile_count: int
-    turn: int
-    overwrites: int
-    opens: int
-    finishes: int
-
-
-@record
 class Sweep(Record):
     levels: Levels
     stages: Pointer[Stage]
     stage_count: int
-    links: Pointer[Link]
-    chains: int  # whether any of its steps does
-    gentle: int  # whether those are linear, and read only the level before: then mantissas drift slowly
 
 
 @record
@@ -451,10 +375,8 @@ class Worker(Record):
     shared: int
     has_dropped: int
     rows: Pointer[Row]
-    strands: Pointer[Strand]
     mantissas: Floats  # two spans each, used in turn
     exponents: Ints
-    gathered: Floats
     places: Ints
     origin: Pointer[Term]  # one term, at offset 0 in both factors
     ones: Floats
@@ -562,8 +484,6 @@ class Run(Record):
     masked: int
     stores: Pointer[Address[Store]]
     store_count: int
-    memos: Pointer[Address[Memo]]
-    memo_count: int
     sweeps: Pointer[Sweep]
     sweep_count: int
     outputs: Pointer[Address[Store]]

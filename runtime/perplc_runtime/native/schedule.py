@@ -9,22 +9,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from perplc_ir import plan as ir
-from perplc_ir.affine import Affine, Bound, Read, length
+from perplc_ir.affine import Affine, Bound, length
 from perplc_ir.domains import Size
 from perplc_runtime.native.heap import Heap, set_fields
-from perplc_runtime.native.layouts import Slopes, chain_slopes, level_bounds, nest_bounds
+from perplc_runtime.native.layouts import level_bounds
 from perplc_runtime.native.packing import array_places
 from perplc_runtime.native.program import Program
 from perplc_runtime.native.records import (
     CELL,
     EAGER_PITCH,
     POINTS,
-    Cursor,
     Edge,
     Levels,
-    Link,
     Lookup,
-    Memo,
     Operand,
     RowArray,
     Run,
@@ -49,7 +46,6 @@ class Schedule:
         self._drivers = {recipe.driver for recipe in program.recipes.values()}
         self.stores = {number: Store() for number in program.cells}
         self._all_stores = [heap.record(store) for store in self.stores.values()]
-        self._memos: list[int] = []
         self._moving: list[int] = []
         self._read = {operand.tensor for number in program.recipes for operand in plan.steps[number].operands}
         for number in program.tables:
@@ -60,8 +56,6 @@ class Schedule:
             run,
             stores=heap.words(self._all_stores),
             store_count=len(self._all_stores),
-            memos=heap.words(self._memos),
-            memo_count=len(self._memos),
             sweeps=heap.records(sweeps),
             sweep_count=len(sweeps),
             outputs=self._store_addresses(program.outputs),
@@ -127,27 +121,14 @@ class Schedule:
         swept = {number for stage in sweep.stages for number in stage.tensors if number in self.stores}
         for number in swept:
             self._describe_store(number, levels)
-        steps = [number for stage in sweep.stages for number in stage.steps if number in recipes]
-        chained = {
-            number: slopes
-            for number in steps
-            if recipes[number].can_chain and (slopes := chain_slopes(self._plan, self._plan.steps[number], swept))
-        }
         stages = [
-            self._stage(stage, chained)
+            self._stage(stage)
             for stage in sweep.stages
             if not swept.isdisjoint(stage.tensors) or not recipes.keys().isdisjoint(stage.steps)
         ]
-        return Sweep(
-            levels=levels,
-            stages=heap.records(stages),
-            stage_count=len(stages),
-            links=heap.columns(Link, len(chained), cursors=[heap.columns(Cursor, 3) for _ in chained]),
-            chains=bool(chained),
-            gentle=all(slopes.gentle for slopes in chained.values()),
-        )
+        return Sweep(levels=levels, stages=heap.records(stages), stage_count=len(stages))
 
-    def _stage(self, stage: ir.Stage, chained: dict[int, Slopes]) -> Stage:
+    def _stage(self, stage: ir.Stage) -> Stage:
         cells = self._program.cells
         tensors = [number for number in stage.tensors if number in cells and not cells[number].on_demand]
         steps = [number for number in stage.steps if number in self._program.recipes]
@@ -156,7 +137,7 @@ class Schedule:
             stores=self._store_addresses(tensors),
             store_count=len(tensors),
             store=ctypes.addressof(self.stores[tensors[0]]) if tensors else 0,
-            steps=self._heap.records([self._step(number, chained.get(number)) for number in steps]),
+            steps=self._heap.records([self._step(number) for number in steps]),
             step_count=len(steps),
             simple=simple,
             lone=simple and _is_lone(self.stores[tensors[0]]),
@@ -209,12 +190,12 @@ class Schedule:
                 touched=heap.empty(count),
             )
 
-    def _step(self, number: int, slopes: Slopes | None) -> Step:
+    def _step(self, number: int) -> Step:
         program, heap = self._program, self._heap
         recipe, step = program.recipes[number], self._plan.steps[number]
         submit = program.addresses[f"perplc_{recipe.submit}"]
-        operands = heap.records([self._operand(number, view, slopes) for view in recipe.operands])
-        head = heap.record(self._operand(number, recipe.head, slopes))
+        operands = heap.records([self._operand(number, view) for view in recipe.operands])
+        head = heap.record(self._operand(number, recipe.head))
         addresses = [head, *(operands + which * ctypes.sizeof(Operand) for which in range(len(recipe.operands)))]
         for address, view in zip(addresses, (recipe.head, *recipe.operands)):
             if view.tensor is not None and program.cells[view.tensor].indexed:
@@ -228,27 +209,21 @@ class Schedule:
             stores=self._store_addresses([a.tensor for a in (step.head, *step.operands) if a.tensor in self.stores]),
             points=self._points,
             head=head,
-            table=heap.record(self._operand(number, recipe.table, None)),
-            slice=heap.record(self._operand(number, recipe.slice, None)) if recipe.slice else 0,
+            table=heap.record(self._operand(number, recipe.table)),
+            slice=heap.record(self._operand(number, recipe.slice)) if recipe.slice else 0,
             operands=operands,
-            levels=self._levels(*nest_bounds(step.cells + step.sums)),
-            chains=slopes is not None,
             **recipe.fields,
         )
 
-    def _operand(self, number: int, view: View, slopes: Slopes | None) -> Operand:
+    def _operand(self, number: int, view: View) -> Operand:
         recipe = self._program.recipes[number]
         moves = {name: recipe.lookups[name].move for name in view.sizes if name in recipe.lookups}
         gathers = sum(move != 0 for move in moves.values())
-        memoized = recipe.consumer == "scalars" and view.store != 0 and 0 < gathers <= 2
-        memoized &= all(abs(move) <= 1 and not (move and recipe.lookups[name].direct) for name, move in moves.items())
         lookups = [
             Lookup(
                 *recipe.lookups[name],
                 size=view.sizes[name],
                 stride=view.stride(name),
-                slope=slopes.indices.get(name, 0) if slopes else 0,
-                memo=self._memo(number, view, name) if memoized and moves[name] else 0,
             )
             for name in sorted(moves, key=lambda name: not moves[name])
         ]
@@ -264,27 +239,8 @@ class Schedule:
             lookups=self._heap.records(lookups),
             lookup_count=len(lookups),
             gathers=gathers,
-            memoized=memoized,
-            slope=slopes.cells[which] if slopes and stored else 0,
-            shifts=self._heap.words([*shifts, *(slopes.axes[which] if slopes else [0] * len(shifts))]) if shifts else 0,
+            shifts=self._heap.words(shifts) if shifts else 0,
         )
-
-    def _memo(self, number: int, view: View, name: str) -> int:
-        heap, step = self._heap, self._plan.steps[number]
-        read = next(item for item in step.cells + step.sums if isinstance(item, Read) and item.name == name)
-        levels = self._levels([], [Bound(Affine.of(length(read.input)))])
-        store = Store(size=1, pitch=1, mask=-1, sweep=heap.record(Levels(last=1 << 40)), levels=levels)
-        self._all_stores.append(heap.record(store))
-        memo = Memo(
-            store=self._all_stores[-1],
-            table=view.store,
-            column=ir.read_columns(self._plan).index((read.input, read.column)),
-            move=self._program.recipes[number].lookups[name].move,
-            size=view.sizes[name],
-            stride=view.stride(name),
-        )
-        self._memos.append(heap.record(memo))
-        return self._memos[-1]
 
 
 def _is_lone(store: Store) -> bool:

@@ -26,11 +26,6 @@ class Shape(NamedTuple):
     def symbol(self, height: int) -> str:
         return f"perplc_{self.family}_{height}x{self.vectors}x{self.lanes}"
 
-    @property
-    def setter(self) -> str | None:
-        """The symbol of the kernel that has one row and one term, and stores its sums in place of the head."""
-        return f"perplc_set_{self.family}_{self.vectors}x{self.lanes}" if self.family in ("outer", "lanewise") else None
-
 
 def tile_heights(target: Target) -> dict[Shape, int]:
     """Each shape, and the most rows that it has a kernel for. Narrow vectors serve only axes that short."""

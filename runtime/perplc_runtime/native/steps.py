@@ -74,11 +74,6 @@ class Recipe:
     submit: str = "submit"
     slice: View | None = None
 
-    @property
-    def can_chain(self) -> bool:
-        views = (self.head, *self.operands)
-        return self.submit == "submit_product" and all(len(self.lookups.keys() & view.sizes) <= 1 for view in views)
-
 
 @dataclass(frozen=True, slots=True)
 class _Parts:
@@ -235,17 +230,10 @@ def _can_drive(context: Context, parts: _Parts, view: View, entries: Entries) ->
 
 
 def _scalars(context: Context, parts: _Parts) -> Recipe:
-    def streams(view: View) -> bool:
-        scalar = view.tensor is not None and context.cells[view.tensor].pitch == 1
-        if view.tensor is not None and view.move and context.cells[view.tensor].indexed:
-            return False
-        return scalar and view.move == int(parts.has_run) and parts.lookups.keys().isdisjoint(view.sizes)
-
     views = parts.views
     factors, scalars = _padded(views[:2], FACTORS), views[2:]
     operands = [pack(context.heap, view, [], wide=False) for view in factors + scalars]
     fields = {
-        "streams": 0 < len(views) <= 2 and all(map(streams, views)) and (len(views) == 2 or not parts.has_run),
         "operand_count": len(operands) if scalars else 2,
         "work": 4 if parts.has_run else LEAST_WORK,
     }
@@ -329,8 +317,6 @@ def _completed(context: Context, recipe: Recipe, parts: _Parts, shift: int, gene
         "plain": len(used) == 2 and not any(looks_up) and not guarded,
         "sorts": len(used) == 2 and not looks_up[0],
         "steady": not crossing and not gathering and not any(view.move for view in used[2:]),
-        "streams": fields.get("streams", False) and not looks_up[0] and not guarded,
-        "overwrites": fields.get("overwrites", False) and weight == 1 and not looks_up[0],
         "splits": recipe.consumer != "list_monomials",
     }
     return recipe

@@ -33,11 +33,10 @@ Columns = dict[str, Integers]
 
 
 class Kernels(NamedTuple):
-    """For each shape: the most rows, and the address of its kernels' addresses, by rows; and its setter's."""
+    """For each shape: the most rows, and the address of its kernels' addresses, by rows."""
 
     heights: Mapping[Shape, int]
     tables: Mapping[Shape, int]
-    setters: Mapping[Shape, int]
     lanes: int
 
 
@@ -116,8 +115,7 @@ def tile_step(
     ):
         ends = tiles["head"] + tiles["width"]
         tiles["whole"] = tiles["whole"] | (ends <= pitch)
-    covers = _count(scheme.vector, sizes) == size and count == len(scheme.panels) and not scheme.rows
-    fields = {"tile_count": count, "overwrites": covers and scheme.family != "dot"}
+    fields = {"tile_count": count}
     if not many and math.prod(sizes.values()) > BLOCK // 2:
         tiles = {name: np.concatenate([tiles[name], values]) for name, values in _backwards(tiles).items()}
         fields["turn"] = count
@@ -275,7 +273,6 @@ def _tiles(
         "head": along(1, offsets(scheme.rest, sizes, head)) + start * (scheme.family != "dot"),
         "rows": rows + along(3, edges[:-1]) * ctypes.sizeof(Row),
         "height": tallest if stacked else along(3, np.diff(edges)),
-        "setter": along(2, [kernels.setters.get(panel.shape, 0) for panel in scheme.panels]),
         "kernels": along(2, [kernels.tables[panel.shape] for panel in scheme.panels]),
     }
     if scheme.family == "dot" and width > kernels.lanes:

@@ -10,7 +10,7 @@ import numpy as np
 from perplc_runtime.native.heap import HUGE_PAGE, Heap, address_of, aligned, huge_pages, set_fields
 from perplc_runtime.native.packing import packing_of
 from perplc_runtime.native.program import FLAGS, Flags, Program
-from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, STRANDS, Knot, Row, Run, Strand, Term, Worker
+from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, Knot, Row, Run, Term, Worker
 from perplc_runtime.native.schedule import Schedule
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.support.limits import check_memory, show_bytes
@@ -84,10 +84,8 @@ class Workspace:
             run=self.address,
             terms=heap.columns(Term, POINTS),
             rows=heap.empty(STACK, Row),
-            strands=heap.columns(Strand, POINTS + STRANDS),
             mantissas=heap.copy(np.zeros(2 * SPAN)),
             exponents=heap.empty(2 * SPAN),
-            gathered=heap.empty(SPAN),
             places=heap.empty(2 * FACTORS),
             origin=heap.columns(Term, 1),
             ones=heap.copy(np.ones(SPAN)),
