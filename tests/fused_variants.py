@@ -12,16 +12,18 @@ from perplc.queries.walk.query import Query
 from perplc.queries.walk.specialised import walk_from
 from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.fused.executor import Effort, FusedExecutor
+from perplc_runtime.fused.protocol import SCALINGS
 from perplc_runtime.native.code import host_target
 from perplc_runtime.results.result import ALL
 from perplc_runtime.weights.table import Table
 
 
 def executor_for(runner, scaling=None, across_rows=None, target=None):
-    """Checked code. A scaling or a direction of the lanes that is given is the only one that it has."""
+    """Checked code. It has only the scalings and the direction of the lanes that are given."""
+    scalings = [scaling] if isinstance(scaling, str) else scaling or SCALINGS
 
     def code_for(sizes, variant, may_compile):
-        if scaling in (None, variant.scaling) and across_rows in (None, variant.across_rows):
+        if variant.scaling in scalings and across_rows in (None, variant.across_rows):
             return compile_fused(runner.plan, sizes, variant, target or host_target(), checked=True)
         return None
 
@@ -73,11 +75,13 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
     return True
 
 
-def walks_agree(batch, count=None):
+def walks_agree(batch, count=None, executor_of=executor_for):
     """The variants that found the batch's best derivations or samples, which must be NumPy's."""
     query = Query(batch.model, "sum" if count else "max", ALL).of_batch(batch, 1, "numpy")
     draws = (np.arange(len(batch), dtype=np.uint64) + 2**63, count) if count else None
-    walk, executor = walk_from(query.searches, query.place[0]), executor_for(query.runner)
+    if not query.runner.bound.live or query.runner.plan.tensors[query.place[0]].stage != "input":
+        return []
+    walk, executor = walk_from(query.searches, query.place[0]), executor_of(query.runner)
     calls = [*map(query._walked_call, range(len(batch)))]
     if walk is None or (found := executor.walk(calls, 1, walk, query.place[1], draws, Effort(0))) is None:
         return []

@@ -11,6 +11,7 @@ import functools
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -18,7 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 import perplc_runtime
-from perplc.engine.program import Program, compiling
+from perplc.engine.program import PLAN_FAULTS, Program, compiling
 from perplc.versions import host_version
 from perplc_ir import plan_json
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
@@ -162,12 +163,25 @@ class SpecialisingExecutor(NativeExecutor):
                 metadata, _, image = stored.partition(b"\n")
                 codes[key] = NativeCode(image, host_target(), json.loads(metadata))
             elif may_compile:
-                from perplc.codegen.fused.build import compile_fused
-
-                codes[key] = code = compile_fused(self.bound.plan, sizes, variant, host_target(), checked_mode())
-                cache.put(name, json.dumps(code.metadata).encode() + b"\n" + code.image)
-                self._history.seconds = max(0.0, self._history.seconds - COMPILE_SECONDS * bool(code.image))
+                codes[key] = self._compiled(sizes, variant, name)
         return codes.setdefault(key)
+
+    def _compiled(self, sizes: Sizes, variant: Variant, name: str) -> NativeCode:
+        """A fault of the generator need not end a long job, since generic code gives the same answers."""
+        from perplc.codegen.fused.build import compile_fused
+
+        try:
+            code = compile_fused(self.bound.plan, sizes, variant, host_target(), checked_mode())
+        except (*PLAN_FAULTS, RuntimeError) as error:
+            if checked_mode():
+                raise
+            warnings.warn(
+                f"running on slower code, because of a fault in perplc's code generator: {error!r}", stacklevel=1
+            )
+            return NativeCode(b"", host_target(), {})
+        cache.put(name, json.dumps(code.metadata).encode() + b"\n" + code.image)
+        self._history.seconds = max(0.0, self._history.seconds - COMPILE_SECONDS * bool(code.image))
+        return code
 
     @functools.cached_property
     def _plan_text(self) -> str:

@@ -225,7 +225,7 @@ def test_masks_are_left_out_only_where_that_is_harmless(make, sizes, mask, count
         return perplc.Log(np.full_like(logs, mask) if next(lengths) == 3 else logs)
 
     batch = batch_of(make, (9, 12, 3), convert=masked, **sizes)
-    assert check(batch, "cell", False)[0] == count
+    assert check(batch, ["level", "cell"], False)[0] == count
 
 
 def test_a_bound_table_may_have_masks():

@@ -25,8 +25,12 @@ def generate(random, kind, stresses=0, ints=False):
     return replace(case, stresses=tuple(draft.stress(case) for _ in range(stresses)))
 
 
+def kind_of(seed, ints=False):
+    return (INT_KINDS if ints else KINDS)[seed % len(KINDS)]
+
+
 def from_seed(seed, stresses=0, ints=False):
-    return generate(Random(seed), (INT_KINDS if ints else KINDS)[seed % len(KINDS)], stresses, ints)
+    return generate(Random(seed), kind_of(seed, ints), stresses, ints)
 
 
 def cases(longest):

@@ -1,6 +1,7 @@
 """Check many random programs against the interpreter, and report how many used each feature.
 
     PYTHONPATH=tests python -m oracle.soak [--programs N] [--native N] [--first SEED] [--jobs N] [--ints]
+    PYTHONPATH=tests python -m oracle.soak --specialised [--native N] [--first SEED] [--jobs N] [--ints]
     PYTHONPATH=tests python -m oracle.soak --shrink FILE
 
 Programs run in worker processes, so a crash or a hang is a finding like any other. A failing case is written
@@ -23,7 +24,7 @@ import time
 from pathlib import Path
 from random import Random
 
-from oracle import compare, programs
+from oracle import compare, programs, specialised
 from oracle.case import Case
 from oracle.queries import QUERIES
 from oracle.shrink import shrink
@@ -42,6 +43,7 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--longest", type=int, help="pass over programs with more characters")
     parser.add_argument("--ints", action="store_true", help="write programs with Ints and tables for each call")
+    parser.add_argument("--specialised", action="store_true", help="check specialised code alone, in --native programs")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--patience", type=float, default=30, help="processor seconds for one program")
     parser.add_argument("--minutes", type=float, default=float("inf"), help="start no program after this long")
@@ -104,7 +106,10 @@ class Worker:
                 case, native, queries = pipe.recv()
                 signal.setitimer(signal.ITIMER_PROF, self.options.patience * (1 + 2 * native))
                 try:
-                    outcome = compare.check(case, native, queries, self.options.variants), None, ""
+                    if self.options.specialised:
+                        outcome = specialised.check(case), None, ""
+                    else:
+                        outcome = compare.check(case, native, queries, self.options.variants), None, ""
                 except compare.Fault as fault:
                     outcome = (), fault.kind, fault.report(case)
                 signal.setitimer(signal.ITIMER_PROF, 0)
@@ -113,20 +118,23 @@ class Worker:
 
 def soak(options):
     # Workers inherit the imports and the native library.
-    compare.check(WARM_UP, native=options.native > 0, queries=options.queries)
+    compare.check(WARM_UP, native=options.native > 0 and not options.specialised, queries=options.queries)
     gc.freeze()
     gc.set_threshold(0)
     counts, faults = collections.Counter(), collections.defaultdict(list)
     seeds = itertools.count(options.first)
     if options.longest:
         seeds = (each for each in seeds if len(programs.from_seed(each, ints=options.ints).source) <= options.longest)
+    if options.specialised:
+        seeds = (each for each in seeds if programs.kind_of(each, options.ints) in ("machine", "indexed"))
+    counted, wanted = ("native", options.native) if options.specialised else ("programs", options.programs)
     deadline = (start := time.monotonic()) + options.minutes * 60
     idle, busy = [Worker(options) for _ in range(options.jobs)], {}
     while True:
-        while idle and time.monotonic() < deadline and counts["programs"] + len(busy) < options.programs:
+        while idle and time.monotonic() < deadline and counts[counted] + len(busy) < wanted:
             # Native runs are spread evenly, a little ahead of need, since not every program has native code.
             due = min(1, (counts["programs"] + 1) * 1.1 / options.programs) * options.native
-            (worker := idle.pop()).begin(next(seeds), counts["native"] < due)
+            (worker := idle.pop()).begin(next(seeds), counts["native"] < due or options.specialised)
             busy[worker.pipe] = worker
         if not busy:
             print(f"the next seed is {next(seeds)}")

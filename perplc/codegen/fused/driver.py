@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from perplc.codegen.fused import exponents
@@ -73,6 +74,7 @@ class _Generator:
             raise Unsupported("its charts are needed whole")
         if variant.in_threads and not any(block.grid.loops and block.grid.level.terms for block in self.stages):
             raise Unsupported("a level has too few cells to share")
+        self.untiled = [replace(block, terms=[*block.terms]) for block in self.stages]
         self.tilings = add_tilings(self.blocks, width)
         self.entry = Builder(protocol.ENTRY, bad_index)
         self.job_address = self.entry.parameter()
@@ -123,7 +125,7 @@ class _Generator:
         if self.variant.logs or self.variant.has_masks:
             storage = self._function(CEILING)
             largest = storage.tables.frame.number("largest", lambda caller: caller.largest.get().bits()).bits()
-            write_ceiling(storage, self.stages, {block.number for block in self.results}, largest)
+            write_ceiling(storage, self.untiled, {block.number for block in self.results}, largest)
         self._check_length()
         write_entry(self.entry, self.entry.array_at(self.job_address, "int"), self.functions, self.results, self.paging)
         tables, sums = ([[*packing, offset] for packing, offset in each.offsets.items()] for each in self.regions)
