@@ -41,9 +41,11 @@ class Workload:
     def model(self) -> perplc.Kernel:
         return kernel(self.program).bind(**self.bindings).build()
 
+    def columns(self) -> dict[str, list[Any]]:
+        return {name: [inputs[name] for inputs in self.inputs] for name in self.inputs[0]}
+
     def in_perplc(self, threads: int = 1) -> Callable[[], Array]:
-        model = self.model()
-        columns = {name: [inputs[name] for inputs in self.inputs] for name in self.inputs[0]}
+        model, columns = self.model(), self.columns()
         return lambda: model.batch(columns, threads=threads).log_weight(*self.value)
 
     def in_c(self) -> Callable[[], list[float]]:

@@ -122,18 +122,24 @@ def profile_search(rng: Generator, columns: int = 200, targets: int = 200, lengt
 
     alphabet = easel.Alphabet.amino()
     core, *texts = ("".join(rng.choice(list(alphabet.symbols[:20]), n)) for n in [columns, *[length] * targets])
-    first, *sequences = (easel.TextSequence(name="s", sequence=text).digitize(alphabet) for text in (core, *texts))
+    first, *sequences = (
+        easel.TextSequence(name=str(number), sequence=text).digitize(alphabet)
+        for number, text in enumerate([core, *texts], -1)
+    )
     background = plan7.Background(alphabet)
-    hmm, profile, _ = plan7.Builder(alphabet, seed=1).build(first, background)
-    profile.configure(hmm, background, length)
+    hmm, _, _ = plan7.Builder(alphabet, seed=1).build(first, background)
     SCRATCH.mkdir(parents=True, exist_ok=True)
     with open(path := SCRATCH / "profile.hmm", "wb") as file:
         hmm.write(file)
-    model, optimized = perplc.load_kernel(path).build(), profile.to_optimized()
-    null = length * np.log(length / (length + 1)) - np.log(length + 1)
-    return Job(
-        3,
-        lambda: model.batch({"w": texts}, threads=1).log_weight(),
-        lambda: np.array([optimized.forward_parser(each) for each in sequences]) - null,
-        lambda ours, theirs: np.allclose(ours, theirs, atol=0.05),
-    )
+    model, block = perplc.load_kernel(path).build(), easel.DigitalSequenceBlock(alphabet, sequences)
+
+    def search(last_filter: float) -> Any:
+        options = {"bias_filter": False, "null2": False, "F1": 1.0, "F2": 1.0, "F3": last_filter, "E": 1e9}
+        return plan7.Pipeline(alphabet, background, **options).search_hmm(hmm, block)
+
+    def agree(ours: Any, _: Any) -> bool:
+        hits = search(1.0)
+        return len(hits) > 0 and all(abs(ours[int(hit.name)] / np.log(2) - hit.score) < 0.1 for hit in hits)
+
+    # With a threshold of 0 after Forward, the pipeline stops there.
+    return Job(3, lambda: model.batch({"w": texts}, threads=1).log_weight(), lambda: search(0.0), agree)

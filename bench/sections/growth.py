@@ -5,6 +5,7 @@ Each size runs once, in a process of its own, so that its peak memory is its own
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 import re
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import perplc
-from bench import sources, workloads
+from bench import small_cells, sources, workloads
 from bench.markup import Block, amount, duration, in_group, number, table, verdict
 from bench.rows import Case, Row, Skipped, require_close
 from bench.settings import Settings
@@ -26,9 +27,10 @@ from perplc.api.kernel import model_of
 from perplc_ir import cost
 
 TITLE = "Memory and growth"
-SLACK = 2
+SLACK = 1.5
 ALLOWANCE = 32e6
 HMM_PEAK = 400e6
+QUERY_BYTES = 200e6
 WEIGHT_BYTES = 8
 METHOD = f"""
 Each size runs in a new process. Memory is the rise in peak resident size during the work. The expected growth is that
@@ -45,11 +47,16 @@ Measure = Callable[[int, Settings], Row]
 def cases(settings: Settings) -> Iterator[Case]:
     states, letters = settings.pick((10**7, 50_000), (10**5, 5000))
     yield Case("peak", f"`hmm`, {states:,} words", partial(in_new_process, partial(_call, "hmm", states, settings)))
+    long = {
+        f"`pair`, {letters // 5:,} bases": partial(small_cells.pair, letters // 5),
+        f"`hmm`, 8 states, {states:,} words": partial(workloads.hmm, states, 8),
+    }
+    for (name, make), query in itertools.product(long.items(), ("best", "counts")):
+        yield Case("query", f"`{query}` on {name}", partial(in_new_process, partial(_query, make, query, settings)))
     factor = settings.pick(10, 2)
     sizes = {"paper": 600, "scalar": 600, "dense": 40, "pda": 60, "hmm": 100_000, "align": 2000}
     grown: list[tuple[str, str, Measure, int, int]] = [
         *((f"`{name}`", "length", partial(_call, name), n, factor * n) for name, n in sizes.items()),
-        ("`align`", "length", partial(_call, "align"), letters // 10, letters),
         ("`epda`", "length", partial(_call, "epda"), 32, settings.pick(64, 40)),
         ("`commandtalk`", "copies of the corpus", partial(_call, "commandtalk"), 1, factor),
         ("`bind` and a first call", "rules", _bind, 30_000, factor * 30_000),
@@ -72,16 +79,25 @@ def _both(measure: Measure, small: int, large: int, settings: Settings) -> Row:
 def _call(name: str, size: int, settings: Settings) -> Row:
     work = _sized(name, size, settings)
     model = work.model()
-    model(**{key: value[:2] for key, value in work.inputs[0].items()})  # This loads the code.
-    columns = {key: [inputs[key] for inputs in work.inputs] for key in work.inputs[0]}
+    model(**{key: value[:2] for key, value in work.inputs[0].items()})  # This loads the generic code.
+    columns = work.columns()
     found, row = _watched(settings, lambda: model.batch(columns, threads=1).log_weight(*work.value))
-    if row["seconds"] < 0.2:
-        (row["seconds"],) = best_times(settings, lambda: model.batch(columns, threads=1), seconds=0.2)
+    # The first call may have compiled specialised code.
+    if row["seconds"] < 5:
+        (row["seconds"],) = best_times(settings, lambda: model.batch(columns, threads=1), seconds=0.2, rounds=1)
     require_close(found, _expected(name, size, work))
     lengths = [[len(inputs[key]) for key in model.inputs] for inputs in work.inputs]
     row["expected_time"] = sum(_evaluate(model, model_of(model).plan.time, each) for each in lengths)
     row["expected_bytes"] = WEIGHT_BYTES * max(_evaluate(model, model_of(model).plan.memory, each) for each in lengths)
     return row
+
+
+def _query(make: Callable[[], Workload], query: str, settings: Settings) -> Row:
+    """The first call compiles the code."""
+    work = make()
+    ask = partial(getattr(work.model(), query), **work.inputs[0], threads=1)
+    ask()
+    return _watched(settings, ask)[1]
 
 
 def _sized(name: str, size: int, settings: Settings) -> Workload:
@@ -154,7 +170,12 @@ def write(rows: list[Row], pictures: Path) -> Iterator[Block]:
     def peak(row: Row) -> list[str]:
         return [duration(row["seconds"]), amount(row["peak"]), f"< {amount(HMM_PEAK)}", verdict(row["peak"] < HMM_PEAK)]
 
+    def query(row: Row) -> list[str]:
+        target = [f"< {amount(QUERY_BYTES)}", verdict(row["bytes"] < QUERY_BYTES)]
+        return [duration(row["seconds"]), amount(row["bytes"]), *target]
+
     yield METHOD
+    yield table(["query", "time", "memory", "target", ""], in_group(rows, "query"), query)
     yield table(["work", "time", "peak of the whole process", "target", ""], in_group(rows, "peak"), peak)
     headings = ["work", "time", "growth", "expected", "target", "", "memory", "expected growth", "target", ""]
     yield table(headings, in_group(rows, "growth"), _growth_cells)

@@ -24,6 +24,7 @@ JOBS = {
     "baum_welch": ("sequences", "hmmlearn", "3 iterations on 1,000 sentences, 45 states, 30,000 words"),
     "base_pairs": ("sequences", "ViennaRNA", "the base-pair probabilities of 1,000 bases"),
     "alignment": ("sequences", "parasail", "the best affine alignment of two sequences of 1,000"),
+    "profile_search": ("sequences", "pyhmmer", "the Forward scores of 200 proteins of 300 under a profile of 200"),
     "crf_step": ("neural", "torch", "a CRF's loss and gradient, 32 sentences, 17 tags"),
     "crf_decode": ("neural", "torch", "their best tags"),
     "tree_step": ("neural", "torch", "a span parser's loss and gradient, 32 sentences, 30 labels"),
@@ -36,8 +37,11 @@ single precision.
 
 - hmmlearn is `CategoricalHMM(implementation="scaling")`.
 - ViennaRNA's energy model does more work for each pair than the grammar does, and gives other probabilities. So
-perplc's matrix is checked against its own expected counts. - For `ctc_step` the peer is PyTorch's `ctc_loss`. For the
-other three it is a batched loop of tensor operations. - parasail is `nw_trace_scan_16`, which works in 16-bit integers.
+  perplc's matrix is checked against its own expected counts.
+- parasail is `nw_trace_scan_16`, which works in 16-bit integers.
+- pyhmmer runs its pipeline as far as Forward, in single precision. That includes its first filter. The scores must
+  agree to 0.1 bits.
+- For `ctc_step` the peer is PyTorch's `ctc_loss`. For the other three it is a batched loop of tensor operations.
 """
 
 

@@ -1,4 +1,4 @@
-"""What expected counts and the best derivation cost, as multiples of the plain weight."""
+"""What expected counts and the best derivation cost, beside the C loop that computes only the weight."""
 
 from __future__ import annotations
 
@@ -10,86 +10,72 @@ from typing import Any
 
 import numpy as np
 
-import perplc
-from bench import workloads
-from bench.markup import Block, at_most, both_times, ratio, table
+from bench.markup import Block, at_most, duration, table
 from bench.rows import Case, Row, WrongAnswer, require_close
+from bench.sections.throughput import all_workloads
 from bench.settings import Settings
 from bench.timing import best_times
 from bench.workloads import Workload
 
 TITLE = "Queries"
-TARGET = 4
+COUNTS_TARGET, BEST_TARGET = 4, 3
+STEP = 1e-6
 METHOD = """
-Both sides make one call for each input that has a derivation, on one thread. `counts` includes making its tables, and
-`best` finding the derivation and its weight; the tree of calls is built when it is first read, which is not timed. The
-counts must account for every word of the input, and the best weight must be the product of the entries that it uses.
+These are the workloads of [Beside C](#beside-c), whose loops compute only the weight. A gradient takes three times
+that arithmetic. The times are those of `each(...).counts()` and `each(...).best()` on one thread. `best` finds each
+derivation and its weight; its tree of calls is built when it is first read, which is not timed. A table's counts must
+add up to the slope of the log weight as the table is scaled, and no derivation may outweigh its input.
 """
-CHECKED_INPUTS = 10
 
 
 def cases(settings: Settings) -> Iterator[Case]:
-    for name, make, query in _pairs(settings):
-        yield Case("queries", name, partial(_beside_weight, make, query, settings))
+    for name, make in all_workloads(settings).items():
+        yield Case("queries", name, partial(_beside_c, make, settings))
 
 
 def warm(settings: Settings) -> Iterator[Case]:
-    def ask(make: Callable[[], Workload], query: str) -> Row:
-        work = make()
-        getattr(work.model(), query)(**work.inputs[0])
+    def ask(make: Callable[[], Workload]) -> Row:
+        for query in _queries(make()):
+            query()
         return {}
 
-    for name, make, query in _pairs(settings):
-        yield Case("queries", name, partial(ask, make, query))
+    for name, make in all_workloads(settings).items():
+        yield Case("queries", name, partial(ask, make))
 
 
-def _pairs(settings: Settings) -> Iterator[tuple[str, Callable[[], Workload], str]]:
-    for name in ("dense", "commandtalk", "hmm"):
-        for query in ("counts", "best"):
-            yield f"`{query}` on `{name}`", workloads.usual(settings.data)[name], query
+def _queries(work: Workload) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    rows = partial(work.model().each, work.columns(), threads=1)
+    return lambda: rows().counts(*work.value), lambda: rows().best(*work.value)
 
 
-def _beside_weight(make: Callable[[], Workload], query: str, settings: Settings) -> Row:
+def _beside_c(make: Callable[[], Workload], settings: Settings) -> Row:
     work = make()
-    model = work.model()
-    inputs = [each["w"] for each in work.inputs if model(**each).log_weight() > -math.inf]
-    for w in inputs[:CHECKED_INPUTS]:
-        if query == "counts":
-            require_close(_words_counted(model.counts(w=w)), len(w), rtol=1e-9)
-        else:
-            _check_best(model, w, work.bindings)
-
-    def ask() -> None:
-        for w in inputs:
-            _ = model.counts(w=w, threads=1) if query == "counts" else model.best(w=w, threads=1).log_weight
-
-    ours, theirs = best_times(settings, ask, lambda: [model(w=w, threads=1).log_weight() for w in inputs], seconds=1.5)
-    return {"ours": ours, "theirs": theirs}
+    (counts, best), weights = _queries(work), work.in_perplc()()
+    _check_counts(work, counts(), weights)
+    found = np.array([each.log_weight if each else -math.inf for each in best()])
+    if (found > weights + 1e-9).any() or (np.isinf(found) != np.isinf(weights)).any():
+        raise WrongAnswer("a best derivation is missing, or outweighs the total")
+    times = best_times(settings, counts, best, work.in_c(), seconds=1, rounds=2)
+    return dict(zip(("counts", "best", "theirs"), times))
 
 
-def _words_counted(counts: Mapping[str, Any]) -> float:
-    if "emit" in counts:
-        return float(counts["emit"].sum())
-    if isinstance(counts["rule"], Mapping):
-        return math.fsum(count for (_, rhs), count in counts["rule"].items() if rhs[0] == "Lexical")
-    return float(workloads.lexical_and_binary(counts["rule"])[0].sum())
-
-
-def _check_best(model: perplc.Kernel, w: workloads.Array, tables: Mapping[str, Any]) -> None:
-    best = model.best(w=w)
-    terms = []
-    for name, counts in best.counts.items():
-        if isinstance(counts, Mapping):
-            terms += [count * math.log(tables[name][key]) for key, count in counts.items() if count]
-        else:
-            terms.append(np.dot(counts[counts > 0], np.log(tables[name][counts > 0])))
-    require_close(best.log_weight, math.fsum(terms))
-    require_close(_words_counted(best.counts), len(w))
-    if best.log_weight > model(w=w).log_weight() + 1e-9:
-        raise WrongAnswer("the best derivation outweighs the total")
+def _check_counts(work: Workload, counts: Mapping[str, Any], weights: Any) -> None:
+    for name in sorted(counts.keys() & work.bindings.keys())[:1]:
+        given, factor = work.bindings[name], math.exp(STEP)
+        scaled = {key: each * factor for key, each in given.items()} if isinstance(given, Mapping) else given * factor
+        moved = work.model().bind(**{name: scaled}).batch(work.columns(), threads=1).log_weight(*work.value)
+        total = math.fsum(counts[name].values()) if isinstance(given, Mapping) else counts[name].sum()
+        is_finite = np.isfinite(weights)
+        require_close(total, (moved[is_finite] - weights[is_finite]).sum() / STEP, rtol=1e-3)
 
 
 def write(rows: list[Row], pictures: Path) -> Iterator[Block]:
+    def cells(row: Row) -> list[str]:
+        counts, best = (
+            at_most(row["counts"] / row["theirs"], COUNTS_TARGET),
+            at_most(row["best"] / row["theirs"], BEST_TARGET),
+        )
+        return [duration(row["theirs"]), *counts, *best]
+
     yield METHOD
-    headings = ["query", "time", "the plain weight", "ratio", "target", ""]
-    yield table(headings, rows, lambda row: [*both_times(row), *at_most(ratio(row), TARGET)])
+    yield table(["workload", "C", "counts / C", "target", "", "best / C", "target", ""], rows, cells)

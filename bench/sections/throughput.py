@@ -50,18 +50,18 @@ share counts the operations of the textbook algorithm.
 """
 
 
-def _workloads(settings: Settings) -> dict[str, Callable[[], Workload]]:
+def all_workloads(settings: Settings) -> dict[str, Callable[[], Workload]]:
     everything = workloads.usual(settings.data) | small_cells.WORKLOADS | indexed.WORKLOADS
     return {name: everything[name] for name in TARGETS}
 
 
 def cases(settings: Settings) -> Iterator[Case]:
-    for name, make in _workloads(settings).items():
+    for name, make in all_workloads(settings).items():
         yield Case("throughput", name, partial(_beside_c, make, settings))
 
 
 def warm(settings: Settings) -> Iterator[Case]:
-    for name, make in _workloads(settings).items():
+    for name, make in all_workloads(settings).items():
         yield Case("throughput", name, partial(workloads.warm, make))
 
 
