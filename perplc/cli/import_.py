@@ -75,7 +75,7 @@ def run(options: argparse.Namespace) -> int:
         flags = [f"--param {shlex.quote(f'{name}={os.path.join(place, name)}.tsv')}" for name in parameters]
         flags += [f"--type {shlex.quote(f'{name}={os.path.join(place, name)}.txt')}" for name in listed]
         flags += [f"--input {each.name}={bound.get(each.name, 'TEXT')}" for each in interface.inputs if each.is_given]
-        flags += unknown
+        flags += [*unknown, *["--chars"] * (kind == "hmm")]
         return separator.join([f"perplc run {shlex.quote(os.path.join(place, stem + '.ppl'))}", *flags])
 
     header = "In this folder:\n  " + command("", " \\\n    ")

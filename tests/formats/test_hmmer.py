@@ -81,7 +81,7 @@ def test_an_imported_profile_runs_as_its_command_says():
     expected = perplc.load_kernel(write(Path("m.hmm"), PROFILE), "numpy")(w="ACGN*").weight()
     done = command("import", "m.hmm")
     words = shlex.split(done.out.replace("TEXT", "ACGN*"))[1:]
-    assert command(*words, "--chars", "--json", "--backend=numpy").totals == pytest.approx([expected])
+    assert command(*words, "--json", "--backend=numpy").totals == pytest.approx([expected])
 
 
 @pytest.mark.parametrize(

@@ -229,3 +229,15 @@ def test_constrained_generation(recipe, file):
     corpus = file("corpus.txt", "it it it\n" * 300 + "it fell\n" * 100)
     assert script.run(file("g.pcfg", FINITE), "--text", corpus, "--count", 3) == ["it fell"] * 3
     assert script.run(file("long.cfg", "S -> 'a' 'b' 'c'"), "--limit", 2, "--count", 1) == ["a b ..."]
+
+
+def test_a_hugging_face_model_is_constrained(torch, recipe, file):
+    transformers, tokenizers = pytest.importorskip("transformers"), pytest.importorskip("tokenizers")
+    script, pieces = recipe("language/constrained_generation"), tokenizers.ByteLevelBPETokenizer()
+    pieces.train_from_iterator(["the horse raced"], special_tokens=["<end>"], min_frequency=1, show_progress=False)
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=pieces._tokenizer, eos_token="<end>")
+    sizes = {"n_layer": 1, "n_head": 1, "n_embd": 4, "bos_token_id": 0, "eos_token_id": 0}
+    for part in tokenizer, transformers.GPT2LMHeadModel(transformers.GPT2Config(vocab_size=len(tokenizer), **sizes)):
+        part.save_pretrained("tiny")
+    texts = script.run(file("g.cfg", "S -> 'the' 'horse' 'raced' | 'it' 'fell'"), "--model", "tiny", "--count", 12)
+    assert set(texts) == {"the horse raced", "it fell"}
