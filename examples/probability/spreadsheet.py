@@ -9,9 +9,13 @@ import perplc
 
 def read_table(path, *kinds):
     """The rows of a CSV or TSV file, with each cell converted by its kind. A first row with no digit is a header."""
-    lines = perplc.read_text(path).split("\n")
+    lines = perplc.read_text(path).splitlines(keepends=True)
     separator, rows = next((mark for mark in "\t;" if mark in "".join(lines)), ","), []
-    filled = [(number, cells) for number, cells in enumerate(csv.reader(lines, delimiter=separator), 1) if any(cells)]
+    filled = [
+        (number, cells)
+        for number, cells in enumerate(csv.reader(lines, delimiter=separator), 1)
+        if "".join(cells).strip()
+    ]
     for number, cells in filled[1:] if filled and not re.search(r"\d", "".join(filled[0][1])) else filled:
         if len(cells) < len(kinds) or any(cells[len(kinds) :]):
             raise perplc.DataError(f"{path}:{number}: expected {len(kinds)} cells, but found {len(cells)}")
@@ -25,15 +29,15 @@ def read_table(path, *kinds):
 
 
 def integer(text):
-    if not re.fullmatch(r"[-+]?\d+", text):
+    if not re.fullmatch(r"[-+]?\d+(\.00?)?", text):
         raise ValueError(f"expected a whole number, but found `{text}`")
-    return int(text)
+    return int(text.partition(".")[0])
 
 
 def count(text):
     if integer(text) < 0:
         raise ValueError(f"a count cannot be {text}")
-    return int(text)
+    return integer(text)
 
 
 def probability(text):

@@ -44,6 +44,8 @@ def main(arguments=None):
         else [("red", 5), ("green", 3), ("blue", 2)]
     )
     colours, counts = zip(*rows)
+    if colours[-1].lower() in ("total", "sum", "all"):
+        raise perplc.DataError(f"{options.urn} ends in the row `{colours[-1]}`, which is no colour; delete it")
     if len(set(colours)) < len(colours):
         raise perplc.DataError(f"{options.urn} has two rows for {max(colours, key=colours.count)}")
     if sum(counts) < (1 if options.put_back else options.draws):

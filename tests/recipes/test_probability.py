@@ -26,12 +26,13 @@ def test_dice(recipe, picture):
 
 def test_urn(recipe, file):
     urn, stats = recipe("probability/urn"), pytest.importorskip("scipy.stats")
-    path, times = file("urn.csv", "\ufeffcolour;balls\nred;6\n\nblue;3\n"), np.arange(6)[:, None]
+    path, times = file("urn.csv", "\ufeffcolour;balls\nred;6.0\n \nblue;3\n"), np.arange(6)[:, None]
     laws = stats.hypergeom(9, np.array([6, 3]), 5), stats.binom(5, [6 / 9, 3 / 9]), stats.betabinom(5, [6, 3], [3, 6])
     for put_back, law in enumerate(laws):
         assert numbers(urn.run(path, "--draws", 5, "--put-back", put_back)) == pytest.approx(law.pmf(times))
     assert numbers(urn.run()).sum(axis=0) == pytest.approx([1, 1, 1])
     assert "cannot draw 10 times from 9 balls" in urn.refusal(path, "--draws", 10)
+    assert "no colour" in urn.refusal(file("sum.csv", "red,4\nTotal,4\n"))
     assert "bad.csv:2: expected a whole number" in urn.refusal(file("bad.csv", "red,1\nblue,many\n"))
 
 
