@@ -19,6 +19,11 @@ def kernel(name):
     return perplc.load_kernel(path, "numpy")
 
 
+@functools.cache
+def compiled(source):
+    return perplc.compile(source, "numpy")
+
+
 def hmm(weights, words, n, states=3):
     tables = {"start": weights(states), "step": weights(states, states), "emit": weights(states, 4)}
     return kernel("hmm").bind(**tables), {"w": words(n)}
@@ -49,6 +54,20 @@ def profile(weights, words, n):
     return kernel("profile").bind(m=9, move=weights(10, 3, 3), column=weights(9, 4), background=weights(4)), {
         "w": words(n)
     }
+
+
+LOCAL = """
+extern m : Int; extern emit : Fin m -> Bool -> (); extern skip : Fin m -> (); extern w : List Bool
+define outside i = if i == len w then () else amb (factor 1/4 in outside (i + 1)) (matching i (range 0 m))
+define matching i k = let () = emit k (at w i) in amb (outside (i + 1)) (matching (i + 1) (k + 1)) (skipping (i + 1) k)
+define skipping i k = let () = skip (k + 1) in amb (outside i) (matching i (k + 2)) (skipping i (k + 1))
+outside 0
+"""
+
+
+def local(weights, words, n):
+    """Its skips are a scan."""
+    return compiled(LOCAL).bind(emit=weights(11, 2), skip=weights(11)), {"w": words(n) % 2}
 
 
 def crf(weights, words, n, tags=17):

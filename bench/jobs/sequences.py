@@ -121,7 +121,10 @@ def profile_search(rng: Generator, columns: int = 200, targets: int = 200, lengt
     from pyhmmer import easel, plan7
 
     alphabet = easel.Alphabet.amino()
-    core, *texts = ("".join(rng.choice(list(alphabet.symbols[:20]), n)) for n in [columns, *[length] * targets])
+    core, *texts = (
+        "".join(rng.choice(list(alphabet.symbols[:20]), n))
+        for n in [columns, *rng.integers(length // 3, 5 * length // 3, targets)]
+    )
     first, *sequences = (
         easel.TextSequence(name=str(number), sequence=text).digitize(alphabet)
         for number, text in enumerate([core, *texts], -1)

@@ -24,7 +24,11 @@ JOBS = {
     "baum_welch": ("sequences", "hmmlearn", "3 iterations on 1,000 sentences, 45 states, 30,000 words"),
     "base_pairs": ("sequences", "ViennaRNA", "the base-pair probabilities of 1,000 bases"),
     "alignment": ("sequences", "parasail", "the best affine alignment of two sequences of 1,000"),
-    "profile_search": ("sequences", "pyhmmer", "the Forward scores of 200 proteins of 300 under a profile of 200"),
+    "profile_search": (
+        "sequences",
+        "pyhmmer",
+        "the Forward scores of 200 proteins of 100 to 500 residues, 200 columns",
+    ),
     "crf_step": ("neural", "torch", "a CRF's loss and gradient, 32 sentences, 17 tags"),
     "crf_decode": ("neural", "torch", "their best tags"),
     "tree_step": ("neural", "torch", "a span parser's loss and gradient, 32 sentences, 30 labels"),

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import perplc
-from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, pair, profile, rna, spans
+from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, local, pair, profile, rna, spans
 from fused_variants import answered, derivatives_agree, executor_for, walks_agree
 from perplc.codegen.fused.build import emit_fused
 from perplc_runtime.fused import routine
@@ -90,6 +90,15 @@ def test_a_banded_table_runs_along_its_diagonals(scaling):
         batch, functools.partial(executor_for, scaling=scaling, across_rows=False), skips_zeros=True
     )
     assert walks_agree(batch)
+
+
+@pytest.mark.parametrize(("scaling", "lengths", "across_rows"), [("level", MIXED, False), ("cell", ALIKE, True)])
+def test_a_scan_needs_no_solver(scaling, lengths, across_rows):
+    batch = batch_of(local, lengths)
+    assert any(stage.scan for sweep in batch.model.plan.sweeps for stage in sweep.stages)
+    assert check(batch, scaling, across_rows)[0] == len(batch)
+    assert across_rows or derivatives_agree(batch, functools.partial(executor_for, scaling=scaling))
+    assert across_rows or walks_agree(batch)
 
 
 def test_a_term_far_below_its_neighbour_counts_where_that_is_multiplied_by_zero():

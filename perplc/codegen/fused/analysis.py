@@ -63,7 +63,7 @@ def choose_lanes(
         elif 0 < largest <= MOST_ENTRIES_ALONG_RUN:
             terms = [term for term in block.terms if not term.is_boundary]
             is_regular = all(_suits_lanes(term, Variation(term, block.grid.run), blocks) for term in terms)
-            if block.grid.run and is_regular and scaling != "entry":
+            if block.grid.run and is_regular and not block.scan and scaling != "entry":
                 block.lanes = "run"
                 _add_margins([term for term in terms if _ragged_bounds(term, block.grid.run)], blocks, width)
         elif block.shape and block.shape[-1] >= FEWEST_SYMBOLS_IN_LANES:
@@ -159,6 +159,12 @@ def _may_borrow(block: Block, blocks: Mapping[int, Block]) -> bool:
     return is_copy and len(scaled) == 1 and scaled[0].sweep is block.sweep and len(scaled[0].terms) > 1
 
 
+def is_scanning(term: Term, block: Block) -> bool:
+    """Whether the term reads the level that it adds to."""
+    own = (each for each in term.operands if each.tensor == block.number and block.scan)
+    return any(block.grid.coordinates(each.positions)[LEVEL] == Affine.of(LEVEL) for each in own)
+
+
 def _varies(block: Block, blocks: Mapping[int, Block]) -> bool:
     def addresses(operand: Entry) -> list[Affine]:
         if (other := blocks.get(operand.tensor)) is None or other.scaling == "none":
@@ -167,6 +173,8 @@ def _varies(block: Block, blocks: Mapping[int, Block]) -> bool:
         return [coordinates[LEVEL]] if other.scaling == "level" else [*coordinates.values()]
 
     for term in block.terms:
+        if is_scanning(term, block) and sum(bool(addresses(operand)) for operand in term.operands) > 1:
+            return True
         if values := [value for operand in term.operands for value in addresses(operand)]:
             names = {name for value in values for name in value.names}
             bounds = {

@@ -31,6 +31,7 @@ class Block:
 
     Each level has `margin` cells of zeros before and after it. If it `has_columns`, its cells have exponents of
     their own only once its sweep has ended. If it `borrows_exponents`, they are those of its one operand that has any.
+    `scan` is as in `plan.Stage`.
     """
 
     number: int
@@ -44,6 +45,7 @@ class Block:
     margin: int = 0
     has_columns: bool = False
     borrows_exponents: bool = False
+    scan: int = 0
 
     @property
     def entries(self) -> list[tuple[int, ...]]:
@@ -74,6 +76,12 @@ def blocks_of(plan: Plan, sizes: Sizes, summed: Sequence[int]) -> tuple[dict[int
                 writers[step.head.tensor].append((step, sweep, not stage.tensors))
     grids = {number: grid_of(plan.tensors[number]) for number in homes if number in writers and number not in summed}
     blocks = {number: _block(plan, number, homes[number], writers[number], sizes, grids) for number in grids}
+    for stage in (
+        stage for sweep in plan.sweeps for stage in sweep.stages if stage.scan and stage.tensors[0] in blocks
+    ):
+        if len(blocks[stage.tensors[0]].grid.loops) != 1:
+            raise Unsupported("a scan has more than one loop")
+        blocks[stage.tensors[0]].scan = stage.scan
     inliner = _Inliner(writers, grids, sizes)
     found = [points_of(step, sizes.types, sweep) for number in summed for step, sweep, _ in writers.get(number, ())]
     sums = [_sum(each, blocks, grids) for points in found for each in inliner.inlined(points)]

@@ -74,7 +74,7 @@ class _Ceilings:
     def _of_term(self, block: Block, term: Term, names: Names, first: Value) -> Value:
         builder, loops = self.builder, block.grid.loops
         bounds = {name for loop in term.sums for value in item_expressions(loop) for name in value.names}
-        if bounds & term.defined.keys() or (len(loops) > 1 and bounds & {"x0", "x1"}):
+        if block.scan or bounds & term.defined.keys() or (len(loops) > 1 and bounds & {"x0", "x1"}):
             return builder.const(UNKNOWN)
         site, ends = (
             Site(self.storage, block, "none", names),

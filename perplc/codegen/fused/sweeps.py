@@ -10,11 +10,11 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from perplc.codegen.fused import exponents
-from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
+from perplc.codegen.fused.analysis import INDEPENDENT_SUMS, is_scanning
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.cells import Factor, compute_cells, hull, term_exponent
 from perplc.codegen.fused.charts import sweep_levels
@@ -78,7 +78,10 @@ class _Stage:
     def __init__(self, storage: Storage, block: Block, tilings: Sequence[Tiling], range_: Range) -> None:
         self.tilers = [Tiler(storage, block, tiling, range_) for tiling in tilings]
         self.storage, self.block, self.range, self.builder = storage, block, range_, storage.builder
-        self.chart, self.sharing = storage.charts[block.number], storage.sharing
+        self.chart, self.sharing = (
+            storage.charts[block.number],
+            Sharing(self.builder) if block.scan else storage.sharing,
+        )
         loops = {loop.name for loop in block.grid.loops}
         self.rest = {term: [each for each in term.domain if loops & {*each.names}] for term in block.terms}
         self.levels = {
@@ -102,23 +105,28 @@ class _Stage:
                 self._one_cell(names)
             return self.sharing.wait()
         with builder.when(_within(level, self.chart.levels())):
-            for tiler in self.tilers:
-                names |= tiler.at_level(names)
-            if margin := self.block.margin:
-                low, high = loop_range(builder, grid.loops[0], names.__getitem__)
-                high = high.max(low - 1)
-                with self.sharing.first_only():
-                    self.chart.clear(names, low - margin, low - self.storage.width)
-                    self.chart.clear(names, high + 1, high + (margin + 1 - self.storage.width))
-            if len(grid.loops) == 2:
-                with builder.loop(*self.sharing.part(*loop_range(builder, grid.loops[0], names.__getitem__), 1)) as row:
-                    self._run({**names, grid.loops[0].name: row}, Sharing(builder))
-            elif self.block.scaling == "level":
-                self._scaled_run(names)
-            else:
-                self._run(names, self.sharing)
-            self.sharing.wait()
+            with self.storage.sharing.first_only() if self.block.scan else contextlib.nullcontext():
+                self._level(names)
+            self.storage.sharing.wait()
         return None
+
+    def _level(self, names: Names) -> None:
+        builder, grid = self.builder, self.block.grid
+        for tiler in self.tilers:
+            names = {**names, **tiler.at_level(names)}
+        if margin := self.block.margin:
+            low, high = loop_range(builder, grid.loops[0], names.__getitem__)
+            high = high.max(low - 1)
+            with self.sharing.first_only():
+                self.chart.clear(names, low - margin, low - self.storage.width)
+                self.chart.clear(names, high + 1, high + (margin + 1 - self.storage.width))
+        if len(grid.loops) == 2:
+            with builder.loop(*self.sharing.part(*loop_range(builder, grid.loops[0], names.__getitem__), 1)) as row:
+                self._run({**names, grid.loops[0].name: row}, Sharing(builder))
+        elif self.block.scaling == "level":
+            self._scaled_run(names)
+        else:
+            self._run(names, self.sharing)
 
     def _site(self, names: Names, is_interior: bool) -> Site:
         is_single = self.block.lanes == "run" and not is_interior
@@ -164,6 +172,8 @@ class _Stage:
         builder, loop = self.builder, self.block.grid.loops[-1]
         step = self.storage.width if self.block.lanes == "run" else 1
         low, high = loop_range(builder, loop, names.__getitem__)
+        if self.block.scan:
+            return self._scan(names, low, high)
         first, count = low, builder.const(0)
         if self.interior:
             first, last = self._clear_of_boundaries(self._cells_of(self.interior, self.interior_levels, names), names)
@@ -171,6 +181,26 @@ class _Stage:
             self._vectors(*sharing.part(first, first + count - 1, 2 * step), step, names)
         with builder.loop(*sharing.part(low, high - count, 1)) as place:
             self._tested({**names, loop.name: (place < first).select(place, place + count)})
+        return None
+
+    def _scan(self, names: Names, low: Value, high: Value) -> None:
+        """Cell after cell. The interior has a loop of its own, in which the latest cell can stay in a register."""
+        builder, run = self.builder, self.block.grid.loops[0].name
+        first, last = self._clear_of_boundaries(self._cells_of(self.interior, self.interior_levels, names), names)
+        is_empty = (last < first) | builder.const(not self.interior)
+        first, last = is_empty.select(low, first), is_empty.select(low - 1, last)
+        sides = [(low, first - 1), (last + 1, high)][:: self.block.scan]
+
+        @contextlib.contextmanager
+        def cells(start: Value, end: Value) -> Iterator[Names]:
+            with builder.loop(start, end) as place:
+                yield {**names, run: place if self.block.scan == 1 else start + end - place}
+
+        with builder.loop(0, 1) as side:
+            with cells(*(side.equals(0).select(*ends) for ends in zip(*sides))) as cell:
+                self._tested(cell)
+            with builder.when(side.equals(0)), cells(first, last) as cell:
+                self._untested([cell])
 
     def _clear_of_boundaries(self, ends: tuple[Value, Value], names: Names) -> tuple[Value, Value]:
         """Keep the longer part, on one side of each boundary term's cells."""
@@ -220,7 +250,11 @@ class _Stage:
     def _scaled_run(self, names: Names) -> None:
         builder, lanes = self.builder, self.chart.unit
         unit = self._level_unit(names)
-        self.factor = lambda term, site: exponents.power_of_two(term_exponent(term, site), unit)
+
+        def factor(term: Term, site: Site) -> Value | None:
+            return None if is_scanning(term, self.block) else exponents.power_of_two(term_exponent(term, site), unit)
+
+        self.factor = factor
         self.peaks = {each: builder.variable(0.0, each) for each in (1, self.storage.width)}
         self._run(names, self.sharing)
         peak = self.peaks[self.storage.width].get()
@@ -254,7 +288,7 @@ class _Stage:
         shared = exponents.SharedUnit(builder, lanes)
         site = replace(self._site(names, is_interior=False), lanes="rows" if lanes > 1 else "none")
 
-        for term in self.block.terms:
+        for term in (term for term in self.block.terms if not is_scanning(term, self.block)):
             first, last = self._cells_of([term], self.levels[term], names)
             with builder.when(first <= last), contextlib.ExitStack() as loops:
                 ends = [site.for_term(term).binding({self.block.grid.loops[0].name: cell}) for cell in (first, last)]

@@ -240,7 +240,9 @@ def _check_steps(bound: BoundPlan) -> None:
     if len(bound.live) > MOST_STEPS:
         raise Unsuitable("it has too many steps")
     if any(
-        stage.knot and bound.live.intersection(stage.steps) for sweep in bound.plan.sweeps for stage in sweep.stages
+        stage.knot and not stage.scan and bound.live.intersection(stage.steps)
+        for sweep in bound.plan.sweeps
+        for stage in sweep.stages
     ):
         raise Unsuitable("a stage needs the solver")
     if any(math.prod(bound.size(size) for _, size in bound.plan.steps[k].symbols) > MOST_PRODUCTS for k in bound.live):
