@@ -7,7 +7,7 @@ passes that use it differ in what they take a call to settle.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -79,14 +79,24 @@ def clone_blocks(plan: Plan, pattern_of: Callable[[Term, Access], CallPattern], 
 def _settle(term: Term, pattern: CallPattern) -> Term | None:
     if pattern == CallPattern():
         return term
-    head, reads = term.head, list(term.reads)
+    head = term.head
     tests = [Test(head.positions[k] - value, "==") for k, value in pattern.positions]
-    equal: list[tuple[Index, Index]] = []
-    for k, how in pattern.symbols:
-        if isinstance(how, Lookup):
-            reads.append(read := Read(f"own{k}", how.input, how.column, at_access(how.at, head)))
-            tests += [Test(read.at), Test(Affine.of(length(read.input)) - read.at - 1)]
-            equal.append((head.symbols[k], read.name))
-        else:
-            equal.append((head.symbols[k], head.symbols[how.axis] if isinstance(how, SameAs) else how))
-    return tidy(replace(term, reads=tuple(reads), tests=(*term.tests, *tests)), equal)
+    lookups = [(head, k, how) for k, how in pattern.symbols if isinstance(how, Lookup)]
+    equal = [
+        (head.symbols[k], head.symbols[how.axis] if isinstance(how, SameAs) else how)
+        for k, how in pattern.symbols
+        if not isinstance(how, Lookup)
+    ]
+    return with_lookups(replace(term, tests=(*term.tests, *tests)), lookups, equal)
+
+
+def with_lookups(
+    term: Term, lookups: Iterable[tuple[Access, int, Lookup]], equal: Iterable[tuple[Index, Index]] = ()
+) -> Term | None:
+    """The term in which some symbol axes of its accesses have what the input does, and some other pairs are equal."""
+    reads, tests, pairs = list(term.reads), list(term.tests), list(equal)
+    for access, k, lookup in lookups:
+        reads.append(read := Read(f"own{len(reads)}", lookup.input, lookup.column, at_access(lookup.at, access)))
+        tests += [Test(read.at), Test(Affine.of(length(read.input)) - read.at - 1)]
+        pairs.append((access.symbols[k], read.name))
+    return tidy(replace(term, reads=tuple(reads), tests=tuple(tests)), pairs)

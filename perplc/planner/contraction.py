@@ -1,8 +1,8 @@
 """Turn a term into steps, which are short products, joined by temporaries.
 
 A temporary is computed at the level of its reader when its axes determine that level, so it needs one level of memory.
-Failing that it follows the one operand that it takes from the sweep, and its reader may scatter from there; and if it
-takes none, it is computed in an earlier sweep. Equal temporaries are computed once.
+Failing that it follows the operands that it takes from the sweep, and if there is one its reader may scatter from
+there. If it takes none, it is computed in an earlier sweep. Equal temporaries are computed once.
 """
 
 from __future__ import annotations
@@ -149,7 +149,8 @@ class _Contraction:
         """A table, or a masked head, and some of its axes, over which a temporary is wider than any chart."""
         term, orders, tensors = self.scope.term, self.orders, self.builder.tensors
         wide = {name for name, size in term.symbols if is_wide(size)}
-        if len(wide) < 3 or len(term.operands) >= MOST_NUMBERED_OPERANDS:
+        children = sum(bool(operand.positions) and not wide.isdisjoint(operand.symbols) for operand in term.operands)
+        if children < 3 or len(term.operands) >= MOST_NUMBERED_OPERANDS:
             return None
         tables = [operand for place, operand in enumerate(term.operands) if orders.is_table(1 << place)]
         tables += [term.head] * (tree.form == "sampled")

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from perplc.planner.arcs import arc_ends
@@ -59,7 +59,11 @@ class Orders:
         self.levels = {k: at_access(ranks[o.tensor], o) for k, o in enumerate(operands) if o.tensor in ranks}
         self.static = sum(1 << k for k, operand in enumerate(operands) if tensors[operand.tensor].stage != "input")
         self.tables = sum(1 << k for k, operand in enumerate(operands) if is_large_table(tensors[operand.tensor]))
+        self.mentioned = functools.cache(self._mentioned)
+        self.own_level = functools.cache(self._own_level)
         self.kept = functools.cache(self._kept)
+        self._volume: Callable[[Variables, bool], int] = functools.cache(self._count)
+        self._storage = functools.cache(self._stored)
         self.degree = functools.cache(self._degree)
         self._best = functools.cache(self._search)
 
@@ -80,7 +84,7 @@ class Orders:
     def is_table(self, members: int) -> bool:
         return members & (members - 1) == 0 and members & self.tables != 0
 
-    def mentioned(self, members: int) -> Variables:
+    def _mentioned(self, members: int) -> Variables:
         return frozenset().union(*(need for k, need in enumerate(self.needs) if members >> k & 1))
 
     def variables(self, tree: Tree) -> Variables:
@@ -93,10 +97,30 @@ class Orders:
     def is_scalar(self, tree: Tree) -> bool:
         return self.variables(tree).isdisjoint(self.scope.sizes)
 
-    def own_level(self, members: int, kept: Variables) -> Affine | None:
-        """The level of the one operand that comes from this sweep, if the kept variables determine it."""
+    def _own_level(self, members: int, kept: Variables) -> Affine | None:
+        """A level for a product that the kept variables determine: the sum of those of its operands from this sweep.
+
+        Two spans that meet have the sum of their widths. Such a level must lie between the operands' and the head's,
+        and not tie them into a knot.
+        """
         levels = [level for k, level in self.levels.items() if members >> k & 1]
-        return levels[0] if len(levels) == 1 and self.scope.variables(levels[0]) <= kept else None
+        if not levels or not self.scope.variables(total := sum(levels, Affine())) <= kept:
+            return None
+        if len(levels) == 1:
+            return total
+        below, above = max(self.zone.maximum(level - total) for level in levels), self.zone.maximum(total - self.level)
+        if not -math.inf < below + above < 0:
+            return None
+        halves = (parts for parts in _partitions(members, 2) if len(parts) == 2)
+        return total + int(below) if any(self._are_ready(parts, total + int(below)) for parts in halves) else None
+
+    def _are_ready(self, parts: Sequence[int], level: Affine) -> bool:
+        """Whether these products can be made by a level, without the variables of the head's."""
+        owns = (self.own_level(part, self.kept(part)) for part in parts if self._swept(part))
+        return all(own is not None and self.zone.maximum(own - level) <= 0 for own in owns)
+
+    def _swept(self, members: int) -> int:
+        return sum(members >> k & 1 for k in self.levels)
 
     def _with_states(self, variables: Variables) -> Variables:
         """Whatever has an arc of a lattice has its states too."""
@@ -120,7 +144,7 @@ class Orders:
     def _degree(self, variables: Variables) -> int:
         return position_degree(self.scope.term, self.zone, variables)
 
-    def _volume(self, variables: Variables, is_sparse: bool) -> int:
+    def _count(self, variables: Variables, is_sparse: bool) -> int:
         sizes = [self.scope.sizes[name] for name in variables if name in self.scope.sizes]
         open_size = SPARSE_SIZE if is_sparse else DENSE_SIZE
         narrow = bands(self.scope.term, self.zone, variables) if self.ends else 0
@@ -148,6 +172,10 @@ class Orders:
                 ]
         if self.ends:
             options += self._with_all_scalars(members, is_sparse)
+        if self._swept(members) > 1 and not self.scope.variables(self.level) <= self.kept(members):
+            level = self.own_level(members, self.kept(members))
+            assert level is not None
+            options = [each for each in options if self._are_ready([c.members for c in each[1].children], level)]
         return min(options, key=lambda option: option[0])
 
     def _with_all_scalars(self, members: int, is_sparse: bool) -> Iterator[tuple[int, Tree]]:
@@ -182,7 +210,7 @@ class Orders:
         stored = sum(self._storage(child.members, is_sparse) for child in children if child.children)
         return sum(costs) + 8 * work + stored, tree
 
-    def _storage(self, members: int, is_sparse: bool) -> int:
+    def _stored(self, members: int, is_sparse: bool) -> int:
         kept = self.kept(members)
         volume = self._volume(kept, is_sparse)
         if members & ~self.static == 0 and members.bit_count() > 1 and not self.degree(kept):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from perplc.planner.cones import TooManyRays
@@ -45,6 +45,11 @@ def infer_ranges(plan: Plan) -> Plan:
     live = (term for term in plan.equations if all(a.tensor in found for a in (term.head, *term.operands)))
     terms = (_settled(term, tensors) for term in live if not analysis.region(term, found, found).is_empty)
     return replace(plan, tensors=tuple(tensors), equations=tuple(filter(None, terms)))
+
+
+def nonzero_cells(plan: Plan) -> Mapping[int, Constraints]:
+    """Where each tensor can be nonzero, whether or not the result needs it there. One that is left out is all zero."""
+    return _Analysis(plan).forward(dict.fromkeys(range(len(plan.tensors)), ()))
 
 
 def _too_many_integers(definition: str, span: Span) -> CompileLimitError:
@@ -97,7 +102,7 @@ class _Analysis:
         """Each pass starts from what the last one found, which can bound an Int that depends on another's bounds."""
         known: _Supports = {number: () for group in self.order for number in group.tensors}
         for _ in range(PASSES):
-            before, known = known, self._backward(self._forward(known))
+            before, known = known, self._backward(self.forward(known))
             charts = (number for number in known if not self.tensors[number].source)
             if known == before or not any(_cells(self.tensors[n], known[n]).unbounded for n in charts):
                 break
@@ -114,7 +119,7 @@ class _Analysis:
             head = self.tensors[term.head.tensor]
             raise _too_many_integers(head.definition, term.span if term.span.line else head.span) from None
 
-    def _forward(self, known: _Supports) -> _Supports:
+    def forward(self, known: _Supports) -> _Supports:
         found = {number: known[number] for number in known if self.tensors[number].source}
 
         def image(number: int) -> Constraints:

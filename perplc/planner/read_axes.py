@@ -10,10 +10,12 @@ from __future__ import annotations
 import math
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
-from perplc.planner.cloning import CallPattern, Lookup, SameAs, clone_blocks
+from perplc.planner.cloning import CallPattern, Lookup, SameAs, clone_blocks, with_lookups
 from perplc.planner.elimination import OPEN_SIZE
-from perplc.planner.equations import groups
+from perplc.planner.equations import groups, terms_by_head
+from perplc.planner.numbering import is_wide
 from perplc.planner.terms import Equalities
 from perplc_ir.affine import Affine, axis
 from perplc_ir.domains import Domain
@@ -33,6 +35,7 @@ def drop_read_axes(plan: Plan) -> Plan:
     lists = {number for number, given in enumerate(plan.interface.inputs) if _is_plain_list(given.type, plan)}
     uses: dict[_Axis, list[_Use]] = defaultdict(list)
     fixed = {*returned_tensors(plan), *(number for number, tensor in enumerate(plan.tensors) if tensor.source)}
+    plan = _with_written_lookups(plan, lists, fixed) if lists else plan
     for term in plan.equations if lists else ():
         for operand in (operand for operand in term.operands if operand.positions and operand.tensor not in fixed):
             for k in range(len(operand.symbols)):
@@ -68,6 +71,33 @@ def drop_read_axes(plan: Plan) -> Plan:
         distances.clear()
     determined = set(always)
     return (clone_blocks(plan, pattern_of, MOST_COPIES) if always else None) or plan
+
+
+def _with_written_lookups(plan: Plan, lists: Collection[int], fixed: Collection[int]) -> Plan:
+    """Where a block is nonzero only at the symbol that the input has, let its readers ask for just that symbol."""
+    written: dict[_Axis, Lookup] = {}
+    for number, terms in terms_by_head(plan.equations).items():
+        for k, size in enumerate(plan.tensors[number].sizes if number not in fixed and terms[0].head.positions else ()):
+            found = [set(_lookups(term, term.head, k, lists)) for term in terms] if is_wide(size) else [set()]
+            if shared := set.intersection(*found):
+                written[number, k] = min(shared)
+    # A symbol that a reader only hands on would be tied to the input there, and stay an axis all the same.
+    for term in plan.equations if written else ():
+        handed = {index for k, index in enumerate(term.head.symbols) if (term.head.tensor, k) not in written}
+        for operand in term.operands if term.head.positions else ():
+            for k in (k for k, index in enumerate(operand.symbols) if index in handed):
+                written.pop((operand.tensor, k), None)
+
+    def narrowed(term: Term) -> Term | None:
+        wanted = [
+            (operand, k, lookup)
+            for operand in term.operands
+            for k in range(len(operand.symbols))
+            if (lookup := written.get((operand.tensor, k))) and lookup not in _lookups(term, operand, k, lists)
+        ]
+        return with_lookups(term, wanted) if wanted else term
+
+    return replace(plan, equations=tuple(filter(None, map(narrowed, plan.equations)))) if written else plan
 
 
 def _is_plain_list(domain: Domain, plan: Plan) -> bool:

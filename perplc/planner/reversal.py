@@ -18,9 +18,11 @@ from typing import NamedTuple
 from perplc.planner.equations import assign_stages, groups
 from perplc.planner.knots import shared_axes
 from perplc.planner.position_axes import with_positions
+from perplc.planner.ranges import nonzero_cells
 from perplc.planner.scopes import Guard, Scope
 from perplc.planner.terms import tidy
-from perplc_ir.affine import Affine
+from perplc.planner.zones import at_access, term_polyhedron
+from perplc_ir.affine import INTEGER, Affine, Test
 from perplc_ir.plan import Access, Plan, Tensor, Term, returned_tensors
 
 MOST_CALLS = 4
@@ -57,8 +59,42 @@ def reverse_tail_calls(plan: Plan) -> Plan:
     plan = assign_stages(plan)
     for group in groups(plan.equations, returned_tensors(plan)):
         if group.is_recursive and plan.tensors[group.tensors[0]].stage == "input":
-            plan = _reverse_group(plan, group.tensors) or plan
+            plan = _reverse_group(plan, group.tensors) or _reverse_counted_loop(plan, group.tensors) or plan
     return plan
+
+
+def _reverse_counted_loop(plan: Plan, members: list[int]) -> Plan | None:
+    """A loop from i up to k tests i < k, which its own result implies. Without that test, it only hands k on."""
+
+    def ends(term: Term) -> list[Test]:
+        handed = {
+            name
+            for operand in term.operands
+            if operand.tensor == term.head.tensor and operand.tensor in members
+            for ours, theirs in zip(term.head.positions, operand.positions)
+            if ours == theirs
+            for name in ours.names
+        }
+        return [test for test in term.tests if not handed.isdisjoint(test.value.names)]
+
+    def without(term: Term, tests: Sequence[Test]) -> Term:
+        return replace(term, tests=tuple(test for test in term.tests if test not in tests)) if tests else term
+
+    tested = [(term, tests) for term in plan.equations if (tests := ends(term))]
+    if len(members) > 1 or INTEGER not in plan.tensors[members[0]].positions or not tested:
+        return None
+    loose = replace(plan, equations=tuple(without(term, ends(term)) for term in plan.equations))
+    if (turned := _reverse_group(loose, members)) is None:
+        return None
+    nonzero = nonzero_cells(plan)
+    for term, tests in tested:
+        constraints = [
+            at_access(value, operand) for operand in term.operands for value in nonzero.get(operand.tensor, ())
+        ]
+        region = term_polyhedron(without(term, tests), plan.tensors, constraints)
+        if not all(test.relation == ">=" and region.implies(test.value) for test in tests):
+            return None
+    return turned
 
 
 def _reverse_group(plan: Plan, members: list[int]) -> Plan | None:
