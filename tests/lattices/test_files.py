@@ -1,6 +1,9 @@
 """OpenFst's text format and objects, and `--lattice`."""
 
+import ast
 import math
+import re
+from pathlib import Path
 
 import pytest
 
@@ -111,3 +114,17 @@ def test_the_commands(tmp_path):
     assert "b.txt:2: `dog` is not a value of Word" in command("run", *grammar, *many).err
     command("fit", *grammar, *many, "--iterations", "1", "-o", tmp_path / "trained.pcfg")
     assert "'cap' [0.6914" in (tmp_path / "trained.pcfg").read_text()
+
+
+def test_the_manuals_example(tmp_path, monkeypatch):
+    page = (Path(__file__).resolve().parents[2] / "docs" / "lattices.md").read_text()
+    grammar, code, arcs = re.findall(r"^```\w*\n(.*?)^```$", page, re.MULTILINE | re.DOTALL)[:3]
+    monkeypatch.chdir(tmp_path)
+    write(tmp_path / "animals.pcfg", grammar)
+    exec(code, names := {})
+    shown = re.findall(r"^(.*?) +# (.*)$", code, re.MULTILINE)
+    assert len(shown) == 4
+    for expression, value in shown:
+        expected = ast.literal_eval(value)
+        assert eval(expression, names) == (expected if "best" in expression else pytest.approx(expected))
+    assert Lattice.read(write(tmp_path / "arcs.txt", arcs)).final == {3: -0.5}
