@@ -141,6 +141,7 @@ def test_an_unusual_entry_is_left_to_the_generic_executor(is_log, unusual):
         (pair, MIXED, "cell", False, {}),
         (spans, ALIKE, "none", True, {}),
         (ctc, MIXED, "level", False, {}),
+        (ctc, MIXED, "cell", False, {"skips_zeros": True}),
     ],
 )
 def test_sums_of_derivatives(make, lengths, scaling, across_rows, options):

@@ -102,9 +102,11 @@ def diagonals(term: Term, site: Site, tables: Sequence[Entry], other: str) -> li
 
 def is_present(tables: Sequence[Entry], site: Site, conditions: Sequence[Value] = ()) -> Value | None:
     """The lanes along a symbol in which no bound table is known to be zero, or None for all."""
+    if site.lanes != "symbols":
+        return None
     known = [each for each in tables if each.tensor in site.storage.tables.sizes.nonzero]
     tests = [*(site.weight(each).differs(0.0) for each in known), *(each.equals(0) for each in conditions)]
-    return functools.reduce(Value.__and__, tests) if tests and site.lanes == "symbols" else None
+    return functools.reduce(Value.__and__, tests) if tests else None
 
 
 def add_products(
