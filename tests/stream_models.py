@@ -62,7 +62,7 @@ def cfg(symbols, zeros=0.0, seed=0):
     return kernel(CFG).bind(Symbol=symbols, Word=AB, start=np.ones(symbols), rule=rule)
 
 
-def hmm(states=6):
+def hmm(states=9):
     tables = {"start": np.ones(states), "step": table(1, states, states), "emit": table(2, states, 2, total=1)}
     return kernel("bench/programs/hmm.ppl").bind(State=states, Word=AB, **tables)
 

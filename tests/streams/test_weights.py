@@ -14,7 +14,7 @@ from api_programs import CFG
 from stream_models import AB, kernel
 
 MODELS = {
-    "dense grammar": lambda: models.cfg(6),
+    "dense grammar": lambda: models.cfg(8),
     "sparse grammar": lambda: models.cfg(4, zeros=0.7),
     "hmm": models.hmm,
     "pda": models.pda,

@@ -3,6 +3,7 @@
 # mypy: disable-error-code="empty-body"
 from __future__ import annotations
 
+import functools
 import types
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,19 @@ from typing import Any
 from llvmlite import ir
 
 from perplc.codegen import objects
-from perplc.codegen.dialect import DOUBLE, I8, I64, Routine, _tag, foreign, inlined, item_address, primitive, routine
+from perplc.codegen.dialect import (
+    DOUBLE,
+    I8,
+    I32,
+    I64,
+    Routine,
+    _tag,
+    foreign,
+    inlined,
+    item_address,
+    primitive,
+    routine,
+)
 from perplc.codegen.modules import Module
 from perplc.codegen.primitives import (
     bits,
@@ -22,14 +35,28 @@ from perplc.codegen.primitives import (
     least,
     lowest_bit,
     multiply_add,
+    repeat,
     split_mix,
 )
 from perplc_runtime.native.code import Target
 from perplc_runtime.native.records import Address, Floats, Pointer
 from perplc_runtime.streams.machines import ENTRY_POINTS, symbol_of
-from perplc_runtime.streams.records import NEEDS_MEMORY, QUANTUM, WAIT, Column, Engine
+from perplc_runtime.streams.records import NEEDS_MEMORY, QUANTUM, SLACK, WAIT, Column, Engine
 
-INLINED = {"add", "add_run", "add_row", "take", "reset", "is_predicted", "rank_of", "are_predicted", "add_task"}
+INLINED = {
+    "add",
+    "add_run",
+    "add_row",
+    "take",
+    "reset",
+    "is_predicted",
+    "rank_of",
+    "are_predicted",
+    "add_task",
+    "gap_of",
+    "touch",
+    "complete",
+}
 HEADER_WORDS = len(Column.__annotations__)
 BIAS, FRACTION_BITS = 1023, 52
 LANES = 4
@@ -54,24 +81,46 @@ def library(target: Target) -> Module:
         return made[function]
 
     symbols, text = [*map(symbol_of, ENTRY_POINTS)], objects.lower_routines([*map(as_routine, ENTRY_POINTS)])
-    return Module(objects.optimize([text], symbols, target, vectorize=False), symbols)
+    return Module(objects.optimize([text], symbols, target, vectorize=True), symbols)
 
 
 def _pointer(builder: Any, address: Any) -> Any:
     return builder.inttoptr(address, I8.as_pointer())
 
 
+def _vector_at(builder: Any, array: Any, place: Any, kind: Any) -> Any:
+    return builder.bitcast(item_address(builder, array, place, DOUBLE), kind.as_pointer())
+
+
+def _splat(builder: Any, value: Any, kind: Any) -> Any:
+    first = builder.insert_element(kind(ir.Undefined), value, I64(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(I32, kind.count)([0] * kind.count))
+
+
 def _add_vector(builder: Any, plain: Any, first: Any, values: Any, offset: Any, factor: Any) -> None:
-    into, source = (
-        builder.bitcast(item_address(builder, array, place, DOUBLE), VECTOR.as_pointer())
-        for array, place in ((plain, first), (values, offset))
-    )
-    factors = VECTOR(ir.Undefined)
-    for lane in range(LANES):
-        factors = builder.insert_element(factors, factor, I64(lane))
-    terms = factors, builder.load(source, align=8), builder.load(into, align=8)
-    stored = builder.store(call_intrinsic(builder, f"llvm.fmuladd.v{LANES}f64", VECTOR, *terms), into, align=8)
-    _tag(builder, stored, "float64")
+    into, source = _vector_at(builder, plain, first, VECTOR), _vector_at(builder, values, offset, VECTOR)
+    terms = _splat(builder, factor, VECTOR), builder.load(source, align=8), builder.load(into, align=8)
+    total = call_intrinsic(builder, f"llvm.fmuladd.v{LANES}f64", VECTOR, *terms)
+    _tag(builder, builder.store(total, into, align=8), "float64")
+
+
+def _add_tile(width: int, builder: Any, plain: Any, first: Any, left: Any, values: Any, *place: Any) -> None:
+    """`add_matrix` for the next `width` columns, or the `left` that remain, with the sums in registers."""
+    (offset, pitch, source, rows), kind = place, ir.VectorType(DOUBLE, width)
+
+    def next_row(carried: list[Any]) -> list[Any]:
+        total, at, row = carried
+        factor = _tag(builder, builder.load(item_address(builder, plain, row, DOUBLE)), "float64")
+        terms = _splat(builder, factor, kind), builder.load(_vector_at(builder, values, at, kind), align=8), total
+        total = call_intrinsic(builder, f"llvm.fmuladd.v{width}f64", kind, *terms)
+        return [total, builder.add(at, pitch), builder.add(row, I64(1))]
+
+    total, *_ = repeat(builder, rows, [kind(None), offset, source], next_row)
+    lanes = ir.VectorType(I64, width)
+    is_wanted = builder.icmp_signed("<", lanes(list(range(width))), _splat(builder, left, lanes))
+    into = _vector_at(builder, plain, first, kind)
+    total = builder.fadd(builder.load(into, align=8), builder.select(is_wanted, total, kind(None)))
+    _tag(builder, builder.store(total, into, align=8), "float64")
 
 
 @primitive(lambda builder, word: builder.xor(builder.ctlz(word, ir.IntType(1)(1)), I64(63)))
@@ -106,6 +155,22 @@ def columns_at(address: int) -> Pointer[Address[Column]]: ...
 def add_vector(plain: Floats, first: int, values: Floats, offset: int, factor: float) -> None: ...
 
 
+@primitive(functools.partial(_add_tile, SLACK))
+def add_wide_tile(
+    plain: Floats, first: int, left: int, values: Floats, offset: int, pitch: int, source: int, rows: int
+) -> None: ...
+
+
+@primitive(functools.partial(_add_tile, 2 * LANES))
+def add_tile(
+    plain: Floats, first: int, left: int, values: Floats, offset: int, pitch: int, source: int, rows: int
+) -> None: ...
+
+
+@primitive(lambda builder, total, term: builder.fadd(total, term, flags=["reassoc", "nsz"]))
+def in_any_order(total: float, term: float) -> float: ...
+
+
 @foreign
 def malloc(size: int) -> int: ...
 
@@ -124,6 +189,25 @@ def add_multiple(plain: Floats, first: int, count: int, values: Floats, offset: 
     while done < count:
         plain[first + done] = multiply_add(factor, values[offset + done], plain[first + done])
         done += 1
+
+
+@routine
+def add_matrix(plain: Floats, first: int, count: int, values: Floats, offset: int, source: int, rows: int) -> None:
+    done = 0
+    while count - done > SLACK // 2:
+        add_wide_tile(plain, first + done, count - done, values, offset + done, count, source, rows)
+        done += SLACK
+    while done < count:
+        add_tile(plain, first + done, count - done, values, offset + done, count, source, rows)
+        done += 2 * LANES
+
+
+@inlined
+def dot(a: Floats, a_offset: int, b: Floats, b_offset: int, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total = in_any_order(total, a[a_offset + k] * b[b_offset + k])
+    return total
 
 
 @inlined
@@ -175,6 +259,8 @@ PRIMITIVES: dict[str, Any] = {
     "logarithm": logarithm,
     "identity": identity,
     "add_multiple": add_multiple,
+    "add_matrix": add_matrix,
+    "dot": dot,
     "new_column": new_column,
     "free_column": free_column,
 }

@@ -17,7 +17,7 @@ from perplc.queries.streams.layout import Matrix, Tables, lay_out
 from perplc.queries.streams.parser import Parser, Trie
 from perplc_runtime.streams import records
 from perplc_runtime.streams.machines import Interpreted
-from perplc_runtime.streams.records import DONE, NEEDS_MEMORY, TASK, UNSET, WAIT
+from perplc_runtime.streams.records import BYTE_WORDS, DONE, NEEDS_MEMORY, SLACK, TASK, UNSET, WAIT
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.support.limits import MEMORY, check_memory
 from perplc_runtime.weights.table import Floats, Integers
@@ -54,7 +54,7 @@ class _Workspace:
             self.owned[name] = sums = self.machine.record(records.Sums)
             sums.base = UNSET
             self.give(sums, name, int, touched=size // 64 + 1, powers=size)
-            self.give(sums, name, float, plain=size, far=size)
+            self.give(sums, name, float, plain=size + SLACK, far=size)
             setattr(engine, name, self.machine.handle(sums))
         self.give(engine, "", float, right_mantissas=nodes, found=nodes, cell_mantissas=room, factors=room)
         self.give(engine, "", float, logs=self.width)
@@ -191,14 +191,15 @@ class EarleyParser(Parser):
 
     def walk(self, column: Any, trie: Trie, weighs: bool) -> Floats:
         machine, workspace, engine = self._machine, self._workspace, self._engine
-        arrays = [machine.array(each) for each in (trie.reshape(-1), np.zeros(trie[1].max(initial=0) + 2, int))]
-        logs = machine.array(np.full(trie.shape[1], -math.inf))
+        arrays = [machine.array(each) for each in (trie.nodes.reshape(-1), trie.tokens, np.zeros(trie.depth + 1, int))]
+        logs = machine.array(np.full(trie.size, -math.inf))
         with self._lock:
             if not engine.most_known:
                 engine.most_known = most = MOST_KNOWN
                 workspace.give(engine, "", int, known=most, slots=2 * most, moves=most * engine.terminals)
+                workspace.give(engine, "", int, loops=BYTE_WORDS * most)
             if engine.known_count == engine.most_known:
                 workspace.once("forget")
-            nodes, path = map(machine.handle, arrays)
-            workspace.call("walk", column, nodes, trie.shape[1], path, machine.handle(logs), int(weighs))
+            nodes, tokens, path = map(machine.handle, arrays)
+            workspace.call("walk", column, nodes, len(trie.nodes) - 1, tokens, path, machine.handle(logs), int(weighs))
         return np.asarray(logs)

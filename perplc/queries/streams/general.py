@@ -23,6 +23,7 @@ from perplc.queries.streams.grammar import BEGIN, Grammar, Layout, edges, ends, 
 from perplc.queries.streams.parser import Parser, Trie
 from perplc.queries.streams.relations import SUM, Relation, join, union, unweighted
 from perplc_runtime.static.arithmetic import Weights
+from perplc_runtime.streams.records import AFTER, DEPTH, LETTER, TOKENS
 from perplc_runtime.weights.table import Floats, Integers, Table
 
 HEAD = -1
@@ -137,17 +138,18 @@ class GeneralParser(Parser):
         return found
 
     def walk(self, column: _Column, trie: Trie, weighs: bool) -> Floats:
-        logs, columns, node = np.full(trie.shape[1], -math.inf), [column], 0
-        terminals, depths, after = trie.tolist()
-        while node < len(logs):
-            del columns[depths[node] + 1 :]
-            logs[node] = self.log_weight_after(columns[-1], terminals[node])
-            if logs[node] > -math.inf and after[node] > node + 1:
-                columns.append(self.push(columns[-1], terminals[node]))
-                node += 1
-            else:
-                node = after[node]
-        return logs if weighs else np.where(logs > -math.inf, 0.0, logs)
+        logs, columns, node = np.full(trie.size, -math.inf), [column], 0
+        while node < len(trie.nodes) - 1:
+            terminal, depth, after, first = trie.nodes[node, [LETTER, DEPTH, AFTER, TOKENS]].tolist()
+            del columns[depth + 1 :]
+            if (log := self.log_weight_after(columns[-1], terminal)) == -math.inf:
+                node = after
+                continue
+            node += 1
+            logs[trie.tokens[first : trie.nodes[node, TOKENS]]] = log if weighs else 0
+            if after > node:
+                columns.append(self.push(columns[-1], terminal))
+        return logs
 
     def _members(self, terminal: int) -> Sequence[int]:
         return [terminal] if terminal <= self.width else self._classes[terminal - self.width - 1]

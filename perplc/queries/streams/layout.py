@@ -29,10 +29,11 @@ from perplc.queries.streams.grammar import (
 )
 from perplc.queries.streams.relations import SUM, Relation, join, union, unweighted
 from perplc_runtime.static.arithmetic import Weights, concatenate, widen
-from perplc_runtime.streams.records import INFINITE, QUANTUM, RUN
+from perplc_runtime.streams.records import COMPLETES, COUNT, EXPONENT, FIRST, INFINITE, QUANTUM, RIGHT, RUN, SLACK
 from perplc_runtime.weights.table import Floats, Integers
 
 Mask = NDArray[np.bool_]
+SHORTEST_BLOCK = 8
 
 
 class Matrix(NamedTuple):
@@ -55,6 +56,8 @@ class Tables(NamedTuple):
     corners: Matrix
     pairs: Matrix
     entries: Integers
+    outside_blocks: Integers
+    inside_blocks: Integers
 
 
 def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
@@ -65,7 +68,7 @@ def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
     sums, pairs, totals = _with_plain_children(sums, pairs, totals)
     lexical, sums = _lexical(sums, pairs, grammar.terminals, len(totals.mantissas))
     corners, entries, size = _corners(sums, pairs, totals)
-    names = _order(union([corners, sums]), pairs, size)
+    names, depths = _order(union([corners, sums]), pairs, size)
     words = size // 64 + 1
 
     sums, corners, pairs = renamed_edges(sums, names), renamed_edges(corners, names), names[pairs]
@@ -78,6 +81,8 @@ def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
     spelling = lexical.take(ends(lexical)[1] != width + 1 + BEGIN)
     is_lexical = np.zeros(64 * words, bool)
     is_lexical[ends(spelling)[0]] = True
+    parent_rows, corner_rows = _matrix(_transposed(sums.take(has_inside[parents])), size), _matrix(corners, size)
+    pair_rows = _pair_runs(pairs, has_inside[pairs[:, 0]], right_entries, size)
     return Tables(
         words,
         width,
@@ -86,10 +91,12 @@ def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
         _matrix(_transposed(_with_classes(lexical, classes, width + 1)), count),
         _matrix(spelling, size),
         np.packbits(is_lexical, bitorder="little").view("<u8").astype(np.uint64),
-        _matrix(_transposed(sums.take(has_inside[parents])), size),
-        _matrix(corners, size),
-        _pair_runs(pairs, has_inside[pairs[:, 0]], right_entries, size),
+        parent_rows,
+        corner_rows,
+        pair_rows,
         right_entries,
+        _outside_blocks(corner_rows, depths),
+        _inside_blocks(parent_rows, pair_rows, right_entries, depths),
     )
 
 
@@ -187,8 +194,8 @@ def _middle(relation: Relation, end: str) -> Relation:
     return relation.having({"middle" if name == end else name: each for name, each in relation.columns.items()})
 
 
-def _order(graph: Relation, pairs: Integers, size: int) -> Integers:
-    """A number for each node that is less than those of its children. Nodes of one depth stay together."""
+def _order(graph: Relation, pairs: Integers, size: int) -> tuple[Integers, Integers]:
+    """A number for each node that is less than those of its children, and the depths of the nodes in that order."""
     parents, children = ends(graph)
     successors, missing = Successors(parents, children, size), np.bincount(children, minlength=size)
     depths, depth, ready = np.zeros(size, np.int64), 0, np.flatnonzero(missing == 0)
@@ -201,7 +208,7 @@ def _order(graph: Relation, pairs: Integers, size: int) -> Integers:
     names = depths.argsort(kind="stable").argsort()
     keys = np.full((2, size), -1)
     keys[:, pairs[:, 0]] = names[pairs[:, :0:-1]].T
-    return np.lexsort((*keys, depths)).argsort()
+    return np.lexsort((*keys, depths)).argsort(), np.sort(depths)
 
 
 def _with_classes(lexical: Relation, classes: Sequence[Sequence[int]], first: int) -> Relation:
@@ -223,7 +230,9 @@ def _matrix(relation: Relation, size: int) -> Matrix:
     is_infinite = np.isinf(fractions)
     mantissas = np.where(is_infinite, 1.0, np.ldexp(fractions, (powers - QUANTUM * exponents).astype(np.int32)))
     exponents[is_infinite] = INFINITE
-    return Matrix(*_runs(rows, targets, np.arange(len(rows)), exponents, [], size), mantissas)
+    return Matrix(
+        *_runs(rows, targets, np.arange(len(rows)), exponents, [], size), np.append(mantissas, np.zeros(SLACK))
+    )
 
 
 def _pair_runs(pairs: Integers, completes: Mask, entries: Integers, size: int) -> Matrix:
@@ -242,3 +251,53 @@ def _runs(
     firsts = np.flatnonzero(np.append(True, ~goes_on)[: len(rows)])
     runs = np.column_stack([targets[firsts], np.diff(np.append(firsts, len(rows))), offsets[firsts], kinds[firsts]])
     return RUN * rows[firsts].searchsorted(np.arange(size + 1)), runs.reshape(-1)
+
+
+def _outside_blocks(corners: Matrix, depths: Integers) -> Integers:
+    counts, runs = _first_runs(corners)
+    is_plain = (counts == 1) & (runs[:, EXPONENT] == 0)
+    kinds = [_both(counts == 0), _dense(is_plain, runs), _diagonal(is_plain, runs)]
+    firsts, lengths = _blocks(kinds, depths)
+    found = np.zeros(len(depths), np.int64)
+    found[firsts] = lengths
+    return found
+
+
+def _inside_blocks(parents: Matrix, pairs: Matrix, entries: Integers, depths: Integers) -> Integers:
+    (counts, runs), (pair_counts, pair_runs) = _first_runs(parents), _first_runs(pairs)
+    is_summed = (entries < 0) & (counts == 1) & (pair_counts == 0) & (runs[:, EXPONENT] == 0)
+    is_left = (entries < 0) & (counts == 0) & (pair_counts == 1) & (pair_runs[:, COMPLETES] == 0)
+    kinds = [_dense(is_summed, runs), _diagonal(is_left, pair_runs) & (np.diff(entries[pair_runs[:, RIGHT]]) == 1)]
+    firsts, lengths = _blocks(kinds, depths)
+    found = np.zeros(len(depths), np.int64)
+    found[firsts + lengths - 1] = lengths
+    return found
+
+
+def _first_runs(matrix: Matrix) -> tuple[Integers, Integers]:
+    """How many runs each row has, and its first one, if it has any."""
+    runs = np.append(matrix.runs, np.zeros(RUN, np.int64)).reshape(-1, RUN)
+    return np.diff(matrix.starts) // RUN, runs[matrix.starts[:-1] // RUN]
+
+
+def _both(holds: Mask) -> Mask:
+    return holds[:-1] & holds[1:]
+
+
+def _dense(holds: Mask, runs: Integers) -> Mask:
+    return _both(holds) & (np.diff(runs[:, FIRST]) == 0) & (np.diff(runs[:, COUNT]) == 0)
+
+
+def _diagonal(holds: Mask, runs: Integers) -> Mask:
+    return _both(holds & (runs[:, COUNT] == 1)) & (np.diff(runs[:, FIRST]) == 1)
+
+
+def _blocks(kinds: Sequence[Mask], depths: Integers) -> tuple[Integers, Integers]:
+    """The first node and the length of each block. A kind says of each node whether the next may be in its block."""
+    firsts, lengths = [], []
+    for goes_on in kinds:
+        cuts = np.flatnonzero(np.concatenate([[True], ~goes_on | (np.diff(depths) != 0), [True]]))
+        is_long = np.diff(cuts) >= SHORTEST_BLOCK
+        firsts.append(cuts[:-1][is_long])
+        lengths.append(np.diff(cuts)[is_long])
+    return np.concatenate(firsts), np.concatenate(lengths)

@@ -7,12 +7,21 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from perplc_runtime.weights.table import Floats, Integers
 
-Trie = Integers
-"""A column for each node in preorder, but the root: its terminal, its depth from 0, and the first node not below it."""
+
+class Trie(NamedTuple):
+    """`nodes` has a row for each node but the root, as `perplc_runtime.streams.records` describes it.
+
+    `tokens` are in the order of their bytes. All are below `size`, and none has more than `depth` bytes.
+    """
+
+    nodes: Integers
+    tokens: Integers
+    size: int
+    depth: int
 
 
 class Parser(abc.ABC):
@@ -48,4 +57,4 @@ class Parser(abc.ABC):
 
     @abc.abstractmethod
     def walk(self, column: Any, trie: Trie, weighs: bool) -> Floats:
-        """The logarithm of the weight after the path to each node. Unless it `weighs`, that is 0 if it is not -inf."""
+        """The logarithm of the weight after each token. Unless it `weighs`, that is 0 if it is not -inf."""

@@ -2,45 +2,52 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from perplc.queries.streams.language import Language
-from perplc.queries.streams.parser import Parser
+from perplc.queries.streams.parser import Parser, Trie
 from perplc.queries.streams.spelling import BYTES, spelled
+from perplc_runtime.static.products import runs
+from perplc_runtime.streams.records import AFTER, BELOW, BYTE_WORDS, DEPTH, LETTER, TOKENS, TRIE_NODE
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote
 from perplc_runtime.weights.table import Floats
 
 
 class Vocabulary:
-    """A trie of the tokens that stand for some text. `nodes` has the node at which each of `tokens` ends."""
+    """The tokens that stand for some text, and a trie of them."""
 
     def __init__(self, texts: Mapping[int, bytes]) -> None:
         self.texts = {token: text for token, text in texts.items() if text}
         order = sorted(self.texts, key=self.texts.__getitem__)
-        letters: list[int] = []
-        depths: list[int] = []
-        after: list[int] = []
-        path: list[int] = []
-        nodes, previous = [], b""
-        for text in [*map(self.texts.__getitem__, order), b""]:
-            shared = min(len(previous), len(text))
-            while previous[:shared] != text[:shared]:
-                shared -= 1
-            while len(path) > shared:
-                after[path.pop()] = len(letters)
-            path += range(len(letters), len(letters) + len(text) - shared)
-            letters += text[shared:]
-            depths += range(shared, len(text))
-            after += [0] * (len(text) - shared)
-            nodes.append(len(letters) - 1)
-            previous = text
-        self.trie = np.array([letters, depths, after], np.int64)
-        self.tokens, self.nodes = np.array(order, np.int64), np.array(nodes[:-1], np.int64)
+        ordered = [*map(self.texts.__getitem__, order)]
+        shared = np.array([*map(_shared, [b"", *ordered], ordered)], np.int64)
+        lengths = np.array([*map(len, ordered)], np.int64)
+        # Each token adds a node for each byte after those that it shares with the token before.
+        owners, depths = runs(shared, lengths - shared)
+        letters = np.frombuffer(b"".join(ordered), np.uint8)[(lengths.cumsum() - lengths)[owners] + depths]
+        count = len(owners)
+        nodes = np.zeros((count + 1, TRIE_NODE), np.int64)
+        nodes[:count, LETTER], nodes[:count, DEPTH], nodes[:, TOKENS] = letters, depths, np.append(owners, len(order))
+        own = np.zeros((count, BYTE_WORDS), np.int64)
+        own[np.arange(count), letters >> 6] = np.left_shift(1, letters & 63, dtype=np.int64)
+        below, deeper = nodes[:count, BELOW:], np.zeros(0, np.int64)
+        for depth in reversed(range(lengths.max(initial=0))):
+            level, others = np.flatnonzero(depths == depth), np.append(np.flatnonzero(depths <= depth), count)
+            nodes[level, AFTER] = others[others.searchsorted(level, "right")]
+            np.bitwise_or.at(below, level[level.searchsorted(deeper) - 1], below[deeper] | own[deeper])
+            deeper = level
+        self.trie = Trie(nodes, np.array(order, np.int64), max(order, default=-1) + 1, int(lengths.max(initial=0)))
+
+
+def _shared(one: bytes, other: bytes) -> int:
+    count = min(len(one), len(other))
+    while one[:count] != other[:count]:
+        count -= 1
+    return count
 
 
 class Text:
@@ -73,9 +80,8 @@ class Text:
 
     def log_next(self, vocabulary: Vocabulary, size: int, weighs: bool) -> Floats:
         """`log_weight` after each token below `size`. Unless it `weighs`, that is 0 wherever it is not -inf."""
-        logs = np.full(max(size, int(vocabulary.tokens.max(initial=0)) + 1), -math.inf)
-        logs[vocabulary.tokens] = self._parser.walk(self._column, vocabulary.trie, weighs)[vocabulary.nodes]
-        return logs[:size]
+        trie = vocabulary.trie._replace(size=max(size, vocabulary.trie.size))
+        return self._parser.walk(self._column, trie, weighs)[:size]
 
 
 def empty_text(language: Language, spell: Callable[[Any], str | bytes] | None) -> Text:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from perplc_runtime.streams.primitives import (
     count_bits,
+    dot,
     free_column,
     highest_bit,
     identity,
@@ -44,7 +45,20 @@ from perplc_runtime.streams.records import (
     Column,
     Engine,
 )
-from perplc_runtime.streams.sums import INFINITY, add, add_row, add_run, log_of, reset, take
+from perplc_runtime.streams.sums import (
+    INFINITY,
+    add,
+    add_block,
+    add_products,
+    add_row,
+    add_run,
+    clear,
+    flip,
+    is_plain,
+    log_of,
+    reset,
+    take,
+)
 
 FEW = 4
 """A left child with no more predicted pairs than this gets a waiting item for each."""
@@ -107,7 +121,13 @@ def log_weight_after(engine: Engine, column: Column, terminal: int) -> float:
     reading, sums = engine.reading, engine.following
     for run in range(reading.starts[terminal], reading.starts[terminal + 1], RUN):
         first, offset, power = reading.runs[run + FIRST], reading.runs[run + OFFSET], reading.runs[run + EXPONENT]
-        for k in range(reading.runs[run + COUNT]):
+        count = reading.runs[run + COUNT]
+        if count > FEW and column.is_uniform != 0 and are_predicted(column, first, count) != 0:
+            rank = rank_of(column, first)
+            total = dot(column.mantissas, rank, reading.mantissas, offset, count)
+            add(sums, 0, total, column.exponents[rank] + power)
+            continue
+        for k in range(count):
             if is_predicted(column, first + k):
                 rank = rank_of(column, first + k)
                 add(sums, 0, column.mantissas[rank] * reading.mantissas[offset + k], column.exponents[rank] + power)
@@ -171,6 +191,8 @@ def finish_cell(engine: Engine, origin: Column) -> None:
             word -= 1
             continue
         node = (word << 6) + highest_bit(bits)
+        if engine.inside_blocks[node] > 0 and finish_block(engine, origin, node) != 0:
+            continue
         inside.touched[word] = bits ^ (1 << (node & 63))
         mantissa = take(inside, node)
         exponent = inside.exponent
@@ -191,6 +213,26 @@ def finish_cell(engine: Engine, origin: Column) -> None:
             add_task(engine, origin.origins[segment], segment)
         engine.cells += 1
         engine.cell_bounds[engine.cells] = end
+
+
+def finish_block(engine: Engine, origin: Column, last: int) -> int:
+    """Take a block of inside weights as one vector, if it is full. Say whether it was."""
+    inside, count = engine.inside, engine.inside_blocks[last]
+    first = last + 1 - count
+    if are_predicted(origin, first, count) == 0 or is_plain(inside, first, count) == 0:
+        return 0
+    if engine.parents.starts[first] < engine.parents.starts[first + 1]:
+        add_block(inside, engine.parents, first, count)
+    else:
+        run = engine.pairs.starts[first]
+        pair, right = engine.pairs.runs[run + FIRST], engine.entries[engine.pairs.runs[run + RIGHT]]
+        if origin.is_uniform == 0 or are_predicted(origin, pair, count) == 0:
+            return 0
+        rank = rank_of(origin, pair)
+        exponent = inside.base + origin.exponents[rank]
+        add_products(engine.outside, right, count, inside.plain, first, origin.mantissas, rank, exponent)
+    clear(inside, first, count)
+    return 1
 
 
 def start_pairs(engine: Engine, origin: Column, left: int, mantissa: float, exponent: int) -> None:
@@ -353,26 +395,35 @@ def pop_origin(engine: Engine) -> Column:
 
 def predict(engine: Engine, position: int) -> Column:
     """Take the outside weights from the parents down, and put them and the waiting items in a new column."""
-    outside, count, differences = engine.outside, 0, 0
+    outside, found, exponents, count = engine.outside, engine.found, engine.found_exponents, 0
     for word in range(engine.words):
-        predicted = 0
+        engine.predicted[word] = 0
+    for word in range(engine.words):
         while outside.touched[word] != 0:
-            bit = lowest_bit(outside.touched[word])
-            outside.touched[word] ^= 1 << bit
-            mantissa = take(outside, (word << 6) + bit)
+            node = (word << 6) + lowest_bit(outside.touched[word])
+            length = engine.outside_blocks[node]
+            if length > 0 and is_plain(outside, node, length) != 0:
+                plain, base = outside.plain, outside.base
+                for k in range(length):
+                    found[count + k] = plain[node + k]
+                    exponents[count + k] = base
+                count += length
+                flip(engine.predicted, node, length)
+                add_block(outside, engine.corners, node, length)
+                clear(outside, node, length)
+                continue
+            outside.touched[word] ^= 1 << (node & 63)
+            mantissa = take(outside, node)
             if mantissa != 0.0:
-                predicted |= 1 << bit
-                engine.found[count] = mantissa
-                engine.found_exponents[count] = outside.exponent
-                differences |= outside.exponent ^ engine.found_exponents[0]
+                engine.predicted[word] |= 1 << (node & 63)
+                found[count] = mantissa
+                exponents[count] = outside.exponent
                 count += 1
-                add_row(outside, engine.corners, (word << 6) + bit, mantissa, outside.exponent)
-        engine.predicted[word] = predicted
+                add_row(outside, engine.corners, node, mantissa, outside.exponent)
     reset(outside)
     column = new_column(engine, count)
     if engine.status == DONE:
         column.position = position
-        column.is_uniform = 1 if differences == 0 else 0
         fill(engine, column, count)
     return column
 
@@ -393,9 +444,13 @@ def fill(engine: Engine, column: Column, count: int) -> None:
         engine.found,
         engine.found_exponents,
     )
+    common, differences = found_exponents[0], 0
     for k in range(count):
         mantissas[k] = found[k]
+    for k in range(count):
         exponents[k] = found_exponents[k]
+        differences |= found_exponents[k] ^ common
+    column.is_uniform = 1 if differences == 0 else 0
     column.segments = engine.segments
     column.bounds[0] = 0
     for segment in range(engine.segments):

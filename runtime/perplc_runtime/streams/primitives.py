@@ -50,6 +50,16 @@ def add_multiple(plain: Floats, first: int, count: int, values: Floats, offset: 
         plain[first + k] += factor * values[offset + k]
 
 
+def add_matrix(plain: Floats, first: int, count: int, values: Floats, offset: int, source: int, rows: int) -> None:
+    """Add to `count` weights the product of `rows` others, from `source` on, and a matrix in row-major order."""
+    for row in range(rows):
+        add_multiple(plain, first, count, values, offset + row * count, plain[source + row])
+
+
+def dot(a: Floats, a_offset: int, b: Floats, b_offset: int, count: int) -> float:
+    return sum(a[a_offset + k] * b[b_offset + k] for k in range(count))
+
+
 def identity(column: Column) -> int:
     return id(column)
 

@@ -19,6 +19,9 @@ FINITE = INFINITE >> 2
 """An exponent above this stands for infinity."""
 UNSET = -(1 << 62)
 
+SLACK = 32
+"""The mantissas of a matrix, and the plain weights of `Sums`, have this many more, which vectors may run into."""
+
 DONE, NEEDS_ROOM, NEEDS_MEMORY = range(3)
 UNKNOWN, DEAD, ALIVE = -1, -2, -3
 """What `Engine.moves` has in place of a column's number."""
@@ -37,6 +40,12 @@ complete, and all its pairs wait."""
 TASK = 4
 CELL, SEGMENT, NEXT = range(3)
 """The words of a task: a finished cell, a segment of that cell's origin, and the next task of the segment's origin."""
+
+BYTE_WORDS = 4
+TRIE_NODE = 4 + BYTE_WORDS
+LETTER, DEPTH, AFTER, TOKENS, BELOW = range(5)
+"""The words of a node of a trie of bytes, in preorder: its byte, its depth from 0, the first node that is not below it,
+the place of its first token among those in order, and a bit for each byte below it. One more node ends the list."""
 
 
 @with_fields
@@ -114,6 +123,12 @@ class Engine(Record):
     """From a left child to its pairs."""
     entries: Ints
     """For each right child, the node that its outside weight is added to. For any other node, -1."""
+    outside_blocks: Ints
+    """For the first node of a block, its length. The rows of a block in `corners` are all empty, or all one run with
+    the exponent 0. Those runs are either the same, which is a dense matrix, or a diagonal."""
+    inside_blocks: Ints
+    """For the last node of a block, its length. None of a block is a right child. Either its rows in `parents` are a
+    dense matrix and it has no pairs, or it has no parents and its pairs are a diagonal that does not complete."""
 
     status: int
     memory: int
@@ -155,4 +170,6 @@ class Engine(Record):
     slots: Ints
     moves: Ints
     """For each known column, `terminals` entries that say where each terminal leads."""
+    loops: Ints
+    """For each known column, `BYTE_WORDS` words with a bit for each byte that is known to lead back to it."""
     terminals: int

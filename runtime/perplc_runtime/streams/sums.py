@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from perplc_runtime.native.records import Floats
-from perplc_runtime.streams.primitives import add_multiple, logarithm, low_bits, quanta_of, scale
+from perplc_runtime.native.records import Floats, Ints
+from perplc_runtime.streams.primitives import add_matrix, add_multiple, logarithm, low_bits, quanta_of, scale
 from perplc_runtime.streams.records import (
     COUNT,
     EXPONENT,
@@ -64,11 +64,61 @@ def merge(sums: Sums, node: int, mantissa: float, exponent: int) -> None:
 
 def add_run(sums: Sums, first: int, count: int, values: Floats, offset: int, mantissa: float, exponent: int) -> None:
     """Add a multiple of some values, which may be 0, to consecutive nodes."""
-    gap = exponent - sums.base
+    gap = gap_of(sums, mantissa, exponent)
     if gap < -WINDOW or gap > WINDOW:
         add_far_run(sums, first, count, values, offset, mantissa, exponent)
         return
     add_multiple(sums.plain, first, count, values, offset, mantissa * scale(gap))
+    touch(sums, first, count)
+
+
+def add_products(
+    sums: Sums, first: int, count: int, a: Floats, a_offset: int, b: Floats, b_offset: int, exponent: int
+) -> None:
+    """Add the products of two runs of mantissas, none of them 0, to consecutive nodes."""
+    gap = gap_of(sums, a[a_offset] * b[b_offset], exponent)
+    if gap < -WINDOW or gap > WINDOW:
+        for k in range(count):
+            add(sums, first + k, a[a_offset + k] * b[b_offset + k], exponent)
+        return
+    plain, factor = sums.plain, scale(gap)
+    for k in range(count):
+        plain[first + k] += a[a_offset + k] * b[b_offset + k] * factor
+    touch(sums, first, count)
+
+
+def gap_of(sums: Sums, mantissa: float, exponent: int) -> int:
+    """How far an exponent is from the base, which the first term decides."""
+    if sums.base == UNSET:
+        sums.base = INFINITE if exponent > FINITE else exponent + quanta_of(mantissa)
+    return exponent - sums.base
+
+
+def is_plain(sums: Sums, first: int, count: int) -> int:
+    """Whether some nodes' weights are all in `plain`, and can be stored as they are. So none is 0."""
+    plain, faults = sums.plain, sums.has_far
+    for k in range(count):
+        faults |= (plain[first + k] < SMALL) | (plain[first + k] > LARGE)
+    return 1 if faults == 0 else 0
+
+
+def clear(sums: Sums, first: int, count: int) -> None:
+    """Take some plain weights all at once. They have all been touched."""
+    plain = sums.plain
+    for k in range(count):
+        plain[first + k] = 0.0
+    flip(sums.touched, first, count)
+
+
+def flip(words: Ints, first: int, count: int) -> None:
+    end = first + count
+    while first < end:
+        taken = min(end - first, 64 - (first & 63))
+        words[first >> 6] ^= low_bits(taken) << (first & 63)
+        first += taken
+
+
+def touch(sums: Sums, first: int, count: int) -> None:
     end = first + count
     while first < end:
         bit = first & 63
@@ -94,6 +144,19 @@ def add_row(sums: Sums, matrix: Matrix, row: int, mantissa: float, exponent: int
         else:
             add_run(sums, first, count, matrix.mantissas, offset, mantissa, exponent + power)
         run += RUN
+
+
+def add_block(sums: Sums, matrix: Matrix, source: int, rows: int) -> None:
+    """`add_row` for a block of plain weights of the same sums."""
+    run = matrix.starts[source]
+    if run == matrix.starts[source + 1]:
+        return
+    first, count, offset = matrix.runs[run + FIRST], matrix.runs[run + COUNT], matrix.runs[run + OFFSET]
+    if first == matrix.runs[run + RUN + FIRST]:
+        add_matrix(sums.plain, first, count, matrix.mantissas, offset, source, rows)
+        touch(sums, first, count)
+    else:
+        add_products(sums, first, rows, sums.plain, source, matrix.mantissas, offset, sums.base)
 
 
 def take(sums: Sums, node: int) -> float:

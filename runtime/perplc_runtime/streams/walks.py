@@ -9,7 +9,24 @@ from __future__ import annotations
 from perplc_runtime.native.records import Address, Floats, Ints, Pointer
 from perplc_runtime.streams.columns import log_weight_after, push, release
 from perplc_runtime.streams.primitives import identity, mixed
-from perplc_runtime.streams.records import ALIVE, DEAD, DONE, NODE, TARGET, UNKNOWN, WAIT, Column, Engine
+from perplc_runtime.streams.records import (
+    AFTER,
+    ALIVE,
+    BELOW,
+    BYTE_WORDS,
+    DEAD,
+    DEPTH,
+    DONE,
+    LETTER,
+    NODE,
+    TARGET,
+    TOKENS,
+    TRIE_NODE,
+    UNKNOWN,
+    WAIT,
+    Column,
+    Engine,
+)
 from perplc_runtime.streams.sums import INFINITY
 
 WORK_PER_CALL = 1 << 16
@@ -45,18 +62,20 @@ def walk(
     column: Column,
     trie: Ints,
     size: int,
+    tokens: Ints,
     path: Pointer[Address[Column]],
     logs: Floats,
     weighs: int,
 ) -> None:
-    """`trie` has the terminals, the depths and the ends of the subtrees. The nodes that weigh 0 are not written."""
+    """Write the log weight after each token, or 0 unless it `weighs`. A token of weight 0 is not written."""
     engine.status = DONE
     column.references += 1
     path[0] = column if weighs != 0 else known_like(engine, column)
     node, top = 0, 0
     while node < size:
-        terminal, depth, after = trie[node], trie[size + node], trie[2 * size + node]
-        while top > depth:
+        at = TRIE_NODE * node
+        terminal, following = trie[at + LETTER], trie[at + AFTER]
+        while top > trie[at + DEPTH]:
             release(engine, path[top])
             top -= 1
         parent = path[top]
@@ -64,13 +83,10 @@ def walk(
         goal = UNKNOWN if move < 0 else engine.moves[move]
         log_weight = 0.0
         if goal == UNKNOWN:
-            log_weight = log_weight_after(engine, parent, terminal)
-            goal = DEAD if log_weight == -INFINITY else ALIVE
-        if goal != DEAD:
-            logs[node] = log_weight if weighs != 0 else 0.0
-        if goal == DEAD or after == node + 1:
-            node = after
-        else:
+            found = log_weight_after(engine, parent, terminal)
+            goal = DEAD if found == -INFINITY else ALIVE
+            log_weight = found if weighs != 0 else 0.0
+        if goal != DEAD and following > node + 1 and (goal < 0 or stays_below(engine, goal, trie, at) == 0):
             if goal >= 0:
                 child = engine.known[goal]
                 child.references += 1
@@ -81,13 +97,27 @@ def walk(
                 if move >= 0:
                     child = known_like(engine, child)
                     goal = ALIVE if child.number < 0 else child.number
+                    if goal == parent.number:
+                        engine.loops[BYTE_WORDS * goal + (terminal >> 6)] |= 1 << (terminal & 63)
             top += 1
             path[top] = child
-            node += 1
+            following = node + 1
+        if goal != DEAD:
+            for place in range(trie[at + TOKENS], trie[TRIE_NODE * following + TOKENS]):
+                logs[tokens[place]] = log_weight
         if move >= 0:
             engine.moves[move] = goal
+        node = following
     for depth in range(top + 1):
         release(engine, path[depth])
+
+
+def stays_below(engine: Engine, number: int, trie: Ints, at: int) -> int:
+    """Whether each byte below a node leads from a known column back to itself, as most do inside a quoted string."""
+    others = 0
+    for word in range(BYTE_WORDS):
+        others |= trie[at + BELOW + word] & ~engine.loops[BYTE_WORDS * number + word]
+    return 1 if others == 0 else 0
 
 
 def known_like(engine: Engine, column: Column) -> Column:
@@ -116,6 +146,8 @@ def known_like(engine: Engine, column: Column) -> Column:
         engine.slots[slot] = engine.known_count
         for terminal in range(engine.terminals):
             engine.moves[column.number * engine.terminals + terminal] = UNKNOWN
+        for word in range(BYTE_WORDS):
+            engine.loops[BYTE_WORDS * column.number + word] = 0
     return column
 
 
