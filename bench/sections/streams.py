@@ -45,8 +45,8 @@ its time is the mean over the last {LAST} characters of a document. The memory i
 PEERS = """
 A step reads one more element or token, and finds all that can follow. Its time is the mean over a whole text, and the
 two sides must agree at every step. genlm-grammar runs its Earley parser on its prefix grammar. The token masks are for
-GPT-2's 50,257 tokens, and each run starts from a new matcher. llguidance is given the same rules over characters, and
-then a grammar whose strings and numbers are regular expressions, as its users would write it. It has no weights.
+GPT-2's 50,257 tokens, and each run starts from a new matcher. llguidance is given the same rules over characters, with
+its limits raised, and then a grammar whose strings and numbers are regular expressions, as its users would write it.
 """
 
 Rules = list[tuple[str, tuple[str, ...]]]
@@ -224,8 +224,9 @@ def _atis_beside_genlm(settings: Settings) -> Row:
         (weight, f"<{head}>", tuple(rest) if kind == "Lexical" else tuple(f"<{each}>" for each in rest))
         for (head, (kind, *rest)), weight in work.bindings["rule"].items()
     ]
+    texts = [[empty.elements[word] for word in each["w"]] for each in work.inputs[:: settings.pick(4, 20)]]
     parser = _genlm(rules, set(empty.elements), "<TOP>", False)
-    return _beside_genlm(empty, parser, [each["w"] for each in work.inputs[:: settings.pick(4, 20)]], settings)
+    return _beside_genlm(empty, parser, texts, settings)
 
 
 def _lark(has_lexer: bool) -> str:
@@ -247,9 +248,10 @@ def _beside_llguidance(has_lexer: bool, settings: Settings) -> Row:
     except OSError:
         raise Skipped(f"the tokenizer of {TOKENIZER} cannot be had") from None
     vocabulary: Vocabulary = importlib.import_module("perplc.decoding").vocabulary_of(tokenizer)
-    tokens, size = tokenizer(document(settings.pick(1_000, 100)))["input_ids"], len(tokenizer)
+    tokens, size = tokenizer(document(settings.pick(1_000 if has_lexer else 200, 60)))["input_ids"], len(tokenizer)
     language, theirs_tokenizer = streamed_language(model_of(json_model()), None, {}), hf.from_tokenizer(tokenizer)
     grammar, clock = llguidance.LLMatcher.grammar_from_lark(_lark(has_lexer)), clock_of(settings)
+    limits = llguidance.LLParserLimits(step_max_items=10**8, step_lexer_fuel=10**9)
 
     def ours() -> Iterator[Any]:
         text = empty_text(language, None)
@@ -259,7 +261,10 @@ def _beside_llguidance(has_lexer: bool, settings: Settings) -> Row:
             yield text.log_next(vocabulary, size, False)
 
     def theirs() -> Iterator[Any]:
-        matcher, mask = llguidance.LLMatcher(theirs_tokenizer, grammar), masks.allocate_token_bitmask(1, size)
+        matcher, mask = (
+            llguidance.LLMatcher(theirs_tokenizer, grammar, limits=limits),
+            masks.allocate_token_bitmask(1, size),
+        )
         yield clock()
         for token in tokens:
             if not matcher.consume_token(token):

@@ -29,7 +29,7 @@ def most_work(state, elements):
     cells = []
     for element in elements:
         state = state.push(element)
-        cells.append(state._parser._engine.task_count)
+        cells.append(state._parser._engine.completions)
     return state, max(cells)
 
 

@@ -43,20 +43,8 @@ from perplc_runtime.native.records import Address, Floats, Pointer
 from perplc_runtime.streams.machines import ENTRY_POINTS, symbol_of
 from perplc_runtime.streams.records import NEEDS_MEMORY, QUANTUM, SLACK, WAIT, Column, Engine
 
-INLINED = {
-    "add",
-    "add_run",
-    "add_row",
-    "take",
-    "reset",
-    "is_predicted",
-    "rank_of",
-    "are_predicted",
-    "add_task",
-    "gap_of",
-    "touch",
-    "complete",
-}
+INLINED = {"add", "add_run", "add_row", "take", "reset", "gap_of", "set_bits", "ones_from"}
+INLINED |= {"is_predicted", "rank_of", "alike_from", "schedule", "complete"}
 HEADER_WORDS = len(Column.__annotations__)
 BIAS, FRACTION_BITS = 1023, 52
 LANES = 4
@@ -106,11 +94,11 @@ def _add_vector(builder: Any, plain: Any, first: Any, values: Any, offset: Any, 
 
 def _add_tile(width: int, builder: Any, plain: Any, first: Any, left: Any, values: Any, *place: Any) -> None:
     """`add_matrix` for the next `width` columns, or the `left` that remain, with the sums in registers."""
-    (offset, pitch, source, rows), kind = place, ir.VectorType(DOUBLE, width)
+    (offset, pitch, vector, source, rows), kind = place, ir.VectorType(DOUBLE, width)
 
     def next_row(carried: list[Any]) -> list[Any]:
         total, at, row = carried
-        factor = _tag(builder, builder.load(item_address(builder, plain, row, DOUBLE)), "float64")
+        factor = _tag(builder, builder.load(item_address(builder, vector, row, DOUBLE)), "float64")
         terms = _splat(builder, factor, kind), builder.load(_vector_at(builder, values, at, kind), align=8), total
         total = call_intrinsic(builder, f"llvm.fmuladd.v{width}f64", kind, *terms)
         return [total, builder.add(at, pitch), builder.add(row, I64(1))]
@@ -157,13 +145,29 @@ def add_vector(plain: Floats, first: int, values: Floats, offset: int, factor: f
 
 @primitive(functools.partial(_add_tile, SLACK))
 def add_wide_tile(
-    plain: Floats, first: int, left: int, values: Floats, offset: int, pitch: int, source: int, rows: int
+    plain: Floats,
+    first: int,
+    left: int,
+    values: Floats,
+    offset: int,
+    pitch: int,
+    vector: Floats,
+    source: int,
+    rows: int,
 ) -> None: ...
 
 
 @primitive(functools.partial(_add_tile, 2 * LANES))
 def add_tile(
-    plain: Floats, first: int, left: int, values: Floats, offset: int, pitch: int, source: int, rows: int
+    plain: Floats,
+    first: int,
+    left: int,
+    values: Floats,
+    offset: int,
+    pitch: int,
+    vector: Floats,
+    source: int,
+    rows: int,
 ) -> None: ...
 
 
@@ -192,13 +196,15 @@ def add_multiple(plain: Floats, first: int, count: int, values: Floats, offset: 
 
 
 @routine
-def add_matrix(plain: Floats, first: int, count: int, values: Floats, offset: int, source: int, rows: int) -> None:
+def add_matrix(
+    plain: Floats, first: int, count: int, values: Floats, offset: int, pitch: int, vector: Floats, at: int, rows: int
+) -> None:
     done = 0
     while count - done > SLACK // 2:
-        add_wide_tile(plain, first + done, count - done, values, offset + done, count, source, rows)
+        add_wide_tile(plain, first + done, count - done, values, offset + done, pitch, vector, at, rows)
         done += SLACK
     while done < count:
-        add_tile(plain, first + done, count - done, values, offset + done, count, source, rows)
+        add_tile(plain, first + done, count - done, values, offset + done, pitch, vector, at, rows)
         done += 2 * LANES
 
 
@@ -223,7 +229,7 @@ def quanta_of(mantissa: float) -> int:
 @routine
 def new_column(engine: Engine, predicted: int) -> Column:
     words, segments, items = engine.words, engine.segments, engine.waiting_count
-    size = 8 * (HEADER_WORDS + 2 * words + 2 * predicted + 2 * segments + 1 + (WAIT + 1) * items)
+    size = 8 * (HEADER_WORDS + 2 * words + 2 * predicted + 3 * segments + 1 + (WAIT + 1) * items)
     address = malloc(size) if size <= engine.memory else 0
     column = column_at(address)
     if address == 0:
@@ -235,7 +241,8 @@ def new_column(engine: Engine, predicted: int) -> Column:
     column.predicted, column.ranks = ints_at(address), ints_at(address + 8 * words)
     address += 16 * words
     column.origins, column.bounds = columns_at(address), ints_at(address + 8 * segments)
-    address += 16 * segments + 8
+    column.lasts = ints_at(address + 16 * segments + 8)
+    address += 24 * segments + 8
     column.factors, column.waiting = floats_at(address), ints_at(address + 8 * items)
     address += 8 * (WAIT + 1) * items
     column.mantissas, column.exponents = floats_at(address), ints_at(address + 8 * predicted)

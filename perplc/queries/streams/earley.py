@@ -39,6 +39,7 @@ class _Workspace:
             setattr(self.engine, name, value if isinstance(value, int) else machine.handle(arrays[name]))
         self.limit = self.engine.memory = int(min(MEMORY.value, 1 << 62))
         self.engine.room = 2 * self.nodes + 1024
+        self.give(self.engine, "", float, logs=self.width)
         self.clear()
 
     def give(self, record: Any, prefix: str, kind: type, **counts: int) -> None:
@@ -57,7 +58,6 @@ class _Workspace:
             self.give(sums, name, float, plain=size + SLACK, far=size)
             setattr(engine, name, self.machine.handle(sums))
         self.give(engine, "", float, right_mantissas=nodes, found=nodes, cell_mantissas=room, factors=room)
-        self.give(engine, "", float, logs=self.width)
         self.give(engine, "", int, right_exponents=nodes, found_exponents=nodes, predicted=nodes // 64)
         self.give(engine, "", int, cell_origins=room, cell_bounds=room, cell_nodes=room, cell_exponents=room)
         self.give(engine, "", int, tasks=TASK * room, heap=room, origins=room, bounds=room, waiting=WAIT * room)
@@ -107,7 +107,10 @@ class EarleyParser(Parser):
         self._engine, self._handle = self._workspace.engine, self._workspace.handle
         self._push: Callable[..., Any] = functools.partial(self._workspace.once, "push")
         self._log_next: Callable[..., Any] = functools.partial(self._workspace.once, "log_next")
+        logs = self._workspace.owned["logs"]
+        self._read_logs: Callable[[], Floats] = lambda: np.array(logs[:-1])
         if machine.is_native:
+            self._read_logs = logs[:-1].copy
             self._push = functools.partial(machine.functions["push"], self._handle)
             self._log_next = functools.partial(machine.functions["log_next"], self._handle)
             self.release = functools.partial(machine.functions["release"], self._handle)  # type: ignore[method-assign]
@@ -156,7 +159,7 @@ class EarleyParser(Parser):
     def log_next(self, column: Any) -> Floats:
         with self._lock:
             self._log_next(column)
-            return np.array(self._workspace.owned["logs"])
+            return self._read_logs()
 
     def prefixes(self, lists: Sequence[Integers], threads: int) -> list[Floats]:
         starts = [0, *itertools.accumulate(len(each) + 1 for each in lists)]

@@ -89,7 +89,10 @@ class Elements:
                 return int(self._structured([value])[0])
             if isinstance(value, str) and (found := self._coded.symbols.get(value)) is not None:
                 return self._terminal(found)
-            return self.names.find(value)
+            found = self.names.find(value)
+            if type(value) is int:
+                self.index[value] = found
+            return found
         except DataError as error:
             if isinstance(error, UnknownName) and isinstance(value, str) and self.unknown is not None:
                 return self.unknown

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perplc.queries.streams.grammar import BEGIN, Grammar, Layout, edges, ends, paths
+from perplc.queries.streams.grammar import END, Grammar, Layout, edges, ends, paths
 from perplc.queries.streams.parser import Parser, Trie
 from perplc.queries.streams.relations import SUM, Relation, join, union, unweighted
 from perplc_runtime.static.arithmetic import Weights
@@ -124,7 +124,7 @@ class GeneralParser(Parser):
         return float(Table((), *SUM.reduce(column.following.take(list(self._members(terminal))), (0,))).logs())
 
     def log_next(self, column: _Column) -> Floats:
-        return Table((self.width + 1,), *column.following).logs()[:BEGIN]
+        return Table((self.width + 1,), *column.following).logs()[:END]
 
     def prefixes(self, lists: Sequence[Integers], threads: int) -> list[Floats]:
         first = self.start()

@@ -33,7 +33,6 @@ from perplc_runtime.streams.records import COMPLETES, COUNT, EXPONENT, FIRST, IN
 from perplc_runtime.weights.table import Floats, Integers
 
 Mask = NDArray[np.bool_]
-SHORTEST_BLOCK = 8
 
 
 class Matrix(NamedTuple):
@@ -57,6 +56,7 @@ class Tables(NamedTuple):
     pairs: Matrix
     entries: Integers
     outside_blocks: Integers
+    lexical_blocks: Integers
     inside_blocks: Integers
 
 
@@ -89,13 +89,14 @@ def lay_out(grammar: Grammar, classes: Sequence[Sequence[int]]) -> Tables:
         count := width + 1 + len(classes),
         int(names[entries[grammar.start]]),
         _matrix(_transposed(_with_classes(lexical, classes, width + 1)), count),
-        _matrix(spelling, size),
+        spelling_rows := _matrix(spelling, size),
         np.packbits(is_lexical, bitorder="little").view("<u8").astype(np.uint64),
         parent_rows,
         corner_rows,
         pair_rows,
         right_entries,
         _outside_blocks(corner_rows, depths),
+        _lengths(_dense(spelling_rows)),
         _inside_blocks(parent_rows, pair_rows, right_entries, depths),
     )
 
@@ -255,23 +256,19 @@ def _runs(
 
 def _outside_blocks(corners: Matrix, depths: Integers) -> Integers:
     counts, runs = _first_runs(corners)
-    is_plain = (counts == 1) & (runs[:, EXPONENT] == 0)
-    kinds = [_both(counts == 0), _dense(is_plain, runs), _diagonal(is_plain, runs)]
-    firsts, lengths = _blocks(kinds, depths)
-    found = np.zeros(len(depths), np.int64)
-    found[firsts] = lengths
-    return found
+    kinds = _dense(corners), _diagonal((counts == 1) & (runs[:, EXPONENT] == 0), runs)
+    return np.asarray(np.max([_lengths(each & (np.diff(depths) == 0)) for each in kinds], axis=0))
 
 
 def _inside_blocks(parents: Matrix, pairs: Matrix, entries: Integers, depths: Integers) -> Integers:
-    (counts, runs), (pair_counts, pair_runs) = _first_runs(parents), _first_runs(pairs)
-    is_summed = (entries < 0) & (counts == 1) & (pair_counts == 0) & (runs[:, EXPONENT] == 0)
+    (counts, _), (pair_counts, pair_runs) = _first_runs(parents), _first_runs(pairs)
+    is_summed = (entries < 0) & (counts > 0) & (pair_counts == 0)
     is_left = (entries < 0) & (counts == 0) & (pair_counts == 1) & (pair_runs[:, COMPLETES] == 0)
-    kinds = [_dense(is_summed, runs), _diagonal(is_left, pair_runs) & (np.diff(entries[pair_runs[:, RIGHT]]) == 1)]
-    firsts, lengths = _blocks(kinds, depths)
-    found = np.zeros(len(depths), np.int64)
-    found[firsts + lengths - 1] = lengths
-    return found
+    kinds = [
+        _both(is_summed) & _dense(parents),
+        _diagonal(is_left, pair_runs) & (np.diff(entries[pair_runs[:, RIGHT]]) == 1),
+    ]
+    return np.asarray(np.max([_lengths((each & (np.diff(depths) == 0))[::-1])[::-1] for each in kinds], axis=0))
 
 
 def _first_runs(matrix: Matrix) -> tuple[Integers, Integers]:
@@ -284,20 +281,20 @@ def _both(holds: Mask) -> Mask:
     return holds[:-1] & holds[1:]
 
 
-def _dense(holds: Mask, runs: Integers) -> Mask:
-    return _both(holds) & (np.diff(runs[:, FIRST]) == 0) & (np.diff(runs[:, COUNT]) == 0)
+def _dense(matrix: Matrix) -> Mask:
+    """Whether each row has the same targets as the next, and all their exponents are 0."""
+    runs, counts = matrix.runs.reshape(-1, RUN), np.diff(matrix.starts) // RUN
+    rows = np.repeat(np.arange(len(counts)), counts)
+    below = runs[np.minimum(np.arange(len(runs)) + counts[rows], len(runs) - 1)]
+    differs = (runs != below)[:, [FIRST, COUNT]].any(axis=1) | (runs[:, EXPONENT] != 0) | (below[:, EXPONENT] != 0)
+    return np.asarray((np.diff(counts) == 0) & (np.bincount(rows[differs], minlength=len(counts))[:-1] == 0))
 
 
 def _diagonal(holds: Mask, runs: Integers) -> Mask:
     return _both(holds & (runs[:, COUNT] == 1)) & (np.diff(runs[:, FIRST]) == 1)
 
 
-def _blocks(kinds: Sequence[Mask], depths: Integers) -> tuple[Integers, Integers]:
-    """The first node and the length of each block. A kind says of each node whether the next may be in its block."""
-    firsts, lengths = [], []
-    for goes_on in kinds:
-        cuts = np.flatnonzero(np.concatenate([[True], ~goes_on | (np.diff(depths) != 0), [True]]))
-        is_long = np.diff(cuts) >= SHORTEST_BLOCK
-        firsts.append(cuts[:-1][is_long])
-        lengths.append(np.diff(cuts)[is_long])
-    return np.concatenate(firsts), np.concatenate(lengths)
+def _lengths(goes_on: Mask) -> Integers:
+    """How many nodes from each on are in one block, given for each whether the next is in its block."""
+    lasts, nodes = np.flatnonzero(np.append(~goes_on, True)), np.arange(len(goes_on) + 1)
+    return lasts[lasts.searchsorted(nodes)] + 1 - nodes

@@ -49,7 +49,7 @@ class Parser(abc.ABC):
 
     @abc.abstractmethod
     def log_next(self, column: Any) -> Floats:
-        """`log_weight_after` for each element and for the end."""
+        """`log_weight_after` for each element."""
 
     @abc.abstractmethod
     def prefixes(self, lists: Sequence[Integers], threads: int) -> list[Floats]:

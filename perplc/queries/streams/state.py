@@ -13,6 +13,9 @@ from perplc.queries.streams.parser import Parser
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.weights.table import Floats
 
+_PLAIN = (str, int)
+"""A float or a Bool would find an integer in a dict, and a list cannot be looked up."""
+
 
 class Stream:
     """What `Kernel.stream` gives. It never changes: `push` makes another, and the two share their history.
@@ -31,7 +34,7 @@ class Stream:
     def push(self, element: Any) -> Stream:
         """The stream with one more element. One that is not allowed gives a stream of weight 0."""
         elements, parser = self._elements, self._parser
-        if type(element) is not str or (terminal := elements.index.get(element)) is None:
+        if type(element) not in _PLAIN or (terminal := elements.index.get(element)) is None:
             terminal = elements.one(element)
         return Stream(parser, elements, parser.push(self._column, terminal), self._length + 1)
 
@@ -49,7 +52,7 @@ class Stream:
 
     def log_next(self) -> Floats:
         """What `log_weight` would be after each element, in the order of `elements`."""
-        return self._parser.log_next(self._column)[:-1]
+        return self._parser.log_next(self._column)
 
     def log_end(self) -> float:
         """Of what was pushed, as a whole list."""
@@ -57,7 +60,7 @@ class Stream:
 
     def allowed(self) -> NDArray[np.bool_]:
         """Whether some list of nonzero weight goes on with each element, in the order of `elements`."""
-        return self._parser.log_next(self._column)[:-1] > -math.inf
+        return self._parser.log_next(self._column) > -math.inf
 
     @property
     def elements(self) -> tuple[Any, ...]:

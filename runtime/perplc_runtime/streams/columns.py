@@ -10,6 +10,7 @@ A column refers only to the origins of its waiting items. So a column that nothi
 
 from __future__ import annotations
 
+from perplc_runtime.streams.bits import ones_down_from, ones_from, set_bits
 from perplc_runtime.streams.primitives import (
     count_bits,
     dot,
@@ -31,6 +32,7 @@ from perplc_runtime.streams.records import (
     FINITE,
     FIRST,
     INFINITE,
+    LAST,
     NEEDS_ROOM,
     NEXT,
     NODE,
@@ -39,8 +41,10 @@ from perplc_runtime.streams.records import (
     RIGHT,
     RUN,
     SEGMENT,
+    SHORTEST_BLOCK,
     TARGET,
     TASK,
+    UNSET,
     WAIT,
     Column,
     Engine,
@@ -53,7 +57,6 @@ from perplc_runtime.streams.sums import (
     add_row,
     add_run,
     clear,
-    flip,
     is_plain,
     log_of,
     reset,
@@ -86,10 +89,15 @@ def push(engine: Engine, column: Column, terminal: int) -> Column:
     finish_cell(engine, column)
     while engine.heap_size > 0 and engine.status == DONE:
         origin = pop_origin(engine)
-        task = origin.tasks
+        task, tasks = origin.tasks, engine.tasks
         while task >= 0:
-            complete(engine, engine.tasks[task + CELL], engine.tasks[task + SEGMENT])
-            task = engine.tasks[task + NEXT]
+            cell, segment, following = tasks[task + CELL], tasks[task + SEGMENT], tasks[task + NEXT]
+            complete(engine, cell, segment)
+            if segment < tasks[task + LAST]:
+                tasks[task + SEGMENT] = segment + 1
+                schedule(engine, engine.cell_origins[cell].origins[segment + 1], task)
+            task = following
+            engine.completions += 1
         finish_cell(engine, origin)
     if engine.status != DONE:
         return column
@@ -121,16 +129,14 @@ def log_weight_after(engine: Engine, column: Column, terminal: int) -> float:
     reading, sums = engine.reading, engine.following
     for run in range(reading.starts[terminal], reading.starts[terminal + 1], RUN):
         first, offset, power = reading.runs[run + FIRST], reading.runs[run + OFFSET], reading.runs[run + EXPONENT]
-        count = reading.runs[run + COUNT]
-        if count > FEW and column.is_uniform != 0 and are_predicted(column, first, count) != 0:
-            rank = rank_of(column, first)
-            total = dot(column.mantissas, rank, reading.mantissas, offset, count)
-            add(sums, 0, total, column.exponents[rank] + power)
-            continue
-        for k in range(count):
-            if is_predicted(column, first + k):
+        k, count = 0, reading.runs[run + COUNT]
+        while k < count:
+            length = alike_from(column, first + k, count - k)
+            if length > 0:
                 rank = rank_of(column, first + k)
-                add(sums, 0, column.mantissas[rank] * reading.mantissas[offset + k], column.exponents[rank] + power)
+                total = dot(column.mantissas, rank, reading.mantissas, offset + k, length)
+                add(sums, 0, total, column.exponents[rank] + power)
+            k += max(length, 1)
     mantissa = take(sums, 0)
     reset(sums)
     return log_of(mantissa, sums.exponent)
@@ -142,14 +148,22 @@ def log_weight_of(column: Column) -> float:
 
 def log_next(engine: Engine, column: Column) -> None:
     """Write `log_weight_after` of each element, and of the end, to the engine's `logs`."""
-    sums = engine.following
-    for word in range(engine.words):
-        bits = column.predicted[word] & engine.is_lexical[word]
-        while bits != 0:
-            node = (word << 6) + lowest_bit(bits)
-            bits ^= 1 << (node & 63)
-            rank = rank_of(column, node)
-            add_row(sums, engine.spelling, node, column.mantissas[rank], column.exponents[rank])
+    sums, node = engine.following, 0
+    while node < 64 * engine.words:
+        bits = (column.predicted[node >> 6] & engine.is_lexical[node >> 6]) >> (node & 63)
+        if bits == 0:
+            node = (node | 63) + 1
+            continue
+        node += lowest_bit(bits)
+        rank, length = rank_of(column, node), alike_from(column, node, engine.lexical_blocks[node])
+        exponent = column.exponents[rank]
+        if length >= SHORTEST_BLOCK and exponent <= FINITE and (sums.base == UNSET or sums.base == exponent):
+            sums.base = exponent
+            add_block(sums, engine.spelling, node, length, column.mantissas, rank)
+            node += length
+        else:
+            add_row(sums, engine.spelling, node, column.mantissas[rank], exponent)
+            node += 1
     for terminal in range(engine.width):
         if sums.plain[terminal] == 0.0 and sums.has_far == 0:
             engine.logs[terminal] = -INFINITY
@@ -168,10 +182,18 @@ def rank_of(column: Column, node: int) -> int:
     return column.ranks[node >> 6] + count_bits(column.predicted[node >> 6] & low_bits((node & 63) + 1)) - 1
 
 
+def alike_from(column: Column, first: int, most: int) -> int:
+    """How many nodes in a row are predicted and are known to have one exponent, up to a limit."""
+    if most > 1 and column.is_uniform != 0:
+        return ones_from(column.predicted, first, most)
+    return is_predicted(column, first)
+
+
 def begin(engine: Engine) -> None:
     engine.status = DONE
     engine.clock += 1
     engine.cells = 0
+    engine.completions = 0
     engine.task_count = 0
     engine.heap_size = 0
     engine.segments = 0
@@ -184,15 +206,19 @@ def finish_cell(engine: Engine, origin: Column) -> None:
     if max(start + 64 * engine.words + 2, engine.task_count + origin.segments) > engine.room:
         engine.status = NEEDS_ROOM
         return
-    end, word = start, engine.words - 1
+    end, word, tried = start, engine.words - 1, 64 * engine.words
     while word >= 0:
         bits = inside.touched[word]
         if bits == 0:
             word -= 1
             continue
         node = (word << 6) + highest_bit(bits)
-        if engine.inside_blocks[node] > 0 and finish_block(engine, origin, node) != 0:
-            continue
+        if engine.inside_blocks[node] >= SHORTEST_BLOCK and node < tried:
+            length = ones_down_from(origin.predicted, node, engine.inside_blocks[node])
+            length = ones_down_from(inside.touched, node, length)
+            tried = node + 1 - length
+            if length >= SHORTEST_BLOCK and finish_block(engine, origin, tried, length) != 0:
+                continue
         inside.touched[word] = bits ^ (1 << (node & 63))
         mantissa = take(inside, node)
         exponent = inside.exponent
@@ -209,24 +235,30 @@ def finish_cell(engine: Engine, origin: Column) -> None:
     reset(inside)
     if end > start and origin.segments > 0:
         engine.cell_origins[engine.cells] = origin
-        for segment in range(origin.segments):
-            add_task(engine, origin.origins[segment], segment)
+        segment = 0
+        while segment < origin.segments:
+            task = TASK * engine.task_count
+            engine.task_count += 1
+            engine.tasks[task + CELL] = engine.cells
+            engine.tasks[task + SEGMENT] = segment
+            engine.tasks[task + LAST] = origin.lasts[segment]
+            schedule(engine, origin.origins[segment], task)
+            segment = origin.lasts[segment] + 1
         engine.cells += 1
         engine.cell_bounds[engine.cells] = end
 
 
-def finish_block(engine: Engine, origin: Column, last: int) -> int:
-    """Take a block of inside weights as one vector, if it is full. Say whether it was."""
-    inside, count = engine.inside, engine.inside_blocks[last]
-    first = last + 1 - count
-    if are_predicted(origin, first, count) == 0 or is_plain(inside, first, count) == 0:
+def finish_block(engine: Engine, origin: Column, first: int, count: int) -> int:
+    """Take the inside weights of some predicted nodes of a block as one vector, if they allow it. Say if they did."""
+    inside = engine.inside
+    if is_plain(inside, first, count) == 0:
         return 0
     if engine.parents.starts[first] < engine.parents.starts[first + 1]:
-        add_block(inside, engine.parents, first, count)
+        add_block(inside, engine.parents, first, count, inside.plain, first)
     else:
         run = engine.pairs.starts[first]
         pair, right = engine.pairs.runs[run + FIRST], engine.entries[engine.pairs.runs[run + RIGHT]]
-        if origin.is_uniform == 0 or are_predicted(origin, pair, count) == 0:
+        if alike_from(origin, pair, count) < count:
             return 0
         rank = rank_of(origin, pair)
         exponent = inside.base + origin.exponents[rank]
@@ -240,19 +272,18 @@ def start_pairs(engine: Engine, origin: Column, left: int, mantissa: float, expo
     runs, start, end = engine.pairs.runs, engine.pairs.starts[left], engine.pairs.starts[left + 1]
     waiting = 0
     for run in range(start, end, RUN):
-        first, count, right = runs[run + FIRST], runs[run + COUNT], runs[run + RIGHT]
-        if count > FEW and origin.is_uniform != 0 and are_predicted(origin, first, count) != 0:
-            rank = rank_of(origin, first)
-            power = exponent + origin.exponents[rank]
-            add_run(engine.outside, engine.entries[right], count, origin.mantissas, rank, mantissa, power)
-            waiting += count * runs[run + COMPLETES]
-            continue
-        for k in range(count):
-            if is_predicted(origin, first + k) != 0:
+        k, first, count, entry = 0, runs[run + FIRST], runs[run + COUNT], engine.entries[runs[run + RIGHT]]
+        while k < count:
+            length = alike_from(origin, first + k, count - k)
+            if length > 0:
                 rank = rank_of(origin, first + k)
                 power = exponent + origin.exponents[rank]
-                add(engine.outside, engine.entries[right] + k, mantissa * origin.mantissas[rank], power)
-                waiting += runs[run + COMPLETES]
+                if length == 1:
+                    add(engine.outside, entry + k, mantissa * origin.mantissas[rank], power)
+                else:
+                    add_run(engine.outside, entry + k, length, origin.mantissas, rank, mantissa, power)
+                waiting += length * runs[run + COMPLETES]
+            k += max(length, 1)
     if waiting > FEW:
         add_waiting(engine, origin, left, -1, mantissa, exponent)
     elif waiting > 0:
@@ -260,12 +291,6 @@ def start_pairs(engine: Engine, origin: Column, left: int, mantissa: float, expo
             for k in range(runs[run + COUNT] * runs[run + COMPLETES]):
                 if is_predicted(origin, runs[run + FIRST] + k) != 0:
                     skip_tail_calls(engine, origin, runs[run + RIGHT] + k, runs[run + FIRST] + k, mantissa, exponent)
-
-
-def are_predicted(column: Column, first: int, count: int) -> int:
-    last = first + count - 1
-    is_full = rank_of(column, last) - rank_of(column, first) == count - 1
-    return is_predicted(column, first) if is_full else 0
 
 
 def skip_tail_calls(engine: Engine, origin: Column, right: int, target: int, mantissa: float, exponent: int) -> None:
@@ -347,7 +372,7 @@ def complete(engine: Engine, cell: int, segment: int) -> None:
         run, last = engine.pairs.starts[node], engine.pairs.starts[node + 1]
         while run < last:
             first, count, right = runs[run + FIRST], runs[run + COUNT] * runs[run + COMPLETES], runs[run + RIGHT]
-            if count > FEW and differences == 0:
+            if count > 2 and differences == 0:
                 add_run(inside, first, count, mantissas, right, factor, power + common)
             else:
                 for k in range(count):
@@ -358,7 +383,7 @@ def complete(engine: Engine, cell: int, segment: int) -> None:
         mantissas[engine.cell_nodes[k]] = 0.0
 
 
-def add_task(engine: Engine, origin: Column, segment: int) -> None:
+def schedule(engine: Engine, origin: Column, task: int) -> None:
     """The heap has the origins that have a task, with the latest on top."""
     if origin.stamp != engine.clock:
         origin.stamp = engine.clock
@@ -369,10 +394,6 @@ def add_task(engine: Engine, origin: Column, segment: int) -> None:
             engine.heap[place] = engine.heap[(place - 1) >> 1]
             place = (place - 1) >> 1
         engine.heap[place] = origin
-    task = TASK * engine.task_count
-    engine.task_count += 1
-    engine.tasks[task + CELL] = engine.cells
-    engine.tasks[task + SEGMENT] = segment
     engine.tasks[task + NEXT] = origin.tasks
     origin.tasks = task
 
@@ -396,20 +417,24 @@ def pop_origin(engine: Engine) -> Column:
 def predict(engine: Engine, position: int) -> Column:
     """Take the outside weights from the parents down, and put them and the waiting items in a new column."""
     outside, found, exponents, count = engine.outside, engine.found, engine.found_exponents, 0
+    tried = 0
     for word in range(engine.words):
         engine.predicted[word] = 0
     for word in range(engine.words):
         while outside.touched[word] != 0:
             node = (word << 6) + lowest_bit(outside.touched[word])
-            length = engine.outside_blocks[node]
-            if length > 0 and is_plain(outside, node, length) != 0:
+            length = 0
+            if engine.outside_blocks[node] >= SHORTEST_BLOCK and node >= tried:
+                length = ones_from(outside.touched, node, engine.outside_blocks[node])
+                tried = node + length
+            if length >= SHORTEST_BLOCK and is_plain(outside, node, length) != 0:
                 plain, base = outside.plain, outside.base
                 for k in range(length):
                     found[count + k] = plain[node + k]
                     exponents[count + k] = base
                 count += length
-                flip(engine.predicted, node, length)
-                add_block(outside, engine.corners, node, length)
+                set_bits(engine.predicted, node, length)
+                add_block(outside, engine.corners, node, length, plain, node)
                 clear(outside, node, length)
                 continue
             outside.touched[word] ^= 1 << (node & 63)
@@ -457,6 +482,11 @@ def fill(engine: Engine, column: Column, count: int) -> None:
         column.origins[segment] = engine.origins[segment]
         column.origins[segment].references += 1
         column.bounds[segment + 1] = engine.bounds[segment + 1]
+    last = engine.segments - 1
+    for segment in range(last, -1, -1):
+        if segment < last and column.origins[segment].position <= column.origins[segment + 1].position:
+            last = segment
+        column.lasts[segment] = last
     for item in range(engine.waiting_count):
         column.factors[item] = engine.factors[item]
     for word in range(WAIT * engine.waiting_count):

@@ -50,10 +50,12 @@ def add_multiple(plain: Floats, first: int, count: int, values: Floats, offset: 
         plain[first + k] += factor * values[offset + k]
 
 
-def add_matrix(plain: Floats, first: int, count: int, values: Floats, offset: int, source: int, rows: int) -> None:
-    """Add to `count` weights the product of `rows` others, from `source` on, and a matrix in row-major order."""
+def add_matrix(
+    plain: Floats, first: int, count: int, values: Floats, offset: int, pitch: int, vector: Floats, at: int, rows: int
+) -> None:
+    """Add to `count` weights the product of a vector, from `at` on, and a matrix whose rows are `pitch` apart."""
     for row in range(rows):
-        add_multiple(plain, first, count, values, offset + row * count, plain[source + row])
+        add_multiple(plain, first, count, values, offset + row * pitch, vector[at + row])
 
 
 def dot(a: Floats, a_offset: int, b: Floats, b_offset: int, count: int) -> float:
@@ -67,7 +69,7 @@ def identity(column: Column) -> int:
 def new_column(engine: Engine, predicted: int) -> Column:
     """Room for the engine's waiting items and so many predicted nodes. Native code may set the engine's status."""
     integers = {"predicted": engine.words, "ranks": engine.words, "exponents": predicted, "origins": engine.segments}
-    integers |= {"bounds": engine.segments + 1, "waiting": WAIT * engine.waiting_count}
+    integers |= {"lasts": engine.segments, "bounds": engine.segments + 1, "waiting": WAIT * engine.waiting_count}
     integers |= {"mantissas": predicted, "factors": engine.waiting_count}
     return cast("Column", types.SimpleNamespace(**{name: [0] * count for name, count in integers.items()}))
 

@@ -19,6 +19,7 @@ FINITE = INFINITE >> 2
 """An exponent above this stands for infinity."""
 UNSET = -(1 << 62)
 
+SHORTEST_BLOCK = 8
 SLACK = 32
 """The mantissas of a matrix, and the plain weights of `Sums`, have this many more, which vectors may run into."""
 
@@ -38,8 +39,9 @@ NODE, TARGET, POWER = range(WAIT)
 complete, and all its pairs wait."""
 
 TASK = 4
-CELL, SEGMENT, NEXT = range(3)
-"""The words of a task: a finished cell, a segment of that cell's origin, and the next task of the segment's origin."""
+CELL, SEGMENT, LAST, NEXT = range(TASK)
+"""The words of a task: a finished cell, the next and the last segment to visit of a stretch in that cell's origin, and
+the next task whose segment has the same origin."""
 
 BYTE_WORDS = 4
 TRIE_NODE = 4 + BYTE_WORDS
@@ -80,7 +82,8 @@ class Column(Record):
 
     `predicted` has a bit for each node that can start here, and `ranks` counts the bits before each of its words. Those
     nodes' outside weights follow in order. The waiting items are in segments, each with the column where its targets
-    start. `link`, `stamp` and `tasks` are scratch, and `number` is the column's place in `Engine.known`, or -1.
+    start. They come in stretches whose origins go back in order, and `lasts` has the last segment of each's stretch.
+    `link`, `stamp` and `tasks` are scratch, and `number` is the column's place in `Engine.known`, or -1.
     """
 
     references: int
@@ -94,6 +97,7 @@ class Column(Record):
     is_uniform: int
     segments: int
     origins: Pointer[Address[Column]]
+    lasts: Ints
     bounds: Ints
     waiting: Ints
     factors: Floats
@@ -124,11 +128,13 @@ class Engine(Record):
     entries: Ints
     """For each right child, the node that its outside weight is added to. For any other node, -1."""
     outside_blocks: Ints
-    """For the first node of a block, its length. The rows of a block in `corners` are all empty, or all one run with
-    the exponent 0. Those runs are either the same, which is a dense matrix, or a diagonal."""
+    """How many nodes from each on are in its block. The runs of a block in `corners` have the exponent 0. Either its
+    rows all have the same targets, if any, which makes a dense matrix; or each has one, and they are a diagonal."""
+    lexical_blocks: Ints
+    """Likewise for the dense matrices in `spelling`."""
     inside_blocks: Ints
-    """For the last node of a block, its length. None of a block is a right child. Either its rows in `parents` are a
-    dense matrix and it has no pairs, or it has no parents and its pairs are a diagonal that does not complete."""
+    """How many nodes up to each are in its block. None is a right child. Either a block's rows in `parents` are a dense
+    matrix and it has no pairs, or it has no parents and its pairs are a diagonal that does not complete."""
 
     status: int
     memory: int
@@ -149,6 +155,7 @@ class Engine(Record):
     cell_nodes: Ints
     cell_mantissas: Floats
     cell_exponents: Ints
+    completions: int
     task_count: int
     tasks: Ints
     heap_size: int

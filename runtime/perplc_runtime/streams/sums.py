@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 
-from perplc_runtime.native.records import Floats, Ints
-from perplc_runtime.streams.primitives import add_matrix, add_multiple, logarithm, low_bits, quanta_of, scale
+from perplc_runtime.native.records import Floats
+from perplc_runtime.streams.bits import flip_bits, set_bits
+from perplc_runtime.streams.primitives import add_matrix, add_multiple, logarithm, quanta_of, scale
 from perplc_runtime.streams.records import (
     COUNT,
     EXPONENT,
@@ -69,7 +70,7 @@ def add_run(sums: Sums, first: int, count: int, values: Floats, offset: int, man
         add_far_run(sums, first, count, values, offset, mantissa, exponent)
         return
     add_multiple(sums.plain, first, count, values, offset, mantissa * scale(gap))
-    touch(sums, first, count)
+    set_bits(sums.touched, first, count)
 
 
 def add_products(
@@ -84,7 +85,7 @@ def add_products(
     plain, factor = sums.plain, scale(gap)
     for k in range(count):
         plain[first + k] += a[a_offset + k] * b[b_offset + k] * factor
-    touch(sums, first, count)
+    set_bits(sums.touched, first, count)
 
 
 def gap_of(sums: Sums, mantissa: float, exponent: int) -> int:
@@ -107,24 +108,7 @@ def clear(sums: Sums, first: int, count: int) -> None:
     plain = sums.plain
     for k in range(count):
         plain[first + k] = 0.0
-    flip(sums.touched, first, count)
-
-
-def flip(words: Ints, first: int, count: int) -> None:
-    end = first + count
-    while first < end:
-        taken = min(end - first, 64 - (first & 63))
-        words[first >> 6] ^= low_bits(taken) << (first & 63)
-        first += taken
-
-
-def touch(sums: Sums, first: int, count: int) -> None:
-    end = first + count
-    while first < end:
-        bit = first & 63
-        taken = min(end - first, 64 - bit)
-        sums.touched[first >> 6] |= low_bits(taken) << bit
-        first += taken
+    flip_bits(sums.touched, first, count)
 
 
 def add_far_run(
@@ -146,17 +130,17 @@ def add_row(sums: Sums, matrix: Matrix, row: int, mantissa: float, exponent: int
         run += RUN
 
 
-def add_block(sums: Sums, matrix: Matrix, source: int, rows: int) -> None:
-    """`add_row` for a block of plain weights of the same sums."""
-    run = matrix.starts[source]
-    if run == matrix.starts[source + 1]:
-        return
-    first, count, offset = matrix.runs[run + FIRST], matrix.runs[run + COUNT], matrix.runs[run + OFFSET]
-    if first == matrix.runs[run + RUN + FIRST]:
-        add_matrix(sums.plain, first, count, matrix.mantissas, offset, source, rows)
-        touch(sums, first, count)
-    else:
-        add_products(sums, first, rows, sums.plain, source, matrix.mantissas, offset, sums.base)
+def add_block(sums: Sums, matrix: Matrix, row: int, rows: int, vector: Floats, source: int) -> None:
+    """`add_row` for two or more rows of a block, with mantissas from `source` on whose exponent is the base."""
+    runs, start, end = matrix.runs, matrix.starts[row], matrix.starts[row + 1]
+    for run in range(start, end, RUN):
+        first, count, offset = runs[run + FIRST], runs[run + COUNT], runs[run + OFFSET]
+        if runs[end + FIRST] == runs[start + FIRST]:
+            pitch = runs[end + OFFSET] - runs[start + OFFSET]
+            add_matrix(sums.plain, first, count, matrix.mantissas, offset, pitch, vector, source, rows)
+            set_bits(sums.touched, first, count)
+        else:
+            add_products(sums, first, rows, vector, source, matrix.mantissas, offset, sums.base)
 
 
 def take(sums: Sums, node: int) -> float:

@@ -50,7 +50,7 @@ def advance(engine: Engine, first: Column, terminals: Ints, logs: Floats, place:
             if engine.status != DONE:
                 break
             logs[place] = column.log_weight
-            work += 1 + engine.task_count + engine.cell_bounds[engine.cells]
+            work += 1 + engine.completions + engine.cell_bounds[engine.cells]
         release(engine, engine.latest)
         engine.latest = column
         place += 1
