@@ -27,14 +27,15 @@ MODULES = {
 CONSTRUCTORS = ("perplc.Lattice", "perplc.Log", "perplc.Scores", "perplc.torch.Posterior")
 MEMBERS = {
     "Kernel": """__call__ backend batch best bind build counts each entropy exact explain grad inputs marginals
-        open_types parameters posterior reading sample save save_table tables top warnings""",
+        open_types parameters posterior prefixes reading sample save save_table stream tables top warnings""",
     "Result": "__getitem__ __iter__ __len__ array items log_array log_items log_weight normalized weight",
     "Results": "__getitem__ __len__ array log_array log_weight weight",
-    "Each": "best counts entropy grad log_weight posterior results sample top weight",
+    "Each": "best counts entropy grad log_weight posterior prefixes results sample top weight",
     "ExactResult": "items log_weight normalized weight",
     "Derivation": """array bracketed calls counts indented inputs log_weight paths to_nltk used value value_text
         weight""",
     "Lattice": "arcs final from_fst read start states",
+    "Stream": "allowed elements extend length log_end log_next log_weight push",
     "Call": "args children input name result span spans",
     "Fitted": "converged learned log_likelihoods model skipped tables",
     "Production": "lhs rhs",
@@ -60,6 +61,7 @@ def examples():
     found = {
         "Kernel": model,
         "Lattice": perplc.Lattice([]),
+        "Stream": model.stream(backend="numpy"),
         "Result": model(w=WORDS),
         "Results": model.batch({"w": [WORDS]}),
         "ExactResult": model.exact(w=WORDS),

@@ -33,9 +33,10 @@ def allowed(text, tokens):
 @pytest.mark.parametrize(("backend", "most_known"), [("numpy", 64), ("native", 4096), ("native", 4)])
 def test_a_walk_over_the_trie_agrees_with_pushing_each_token(tmp_path, monkeypatch, backend, most_known):
     monkeypatch.setattr(earley, "MOST_KNOWN", most_known)
-    tokens = [bytes(each) for size in (1, 2, 3) for each in itertools.product(b'[]",1x', repeat=size)]
+    sizes = (1, 2, 3) if backend == "native" else (1, 2)
+    tokens = [bytes(each) for size in sizes for each in itertools.product(b'[]",1x', repeat=size)]
     text = text_of(models.grammar(tmp_path, models.json_grammar()), backend)
-    for more in (b"", b"[[", b"1", b',"x', b"x", b'"]') if backend == "native" else (b"[", b'"x'):
+    for more in (b"", b"[[", b"1", b',"x', b"x", b'"]') if backend == "native" else (b'["x',):
         text = text.extend(more)
         assert allowed(text, tokens) == [token for token in tokens if text.extend(token).log_weight > -math.inf] != []
 

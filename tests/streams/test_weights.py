@@ -244,3 +244,27 @@ def test_a_result_that_is_searched_for_is_only_summed():
     """
     assert any(each.name == "#candidates" for each in kernel(source)._model.interface.inputs)
     close(np.exp(kernel(source).prefixes(w=[True, False])), [2, 0.5, 0.125])
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_tables_with_dense_and_empty_parts(seed):
+    """Blocks are then only partly predicted, and some of their weights are far from the others."""
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(9, 20))
+
+    def logs(*shape):
+        found = np.log(models.table(seed, math.prod(shape[:1]), math.prod(shape[1:]), total=0.3)).reshape(shape)
+        for axis, length in enumerate(shape):
+            found[(slice(None),) * axis + (rng.random(length) < 0.1,)] -= rng.choice([math.inf, 30, 400])
+        return found.reshape(size, -1)
+
+    rule = np.hstack([logs(size, 1), logs(size, 2), logs(size, size), logs(size, size, size)]) - 0.2
+    grammar = kernel(CFG).bind(Symbol=size, Word=AB, start=np.ones(size), rule=perplc.Log(rule))
+    tables = {"start": np.ones(size), "step": perplc.Log(logs(size, size)), "emit": perplc.Log(logs(size, 2))}
+    for model in (grammar, kernel("bench/programs/hmm.ppl").bind(State=size, Word=AB, **tables)):
+        words, state = rng.integers(2, size=7), model.stream(backend="native")
+        for word in words:
+            following = state.log_next()
+            close(np.logaddexp.reduce([*following, state.log_end()]), state.log_weight)
+            close((state := state.push(word)).log_weight, following[word])
+        close(state.log_end(), model(w=words).log_weight())
