@@ -1,6 +1,7 @@
 """The import directions between the packages, and the wheel that holds them."""
 
 import ast
+import functools
 import graphlib
 import importlib.metadata
 import subprocess
@@ -44,6 +45,7 @@ LAYERS = {
 PACKAGES = {"perplc": "perplc", "perplc_ir": "ir/perplc_ir", "perplc_runtime": "runtime/perplc_runtime"}
 
 
+@functools.cache
 def import_graph():
     """What each module imports of the three packages, wherever the statement stands."""
     paths = {

@@ -1,5 +1,7 @@
 """The cross-check can fail: with a pass broken on purpose, random programs soon show a wrong number."""
 
+import itertools
+
 import pytest
 
 from oracle import compare, programs
@@ -61,10 +63,10 @@ def add_one_too_many(patch):
 def test_a_broken_pass_is_caught(sabotage, mark, monkeypatch, tmp_path):
     monkeypatch.setenv("PERPLC_CACHE", str(tmp_path))
     sabotage(monkeypatch)
-    cases = [case for case in map(programs.from_seed, range(1500)) if mark in case.source and len(case.source) < 700]
-    for case in cases[:MOST_PROGRAMS]:
+    cases = (case for case in map(programs.from_seed, range(1500)) if mark in case.source and len(case.source) < 700)
+    for case in itertools.islice(cases, MOST_PROGRAMS):
         try:
-            compare.check(case)
+            compare.check(case, variants=False)
         except compare.Fault as fault:
             if "interpreter" in fault.kind:
                 break
@@ -72,4 +74,4 @@ def test_a_broken_pass_is_caught(sabotage, mark, monkeypatch, tmp_path):
         pytest.fail("no wrong number was noticed")
     monkeypatch.undo()
     monkeypatch.setenv("PERPLC_CACHE", str(tmp_path / "mended"))
-    assert "answered" in compare.check(case)
+    assert "answered" in compare.check(case, variants=False)
