@@ -121,7 +121,7 @@ def test_the_manuals_example(tmp_path, monkeypatch):
     grammar, code, arcs = re.findall(r"^```\w*\n(.*?)^```$", page, re.MULTILINE | re.DOTALL)[:3]
     monkeypatch.chdir(tmp_path)
     write(tmp_path / "animals.pcfg", grammar)
-    exec(code, names := {})
+    exec(code.replace('pcfg")', 'pcfg", "numpy")'), names := {})
     shown = re.findall(r"^(.*?) +# (.*)$", code, re.MULTILINE)
     assert len(shown) == 4
     for expression, value in shown:

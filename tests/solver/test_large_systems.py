@@ -8,7 +8,7 @@ import pytest
 import perplc
 from perplc.codegen import large_systems
 from perplc_runtime import solver
-from perplc_runtime.solver import iteration
+from perplc_runtime.solver import graph, iteration
 
 BRANCHING = """
 extern data Kind;
@@ -79,3 +79,19 @@ def test_iterating_gives_up_rather_than_lose_a_faint_weight():
     assert iteration.iterate(system, 4000) is None
     mantissas, exponents = solver.least_solution(system)
     assert np.log10(mantissas[-1]) + exponents[-1] * np.log10(2) == pytest.approx(-30 * count, rel=1e-12)
+
+
+def test_a_thick_ring_is_eliminated_along_its_length(monkeypatch):
+    envelope, fills = graph.envelope, []
+    monkeypatch.setattr(graph, "envelope", lambda *arguments: fills.append(envelope(*arguments)) or fills[-1])
+    length, width = 40, 6
+    heads = np.repeat(np.arange(size := length * width), width)
+    factors = (heads // width + 1) % length * width + np.tile(np.arange(width), size)
+    weights = np.random.default_rng(0).random(len(heads)) * 1.9 / width
+    starts = np.append(np.arange(len(heads) + 1), len(heads))
+    system = solver.Monomials(size, np.append(heads, 0), starts, factors, np.append(weights, 1), starts[1:] * 0)
+    matrix = np.eye(size)
+    matrix[heads, factors] -= weights
+    assert np.ldexp(*solver.least_solution(system)) == pytest.approx(np.linalg.inv(matrix)[:, 0], rel=1e-10)
+    depth_first, breadth_first = fills
+    assert breadth_first < 2 * width * size < depth_first / graph.WORTH_REORDERING

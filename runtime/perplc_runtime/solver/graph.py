@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from perplc_runtime.solver.system import Array, System
 
+FEWEST_TO_REORDER, WORTH_REORDERING = 128, 3
+
 
 def find_productive(
     heads: Array,
@@ -105,3 +107,47 @@ def find_components(
                 ends[components] = placed
                 components += 1
     return components
+
+
+def reduce_fill(system: System, members: Array, local: Array, queue: Array, places: Array, earliest: Array) -> None:
+    """Put a large component in reverse breadth-first order, if elimination then fills in far less.
+
+    A depth-first search goes round a thick ring once for each variable across it, so that every row reaches the others'
+    columns. `local` has each member's place, and -1 for any other variable. The last three arrays are scratch.
+    """
+    size = len(members)
+    if size < FEWEST_TO_REORDER:
+        return
+    for place in range(size):
+        places[place] = place
+    before = envelope(system, members, local, places, earliest)
+    for place in range(size):
+        places[place] = -1
+    queue[0], places[size - 1], count = members[size - 1], size - 1, 1
+    for done in range(size):
+        variable = queue[done]
+        for place in range(system.starts[system.rows[variable]], system.starts[system.rows[variable + 1]]):
+            read = local[system.factors[place]]
+            if read >= 0 and places[read] < 0:
+                queue[count], places[read] = members[read], size - 1 - count
+                count += 1
+    if WORTH_REORDERING * envelope(system, members, local, places, earliest) < before:
+        for done in range(size):
+            members[size - 1 - done] = queue[done]
+            local[queue[done]] = size - 1 - done
+
+
+def envelope(system: System, members: Array, local: Array, places: Array, earliest: Array) -> int:
+    """A bound on the fill, with the members at these places: a column fills only from the first row that has it."""
+    for member in range(len(members)):
+        earliest[member] = places[member]
+    for member in range(len(members)):
+        variable = members[member]
+        for place in range(system.starts[system.rows[variable]], system.starts[system.rows[variable + 1]]):
+            read = local[system.factors[place]]
+            if read >= 0 and places[member] < earliest[read]:
+                earliest[read] = places[member]
+    total = 0
+    for member in range(len(members)):
+        total += places[member] - earliest[member]
+    return total

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from perplc_runtime.solver.component import solve_max, solve_sum
 from perplc_runtime.solver.elimination import Matrix
-from perplc_runtime.solver.graph import find_components, find_productive
+from perplc_runtime.solver.graph import find_components, find_productive, reduce_fill
 from perplc_runtime.solver.system import (
     DIVERGED,
     NEED_MORE,
@@ -163,6 +163,7 @@ def solve_components(system: System, order: Array, ends: Array, maximize: bool, 
         elif maximize:
             status = solve_max(system, members)
         else:
+            reduce_fill(system, members, local, heap, fresh, row_ends)
             status = solve_sum(system, members, matrix, last_step, last_gain)
         if status != SOLVED and status != DIVERGED:
             return status
