@@ -9,6 +9,7 @@ Positions, levels and the length of an `Int` input may be negative. Every value 
 
 from __future__ import annotations
 
+import functools
 import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NamedTuple, assert_never
@@ -34,6 +35,15 @@ def axis(number: int) -> str:
     return f"p{number}"
 
 
+_Terms = tuple[tuple[str, int], ...]
+
+
+@functools.lru_cache(1 << 12)
+def _added(ours: _Terms, theirs: _Terms) -> _Terms:
+    """The planner adds the same few forms again and again."""
+    return Affine.sum(ours + theirs).terms
+
+
 @dataclass(frozen=True, slots=True, order=True)
 class Affine:
     """`terms` is sorted by name and has no zero coefficient, so equal expressions compare equal."""
@@ -57,7 +67,7 @@ class Affine:
             return Affine(self.terms, self.constant + other)
         if not self.terms or not other.terms:
             return Affine(self.terms or other.terms, self.constant + other.constant)
-        return Affine.sum(self.terms + other.terms, self.constant + other.constant)
+        return Affine(_added(self.terms, other.terms), self.constant + other.constant)
 
     def __mul__(self, factor: int) -> Affine:
         return Affine(tuple([(name, c * factor) for name, c in self.terms if factor]), self.constant * factor)
@@ -73,7 +83,10 @@ class Affine:
         return tuple([name for name, _ in self.terms])
 
     def coefficient(self, name: str) -> int:
-        return dict(self.terms).get(name, 0)
+        for other, coefficient in self.terms:
+            if other == name:
+                return coefficient
+        return 0
 
     def substitute(self, values: Mapping[str, Affine]) -> Affine:
         if len(self.terms) == 1 and self.terms[0][1] == 1:  # Nearly every position is one name and an offset.

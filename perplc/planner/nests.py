@@ -211,7 +211,7 @@ def _bounds(
             others = [other for other in found[place] if other != value] + [Affine()]
             if any(facts.get((gap := value - other).terms, math.inf) <= gap.constant for other in others):
                 found[place].remove(value)
-        for value in found[place]:
+        for value in found[place] if loops and place != loops[-1] else ():
             sums = {
                 (total := value + Affine(terms, constant)).terms: total.constant for terms, constant in facts.items()
             }

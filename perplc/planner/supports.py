@@ -27,6 +27,12 @@ class _Hulls:
         self.bounds: dict[int, Bounds] = {}
         self.constraints: dict[int, list[Affine]] = {}
         self.changes: Counter[int] = Counter()
+        self.seen: dict[int, list[object]] = {}
+
+    def is_news(self, term: Term, sources: list[object]) -> bool:
+        """Whether a term's cells come from other constraints than at its last visit."""
+        before, self.seen[id(term)] = self.seen.get(id(term)), sources
+        return before != sources
 
     def add(self, access: Access, zone: Region) -> bool:
         assert isinstance(zone, Zone)
@@ -58,12 +64,16 @@ def find_supports(plan: Plan) -> Plan:
     def forward(term: Term) -> bool:
         if any(operand.tensor not in nonzero.constraints for operand in term.operands):
             return False
+        if not nonzero.is_news(term, [nonzero.constraints[operand.tensor] for operand in term.operands]):
+            return False
         zone = term_zone(term, plan.tensors, nonzero.constraints, head_support=())
         return not zone.is_empty and nonzero.add(term.head, zone)
 
     def backward(term: Term) -> bool:
         wanted = demanded.constraints.get(term.head.tensor)
         if wanted is None or any(operand.tensor not in nonzero.constraints for operand in term.operands):
+            return False
+        if not demanded.is_news(term, [wanted]):
             return False
         zone = term_zone(term, plan.tensors, nonzero.constraints, wanted)
         return not zone.is_empty and sum(demanded.add(operand, zone) for operand in term.operands) > 0

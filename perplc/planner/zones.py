@@ -52,6 +52,7 @@ class Zone:
             for place, row in enumerate(rows):
                 if (first := row[k]) < math.inf:
                     rows[place] = [old if old <= first + rest else first + rest for old, rest in zip(row, through)]
+        self._maxima: dict[tuple[tuple[str, int], ...], float] = {}
         self.is_empty = any(row[u] < 0 for u, row in enumerate(rows))
 
     def bound(self, u: str, v: str) -> float:
@@ -62,6 +63,11 @@ class Zone:
 
     def maximum(self, value: Affine) -> float:
         """The largest value of any affine form: by duality, the cheapest way to pair its terms into differences."""
+        if (most := self._maxima.get(value.terms)) is None:
+            most = self._maxima[value.terms] = self._pair_terms(value)
+        return most + value.constant
+
+    def _pair_terms(self, value: Affine) -> float:
         plus = [name for name, c in value.terms for _ in range(c)]
         minus = [name for name, c in value.terms for _ in range(-c)]
         plus, minus = plus + [ZERO] * (len(minus) - len(plus)), minus + [ZERO] * (len(plus) - len(minus))
@@ -72,7 +78,7 @@ class Zone:
                 if not taken >> k & 1 and (more := total + self.bound(u, v)) < following.get(taken | 1 << k, math.inf):
                     following[taken | 1 << k] = more
             best = following
-        return min(best.values(), default=math.inf) + value.constant
+        return min(best.values(), default=math.inf)
 
     def implies(self, constraint: Affine) -> bool:
         return self.maximum(-constraint) <= 0
@@ -125,7 +131,12 @@ Region = Zone | Polyhedron
 
 
 def is_difference(value: Affine) -> bool:
-    return [c for _, c in value.terms] in ([], [1], [-1], [1, -1], [-1, 1]) and abs(value.constant) < LARGEST_CONSTANT
+    return abs(value.constant) < LARGEST_CONSTANT and _is_pair(value.terms)
+
+
+@functools.lru_cache(REMEMBERED)
+def _is_pair(terms: tuple[tuple[str, int], ...]) -> bool:
+    return [c for _, c in terms] in ([], [1], [-1], [1, -1], [-1, 1])
 
 
 def zone_of(positions: Iterable[tuple[str, int]], inputs: Iterable[int], constraints: Iterable[Affine]) -> Region:
@@ -171,6 +182,8 @@ def tensor_zone(tensor: Tensor, constraints: Iterable[Affine]) -> Region:
 
 
 def _position_tests(term: Term) -> list[Test]:
+    if not term.tests or not (term.symbols or term.reads):
+        return list(term.tests)
     others = ({name for name, _ in term.symbols} | {read.name for read in term.reads}) - dict(term.positions).keys()
     return [test for test in term.tests if others.isdisjoint(test.value.names)]
 
