@@ -8,9 +8,11 @@ from hypothesis import HealthCheck, given, note, settings
 
 from oracle import compare, programs
 from oracle.case import Case
-from oracle.queries import QUERIES
+from oracle.queries import fractions, gradients, heaviest, scores
 
 CASES = sorted((Path(__file__).parent / "cases").glob("*.ppl"))
+QUERIES = [gradients, fractions, heaviest, scores]
+"""The soak also has lattices and streams, which are slow to plan and have random tests of their own."""
 
 
 def is_quick(case):
@@ -51,5 +53,7 @@ def test_random_programs_agree_natively():
 
 @pytest.mark.parametrize("path", CASES, ids=lambda path: path.stem)
 def test_a_case_that_once_failed(path):
-    text = path.read_text(encoding="utf-8")
-    assert "answered" in compare.check(Case.read(text), native="native" in path.stem, queries=QUERIES)
+    case = Case.read(path.read_text(encoding="utf-8"))
+    # The long ones failed in the planner, which each query and variant would run again for seconds.
+    queries, variants = (QUERIES, True) if is_quick(case) else ((), "order" in path.stem)
+    assert "answered" in compare.check(case, "native" in path.stem, queries, variants)
