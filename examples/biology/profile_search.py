@@ -26,7 +26,7 @@ AXES = ("i", "k", "state")
 def search(model, records, threshold):
     """The score, name and letters of each sequence that reaches the threshold, best first."""
     hits, records = [], (record for record in records if record[1])
-    while group := list(itertools.islice(records, 10_000)):
+    while group := list(itertools.islice(records, 256)):
         known = set(model.open_types["Residue"])
         for name, letters in group:
             if wrong := set(letters.upper()) - known:
