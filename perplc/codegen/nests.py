@@ -27,7 +27,7 @@ from perplc.codegen.loops import (
     call,
     extreme,
 )
-from perplc.codegen.runs import Run, find_run, place
+from perplc.codegen.runs import CellRun, find_run, place
 from perplc_ir.affine import (
     LEVEL,
     Affine,
@@ -214,7 +214,7 @@ def _step_function(
     plan: Plan,
     number: int,
     step: Step,
-    run: Run | None,
+    run: CellRun | None,
     indices: list[str],
     direct: list[str],
     columns: Mapping[tuple[int, int], int],

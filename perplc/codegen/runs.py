@@ -15,7 +15,7 @@ from perplc_ir.plan import Access, Plan, Step
 from perplc_runtime.native.layouts import fin_indices, is_indexed, loop_variables
 
 
-class Run(NamedTuple):
+class CellRun(NamedTuple):
     """Loop number `item` of `Step.cells`, taken in a `direction` of 1 or -1, which moves the head's cell by 1.
 
     `moves` has how far each operand's cell moves; for a row table, where that depends on its shape, only whether it
@@ -42,7 +42,7 @@ def place(plan: Plan, access: Access) -> tuple[Affine, ...]:
     return tuple(value.substitute(positions) for value in (layout.level, *loop_variables(layout)))
 
 
-def find_run(plan: Plan, step: Step) -> Run | None:
+def find_run(plan: Plan, step: Step) -> CellRun | None:
     """The innermost loop that will do."""
     if is_indexed(plan, step.head.tensor):
         return None
@@ -54,7 +54,7 @@ def find_run(plan: Plan, step: Step) -> Run | None:
                 if found is not None:
                     head, *moves = (_move(plan, access, found[0]) for access in (step.head, *step.operands))
                     if head == 1 and None not in moves:
-                        return Run(item, direction, tuple(move or 0 for move in moves), *found)
+                        return CellRun(item, direction, tuple(move or 0 for move in moves), *found)
     return None
 
 

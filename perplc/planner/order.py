@@ -150,7 +150,7 @@ class Orders:
         narrow = bands(self.scope.term, self.zone, variables) if self.ends else 0
         count: int = LENGTH ** (self.degree(variables) - narrow) * SKIP**narrow
         count *= ARCS_PER_STATE ** len({arc for arc, _ in self.ends if arc in variables})
-        return count * math.prod(open_size if isinstance(size, str) else size for size in sizes)
+        return int(count * math.prod(open_size if isinstance(size, str) else size for size in sizes))
 
     def _search(self, members: int, is_sparse: bool) -> tuple[int, Tree]:
         if members & (members - 1) == 0:

@@ -75,7 +75,7 @@ def as_path(grammar: FGG, name: str, chain: Chain) -> FGG:
 
 
 def _reached_rules(grammar: FGG) -> list[Rule]:
-    callees = defaultdict(list)
+    callees: dict[str, list[str]] = defaultdict(list)
     for rule in grammar.rules:
         callees[rule.lhs] += [label.nonterminal for label, _ in rule.edges if isinstance(label, Call)]
     reached = {name for group in components([grammar.start], callees.__getitem__) for name in group}

@@ -55,5 +55,5 @@ def test_random_programs_agree_natively():
 def test_a_case_that_once_failed(path):
     case = Case.read(path.read_text(encoding="utf-8"))
     # The long ones failed in the planner, which each query and variant would run again for seconds.
-    queries, variants = (QUERIES, True) if is_quick(case) else ((), "order" in path.stem)
+    queries, variants = (QUERIES, True) if len(case.source) <= 700 else ((), "order" in path.stem)
     assert "answered" in compare.check(case, "native" in path.stem, queries, variants)

@@ -196,8 +196,8 @@ class _Group:
         builder, places, unit = self.builder, itertools.count(), len(self.caller.calls)
         targets = [builder.array_at(self.job.load(k), "float") for k in (protocol.MANTISSAS, protocol.EXPONENTS)]
         if SUMS in self.functions:
-            for place, into in enumerate(targets):
-                into.store(call, self.arrays[WEIGHTS].load(place * unit + lane))
+            for number, into in enumerate(targets):
+                into.store(call, self.arrays[WEIGHTS].load(number * unit + lane))
             return
         row = call * sum(math.prod(block.shape) for block in results)
         for chart in (self.functions[SWEEPS].charts[block.number] for block in results):

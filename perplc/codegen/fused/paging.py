@@ -45,7 +45,7 @@ def paging_of(blocks: Mapping[int, Block], sums: Sequence[Sum], results: Collect
     forward, backward = (_largest([each for each in stored if each in part]) for part in (stages[:end], stages[end:]))
     if forward is None or (backward is None) != (not sums) or (backward and backward.sweep is stages[end].sweep):
         return None
-    sweeps = forward.sweep, backward and backward.sweep
+    sweeps = forward.sweep, backward.sweep if backward else None
     members = [block for block in stages if any(block.sweep is each for each in sweeps)]
     if any(len(block.grid.loops) > 1 or block.margin or not block.grid.level.terms for block in members):
         return None

@@ -8,6 +8,7 @@ from perplc.codegen.library.ceilings import check_results, open_ceilings
 from perplc.codegen.library.knots import solve_knot
 from perplc.codegen.library.levels import finish_level, finish_lone_cell, open_level, open_lone_cell
 from perplc.codegen.library.negligible import check_underflow
+from perplc.codegen.library.numbers import unmarked
 from perplc.codegen.library.polling import OVERHEAD, check_flags, poll
 from perplc.codegen.library.queries import find_weight
 from perplc.codegen.library.row_tables import read_row_tables
@@ -174,7 +175,7 @@ def copy_outputs(run: Run, weights: Floats, exponents: Ints) -> None:
             for at in range(store.size):
                 exponents[at] = store.exponents[at] if store.cell_count else ZERO
         else:
-            exponents[0] = store.exponents[0] & -2 if store.cell_count else ZERO
+            exponents[0] = unmarked(store.exponents[0]) if store.cell_count else ZERO
         written = store.cell_count > 0 and (store.wide > 0 or exponents[0] > NOTHING)
         for at in range(store.size):
             weights[at] = store.weights[at] if written else 0.0

@@ -11,7 +11,7 @@ entries. Slots that a window reuses keep their old ceilings, which can only make
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.numbers import binary_exponent, power
+from perplc.codegen.library.numbers import binary_exponent, power, unmarked
 from perplc.codegen.primitives import truncate
 from perplc_runtime.native.records import CELL, CELL_BITS, LOST, NOTHING, Run, Step, Store
 
@@ -87,7 +87,7 @@ def check_results(run: Run, margin: int) -> None:
         store = run.outputs[number]
         if store.is_result and store.cell_count:
             for at in range(store.size):
-                exponent = store.exponents[0] & -2
+                exponent = unmarked(store.exponents[0])
                 if exponent > NOTHING:
                     exponent = exponent + binary_exponent(store.weights[at]) if store.weights[at] else 2 * NOTHING
                 check_answer(run, store.highest, exponent, margin)

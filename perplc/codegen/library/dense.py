@@ -6,7 +6,7 @@ from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.ceilings import raise_ceilings
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.negligible import FAR_BELOW, is_dropped, note_drop
-from perplc.codegen.library.numbers import shrink
+from perplc.codegen.library.numbers import shrink, unmarked
 from perplc.codegen.library.submission import submit
 from perplc.codegen.library.terms import cell_of, head_offset, looked_up, next_group, passes, resolve, weight_of
 from perplc.codegen.primitives import least
@@ -67,7 +67,7 @@ def add_lone_product(step: Step, cell: int, point: Ints, t: int) -> None:
     b = step.operands[1]
     a_cell = cell_of(a, point, t)
     b_cell = cell_of(b, point, t)
-    exponent = (a.store.exponents[a_cell] & -2) + (b.store.exponents[b_cell] & -2) + step.exponent
+    exponent = unmarked(a.store.exponents[a_cell]) + unmarked(b.store.exponents[b_cell]) + step.exponent
     if exponent < NOTHING:
         return
     store = step.head.store

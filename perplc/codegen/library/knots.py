@@ -10,7 +10,7 @@ import math
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import finish_level, make_room, open_level
 from perplc.codegen.library.negligible import check_underflow
-from perplc.codegen.library.numbers import add_one, binary_exponent, coarse, fraction_of, shrink
+from perplc.codegen.library.numbers import add_one, binary_exponent, coarse, fraction_of, shrink, unmarked
 from perplc.codegen.library.sparse import find_row
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.library.wide import place_of
@@ -95,7 +95,7 @@ def call_solver(run: Run, knot: Knot) -> int:
 
 @inlined
 def exponent_at(store: Store, cell: int, at: int) -> int:
-    return store.exponents[at] if store.wide else store.exponents[cell] & -2
+    return store.exponents[at] if store.wide else unmarked(store.exponents[cell])
 
 
 @routine

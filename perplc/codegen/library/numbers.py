@@ -5,7 +5,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.primitives import add_product, bits, from_bits, greatest
 from perplc_runtime.native import views
-from perplc_runtime.native.records import LOST, ZERO, Floats, Ints, Run
+from perplc_runtime.native.records import LOST, MARK, ZERO, Floats, Ints, Run
 
 BIAS = 1023
 FRACTION = (1 << 52) - 1
@@ -22,6 +22,11 @@ def power(exponent: int) -> float:
 
 
 coarse = inlined(views.coarse)
+
+
+@inlined
+def unmarked(exponent: int) -> int:
+    return exponent & ~MARK
 
 
 @inlined
@@ -88,7 +93,7 @@ def add_product_row(
     """Add `fraction * 2 ** shift` times a row, given exponents in the form that final cells have."""
     lifted = fraction * LIFTED
     for at in range(count):
-        accumulate(weights, exponents, at, row[at] * lifted, shift + (finals[at] & -2))
+        accumulate(weights, exponents, at, row[at] * lifted, shift + unmarked(finals[at]))
 
 
 @routine
@@ -99,7 +104,7 @@ def set_product_row(
     lifted = fraction * LIFTED
     for at in range(count):
         word = bits(row[at] * lifted)
-        exponent = shift + (finals[at] & -2) + (word >> 52) - (BIAS + LIFT)
+        exponent = shift + unmarked(finals[at]) + (word >> 52) - (BIAS + LIFT)
         weights[at] = from_bits(word & FRACTION | BIAS << 52 if word else 0)
         exponents[at] = exponent if word else ZERO
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.ceilings import EMPTY, check_answer, log_add
-from perplc.codegen.library.numbers import add_one, normalize
+from perplc.codegen.library.numbers import add_one, normalize, unmarked
 from perplc_runtime.native.records import NOTHING, Batch, Run, Store
 
 
@@ -13,7 +13,7 @@ def final_exponent(store: Store, cell: int, at: int) -> int:
     """Of an entry, once the sweeps are over. A store that is on demand is never made final."""
     if store.wide:
         return store.exponents[at]
-    return store.exponents[cell] if store.on_demand else store.exponents[cell] & -2
+    return store.exponents[cell] if store.on_demand else unmarked(store.exponents[cell])
 
 
 @routine

@@ -9,6 +9,7 @@ from perplc.codegen.library.numbers import (
     binary_exponent,
     fraction_of,
     set_product_row,
+    unmarked,
 )
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.primitives import (
@@ -52,7 +53,7 @@ def add_point(step: Step, head: int, point: Ints, t: int) -> None:
     for which in range(step.operand_count):
         operand = step.operands[which]
         cell = cell_of(operand, point, t)
-        exponent += operand.store.exponents[cell] & -2
+        exponent += unmarked(operand.store.exponents[cell])
         if exponent < NOTHING:
             return
         at = cell * operand.store.pitch + operand.offset + looked_up(step.run, operand, point, t)
@@ -75,7 +76,7 @@ def add_points(step: Step, worker: Worker, head: int, point: Ints, begin: int, c
         store = operand.store
         cell = cell_of(operand, point, begin)
         if not operand.move and not operand.gathers:
-            shift += store.exponents[cell] & -2
+            shift += unmarked(store.exponents[cell])
             if shift < NOTHING:
                 return
             weight *= store.weights[cell * store.pitch + operand.offset + looked_up(step.run, operand, point, begin)]
@@ -118,10 +119,10 @@ def multiply_moving(
     if store.pitch == 1 and not operand.lookup_count:
         for t in range(cells):
             products[t] = row[t] * store.weights[first + t * move]
-            product_exponents[t] = greatest((exponents[t] & -2) + store.exponents[first + t * move], ZERO)
+            product_exponents[t] = greatest(unmarked(exponents[t]) + store.exponents[first + t * move], ZERO)
         return
     for t in range(cells):
         cell = first + t * move
         at = cell * store.pitch + operand.offset + looked_up(step.run, operand, point, begin + t)
         products[t] = row[t] * (store.weights[at] if store.exponents[cell] > NOTHING else 0.0)
-        product_exponents[t] = greatest((exponents[t] & -2) + store.exponents[cell], ZERO)
+        product_exponents[t] = greatest(unmarked(exponents[t]) + store.exponents[cell], ZERO)

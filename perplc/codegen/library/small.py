@@ -5,7 +5,7 @@ from __future__ import annotations
 from perplc.codegen.dialect import routine
 from perplc.codegen.library.levels import make_room
 from perplc.codegen.library.negligible import FAR_BELOW, is_dropped, note_drop
-from perplc.codegen.library.numbers import shrink
+from perplc.codegen.library.numbers import shrink, unmarked
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc.codegen.primitives import add_product
 from perplc_runtime.native.records import NOTHING, Step, Worker
@@ -29,7 +29,7 @@ def small(step: Step, worker: Worker, head: int, count: int, begin: int, end: in
         a_first, b_first = cell_of(a, point, 0), cell_of(b, point, 0)
         for t in range(begin, end):
             a_cell, b_cell, cell = a_first + t * a_move, b_first + t * b_move, head + t
-            exponent = (a_exponents[a_cell] & -2) + (b_exponents[b_cell] & -2) + shift
+            exponent = unmarked(a_exponents[a_cell]) + unmarked(b_exponents[b_cell]) + shift
             if exponent < NOTHING or not (is_plain or passes(step, point, t)):
                 continue
             a_at, b_at, at = a_cell * a_pitch, b_cell * b_pitch, cell * pitch

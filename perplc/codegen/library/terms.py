@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.negligible import FAR_BELOW, drop_negligible
+from perplc.codegen.library.numbers import unmarked
 from perplc.codegen.primitives import greatest, int32s_at, least, least_unsigned
 from perplc_runtime.native.records import (
     BAD_INDEX,
@@ -90,7 +91,7 @@ def resolve(step: Step, worker: Worker, count: int, t: int) -> int:
         a_exponent = exponent_of(a, point, t)
         b_exponent = exponent_of(b, point, t)
         own |= (a_exponent if a.move else 0) | (b_exponent if b.move else 0)
-        exponent = (a_exponent & -2) + (b_exponent & -2)
+        exponent = unmarked(a_exponent) + unmarked(b_exponent)
         if exponent > NOTHING:
             term = worker.terms[kept]
             term.a = a_cell * a.store.pitch + a.offset
@@ -130,7 +131,7 @@ def resolve_rest(step: Step, worker: Worker, count: int, t: int) -> int:
         for which in range(2, step.operand_count):
             operand = step.operands[which]
             cell = cell_of(operand, point, t)
-            exponent += operand.store.exponents[cell] & -2
+            exponent += unmarked(operand.store.exponents[cell])
             if exponent < NOTHING:
                 break
             at = cell * operand.store.pitch + operand.offset + looked_up(run, operand, point, t)

@@ -6,7 +6,7 @@ A share is carried as a mantissa and an exponent from one join to the next, and 
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, NEGLIGIBLE, power
+from perplc.codegen.library.numbers import BIAS, FRACTION, LIFT, LIFTED, NEGLIGIBLE, power, unmarked
 from perplc.codegen.primitives import (
     address,
     bits,
@@ -309,7 +309,7 @@ def locate(walk: Walk, factor: Factor) -> int:
         # With one cell to a level, the walk goes down through memory in steps too long for the processor to guess.
         for line in range(0, store.pitch, 8):
             prefetch(store.weights + ((cell - 3) * store.pitch + line))
-    factor.exponent = 0 if store.wide else store.exponents[cell] & -2
+    factor.exponent = 0 if store.wide else unmarked(store.exponents[cell])
     return 1 if factor.exponent > NOTHING else 0
 
 

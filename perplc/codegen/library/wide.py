@@ -7,7 +7,7 @@ for a head that has an exponent for each entry.
 from __future__ import annotations
 
 from perplc.codegen.dialect import inlined, routine
-from perplc.codegen.library.numbers import add_one, add_plain_row, add_row
+from perplc.codegen.library.numbers import add_one, add_plain_row, add_row, unmarked
 from perplc.codegen.library.sparse import find_row
 from perplc.codegen.library.terms import cell_of, looked_up, passes
 from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, Ints, Operand, Run, Step, Store, Worker
@@ -39,7 +39,7 @@ def add_wide_point(step: Step, head: int, point: Ints, t: int) -> None:
     for which in range(step.operand_count):
         operand = step.operands[which]
         if not operand.store.wide:
-            exponent += operand.store.exponents[cell_of(operand, point, t)] & -2
+            exponent += unmarked(operand.store.exponents[cell_of(operand, point, t)])
             if exponent < NOTHING:
                 return
     for which in range(FACTORS, step.operand_count):

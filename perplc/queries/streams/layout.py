@@ -291,7 +291,7 @@ def _dense(matrix: Matrix) -> Mask:
 
 
 def _diagonal(holds: Mask, runs: Integers) -> Mask:
-    return _both(holds & (runs[:, COUNT] == 1)) & (np.diff(runs[:, FIRST]) == 1)
+    return np.asarray(_both(holds & (runs[:, COUNT] == 1)) & (np.diff(runs[:, FIRST]) == 1))
 
 
 def _lengths(goes_on: Mask) -> Integers:

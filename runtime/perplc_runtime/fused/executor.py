@@ -10,7 +10,7 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -164,7 +164,8 @@ class FusedExecutor:
 
         with contextlib.suppress(LimitError):
             self._try_variants(calls, answers.lost, threads, effort, attempt)
-        mantissas, exponents = (each.reshape(-1, *shape)[(slice(None), *root)] for each in answers[:2])
+        at_root: Any = (slice(None), *root)
+        mantissas, exponents = (each.reshape(-1, *shape)[at_root] for each in answers[:2])
         own = answers._replace(mantissas=mantissas[:, None], exponents=exponents[:, None])
         if answers.lost.any() or _may_need_masks(own, WEIGHT_MARGIN).any():
             return None
@@ -232,7 +233,7 @@ class FusedExecutor:
             if may_cross and groups is not None and (routine := self._routine(across, effort)):
                 return routine, groups
         routine = self._routine(variant, effort) or self._routine(variant._replace(in_threads=False), effort)
-        return routine and (routine, left)
+        return None if routine is None else (routine, left)
 
 
 def _check_steps(bound: BoundPlan) -> None:

@@ -79,7 +79,7 @@ def joined(arrays: Sequence[NDArray[Any]], headers: Headers) -> NDArray[Any]:
     if ends[-1] > SHORT_ARRAY * len(arrays):
         return np.concatenate(arrays)
     places = (addresses // size - 1 - (ends - lengths)).repeat(lengths) + np.arange(ends[-1])
-    return _all_memory(dtype).take(places)
+    return np.asarray(_all_memory(dtype).take(places))
 
 
 @functools.cache

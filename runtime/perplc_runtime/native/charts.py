@@ -10,7 +10,7 @@ import numpy as np
 
 from perplc_ir.affine import INTEGER, LEVEL, Affine, axis, length
 from perplc_runtime.native.layouts import let_values, loop_names
-from perplc_runtime.native.records import NOTHING
+from perplc_runtime.native.records import MARK, NOTHING
 from perplc_runtime.native.stores import from_wide
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.weights.table import Integers, Table
@@ -33,7 +33,7 @@ def read_chart(workspace: Workspace, number: int, lengths: Sequence[int]) -> Tab
     if program.wide:
         mantissas, shifts = from_wide(mantissas, exponents[stored[rows], places])
     else:
-        shifts = exponents[stored[rows], 0] & -2
+        shifts = exponents[stored[rows], 0] & ~MARK
     ends = positions[rows].max(axis=0, initial=-1).tolist()
     shape = tuple(1 + (end if of == INTEGER else lengths[of]) for of, end in zip(tensor.positions, ends)) + cells.shape
     return Table(shape, mantissas, shifts, np.hstack([positions[rows], cells.coordinates(places)]))
@@ -47,7 +47,7 @@ def _read_indexed(workspace: Workspace, number: int) -> Table:
     each = store.pitch if store.wide else 1
     exponents = _array(workspace, store.exponents, store.cell_count * each).reshape(-1, each)[:, : cells.size]
     weights = np.where(exponents > NOTHING, weights[:, : cells.size], 0.0)
-    mantissas, exponents = from_wide(weights, exponents if store.wide else exponents & -2)
+    mantissas, exponents = from_wide(weights, exponents if store.wide else exponents & ~MARK)
     mantissas = cells.spread(mantissas, sizes)
     return Table(mantissas.shape, mantissas, cells.spread(exponents, sizes))
 

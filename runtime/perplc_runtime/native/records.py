@@ -40,6 +40,8 @@ EAGER_PITCH = 16
 
 FAR = 1 << 62
 """More than any level, and than any difference of exponents."""
+MARK = 1
+"""A cell's exponent is even, so this bit of it is free to be a mark. It is cleared before any arithmetic."""
 WIDEST_TABLE = 800
 """How many bits the weights of a table, or of a row table's cell, may span in the fast tier."""
 
