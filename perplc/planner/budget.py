@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Hashable
 
 from perplc.support import diagnostics
 from perplc_ir.affine import INTEGER
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import Plan
+from perplc_ir.plan import Plan, Tensor
 from perplc_ir.source import Span
 from perplc_runtime.support import limits
 
@@ -16,6 +17,7 @@ VARIABLES_PER_TERM = 6
 """A term with many variables counts as one more for each this many."""
 TERMS_PER_INT = 4
 """Finding ranges is slow, so each Int of a term counts as this many terms."""
+CORNERS_PER_TERM = 2
 MOST_SUSPECTS = 8
 
 SHAPES_ADVICE = (
@@ -26,6 +28,10 @@ SHAPES_ADVICE = (
 BRANCHES_ADVICE = (
     "each way through its choices and comparisons of Ints is planned apart",
     "it usually helps to write `range` for an `amb` of many numbers, or a table for a long `if` on an Int",
+)
+RANGES_ADVICE = (
+    "the ranges of its Ints depend on each other in many ways",
+    "it usually helps to give each a range with `observe`, or to use a datatype for an Int that only names a state",
 )
 
 
@@ -50,3 +56,20 @@ def check_integer_terms(plan: Plan, allowed: float) -> Plan:
     if spent.total() > allowed:
         raise exhausted([each for each, _ in spent.most_common()], plan.interface.span, BRANCHES_ADVICE)
     return plan
+
+
+class CornerBudget:
+    """Counts the corners of the distinct polyhedra that one search for ranges makes."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._left = CORNERS_PER_TERM * (limits.PLANNING.value + TERMS_PER_RULE * len(plan.equations))
+        self._whole, self._seen = plan.interface.span, set[Hashable]()
+        self._spent: Counter[tuple[str, Span]] = Counter()
+
+    def spend(self, key: Hashable, corners: int, head: Tensor) -> None:
+        if key not in self._seen:
+            self._seen.add(key)
+            self._spent[head.definition, head.span] += corners
+            self._left -= corners
+            if self._left < 0:
+                raise exhausted([each for each, _ in self._spent.most_common()], self._whole, RANGES_ADVICE)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from perplc_runtime.support.errors import LimitError
 
-MOST_RAYS = 1200
+FEW_RAYS, MOST_RAYS = 32, 1200
 
 Vector = tuple[int, ...]
 
@@ -69,10 +69,24 @@ def _cut(rays: list[tuple[Vector, int]], row: Vector, bit: int, least_shared: in
     sides = [(dot(row, ray), ray, on) for ray, on in rays]
     kept = [(ray, on if side else on | bit) for side, ray, on in sides if side >= 0]
     inside = [each for each in sides if each[0] > 0]
+    lying_on: dict[int, int] = {}
+
+    def is_edge(shared: int) -> bool:
+        """Whether only two rays lie on all these rows. Each row gets the bit set of its rays when first needed."""
+        if len(rays) <= FEW_RAYS:
+            return sum([on & shared == shared for _, on in rays]) == 2
+        common = (1 << len(rays)) - 1
+        while shared and common.bit_count() > 2:
+            shared ^= (lowest := shared & -shared)
+            if lowest not in lying_on:
+                lying_on[lowest] = sum([1 << k for k, (_, on) in enumerate(rays) if on & lowest])
+            common &= lying_on[lowest]
+        return common.bit_count() == 2
+
     for below, outer, theirs in (each for each in sides if each[0] < 0):
         for above, inner, ours in inside:
             shared = ours & theirs
-            if shared.bit_count() >= least_shared and sum([on & shared == shared for _, on in rays]) == 2:
+            if shared.bit_count() >= least_shared and is_edge(shared):
                 kept.append((combine(above, outer, -below, inner), shared | bit))
         if len(kept) > MOST_RAYS:
             raise TooManyRays

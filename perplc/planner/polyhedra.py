@@ -17,6 +17,8 @@ ZERO = ""
 REMEMBERED = 4096
 """How many answers to keep. The terms of a program differ in their symbols far more than in their positions."""
 
+MANY_CORNERS = 64
+
 NEVER = Affine((), -1)
 
 Constraints = tuple[Affine, ...]
@@ -41,6 +43,7 @@ class Polyhedron:
         self._number = {name: number for number, name in enumerate(self.names)}
         # Equations come first, since they keep the number of rays down.
         ordered = sorted(given, key=lambda value: (-value not in given, value))
+        self._given = tuple(ordered)
         self.cone = cone_of(map(self.row, [Affine((), 1), *ordered]), len(self.names))
         self.is_empty = not any(ray[0] for ray in self.cone.rays)
         self._maxima: dict[tuple[tuple[str, int], ...], float] = {}
@@ -101,7 +104,12 @@ class Polyhedron:
         return hull(((self, tuple(positions)),))
 
     def meet(self, constraints: Iterable[Affine]) -> Polyhedron:
-        return polyhedron_of(self.inputs.items(), (), [*self.constraints, *constraints])
+        return polyhedron_of(self.inputs.items(), (), [*self.description, *constraints])
+
+    @property
+    def description(self) -> Constraints:
+        """Constraints that describe it. With many corners, finding the fewest takes longer than they would save."""
+        return self.constraints if len(self.cone.rays) <= MANY_CORNERS else self._given
 
     @functools.cached_property
     def constraints(self) -> Constraints:

@@ -13,6 +13,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from perplc.planner.budget import CornerBudget
 from perplc.planner.cones import TooManyRays
 from perplc.planner.equations import Group, groups
 from perplc.planner.polyhedra import NEVER, Constraints, Polyhedron, hull, polyhedron_of
@@ -89,6 +90,7 @@ def _own_cell(tensor: Tensor) -> tuple[Affine, ...]:
 class _Analysis:
     def __init__(self, plan: Plan) -> None:
         self.tensors, self.facts = plan.tensors, length_facts(plan.interface)
+        self.corners = CornerBudget(plan)
         self.returned = returned_tensors(plan)
         self.order = groups(plan.equations, self.returned)
         self.writers: dict[int, list[_Site]] = defaultdict(list)
@@ -113,11 +115,13 @@ class _Analysis:
             return polyhedron_of((), (), [NEVER])
         constraints = [at_access(value, term.head) for value in heads[term.head.tensor]]
         constraints += [at_access(value, operand) for operand in term.operands for value in operands[operand.tensor]]
+        head = self.tensors[term.head.tensor]
         try:
-            return term_polyhedron(term, self.tensors, [*constraints, *self.facts])
+            found = term_polyhedron(term, self.tensors, [*constraints, *self.facts])
         except TooManyRays:
-            head = self.tensors[term.head.tensor]
             raise _too_many_integers(head.definition, term.span if term.span.line else head.span) from None
+        self.corners.spend((term.positions, term.tests, term.computes, *constraints), len(found.cone.rays), head)
+        return found
 
     def forward(self, known: _Supports) -> _Supports:
         found = {number: known[number] for number in known if self.tensors[number].source}
@@ -151,7 +155,10 @@ class _Analysis:
             is_changed = False
             for number in members:
                 tensor = self.tensors[number]
-                new = _cells(tensor, image(number))
+                try:
+                    new = _cells(tensor, image(number))
+                except TooManyRays:
+                    raise _too_many_integers(tensor.definition, tensor.span) from None
                 if new.is_empty or (number in found and all(map(new.implies, found[number]))):
                     continue
                 if number in found:

@@ -9,7 +9,7 @@ import functools
 import itertools
 import math
 
-from perplc.planner.polyhedra import REMEMBERED, Polyhedron, hull, polyhedron_of
+from perplc.planner.polyhedra import REMEMBERED, Polyhedron, hull
 from perplc_ir.affine import Affine, Compute, axis
 
 
@@ -48,7 +48,7 @@ def _relax(region: Polyhedron, compute: Compute) -> Polyhedron:
     cell = (left, right, Affine.of(compute.name))
     names = {axis(k): value for k, value in enumerate(cell)}
     if len(cases) == 1:
-        joined = [*cases[0].constraints, *_bounds(cases[0], compute)]
+        joined = [*cases[0].description, *_bounds(cases[0], compute)]
     else:
         # The hull of the cases has many facets. The simple ones, and the result's own range, are the useful ones.
         facets = hull(tuple((part, cell) for part in parts))
@@ -57,7 +57,7 @@ def _relax(region: Polyhedron, compute: Compute) -> Polyhedron:
         joined += [value.substitute({axis(0): cell[2]}) for value in ends if value.coefficient(axis(0))]
     if all(map(region.implies, joined)):
         return region
-    return polyhedron_of(region.inputs.items(), (), [*region.constraints, *joined])
+    return region.meet(joined)
 
 
 def _range(region: Polyhedron, value: Affine) -> tuple[float, float]:
