@@ -5,11 +5,12 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 OLDEST ?= build/oldest
-OLDEST_EXTRAS ?= bio dask draw nltk notebook torch xlsx
+OLDEST_EXTRAS ?= bio dask decoding draw nltk notebook torch xlsx
 OLDEST_TESTS ?= tests/test_dependencies.py tests/language/test_syntax.py tests/native/test_executor.py \
 	tests/solver/test_large_systems.py tests/queries/test_derivation_commands.py tests/training/test_torch.py \
 	tests/training/test_workers.py tests/formats/test_draw.py tests/formats/test_grammars.py \
-	tests/formats/test_notebook.py tests/formats/test_phylogeny.py tests/api/test_saved_tables.py
+	tests/formats/test_notebook.py tests/formats/test_phylogeny.py tests/api/test_saved_tables.py \
+	tests/streams/test_decoding.py
 
 # Prints `name==version` for each `name>=version` in the dependencies and in the extras that it is given.
 FLOORS := import sys, tomllib; project = tomllib.load(open("pyproject.toml", "rb"))["project"]; \
@@ -28,7 +29,7 @@ demo: $(VENV)/with-core
 test: $(VENV)/with-dev
 	$(BIN)/python -m pytest -q -n auto --dist loadfile --no-loadscope-reorder $(ARGS)
 
-# The oldest PyTorch takes about 5 GB. To do without it, leave `torch` out of OLDEST_EXTRAS.
+# The oldest PyTorch takes about 5 GB. To do without it, leave `torch` and `decoding` out of OLDEST_EXTRAS.
 test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -c '$(FLOORS)' $(OLDEST_EXTRAS) > $(OLDEST)/floors.txt
