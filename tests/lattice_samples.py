@@ -9,7 +9,7 @@ import pytest
 
 import perplc
 
-KINDS = ("path", "sausage", "acyclic", "empty arcs", "cyclic", "empty cycles")
+KINDS = ("path", "sausage", "acyclic", "empty arcs", "cyclic", "empty cycles", "loops", "empty loops")
 CYCLE_WEIGHT = 1e-4
 NEGLIGIBLE = 1e-9
 """Paths lighter than this are left out of a cyclic lattice's list."""
@@ -36,7 +36,8 @@ def random_lattice(random, elements, kind, states=4, cycle_weight=CYCLE_WEIGHT):
         arcs.append((state := random.randrange(last), state + 1, None, 0.25))
         final[random.randrange(last)] = 0.75
     if kind in KINDS[4:]:
-        arcs.append(arc(state := random.randrange(states), random.randint(0, state), "empty" in kind, cycle_weight))
+        source = random.randint(1, last)
+        arcs.append(arc(source, source if "loops" in kind else random.randrange(source), "empty" in kind, cycle_weight))
     arcs += [arc(0, "dead end"), arc("unreachable", last)][: random.randrange(3)]
     random.shuffle(arcs)
     names = dict(zip(range(states), random.choice([range(states), "qbzmtuvw"[:states], range(9, 9 - states, -1)])))

@@ -13,7 +13,7 @@ The positions of a lattice are its states. Unless it is one path, its arcs are a
 `ARCS`: a list of their elements, sorted by source, with more columns. A final weight is an arc back to its state.
 
     SOURCE, TARGET   the arc's states
-    KIND             `ELEMENT_ARC`, `EMPTY_ARC` or `FINAL_ARC`
+    KIND             `ELEMENT_ARC`, `EMPTY_ARC` or `FINAL_ARC`; in a looping lattice, plus `LOOP` for a loop
     BY_TARGET        the arcs, sorted by target
     FIRST_OUT        at a state, its first arc; so at the next state, the arc after its last
     FIRST_IN         likewise, for the places in `BY_TARGET` of the arcs that lead to the state
@@ -33,7 +33,7 @@ from perplc_ir.source import NOWHERE, Span
 
 VARIANT, PARENT, FIRST_LEAF = 0, 1, 2
 SOURCE, TARGET, KIND, BY_TARGET, FIRST_OUT, FIRST_IN = range(1 << 20, (1 << 20) + 6)
-ELEMENT_ARC, EMPTY_ARC, FINAL_ARC = 0, 1, 2
+ELEMENT_ARC, EMPTY_ARC, FINAL_ARC, LOOP = 0, 1, 2, 3
 
 ARCS, WEIGHTS, LONGEST_SKIP, EARLIEST_FINAL = "#arcs", "#weights", "#skip", "#final"
 """After a lattice's name, these name its arcs, the table of their weights, and the two Ints of a banded `Topology`."""
@@ -55,11 +55,12 @@ class Extent(NamedTuple):
 class Topology(NamedTuple):
     """What a plan takes for granted about a lattice. Its start is position 0.
 
-    In a sausage each arc leads to the next state, and in a path there is only one such arc. If it `may_skip`, arcs may
-    be empty. Otherwise only the last state is final, unless it is cyclic.
+    In a sausage each arc leads to the next state, and in a path there is only one such arc. A looping lattice has no
+    cycle but arcs from a state to itself. If it `may_skip`, arcs may be empty. Otherwise only the last state is final,
+    unless it `has_cycles`.
     """
 
-    shape: Literal["path", "sausage", "acyclic", "cyclic"]
+    shape: Literal["path", "sausage", "acyclic", "looping", "cyclic"]
     may_skip: bool = False
 
     @property
@@ -68,9 +69,13 @@ class Topology(NamedTuple):
         return self.shape in ("path", "sausage")
 
     @property
+    def has_cycles(self) -> bool:
+        return self.shape in ("looping", "cyclic")
+
+    @property
     def is_banded(self) -> bool:
         """Whether two Ints bound how far empty arcs lead, and how far from the last state a final one is."""
-        return self.may_skip and self.shape == "acyclic"
+        return self.may_skip and self.shape != "cyclic"
 
 
 class Derived(NamedTuple):

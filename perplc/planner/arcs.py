@@ -17,14 +17,23 @@ from perplc_ir.plan import Access, Tensor, Term
 _GROUPS = {SOURCE: ir.FIRST_OUT, TARGET: ir.FIRST_IN}
 
 
-def arc_term(interface: Interface, label: fgg.Arc) -> Term:
+def arc_terms(interface: Interface, label: fgg.Arc) -> list[Term]:
+    """The head is over the source, the arc and the target. Loops have a term of their own, whose head has no target.
+
+    So they are a block of their own too, and the cells that span only loops are kept apart from those that advance.
+    """
+    topology = next(each.topology for each in interface.inputs if each.name == label.input)
+    assert topology is not None
+    has_loops = topology.shape == "looping" and label.kind != FINAL_ARC
+    return [_arc_term(interface, label, topology, is_loop) for is_loop in (False, True)[: 1 + has_loops]]
+
+
+def _arc_term(interface: Interface, label: fgg.Arc, topology: ir.Topology, is_loop: bool) -> Term:
     numbers = {each.name: number for number, each in enumerate(interface.inputs)}
     states, arcs = numbers[label.input], numbers[label.input + ir.ARCS]
-    topology = interface.inputs[states].topology
-    assert topology is not None
     source, arc, target = map(Affine.of, ("source", "arc", "target"))
     last, count = Affine.of(length(states)), Affine.of(length(arcs))
-    is_mixed = topology.may_skip or topology.shape == "cyclic"
+    is_mixed = topology.may_skip or topology.has_cycles
     if label.kind == FINAL_ARC and not is_mixed:
         return Term(Access(0, (last, count - 1, last)), (), tests=(Test(count - 1),))
     positions, tests = [("source", states), ("arc", arcs)], [Test(count - arc - 1)]
@@ -37,14 +46,15 @@ def arc_term(interface: Interface, label: fgg.Arc) -> Term:
         assert label.kind == ELEMENT_ARC
         target = source + 1
         tests.append(Test(last - target))
-    else:
+    elif not is_loop:
         positions.append(("target", states))
         reads.append(Read("target", arcs, TARGET, arc))
-        tests += [Test(target - source - 1)] * (topology.shape == "acyclic")
+        tests += [Test(target - source - 1)] * (topology.shape != "cyclic")
     if is_mixed:
         reads.append(Read("kind", arcs, ir.KIND, arc))
-        tests.append(Test(Affine.of("kind", -label.kind), "=="))
-    return Term(Access(0, (source, arc, target)), (), positions=(*positions,), reads=(*reads,), tests=(*tests,))
+        tests.append(Test(Affine.of("kind", -label.kind - ir.LOOP * is_loop), "=="))
+    head = Access(0, (source, arc) if is_loop else (source, arc, target))
+    return Term(head, (), positions=(*positions,), reads=(*reads,), tests=(*tests,))
 
 
 def near_term(interface: Interface, label: fgg.Near) -> Term:

@@ -218,7 +218,7 @@ class Orders:
             return volume * LENGTH**3
         if any(arc in kept for arc, _ in self.ends) and len(kept & self.scope.inputs.keys()) > 1:
             # Every arc would have a cell for every position, and no support could say which comes first.
-            return volume * LENGTH**2
+            return volume * LENGTH * LENGTH
         needed = self.scope.variables(self.level)
         if needed and needed <= kept:
             return volume // LENGTH

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple, assert_never
 
-from perplc.planner.arcs import arc_term, near_term
+from perplc.planner.arcs import arc_terms, near_term
 from perplc.planner.clauses import Differ, Relation, Relations
 from perplc_ir import fgg
 from perplc_ir.affine import INTEGER, Affine, Compute, Read, Test, length
@@ -54,9 +54,9 @@ def primitives(relations: Relations, relation: Relation) -> Iterator[Primitive]:
     elif isinstance(relation, fgg.Unfold):
         yield from _nodes(relations, relation)
     elif isinstance(relation, fgg.Arc):
-        term = arc_term(relations.interface, relation)
-        notes = (((), 1, term.head.positions[1]),) * relations.is_traced
-        yield Primitive((0, 1, 2), domains, replace(term, notes=notes))
+        for term in arc_terms(relations.interface, relation):
+            notes, axes = (((), 1, term.head.positions[1]),) * relations.is_traced, len(term.head.positions)
+            yield Primitive((0, 1, 2 if axes == 3 else 0), domains[:axes], replace(term, notes=notes))
     elif isinstance(relation, fgg.Near):
         yield Primitive((0, 1), domains, near_term(relations.interface, relation))
     elif isinstance(relation, Differ) and relations.is_leaf(relation.domain):

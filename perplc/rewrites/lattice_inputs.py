@@ -152,6 +152,8 @@ def _skip_rules(name: str, topology: Topology) -> list[Rule]:
     ]
     variables = (state, Position(name + ir.ARCS), state, state, INT, _weight_index(name))
     stay = Rule(skip.nonterminal, (0, 1), (state, state), (Edge(Near(name, is_same=True), (0, 1)),))
+    if topology.shape == "looping":
+        stay = Rule(skip.nonterminal, (0, 0), (state,), ())  # The planner must see which runs advance.
     return [stay, Rule(skip.nonterminal, (first, last), variables, (*edges,))]
 
 

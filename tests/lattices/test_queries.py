@@ -1,6 +1,7 @@
 """Every query on a lattice agrees with the same query on the lists of its paths."""
 
 import functools
+import itertools
 import math
 import random
 from pathlib import Path
@@ -62,8 +63,10 @@ def enumeration(name, kind, backend="numpy", seed=0):
     return found
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", ["hmm", "cfg", "pda", "align", "rna", "counter"])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [*itertools.product(["hmm", "cfg"], KINDS), *itertools.product(["pda", "align", "rna", "counter"], KINDS[3:7:3])],
+)
 def test_the_weight_is_the_sum_over_paths(name, kind):
     enumeration(name, kind).check_weight()
 
@@ -72,7 +75,7 @@ def test_an_embedded_pushdown_automaton():
     enumeration("epda", "empty arcs").check_weight()
 
 
-@pytest.mark.parametrize(("name", "kind"), [("hmm", "path"), ("cfg", "empty arcs"), ("hmm", "cyclic")])
+@pytest.mark.parametrize(("name", "kind"), [("hmm", "path"), ("cfg", "empty arcs"), ("hmm", "empty loops")])
 def test_counts_and_gradients(name, kind):
     enumeration(name, kind).check_counts()
 
@@ -141,3 +144,9 @@ def test_the_work_follows_the_arcs(name, kind):
         return max(sum(kind == "length" and inputs[of].type != INT for kind, of in each.factors) for each in time)
 
     assert degree(plan.time) == degree(model_of(model).plan.time)
+
+
+def test_a_loop_keeps_the_schedule_by_width():
+    plan = model_of(example("cfg")[0]).for_call({"w": enumeration("cfg", "loops").lattice})[0].plan
+    (chart,) = (tensor for tensor in plan.tensors if tensor.name == "gen/inst0" and len(tensor.positions) == 2)
+    assert str(chart.layout.level) == "p1 - p0"

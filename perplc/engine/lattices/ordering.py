@@ -1,8 +1,8 @@
 """Number a lattice's states as positions, and sort its arcs by their source.
 
-States that are on no path from the start to a final state are left out. The start is position 0, and if there is no
-cycle every arc leads to a later position. Where the user's own order of the states will do, it is kept, and no Python
-runs for each arc. A final weight becomes one more arc, from its state to itself.
+States that are on no path from the start to a final state are left out. The start is position 0, and unless a cycle
+has two states no arc leads to an earlier position. Where the user's own order of the states will do, it is kept, and
+no Python runs for each arc. A final weight becomes one more arc, from its state to itself.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ class Ordered(NamedTuple):
     topology: Topology
 
     def longest_skip(self) -> int:
-        """The most positions that a run of empty arcs advances by, in a lattice with no cycle."""
+        """The most positions that a run of empty arcs advances by, if no arc leads back."""
         is_empty = self.kinds == EMPTY_ARC
         ends: dict[int, int] = {}
         for source, target in zip(self.sources[is_empty][::-1].tolist(), self.targets[is_empty][::-1].tolist()):
@@ -80,8 +80,8 @@ def _without_paths(arcs: Arcs) -> Ordered:
 
 def _topology(advances: Integers, kinds: Integers, states: int) -> Topology:
     has_empty = bool((kinds == EMPTY_ARC).any())
-    if advances.min(initial=1) < 1:
-        return Topology("cyclic", has_empty)
+    if (least := advances.min(initial=1)) < 1:
+        return Topology("cyclic" if least else "looping", has_empty)
     if has_empty or len(kinds) - len(advances) > 1:
         return Topology("acyclic", True)
     return Topology("acyclic" if advances.max(initial=1) > 1 else "sausage" if len(advances) >= states else "path")
@@ -97,13 +97,13 @@ def _is_in_order(arcs: Arcs) -> bool:
 
 
 def _useful_states(arcs: Arcs) -> Integers:
-    """In topological order, if there is one. The start is first."""
+    """In topological order, if there is one but for loops. The start is first."""
     count, start = len(arcs.names), arcs.start_number
     is_useful = _reached(_Neighbours(arcs.sources, arcs.targets, count), [start])
     is_useful &= _reached(_Neighbours(arcs.targets, arcs.sources, count), arcs.finals.tolist())
     if not is_useful[start]:
         return np.zeros(0, np.int64)
-    kept = is_useful[arcs.sources] & is_useful[arcs.targets]
+    kept = is_useful[arcs.sources] & is_useful[arcs.targets] & (arcs.sources != arcs.targets)
     following = _Neighbours(arcs.sources[kept], arcs.targets[kept], count)
     waiting_for = np.bincount(arcs.targets[kept], minlength=count).tolist()
     ready, order = [start] * (not waiting_for[start]), []

@@ -26,7 +26,7 @@ from perplc_runtime.values.notation import parse_value
 from perplc_runtime.values.scores import Scores
 from perplc_runtime.weights.table import Integers
 
-SHAPES = ("path", "sausage", "acyclic", "cyclic")
+SHAPES = ("path", "sausage", "acyclic", "looping", "cyclic")
 """Each fits all the lattices that those before it do."""
 
 
@@ -180,7 +180,7 @@ def _externs(name: str, lattice: Spelled, topology: Topology, as_log: bool) -> d
         columns = {number: column[arcs.labels] for number, column in lattice.columns.items()}
         return found | {name: Nodes(last, columns, lattice.extremes, lattice)}
     labels = np.append(arcs.labels, EMPTY)
-    columns = {number: column[labels] for number, column in lattice.columns.items()} | _structure(arcs)
+    columns = {number: column[labels] for number, column in lattice.columns.items()} | _structure(arcs, topology)
     found[name] = Nodes(last, {}, (0, 0), lattice)
     found[name + ir.ARCS] = Nodes(len(arcs.labels), columns, lattice.extremes, lattice)
     if topology.is_banded:
@@ -188,14 +188,15 @@ def _externs(name: str, lattice: Spelled, topology: Topology, as_log: bool) -> d
     return found
 
 
-def _structure(arcs: Ordered) -> dict[int, Column]:
+def _structure(arcs: Ordered, topology: Topology) -> dict[int, Column]:
     """Every state has an arc or a final weight, so a column over the arcs is long enough to be one over the states."""
     by_target = np.argsort(arcs.targets, kind="stable")
     states = np.arange(len(arcs.states) + 1)
+    is_loop = (arcs.sources == arcs.targets) & (arcs.kinds != ir.FINAL_ARC) & (topology.shape == "looping")
     parts = {
         ir.SOURCE: arcs.sources,
         ir.TARGET: arcs.targets,
-        ir.KIND: arcs.kinds,
+        ir.KIND: arcs.kinds + ir.LOOP * is_loop,
         ir.BY_TARGET: by_target,
         ir.FIRST_OUT: arcs.sources.searchsorted(states),
         ir.FIRST_IN: arcs.targets[by_target].searchsorted(states),
