@@ -9,6 +9,7 @@ import json
 import math
 import string
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -44,9 +45,13 @@ its time is the mean over the last {LAST} characters of a document. The memory i
 """
 PEERS = """
 A step reads one more element or token, and finds all that can follow. Its time is the mean over a whole text, and the
-two sides must agree at every step. genlm-grammar runs its Earley parser on its prefix grammar. The token masks are for
-GPT-2's 50,257 tokens, and each run starts from a new matcher. llguidance is given the same rules over characters, with
-its limits raised, and then a grammar whose strings and numbers are regular expressions, as its users would write it.
+two sides must allow the same things at every step. Building the parsers is not timed.
+
+genlm-grammar runs its Earley parser on its prefix grammar. Its weights are not compared, since on ATIS its default
+number of iterations leaves the totals short of their fixed point.
+
+The token masks are for GPT-2's 50,257 tokens, and each run starts from a new matcher. llguidance's grammar has regular
+expressions for strings and numbers, since the rules over characters exceed its default limits. It has no weights.
 """
 
 Rules = list[tuple[str, tuple[str, ...]]]
@@ -91,6 +96,12 @@ def document(length: int) -> str:
     return json.dumps(records, separators=(",", ":"))[:length]
 
 
+def _stopping_hmm(n: int) -> Workload:
+    """If every step had weight 1, the weights of all lists would add up to infinity."""
+    work = workloads.hmm(n)
+    return replace(work, bindings={**work.bindings, "step": 0.95 * work.bindings["step"]})
+
+
 def _sentences(settings: Settings) -> dict[str, Callable[[], Workload]]:
     n, long = settings.pick((40, 10_000), (10, 300))
     return {
@@ -101,8 +112,8 @@ def _sentences(settings: Settings) -> dict[str, Callable[[], Workload]]:
         f"one symbol, {5 * n} words": partial(workloads.scalar, 5 * n),
         "ATIS": partial(workloads.atis, settings.data),
         "CommandTalk": partial(workloads.commandtalk, settings.data),
-        f"HMM, 64 states, {n} words": partial(workloads.hmm, n),
-        f"HMM, 64 states, {long:,} words": partial(workloads.hmm, long),
+        f"HMM, 64 states, {n} words": partial(_stopping_hmm, n),
+        f"HMM, 64 states, {long:,} words": partial(_stopping_hmm, long),
         f"EPDA, 4 symbols, {n // 5} words": partial(workloads.epda, n // 5),
     }
 
@@ -114,8 +125,7 @@ def cases(settings: Settings) -> Iterator[Case]:
         yield Case("step", f"{length:,} characters", partial(_step, length, settings))
     yield Case("peer", "JSON, allowed characters", partial(_json_beside_genlm, settings))
     yield Case("peer", "ATIS, next-word probabilities", partial(_atis_beside_genlm, settings))
-    yield Case("peer", "JSON, token mask", partial(_beside_llguidance, False, settings))
-    yield Case("peer", "JSON, token mask, with a lexer", partial(_beside_llguidance, True, settings))
+    yield Case("peer", "JSON, token mask", partial(_beside_llguidance, settings))
 
 
 def warm(settings: Settings) -> Iterator[Case]:
@@ -203,8 +213,9 @@ def _beside_genlm(empty: perplc.Stream, parser: Any, texts: list[list[str]], set
                 yield parser.next_token_weights(columns)
 
     for found, weights in zip(ours(), theirs(), strict=True):
-        expected = [getattr(weights[element], "score", weights[element]) for element in empty.elements]
-        require_close(found if is_boolean else np.exp(found), expected, rtol=1e-6, atol=0)
+        expected = [getattr(weights[element], "score", weights[element]) > 0 for element in empty.elements]
+        if (found if is_boolean else found > -math.inf).tolist() != expected:
+            raise WrongAnswer("genlm-grammar allows other elements")
     steps = sum(map(len, texts))
     times = best_times(settings, lambda: [*ours()], lambda: [*theirs()], rounds=2)
     peer = f"genlm-grammar {importlib.metadata.version('genlm-grammar')}"
@@ -229,9 +240,9 @@ def _atis_beside_genlm(settings: Settings) -> Row:
     return _beside_genlm(empty, parser, texts, settings)
 
 
-def _lark(has_lexer: bool) -> str:
-    lexed = {"string": r'/"[ !#-\[\]-~]*"/', "number": "/0|[1-9][0-9]*/"} if has_lexer else {}
-    unused = ("letters", "letter", "digits", "digit", "nonzero", *lexed) if has_lexer else ()
+def _lark() -> str:
+    lexed = {"string": r'/"[ !#-\[\]-~]*"/', "number": "/0|[1-9][0-9]*/"}
+    unused = ("letters", "letter", "digits", "digit", "nonzero", *lexed)
     sides = {"start": ["value"]} | {head: [pattern] for head, pattern in lexed.items()}
     for head, side in json_rules():
         if head not in unused:
@@ -239,7 +250,7 @@ def _lark(has_lexer: bool) -> str:
     return "".join(f"{head}: {' | '.join(alternatives)}\n" for head, alternatives in sides.items())
 
 
-def _beside_llguidance(has_lexer: bool, settings: Settings) -> Row:
+def _beside_llguidance(settings: Settings) -> Row:
     for module in ("llguidance", "transformers"):
         require_peer(module)
     llguidance, hf, masks = map(importlib.import_module, ("llguidance", "llguidance.hf", "llguidance.numpy"))
@@ -248,10 +259,9 @@ def _beside_llguidance(has_lexer: bool, settings: Settings) -> Row:
     except OSError:
         raise Skipped(f"the tokenizer of {TOKENIZER} cannot be had") from None
     vocabulary: Vocabulary = importlib.import_module("perplc.decoding").vocabulary_of(tokenizer)
-    tokens, size = tokenizer(document(settings.pick(1_000 if has_lexer else 200, 60)))["input_ids"], len(tokenizer)
+    tokens, size = tokenizer(document(settings.pick(1_000, 100)))["input_ids"], len(tokenizer)
     language, theirs_tokenizer = streamed_language(model_of(json_model()), None, {}), hf.from_tokenizer(tokenizer)
-    grammar, clock = llguidance.LLMatcher.grammar_from_lark(_lark(has_lexer)), clock_of(settings)
-    limits = llguidance.LLParserLimits(step_max_items=10**8, step_lexer_fuel=10**9)
+    grammar, clock = llguidance.LLMatcher.grammar_from_lark(_lark()), clock_of(settings)
 
     def ours() -> Iterator[Any]:
         text = empty_text(language, None)
@@ -261,10 +271,7 @@ def _beside_llguidance(has_lexer: bool, settings: Settings) -> Row:
             yield text.log_next(vocabulary, size, False)
 
     def theirs() -> Iterator[Any]:
-        matcher, mask = (
-            llguidance.LLMatcher(theirs_tokenizer, grammar, limits=limits),
-            masks.allocate_token_bitmask(1, size),
-        )
+        matcher, mask = llguidance.LLMatcher(theirs_tokenizer, grammar), masks.allocate_token_bitmask(1, size)
         yield clock()
         for token in tokens:
             if not matcher.consume_token(token):

@@ -18,7 +18,8 @@ from perplc_runtime.weights.table import Floats
 
 def stream(model: Model, name: str | None, inputs: dict[str, Any]) -> Stream:
     language = streamed_language(model, name, inputs)
-    return Stream(language.parser, language.elements, language.parser.start(), 0)
+    parser = language.parser
+    return Stream(parser, language.elements, parser.start(), 0)
 
 
 def streamed_language(model: Model, name: str | None, inputs: dict[str, Any]) -> Language:
