@@ -44,7 +44,7 @@ def linearize(affine: Program, forced: Mapping[str, str] | None = None, soft_inp
         if not used_externs(affine):
             return linear
         if soft_inputs:
-            message = "the values of this result are found from the inputs themselves, so no input can be scores"
+            message = "the values of this result are found from the inputs, so no input can be scores or a lattice"
             raise error(message, affine.main.span, help="return something finite about the value")
     return passes(match_against_candidates(affine, candidates))
 
