@@ -17,6 +17,12 @@ from perplc_runtime.support.limits import MEMORY
 from stream_models import kernel
 
 ANIMALS = "S -> 'dogs' V [0.75] | 'cats' V [0.25]\nV -> 'bark' [0.5] | 'chase' S [0.5]\n"
+PEEKING = """
+extern w : List Bool
+define skip words = case words of [] => [] | a :: more => if a then skip more else a :: more
+define go words = case skip words of [] => () | _ :: more => factor 0.5 in go more
+go w
+"""
 
 
 def held(state):
@@ -119,9 +125,10 @@ def test_a_saved_kernel_streams(tmp_path):
         ("extern w : List Bool; observe len w < 3 in ()", "line 1 mentions it with `len` or `at`"),
         ("extern w : Nat; even w", "`w` has type Nat"),
         ("extern v : List Bool; null v", "no input `w`"),
+        (PEEKING, "puts back what it has read, so it cannot have a stream of `w`"),
         (models.COUNTER.replace("observe depth < deepest in", ""), "a prefix has lists of every length"),
     ],
-    ids=["twice", "len", "Nat", "no such input", "unbounded counter"],
+    ids=["twice", "len", "Nat", "no such input", "looking ahead", "unbounded counter"],
 )
 def test_a_program_that_cannot_be_streamed_is_told_why(source, message):
     with pytest.raises(perplc.PerplError, match=message):

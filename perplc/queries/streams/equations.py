@@ -6,9 +6,10 @@ which equation k applies.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
-from perplc import planner
+from perplc import lower, planner
 from perplc.engine.program import Program
 from perplc.pipeline import Compilation
 from perplc.planner.equations import groups
@@ -26,7 +27,7 @@ from perplc_runtime.values.types import Chain
 
 
 def path_plan(program: Program, name: str, chain: Chain) -> Plan:
-    compilation = _reading_once(program, frozenset([name, *program.soft, *program.lattices]))
+    compilation = _reading_once(program, name)
 
     def rewrite() -> fgg.FGG:
         grammar = program.rewritten(compilation.fgg)
@@ -53,24 +54,31 @@ def path_plan(program: Program, name: str, chain: Chain) -> Plan:
         raise type(error)(*noted).with_sources(error.sources) from None
 
 
-def _reading_once(program: Program, names: frozenset[str]) -> Compilation:
-    compilation = program.original.compilation
-    try:
-        if all(each.name != CANDIDATES for each in program.interface.inputs):
+def _without_result(compilation: Compilation, names: frozenset[str]) -> Compilation:
+    """The values of some results are found from the whole input, but their total weight needs no such search."""
+    affine, span = compilation.affine, compilation.affine.main.span
+    dropped = core.Binding(core.Local("", affine.main.type, span), affine.main)
+    main = core.Let((dropped,), core.Tuple((), core.UNIT, span), core.UNIT, span)
+    options = replace(compilation.options, read_once=names)
+    other = Compilation(compilation.text, compilation.file, options, compilation.sources.texts)
+    other.affine = compilation.run("discard", core_verify.verify_affine, lambda: replace(affine, main=main))
+    other.run("order", None, lambda: lower.require_order(other.linear, names))
+    return other
+
+
+def _reading_once(program: Program, name: str) -> Compilation:
+    compilation, names = program.original.compilation, frozenset([name, *program.soft, *program.lattices])
+    if all(each.name != CANDIDATES for each in program.interface.inputs):
+        with contextlib.suppress(CompileError):
             return compilation.reading_once(names)
-        # The values of this result are found from the whole input, but their total weight needs no such search.
-        affine, span = compilation.affine, compilation.affine.main.span
-        dropped = core.Binding(core.Local("", affine.main.type, span), affine.main)
-        main = core.Let((dropped,), core.Tuple((), core.UNIT, span), core.UNIT, span)
-        options = replace(compilation.options, read_once=names)
-        other = Compilation(compilation.text, compilation.file, options, compilation.sources.texts)
-        other.affine = compilation.run("discard", core_verify.verify_affine, lambda: replace(affine, main=main))
-        return other
+    try:
+        return _without_result(compilation, names)
     except CompileError as error:
-        old, new = "cannot take scores for", "cannot have a stream of"
+        cause = "this program puts back what it has read"
+        message = f"{cause}, so it cannot have a stream of `{name}`"
         advice = "pass the element that was read as a separate argument"
         reworded = [
-            replace(each, message=each.message.replace(old, new), help=advice) if old in each.message else each
+            replace(each, message=message, help=advice) if each.message.startswith(cause) else each
             for each in error.diagnostics
         ]
         raise type(error)(*reworded).with_sources(error.sources) from None
