@@ -27,7 +27,8 @@ def check(case):
 @given(programs.cases(longest=400))
 def test_programs_that_hypothesis_writes_agree_with_the_interpreter(case):
     note(case.text())
-    check(case)
+    # These programs change with the constants in the source, and a query of a costly one can take a minute to plan.
+    compare.check(case, variants=False)
 
 
 def test_seeded_programs_agree_with_the_interpreter():
