@@ -217,9 +217,8 @@ def label_domains(label: Label, fgg: FGG) -> tuple[Domain, ...]:
             require(name in fgg.nonterminals, f"no nonterminal {name}")
             return fgg.nonterminals[name].domains
         case Factor(name):
-            found = [parameter.domains for parameter in fgg.interface.parameters if parameter.name == name]
-            require(found, f"no parameter {name}")
-            return found[0]
+            require(name in fgg.interface.parameters_by_name, f"no parameter {name}")
+            return fgg.interface.parameters_by_name[name].domains
         case Equal(domain):
             return domain, domain, BOOL
         case Root(name):

@@ -128,7 +128,7 @@ class Input:
         return self.known is None and self.extreme is None and self.derived is None and self.name != CANDIDATES
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Interface:
     """`datatypes` has the user's (possibly recursive) datatypes and the finite ones that the compiler made.
 
@@ -150,6 +150,11 @@ class Interface:
     unfolded: Mapping[str, Data] = field(default_factory=dict)
     span: Span = NOWHERE
     extents: Mapping[str, Extent] = field(default_factory=dict)
+
+    @functools.cached_property
+    def parameters_by_name(self) -> Mapping[str, Parameter]:
+        """A network may have thousands."""
+        return {parameter.name: parameter for parameter in self.parameters}
 
 
 class NodeVariant(NamedTuple):

@@ -25,6 +25,7 @@ class Scope:
         self.lookups = {read.name: read for read in term.reads if read.name not in self.inputs}
         self.guards: list[Guard] = [*term.tests, *(read for read in term.reads if read.name in self.inputs)]
         self.guards += term.computes
+        self.is_traced = any(operand.path is not None for operand in term.operands)
         self._order = {name: rank for rank, name in enumerate([*self.inputs, *self.sizes])}
 
     @staticmethod
@@ -59,10 +60,6 @@ class Scope:
             span=self.term.span,
         )
         return tensor, Access(number, tuple(map(Affine.of, positions)), symbols, () if self.is_traced else None)
-
-    @property
-    def is_traced(self) -> bool:
-        return any(operand.path is not None for operand in self.term.operands)
 
     def part(self, head: Access, operands: Sequence[Access], guards: Sequence[Guard]) -> Term:
         """The term with just these pieces, and weight 1."""

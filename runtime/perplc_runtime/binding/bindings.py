@@ -99,7 +99,7 @@ class Resolved(NamedTuple):
             raise MissingExtern(f"{' and '.join(self.missing)} {are} not given")
 
     def parameter(self, name: str) -> Parameter:
-        parameters = {parameter.name: parameter for parameter in self.interface.parameters}
+        parameters = self.interface.parameters_by_name
         if not isinstance(name, str) or name not in parameters:
             raise DataError(f"the program has no parameter {quote(name)}{suggestion(name, list(parameters))}")
         return parameters[name]
