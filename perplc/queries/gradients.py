@@ -128,7 +128,7 @@ def as_tables(
     A lattice's is by its arcs, under the name of its input.
     """
     for name, column in columns.items() if as_counts else ():
-        for array in column if isinstance(column, list) else [column]:
+        for array in _wholes(column if isinstance(column, list) else [column]):
             require_finite(array, f"`{name.removesuffix(WEIGHTS)}`")
     model, resolved = batch.model, batch.model.resolved
     tables = {
@@ -140,6 +140,13 @@ def as_tables(
     for name in model.program.lattices:
         tables[name] = [row.lattice.by_arc(each) for row, each in zip(batch.columns[name], tables.pop(name + WEIGHTS))]
     return tables
+
+
+def _wholes(arrays: Sequence[Any]) -> Iterable[Any]:
+    """Rows that are views of one array are checked together."""
+    return {
+        id(whole): whole for each in arrays for whole in [each.base if type(each.base) is np.ndarray else each]
+    }.values()
 
 
 def blocks_of(

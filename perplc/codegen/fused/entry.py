@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.charts import LINE, flat_index
@@ -56,6 +56,7 @@ class _Group:
         self.sharing = Sharing(self.builder, job if self.variant.in_threads else None)
         scratch = [each for storage in functions.values() for each in storage.tables.frame.scratch]
         self.scratch = {each.key: each for each in scratch + (checkpoint_arrays(paging, charts) if paging else [])}
+        self.is_in_arena: dict[Hashable, Value] = {}
         self.arrays = self._allocate(self.scratch)
         self.checkpoints = paging and Checkpoints(paging, caller, job, charts, self.arrays, self._sweep)
 
@@ -63,9 +64,11 @@ class _Group:
         builder, caller, arena, arrays = self.builder, self.caller, self.job.load(protocol.ARENA), {}
         needed = builder.const(0)
         for key, each in scratch.items():
-            caller.sizes[key], caller.addresses[key] = each.size(caller), arena + needed * 8
+            other = each.elsewhere(caller) if each.elsewhere else builder.const(0)
+            self.is_in_arena[key] = is_own = other.equals(0)
+            caller.sizes[key], caller.addresses[key] = each.size(caller), is_own.select(arena + needed * 8, other)
             arrays[key] = builder.array_at(caller.addresses[key], "float", caller.sizes[key])
-            needed += (caller.sizes[key] + (LINE - 1)) // LINE * LINE
+            needed += is_own.select((caller.sizes[key] + (LINE - 1)) // LINE * LINE, 0)
         with builder.when(needed > self.job.load(protocol.CAPACITY)):
             self.job.store(protocol.NEEDED, needed)
             builder.leave(protocol.NEEDS_MEMORY)
@@ -93,8 +96,7 @@ class _Group:
                 builder.array_at(self.job.load(protocol.LOST), "int").store(call, 0)
                 self._copy_results(results, call, lane)
             for each in self.scratch.values():
-                if each.drain:
-                    each.drain(caller, self.arrays[each.key])
+                self._run(each.drain, each.key)
             self._bound_masks()
             is_lost.set(False)
         if SUMS in self.functions:
@@ -106,11 +108,15 @@ class _Group:
         caller = self.caller
         with self.sharing.first_only():
             for each in self.scratch.values():
-                if each.fill:
-                    each.fill(caller, self.arrays[each.key])
+                self._run(each.fill, each.key)
             self._fail_if(caller.lost.get())
         caller.largest.set(self.sharing.largest(caller.largest.get()))
         self._fail_if(self.sharing.has_failed())
+
+    def _run(self, action: Callable[[Caller, Memory], None] | None, key: Hashable) -> None:
+        if action:
+            with self.builder.when(self.is_in_arena[key]):
+                action(self.caller, self.arrays[key])
 
     def _fail_if(self, test: Value) -> None:
         if test.constant is not False:

@@ -55,12 +55,16 @@ class Caller:
 
 
 class Scratch(NamedTuple):
-    """An array in the arena. The caller runs `fill` on it first, and `drain` once the group has succeeded."""
+    """An array in the arena. The caller runs `fill` on it first, and `drain` once the group has succeeded.
+
+    If `elsewhere` gives an address that is not 0, the array is there instead, and neither is run.
+    """
 
     key: Hashable
     size: Callable[[Caller], Value]
     fill: Callable[[Caller, Memory], None] | None = None
     drain: Callable[[Caller, Memory], None] | None = None
+    elsewhere: Callable[[Caller], Value] | None = None
 
 
 class Frame:

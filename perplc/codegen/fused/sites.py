@@ -122,6 +122,8 @@ class Site:
     def weight(self, entry: Entry) -> Value:
         if (chart := self.storage.charts.get(entry.tensor)) is not None:
             return self._from_chart(chart, chart.mantissas, entry)
+        if entry.tensor in self.storage.tables.variant.ones:
+            return self.storage.builder.const(1.0)
         return self._from_table(entry)
 
     def prefetch(self, entry: Entry) -> None:

@@ -77,6 +77,8 @@ class Tables:
         """With no `last` axis, a row table's is a copy that there already is, since each call has to make it."""
         axes = range(len(self.plan.tensors[tensor].sizes))
         order = tuple(sorted(axes, key=lambda axis: axis == last))
+        if last is not None and (size := self.shape(tensor)[last].constant) and size % multiple == 0:
+            multiple = 1
         own = Packing(tensor, order, multiple, 1 if self.row_table_of(tensor) is None else self.unit)
         copies = (each.key for each in self.frame.scratch if isinstance(each.key, Packing) and last is None)
         return next((packing for packing in copies if packing.tensor == tensor), own)
@@ -135,6 +137,17 @@ class Tables:
             target = strided(caller, start, start + 1, wanted[table].is_single)
             row_tables.add_out(caller.builder, source, row_length(caller), target, self.width)
 
+        def in_place(caller: Caller) -> Value:
+            """The caller's own array, if it is laid out as the copy would be. It is zero to begin with."""
+            start, is_same, stride = self.fields.derivatives[table], caller.builder.const(True), caller.builder.const(8)
+            for axis, count in reversed([*enumerate(shape(caller))]):
+                is_same &= caller.field(0, start + 1 + axis).equals(stride) | (count <= 1)
+                stride *= count
+            return is_same.select(caller.field(0, start), 0)
+
+        is_plain = packing == Packing(packing.tensor, tuple(sorted(packing.order)))
+        if is_sum and is_plain and not any(each.is_single for each in self.variant.derivatives or ()):
+            return Scratch(packing, size, self._clear, drain, in_place)
         return Scratch(packing, size, self._clear, drain) if is_sum else Scratch(packing, size, fill)
 
     def column(self, read: Read, lane: int, count: Value) -> Memory:

@@ -9,10 +9,12 @@ import numpy as np
 
 from perplc_runtime.binding.bound import Accumulation, Encoded
 from perplc_runtime.fused.protocol import Derivative, Variant
+from perplc_runtime.inputs.row_tables import ONE
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.weights.table import Integers
 
 LEAST_USE_OF_LANES = 0.55
+_ADDRESS_OF_ONE = ONE.ctypes.data
 
 
 class Calls(NamedTuple):
@@ -26,17 +28,23 @@ class Calls(NamedTuple):
 def described(calls: Sequence[Encoded], row_tables: Sequence[int], how: Accumulation | None) -> Calls | None:
     """None if the calls' row tables are not all of one kind."""
     if isinstance(calls, CallStack):
-        lengths, kinds = calls.lengths, {tuple((table.is_single, table.is_log) for table in calls.tables)}
+        lengths, kinds = (
+            calls.lengths,
+            {tuple((table.is_single, table.is_log, _are_ones(table.addresses)) for table in calls.tables)},
+        )
         parts = [lengths, *(whole.ctypes.data + 4 * calls.starts[:, of] for of, whole in calls.columns)]
         parts += [part for table in calls.tables for part in (table.addresses, table.shapes, table.strides)]
     else:
         parts = [np.array([_row(call) for call in calls], np.int64)]
         lengths = parts[0][:, : len(calls[0].lengths)]
-        kinds = {tuple((table.values.itemsize == 4, table.is_log) for table in call.tables) for call in calls}
+        kinds = {
+            tuple((values.itemsize == 4, is_log, values.base is ONE) for values, is_log in call.tables)
+            for call in calls
+        }
     if len(kinds) > 1:
         return None
     (kind,) = kinds
-    singles, logs = (tuple(number for number, flags in zip(row_tables, kind) if flags[k]) for k in (0, 1))
+    singles, logs, ones = (tuple(number for number, flags in zip(row_tables, kind) if flags[k]) for k in range(3))
     derivatives = None
     if how is not None:
         wanted = sorted(how.into.items())
@@ -48,9 +56,12 @@ def described(calls: Sequence[Encoded], row_tables: Sequence[int], how: Accumula
         if parts[1:]
         else np.ascontiguousarray(parts[0], np.int64)
     )
-    return Calls(
-        rows, lengths, Variant("none", False, (), singles, logs, derivatives, None, bool(how and how.skips_zeros))
-    )
+    variant = Variant("none", False, (), singles, logs, derivatives, None, bool(how and how.skips_zeros), ones)
+    return Calls(rows, lengths, variant)
+
+
+def _are_ones(addresses: Integers) -> bool:
+    return bool(addresses[0] == _ADDRESS_OF_ONE and (addresses == _ADDRESS_OF_ONE).all())
 
 
 def _row(call: Encoded) -> list[int]:

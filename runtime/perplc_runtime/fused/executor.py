@@ -69,7 +69,7 @@ class FusedExecutor:
         self._tables = with_tables(PlainTables({}), bound, read)
         small = {n: table != 0 for n, table in self._tables.weights.items() if table.size <= LARGEST_WITH_ZEROS}
         self.sizes = Sizes(bound.live, bound.sizes, {n: mask for n, mask in small.items() if not mask.all()})
-        self._columns = read_columns(bound.plan)
+        self._columns, self._width = read_columns(bound.plan), host_target().lanes
         self._row_tables = row_tables(bound.plan)
         self._routines: dict[Variant, Routine | None] = {}
         self._walks: dict[Walk, bool] = {}
@@ -223,7 +223,7 @@ class FusedExecutor:
         self, calls: Calls, variant: Variant, left: Integers, effort: Effort
     ) -> tuple[Routine, Integers] | None:
         """The code for one scaling, and the calls in its groups."""
-        width, groups = host_target().lanes, None
+        width, groups = self._width, None
         if len(left) >= width and not variant.checkpoints:
             columns = variant.walk.columns if variant.walk else self._columns
             shared = shared_inputs(calls, [number for number, _ in columns])

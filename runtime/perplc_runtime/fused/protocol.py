@@ -111,10 +111,11 @@ class Walk:
 class Variant(NamedTuple):
     """What the code knows of the calls.
 
-    `shared` has the inputs that are the same for all, and `singles` and `logs` the row tables that hold float32 and
-    logarithms. With `derivatives`, even none, the plan's kept tensors are summed over the calls, and `skips_zeros` is
-    as in `Accumulation`. A `walk` that does not sample has the semiring max. With `has_masks` a bound table has some,
-    with `in_threads` threads share each call, and with `checkpoints` a long sweep is not stored whole.
+    `shared` has the inputs that are the same for all. `singles`, `logs` and `ones` have the row tables that hold
+    float32, logarithms, and nothing but 1. With `derivatives`, even none, the plan's kept tensors are summed over the
+    calls, and `skips_zeros` is as in `Accumulation`. A `walk` that does not sample has the semiring max. With
+    `has_masks` a bound table has some, with `in_threads` threads share each call, and with `checkpoints` a long sweep
+    is not stored whole.
     """
 
     scaling: Scaling
@@ -125,6 +126,7 @@ class Variant(NamedTuple):
     derivatives: tuple[Derivative, ...] | None = None
     walk: Walk | None = None
     skips_zeros: bool = False
+    ones: tuple[int, ...] = ()
     has_masks: bool = False
     in_threads: bool = False
     checkpoints: bool = False

@@ -37,6 +37,7 @@ _ARRAYS = (
     protocol.SELECTED,
 )
 
+_NO_ARENA = np.empty(0)
 _arenas: list[tuple[Floats, int]] = []
 """Those that no call is using, with their addresses. All models share them."""
 
@@ -144,12 +145,12 @@ class Routine:
             yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
 
     def _call(self, job: Job, work: Work) -> None:
-        arena, address = np.empty(0), 0
+        arena, address, is_checked = _NO_ARENA, 0, checked_mode()
         # Checked mode fills the whole arena, so it makes one that just fits.
         with contextlib.suppress(IndexError):
-            arena, address = (arena, address) if checked_mode() else _arenas.pop()
+            arena, address = (arena, address) if is_checked else _arenas.pop()
         while True:
-            if checked_mode():
+            if is_checked:
                 arena.fill(math.nan)
             job[protocol.ARENA], job[protocol.CAPACITY] = address, int(min(len(arena), self.largest_arena / 8))
             status = together(self._entry, job, work.threads or 1) if self.variant.in_threads else self._entry(job)
@@ -166,7 +167,7 @@ class Routine:
             address = arena.ctypes.data
         if status == protocol.BAD_INDEX:
             raise CheckFailed("specialised code used an index that is out of range")
-        if arena.nbytes <= KEPT_BYTES and not (self.variant.checkpoints or checked_mode()):
+        if arena.nbytes <= KEPT_BYTES and not (self.variant.checkpoints or is_checked):
             _arenas.append((arena, address))
         if status == protocol.SUMS_LOST:
             raise SumsLost

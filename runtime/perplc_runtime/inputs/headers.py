@@ -40,6 +40,17 @@ class Headers(NamedTuple):
     dtype: np.dtype[Any]
 
 
+class ArrayList(list[Any]):
+    """A list that nobody changes, with its arrays' headers. A slice or a pickled copy of it is a plain list."""
+
+    def __init__(self, arrays: Sequence[Any], headers: Headers) -> None:
+        super().__init__(arrays)
+        self.headers = headers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, ([*self],)
+
+
 class _Memory:
     """NumPy makes an array of this, and the array keeps the owner alive."""
 
@@ -56,6 +67,8 @@ def array_at(
 
 def headers_of(arrays: Sequence[Any]) -> Headers | None:
     """None unless there are some, and all are plain, aligned arrays with one dtype and one number of axes."""
+    if type(arrays) is ArrayList:
+        return arrays.headers
     if not len(arrays) or type(first := arrays[0]) is not np.ndarray:
         return None
     if len(arrays) >= FEWEST_ARRAYS and _has_usual_layout() and (found := _gathered(tuple(arrays))):

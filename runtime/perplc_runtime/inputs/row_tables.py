@@ -6,6 +6,8 @@ checks the weights as it reads them, and it never reads the padding.
 
 from __future__ import annotations
 
+import itertools
+import math
 import operator
 import os
 from collections.abc import Mapping, Sequence
@@ -31,7 +33,7 @@ from perplc_runtime.binding.bindings import Resolved, RowShape
 from perplc_runtime.binding.bound import RowColumn, RowTable
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, NotNumbers, Reals, as_doubles, fits_doubles, real_array
 from perplc_runtime.binding.tables import Rows
-from perplc_runtime.inputs.headers import Headers, headers_of
+from perplc_runtime.inputs.headers import ArrayList, Headers, headers_of
 from perplc_runtime.inputs.stacks import BadRow, row_column
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import check_memory
@@ -145,8 +147,11 @@ class TableColumn(NamedTuple):
 
 
 def zeros_of(shapes: Sequence[Sequence[int]], dtype: Any) -> list[Reals]:
-    check_memory(np.prod(shapes, axis=-1, dtype=float).sum() * np.dtype(dtype).itemsize, "the answer for this column")
-    return [np.zeros(shape, dtype) for shape in shapes]
+    """The arrays lie end to end in one block, which is much quicker to allocate."""
+    ends = [*itertools.accumulate(map(math.prod, shapes), initial=0)]
+    check_memory(ends[-1] * np.dtype(dtype).itemsize, "the answer for this column")
+    block = np.zeros(ends[-1], dtype)
+    return [block[start:end].reshape(shape) for start, end, shape in zip(ends, ends[1:], shapes)]
 
 
 def table_column(name: str, given: Any) -> TableColumn:
@@ -158,7 +163,7 @@ def table_column(name: str, given: Any) -> TableColumn:
         return TableColumn(table_array(name, given, is_log), is_log)
     rows = list(given)
     if (headers := headers_of(rows)) and headers.dtype in (np.float32, np.float64):
-        return TableColumn(rows, is_log)
+        return TableColumn(ArrayList(rows, headers), is_log)
     arrays, logs = [], []
     for row, each in enumerate(rows):
         try:

@@ -49,11 +49,11 @@ def from_logs(logs: NDArray[np.floating[Any]]) -> tuple[Floats, Integers | int]:
 
 
 def to_logs(mantissas: Floats, exponents: Integers | int) -> Floats:
-    if np.size(mantissas) > 1 and not np.any(exponents) and mantissas.min() > 2.0**-1000:
+    if np.ndim(mantissas) and not np.count_nonzero(exponents) and mantissas.min(initial=1.0) > 2.0**-1000:
         return np.log(mantissas)
     mantissas, exponents = normalize(mantissas, exponents)
     # Near 1 the logarithms of the two parts would cancel, so as much of the exponent as fits goes into the mantissa.
-    near = np.clip(exponents, -1000, 1000)
+    near = np.minimum(np.maximum(exponents, -1000), 1000)
     with np.errstate(divide="ignore"):
         return np.asarray(np.log(scale(mantissas, near)) + (exponents - near) * LOG_2)
 
