@@ -40,7 +40,8 @@ COMPILE_SECONDS = 0.5
 LOOKUP_SECONDS = COMPILE_SECONDS / 20
 """Looking for code in the cache takes this long, with its imports."""
 SECONDS_PER_POINT, SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-9, 1e-10, 5e-8
-"""What generic code takes, roughly."""
+SECONDS_PER_SOLVED_POINT = 3e-8
+"""What generic code takes, roughly. The last is for a plan that has a knot."""
 SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
 """Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
 USUAL_PASSES = 50
@@ -202,6 +203,7 @@ def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
         lengths = calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls])
         columns, total = list(np.abs(lengths.T.astype(float))), np.sum  # type: ignore[assignment]
     seconds = SECONDS_PER_POSITION * sum(columns)
+    per_point = SECONDS_PER_SOLVED_POINT if _has_knot(bound) else SECONDS_PER_POINT
     for points, factors in bound.plan.time if calls else ():
         products = 1
         for kind, of in factors:
@@ -209,8 +211,13 @@ def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
                 points = points * columns[int(of)]
             elif isinstance(of, str):
                 products *= bound.sizes.get(of, 1)
-        seconds += points * (SECONDS_PER_POINT + SECONDS_PER_PRODUCT * products)
+        seconds += points * (per_point + SECONDS_PER_PRODUCT * products)
     return float(total(seconds))
+
+
+def _has_knot(bound: BoundPlan) -> bool:
+    knots = (stage for sweep in bound.plan.sweeps for stage in sweep.stages if stage.knot)
+    return any(bound.live.intersection(stage.steps) for stage in knots)
 
 
 @functools.cache
