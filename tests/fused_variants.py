@@ -18,13 +18,13 @@ from perplc_runtime.results.result import ALL
 from perplc_runtime.weights.table import Table
 
 
-def executor_for(runner, scaling=None, across_rows=None, target=None):
-    """Checked code. It has only the scalings and the direction of the lanes that are given."""
+def executor_for(runner, scaling=None, across_rows=None, target=None, checked=True):
+    """It has only the scalings and the direction of the lanes that are given."""
     scalings = [scaling] if isinstance(scaling, str) else scaling or SCALINGS
 
     def code_for(sizes, variant, may_compile):
         if variant.scaling in scalings and across_rows in (None, variant.across_rows):
-            return compile_fused(runner.plan, sizes, variant, target or host_target(), checked=True)
+            return compile_fused(runner.plan, sizes, variant, target or host_target(), checked)
         return None
 
     return FusedExecutor(runner.bound, code_for)

@@ -62,7 +62,7 @@ def test_lanes_across_calls(make, scaling):
 
 @pytest.mark.parametrize(("make", "scaling", "scale"), [(rna, "none", 1.0), (cfg, "level", 2.0**-7)])
 def test_tiles_of_split_points(make, scaling, scale):
-    assert check(batch_of(make, (13, 37, 90), scale), scaling, False)[0] == 3
+    assert check(batch_of(make, (13, 37, 90), scale), scaling, False, checked=make is rna)[0] == 3
 
 
 def test_only_the_calls_that_underflow_take_a_wider_scaling():
@@ -179,7 +179,7 @@ def test_every_target_gets_vector_code(target, instruction):
 def test_threads_that_share_a_call_change_no_bit(make, scaling, scale, length):
     batch = batch_of(make, (length,), scale)
     runner = batch.model.runner()
-    executor, calls = executor_for(runner, scaling), batch.calls(runner.encode)
+    executor, calls = executor_for(runner, scaling, checked=make is ctc), batch.calls(runner.encode)
     assert answered(runner, executor, calls, threads=3) == 1
     alone, shared = (executor.run(calls, threads, Effort(100))[0][0] for threads in (1, 2))
     assert [each.logs().tolist() for each in alone.values()] == [each.logs().tolist() for each in shared.values()]
@@ -202,7 +202,7 @@ def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
     executors = []
 
     def executor_of(runner):
-        executors.append(executor_for(runner, scaling, False))
+        executors.append(executor_for(runner, scaling, False, checked=make not in (hmm, crf)))
         return executors[0]
 
     assert derivatives_agree(batch_of(make, (*MIXED, 24, 25, 26, 70), 2.0**-9), executor_of)

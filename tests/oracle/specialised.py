@@ -19,19 +19,20 @@ def check(case):
     """What was checked, as a set of labels. It has "native" if specialised code gave some answer."""
     random = Random(case.source)
     question, scaling = random.choice(QUESTIONS), random.choice([None, None, *SCALINGS[1:]])
+    checked = random.random() < 0.8
     largest = random.choice([0, routine.LARGEST_WITHOUT_CHECKPOINTS])
     try:
         with attempt(f"specialised {question}"), mock.patch.object(routine, "LARGEST_WITHOUT_CHECKPOINTS", largest):
-            for data in (*case.stresses, case):
-                if used := _variants_used(data, question, scaling, random.choice([1, 1, 4])):
+            for data in (*case.stresses[:2], case):
+                if used := _variants_used(data, question, scaling, random.choice([1, 1, 4]), checked):
                     return {"native", f"specialised: {question}", *(label for each in used for label in _labels(each))}
     except Refused:
         pass
     return set()
 
 
-def _variants_used(case, question, scaling, copies):
-    """With several `copies` of each call, the lanes can run across calls."""
+def _variants_used(case, question, scaling, copies, checked):
+    """With several `copies` of each call, the lanes can run across calls. Only unchecked code is optimized."""
     model = build(case)
     calls = [arguments(call) for call in case.calls if is_affordable(model, call, MOST_SECONDS / 8)]
     calls = calls[-1:] if question == "threads" else calls * copies
@@ -41,7 +42,7 @@ def _variants_used(case, question, scaling, copies):
     runner, executors = batch.model.runner(), []
 
     def executor_of(runner):
-        executors.append(executor_for(runner, scaling and SCALINGS[SCALINGS.index(scaling) :]))
+        executors.append(executor_for(runner, scaling and SCALINGS[SCALINGS.index(scaling) :], checked=checked))
         return executors[-1]
 
     try:

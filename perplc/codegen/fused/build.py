@@ -11,12 +11,15 @@ from perplc_runtime.native.code import NativeCode, Target
 
 
 def compile_fused(plan: Plan, sizes: Sizes, variant: Variant, target: Target, checked: bool) -> NativeCode:
-    """If there can be none, the image is empty and the metadata has the `reason`."""
+    """If there can be none, the image is empty and the metadata has the `reason`.
+
+    Checked code is not optimized, since that would take far longer than the small calls that it is for.
+    """
     try:
         functions, metadata = generate(plan, sizes, variant, target, checked)
     except Unsupported as reason:
         return NativeCode(b"", target, {"reason": str(reason)})
-    module, machine = llvm.compile_module(llvm.show(functions, target), target)
+    module, machine = llvm.compile_module(llvm.show(functions, target), target, optimize=not checked)
     return NativeCode(machine.emit_object(module), target, metadata)
 
 

@@ -61,15 +61,17 @@ def show(functions: Sequence[Builder], target: Target) -> str:
     return "\n".join([*texts, *needed, '!0 = !{!"branch_weights", i32 1, i32 200}', ""])
 
 
-def compile_module(text: str, target: Target) -> tuple[Any, Any]:
-    """The optimized module and the machine that emits it. Vectors and unrolling are as the text has them."""
+def compile_module(text: str, target: Target, optimize: bool = True) -> tuple[Any, Any]:
+    """The module and the machine that emits it. Vectors and unrolling are as the text has them."""
     initialize_llvm()
     machine = llvm.Target.from_triple(target.triple).create_target_machine(
-        target.cpu, target.features, opt=2, reloc="pic", codemodel="small"
+        target.cpu, target.features, opt=2 * optimize, reloc="pic", codemodel="small"
     )
     module = llvm.parse_assembly(text)
     module.triple, module.data_layout = target.triple, str(machine.target_data)
     module.verify()
+    if not optimize:
+        return module, machine
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization = options.slp_vectorization = False
     options.loop_unrolling = options.loop_interleaving = False
