@@ -22,6 +22,7 @@ import perplc_runtime
 from perplc.engine.program import PLAN_FAULTS, Program, compiling
 from perplc.versions import host_version
 from perplc_ir import plan_json
+from perplc_ir.affine import Loop
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.native import NativeCode, NativeExecutor, checked_mode, host_target
@@ -39,9 +40,9 @@ T = TypeVar("T")
 COMPILE_SECONDS = 0.5
 LOOKUP_SECONDS = COMPILE_SECONDS / 20
 """Looking for code in the cache takes this long, with its imports."""
-SECONDS_PER_POINT, SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-9, 1e-10, 5e-8
-SECONDS_PER_SOLVED_POINT = 3e-8
-"""What generic code takes, roughly. The last is for a plan that has a knot."""
+SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-10, 1e-7
+SECONDS_PER_SPLIT, SECONDS_PER_CELL, SECONDS_PER_SOLVED_CELL = 1e-9, 8e-9, 3e-8
+"""What generic code takes, roughly. A point of a step's loops is a split point in a chart, and otherwise a cell."""
 SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
 """Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
 USUAL_PASSES = 50
@@ -64,15 +65,15 @@ class SpecialisingExecutor(NativeExecutor):
     def __init__(self, program: Program, name: str, bound: BoundPlan) -> None:
         super().__init__(program.code(name, bound.semiring), bound)
         self._owner, self._history = program, program.cached(("specialised", name, bound.semiring), _History)
-        self._wait = 0.0
+        self._wait, self._per_point = 0.0, _seconds_per_point(bound)
         self._seconds: dict[tuple[int, ...], float] = {}
 
     def _expected(self, calls: Sequence[Encoded]) -> float:
         if len(calls) != 1:
-            return generic_seconds(self.bound, calls)
+            return generic_seconds(self.bound, calls, self._per_point)
         if (seconds := self._seconds.get(lengths := calls[0].lengths)) is None:
             self._seconds = self._seconds if len(self._seconds) < MOST_REMEMBERED else {}
-            seconds = self._seconds[lengths] = generic_seconds(self.bound, calls)
+            seconds = self._seconds[lengths] = generic_seconds(self.bound, calls, self._per_point)
         return seconds
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
@@ -191,10 +192,10 @@ class SpecialisingExecutor(NativeExecutor):
 
 def is_worth_specialising(bound: BoundPlan, calls: Sequence[Encoded]) -> bool:
     """For work that runs these calls again and again. The answer depends on nothing else, so runs can be repeated."""
-    return USUAL_PASSES * generic_seconds(bound, calls) > COMPILE_SECONDS
+    return USUAL_PASSES * generic_seconds(bound, calls, _seconds_per_point(bound)) > COMPILE_SECONDS
 
 
-def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
+def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded], per_point: float) -> float:
     """A rough estimate, from the plan's cost."""
     columns: Sequence[Any]
     if len(calls) <= 1:
@@ -203,7 +204,6 @@ def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
         lengths = calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls])
         columns, total = list(np.abs(lengths.T.astype(float))), np.sum  # type: ignore[assignment]
     seconds = SECONDS_PER_POSITION * sum(columns)
-    per_point = SECONDS_PER_SOLVED_POINT if _has_knot(bound) else SECONDS_PER_POINT
     for points, factors in bound.plan.time if calls else ():
         products = 1
         for kind, of in factors:
@@ -215,9 +215,14 @@ def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded]) -> float:
     return float(total(seconds))
 
 
-def _has_knot(bound: BoundPlan) -> bool:
+def _seconds_per_point(bound: BoundPlan) -> float:
     knots = (stage for sweep in bound.plan.sweeps for stage in sweep.stages if stage.knot)
-    return any(bound.live.intersection(stage.steps) for stage in knots)
+    if any(bound.live.intersection(stage.steps) for stage in knots):
+        return SECONDS_PER_SOLVED_CELL
+    nests = ((step.cells, step.sums) for step in map(bound.plan.steps.__getitem__, bound.live) if step.sums)
+    return (
+        SECONDS_PER_SPLIT if any(all(Loop in map(type, nest) for nest in both) for both in nests) else SECONDS_PER_CELL
+    )
 
 
 @functools.cache
