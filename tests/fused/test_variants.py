@@ -139,13 +139,15 @@ def test_an_unusual_entry_is_left_to_the_generic_executor(is_log, unusual):
         (crf, MIXED, "none", False, {"dtype": np.float32, "times_weight": False}),
         (cfg, (1, 2, 45), "level", False, {"threads": 2}),
         (pair, MIXED, "cell", False, {}),
+        (pair, (*MIXED, 18, 19, 20, 45), "column", False, {}),
+        (profile, (*MIXED, 60), "column", False, {}),
         (spans, ALIKE, "none", True, {}),
         (ctc, MIXED, "level", False, {}),
         (ctc, MIXED, "cell", False, {"skips_zeros": True}),
     ],
 )
 def test_sums_of_derivatives(make, lengths, scaling, across_rows, options):
-    batch = batch_of(make, lengths, 1.0 if scaling == "none" else 2.0**-9)
+    batch = batch_of(make, lengths, {"none": 1.0, "column": 2.0**-3}.get(scaling, 2.0**-9))
     assert derivatives_agree(
         batch, functools.partial(executor_for, scaling=scaling, across_rows=across_rows), **options
     )
@@ -216,6 +218,12 @@ def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
 def test_best_derivations(make, lengths, has_checkpoints, monkeypatch):
     monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", 0 if has_checkpoints else 1 << 30)
     assert {variant.checkpoints for variant in walks_agree(batch_of(make, lengths))} == {has_checkpoints}
+
+
+@pytest.mark.parametrize("count", [None, 2])
+def test_a_walk_reads_the_exponents_of_each_period(count):
+    batch = batch_of(pair, (*MIXED, 19, 20, 80), 2.0**-6)
+    assert walks_agree(batch, count, functools.partial(executor_for, scaling="column"))
 
 
 @pytest.mark.parametrize(("make", "lengths"), [(hmm, (*MIXED, 300)), (rna, MIXED), (spans, ALIKE)])

@@ -130,6 +130,7 @@ def choose_scalings(blocks: Mapping[int, Block], scaling: Scaling) -> None:
             is_grid = all(_suits_columns(block, scaled, blocks) for block in scaled.values())
             for block in scaled.values():
                 block.has_columns = is_grid
+                block.live = block.window or max((lag.constant for lag in _lags(block, scaled)), default=0)
         if not any(block.has_columns for block in blocks.values()):
             raise Unsupported("an exponent for each column is of no use")
         return
@@ -202,12 +203,22 @@ def _column_gaps(term: Term, grid: Mapping[int, Block]) -> list[Affine]:
     return [grid[each.tensor].grid.coordinates(each.positions)["x0"] - Affine.of("x0") for each in operands]
 
 
+def _lags(block: Block, grid: Mapping[int, Block]) -> list[Affine]:
+    """How many levels back each of the grid's terms reads the block."""
+    read = (each for other in grid.values() for term in other.terms for each in term.operands)
+    return [
+        Affine.of(LEVEL) - block.grid.coordinates(each.positions)[LEVEL] for each in read if each.tensor == block.number
+    ]
+
+
 def _suits_columns(block: Block, grid: Mapping[int, Block], blocks: Mapping[int, Block]) -> bool:
-    """Whether only a few levels are live, and each term multiplies at most one nearby cell by some tables."""
+    """Whether each term multiplies at most one nearby cell by some tables."""
     if any(len(each.grid.loops) != 1 for each in grid.values()) or block.lanes != "run" or block.margin:
         return False
     bounds = block.grid.loops[0].lower + block.grid.loops[0].upper
-    if not block.window or block.window > NEARBY or any(abs(value.coefficient(LEVEL)) > by for value, by in bounds):
+    if (block.window or 0) > NEARBY or any(abs(value.coefficient(LEVEL)) > by for value, by in bounds):
+        return False
+    if not block.grid.level.terms or any(lag.terms or lag.constant > NEARBY for lag in _lags(block, grid)):
         return False
     for term in block.terms:
         scaled = [each for each in term.operands if each.tensor in blocks and blocks[each.tensor].scaling != "none"]

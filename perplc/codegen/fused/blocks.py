@@ -29,8 +29,8 @@ ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
 class Block:
     """A tensor that a stage computes. `scaling` is "none" for one that is only a product of tables.
 
-    Each level has `margin` cells of zeros before and after it. If it `has_columns`, its cells have exponents of
-    their own only once its sweep has ended. If it `borrows_exponents`, they are those of its one operand that has any.
+    Each level has `margin` cells of zeros before and after it. If it `has_columns`, it shares exponents down them, and
+    later levels read its `live` latest ones. If it `borrows_exponents`, they are those of its one operand that has any.
     `scan` is as in `plan.Stage`.
     """
 
@@ -44,6 +44,7 @@ class Block:
     scaling: Scaling = "none"
     margin: int = 0
     has_columns: bool = False
+    live: int = 0
     borrows_exponents: bool = False
     scan: int = 0
 

@@ -20,6 +20,9 @@ from perplc_ir.plan import Sweep
 
 LINE = 8
 """Doubles in a cache line."""
+PERIOD = 32
+REACH = PERIOD + 16
+"""Columns are rescaled once in a period of levels. This is how far from the live cells one can be used in between."""
 LAGS = 3
 MOST_IN_REGISTERS = 8
 
@@ -31,11 +34,12 @@ class Extent(NamedTuple):
 
 
 class Plane(NamedTuple):
-    """Mantissas or exponents: `entries` for each cell, or one for each level."""
+    """Mantissas or exponents: `entries` for each cell, or one for each level, or one for each column and period."""
 
     is_exponents: bool
     entries: int
     is_per_level: bool = False
+    is_per_period: bool = False
 
 
 class Chart:
@@ -60,9 +64,8 @@ class Chart:
         if block.lanes == "symbols":
             self.shape = (*block.shape[:-1], -(-block.shape[-1] // width) * width)
         self.mantissas = Plane(False, math.prod(self.shape))
-        self.exponents = Plane(
-            True, self.mantissas.entries if block.scaling == "entry" else 1, block.scaling == "level"
-        )
+        entries = self.mantissas.entries if block.scaling == "entry" else 1
+        self.exponents = Plane(True, entries, block.scaling == "level", block.has_columns and not block.window)
         self.slots = 1 << (block.window - 1).bit_length() if block.window else 0
         self.recent: dict[tuple[Plane, int, int], Variable] = {}
 
@@ -100,7 +103,10 @@ class Chart:
 
     def memory(self, plane: Plane) -> Memory:
         def size(caller: Caller) -> Value:
-            first, last, _ = self.extent(caller)
+            first, last, widths = self.extent(caller)
+            if plane.is_per_period:
+                first, last = sweep_levels(caller.builder, self.block.sweep, caller.lengths.__getitem__)
+                return ((last - first).max(0) // PERIOD + 1) * (widths[0] + 2 * REACH)
             slots = self._paged_slots(caller) if self._paged_slots else self.slots or (last - first + 1).max(1)
             return self.size_of_level(plane, caller) * slots
 
@@ -130,6 +136,8 @@ class Chart:
         builder, slot = self.frame.builder, self.slot(coordinates[LEVEL])
         if plane.is_per_level:
             return slot * self.unit
+        if plane.is_per_period:
+            return self.period_start(coordinates, coordinates[LEVEL] + self.block.live)[0] + coordinates["x0"]
         widths = self.widths()
         cells = math.prod(widths, start=builder.const(1))
         start = slot * (cells * plane.entries)
@@ -140,6 +148,15 @@ class Chart:
         if self.has_planes:
             return start - first + entry * cells + cell + self.block.margin
         return (start - first * plane.entries + cell * plane.entries + entry) * self.unit
+
+    def period_start(self, lengths: Mapping[str, Value], level: Value) -> tuple[Value, Value, Value]:
+        """For the last rescaling at or before a level: where column 0 would be, and the first and last column kept."""
+        builder, width = self.frame.builder, self.widths()[0] + 2 * REACH
+        first, last = sweep_levels(builder, self.block.sweep, lengths.__getitem__)
+        period = (level.min(last) - first) // PERIOD
+        names = {**lengths, LEVEL: first + period * PERIOD}
+        low = extreme(builder, self.block.grid.loops[0].lower, names.__getitem__, True) - REACH
+        return period * width - low, low, low + width - 1
 
     def clear(self, names: Mapping[str, Value], first: Value, last: Value) -> None:
         """Store vectors of zeros that start at the cells from `first` to `last`."""

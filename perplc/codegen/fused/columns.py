@@ -2,8 +2,8 @@
 
 Along a level of an alignment the weights span far more than a double does, but down a column they change slowly. So a
 term between two columns needs only a factor that stays the same for many levels. Every `PERIOD` levels the live cells
-are brought back to 1 and the factors are worked out again. When the sweep ends, each live cell gets an exponent of its
-own, which is what later sweeps read.
+are brought back to 1 and the factors are worked out again. A block that is stored whole keeps each period's
+exponents. In one that has a window, each live cell gets an exponent of its own when the sweep ends.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator, Sequence
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.analysis import column_offset
 from perplc.codegen.fused.blocks import Block
-from perplc.codegen.fused.charts import Chart, sweep_levels
+from perplc.codegen.fused.charts import PERIOD, REACH, Chart, sweep_levels
 from perplc.codegen.fused.exponents import Range
 from perplc.codegen.fused.frame import Caller, Names, Scratch, loop_range
 from perplc.codegen.fused.ir import Builder, Memory, Value
@@ -22,9 +22,6 @@ from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Term
 from perplc_ir.affine import LEVEL
 
-PERIOD = 32
-REACH = PERIOD + 16
-"""How far from the live cells a column can be, if it is used before the next rescaling."""
 LARGEST_GAP = 900
 
 
@@ -66,7 +63,7 @@ class ColumnExponents:
     def _live_level(self, chart: Chart, level: Value) -> Iterator[tuple[Names, Value, Value]]:
         """Loop over the chart's levels that are still stored before this one, and give the ends of each."""
         first, last = chart.levels()
-        with self.builder.loop(first.max(level - (chart.block.window or 0)), last.min(level - 1)) as earlier:
+        with self.builder.loop(first.max(level - chart.block.live), last.min(level - 1)) as earlier:
             names = {**self.storage.lengths, LEVEL: earlier}
             yield names, *loop_range(self.builder, chart.block.grid.loops[0], names.__getitem__)
 
@@ -138,7 +135,20 @@ class ColumnExponents:
         sharing.wait()
         ends = low - min([0, *self.factors]), high - max([0, *self.factors])
         self._in_vectors(own_low.max(ends[0]), own_high.min(ends[1]), fill)
+        for chart in (chart for chart in self.charts if chart.exponents.is_per_period):
+            self._keep_exponents(chart, level)
         sharing.wait()
+
+    def _keep_exponents(self, chart: Chart, level: Value) -> None:
+        (start, low, high), (own_low, own_high) = (
+            chart.period_start(self.storage.lengths, level),
+            self._own_columns(level),
+        )
+
+        def keep(column: Value, lanes: int) -> None:
+            chart.memory(chart.exponents).store(start + column, self.exponents.load(column - self.first, lanes))
+
+        self._in_vectors(low.max(own_low), high.min(own_high), keep)
 
     def _fill_empty(self, low: Value, high: Value) -> None:
         """A column with no weight yet takes the exponent of the last that has one, or else of the first."""
@@ -163,6 +173,8 @@ class ColumnExponents:
 
     def finish(self, last_level: Value) -> None:
         def convert(chart: Chart, names: Names, indices: list[Value], lanes: int) -> None:
+            if chart.exponents.is_per_period:
+                return
             memory = chart.memory(chart.mantissas)
             mantissas = [memory.load(index, lanes) for index in indices]
             largest = exponents.largest_of(mantissas)

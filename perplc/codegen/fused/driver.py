@@ -70,6 +70,8 @@ class _Generator:
         if variant.walk and variant.walk.is_sampling:
             self.possible_paging = None  # Each draw would compute the whole chart again.
         self.paging = self.possible_paging if variant.checkpoints else None
+        if variant.checkpoints and variant.scaling == "column":
+            raise Unsupported("a checkpoint does not hold the exponents of columns")
         if variant.checkpoints and not self.paging:
             raise Unsupported("its charts are needed whole")
         if variant.in_threads and not any(block.grid.loops and block.grid.level.terms for block in self.stages):

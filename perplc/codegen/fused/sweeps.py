@@ -55,6 +55,8 @@ def run_sweep(
     columns = ColumnExponents(storage, [stage.block for stage in grid], range_) if grid else None
     for stage in grid:
         stage.factor = columns.factor if columns else None
+        if stage.chart.exponents.is_per_period:
+            stage.peaks = {each: builder.variable(0.0, each) for each in (1, storage.width)}
     with builder.loop(first, last) as level:
         if columns:
             columns.before_level(level, first)
@@ -66,6 +68,9 @@ def run_sweep(
             poll()
     if columns:
         columns.finish(last)
+        # These mantissas are never brought back to 1, and whatever reads them counts on their being small.
+        for peak in (peak for stage in grid for peak in stage.peaks.values()):
+            range_.note_loss(peak.get() > exponents.LARGE)
 
 
 def _within(value: Value, ends: tuple[Value, Value]) -> Value:
