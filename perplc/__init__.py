@@ -97,6 +97,10 @@ def __getattr__(name: str) -> Any:
         globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     finally:
         if was_collecting:
+            # This moves them to the oldest generation at once, where the next collections do not look.
+            if not gc.get_freeze_count():
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
     return globals()[name]
 

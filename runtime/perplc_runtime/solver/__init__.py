@@ -1,6 +1,7 @@
 """The one general solver, for polynomial systems over single weights. `scalar.solve` is its code.
 
-`least_solution` runs it from Python, and `compiled` gives it to a compiler.
+`least_solution` runs it from Python, and `compiled` gives it to a compiler. Most programs never need it, so it is
+imported on first use.
 """
 
 from __future__ import annotations
@@ -13,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from perplc_runtime.solver import iteration, scalar
 from perplc_runtime.solver.system import INACCURATE, NEED_MORE, OUT_OF_RANGE
 from perplc_runtime.solver.system import Monomials as Monomials
 from perplc_runtime.support import errors
@@ -27,6 +27,8 @@ ROUNDS = (4_000, 100_000)
 
 def least_solution(system: Monomials, maximize: bool = False) -> tuple[Floats, Integers]:
     """Each variable's mantissa and exponent."""
+    from perplc_runtime.solver import iteration, scalar
+
     variables, *arrays = system
     counts = variables, len(system.heads), len(system.factors)
     values, powers = np.empty(variables), np.empty(variables, np.int64)
@@ -56,6 +58,8 @@ def check(status: int) -> None:
 
 def interpret(*arguments: Any) -> int:
     """`scalar.solve` as plain Python."""
+    from perplc_runtime.solver import scalar
+
     views: list[Any] = [argument.data if isinstance(argument, np.ndarray) else argument for argument in arguments]
     return scalar.solve(*views)
 

@@ -58,8 +58,12 @@ def code_version(*paths: str, without: tuple[str, ...] = ()) -> str:
     digest = hashlib.sha256()
     for path in paths:
         for source in _source_files(path, without) if os.path.isdir(path) else [path]:
-            with open(source, "rb", buffering=0) as file:
-                digest.update(file.readall())
+            descriptor = os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+            try:
+                while part := os.read(descriptor, 1 << 16):
+                    digest.update(part)
+            finally:
+                os.close(descriptor)
     return digest.hexdigest()[:40]
 
 
