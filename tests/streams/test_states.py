@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 import perplc
 import stream_models as models
 from api_programs import command, write
-from perplc_runtime.support.limits import MEMORY
 from stream_models import kernel
 
 ANIMALS = "S -> 'dogs' V [0.75] | 'cats' V [0.25]\nV -> 'bark' [0.5] | 'chase' S [0.5]\n"
@@ -87,14 +86,14 @@ def test_deep_nesting_is_freed_without_recursion(tmp_path):
 
 
 def test_the_limit_on_memory_is_an_error_and_the_stream_survives(tmp_path):
-    model, limit = models.grammar(tmp_path, "S -> '(' S ')' | 'x'"), MEMORY.value
+    model = models.grammar(tmp_path, "S -> '(' S ')' | 'x'")
     try:
         perplc.set_limits(memory=2_000_000)
         empty = model.stream(backend="native")
         with pytest.raises(perplc.LimitError, match="limit on memory"):
             empty.extend(["("] * 30_000)
     finally:
-        perplc.set_limits(memory=limit)
+        perplc.set_limits(memory=None)
     assert empty.extend(["("] * 30_000).length == 30_000
 
 

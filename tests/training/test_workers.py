@@ -101,7 +101,8 @@ def test_a_task_that_is_cancelled_ends_the_wait(model):
         released.set()
 
 
-def test_processes_are_sent_a_model_once(model):
+def test_processes_are_sent_a_model_once(model, monkeypatch):
+    monkeypatch.setattr("perplc.batching.chunks.LEAST_WORK", 0)
     with CountingPool() as pool:
         check_against_this_process(model, pool)
         pool.tasks = pool.models = 0
