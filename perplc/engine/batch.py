@@ -152,8 +152,8 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
                 continue
             if name in model.ambiguities:
                 column = columns[name] = _each_row(model.ambiguities[name].read, column)
-            soft += [name] * (isinstance(column, list) and Scores in map(type, column))
-        elif isinstance(rows := unwrapped(column)[0], list) and not _are_arrays(rows):
+            soft += [name] * (type(column) is list and Scores in map(type, column))
+        elif type(rows := unwrapped(column)[0]) is list and not _are_arrays(rows):
             sparse.append(name)
             shapes[name] = None
         else:
@@ -169,7 +169,7 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
 
 
 def _has_lattices(column: Any) -> bool:
-    kinds = set(map(type, column)) if isinstance(column, list) else ()
+    kinds = set(map(type, column)) if type(column) is list else ()
     return any(issubclass(kind, WeightedLists) for kind in kinds) and any(map(is_lattice, column))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from perplc_runtime.inputs.headers import ArrayList, headers_of
 from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import quote
@@ -30,6 +31,8 @@ def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
         column, is_log = unwrapped(column)
         if type(column) is not list and (type(column) is not np.ndarray or column.dtype.kind not in "iuf"):
             column = _column(name, column, labels)
+        if type(column) is list and len(column) > 1 and (headers := headers_of(column)):
+            column = ArrayList(column, headers)
         if getattr(column, "ndim", 1) == 0:
             raise _not_a_column(name, column)
         columns[name], counts[name] = Log(column) if is_log else column, len(column)

@@ -43,8 +43,10 @@ LOOKUP_SECONDS = COMPILE_SECONDS / 20
 SECONDS_PER_PRODUCT, SECONDS_PER_POSITION = 1e-10, 1e-7
 SECONDS_PER_SPLIT, SECONDS_PER_CELL, SECONDS_PER_SOLVED_CELL = 1e-9, 8e-9, 3e-8
 """What generic code takes, roughly. A point of a step's loops is a split point in a chart, and otherwise a cell."""
-SHORT_SECONDS, LONG_SECONDS = 3e-5, 2e-3
+SHORT_SECONDS, LONG_SECONDS = 3e-5, 1e-2
 """Work that generic code does in less than the first is left to it. More than the second is worth starting threads."""
+ALIKE = 2
+"""If no call is this many times as long as the average, the average stands for them all."""
 USUAL_PASSES = 50
 WALK_OVER_WEIGHT = 2
 MOST_REMEMBERED = 4096
@@ -198,11 +200,17 @@ def is_worth_specialising(bound: BoundPlan, calls: Sequence[Encoded]) -> bool:
 def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded], per_point: float) -> float:
     """A rough estimate, from the plan's cost."""
     columns: Sequence[Any]
+    total: Callable[[Any], Any]
     if len(calls) <= 1:
         columns, total = [abs(float(each)) for call in calls for each in call.lengths], float
     else:
         lengths = calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls])
-        columns, total = list(np.abs(lengths.T.astype(float))), np.sum  # type: ignore[assignment]
+        lengths = np.abs(np.ascontiguousarray(lengths.T, float))
+        means, longest = (np.add.reduce(lengths, 1) / len(calls)).tolist(), np.maximum.reduce(lengths, 1).tolist()
+        if all(most <= ALIKE * mean for most, mean in zip(longest, means)):
+            columns, total = means, lambda seconds: len(calls) * seconds
+        else:
+            columns, total = list(lengths), np.sum
     seconds = SECONDS_PER_POSITION * sum(columns)
     for points, factors in bound.plan.time if calls else ():
         products = 1

@@ -73,17 +73,19 @@ def _row(call: Encoded) -> list[int]:
 
 def in_order(calls: Calls, chosen: Integers, width: int) -> tuple[Integers, Integers | None]:
     """The chosen calls, longest first; and in groups of `width`, if enough of them have the same lengths."""
-    if len(chosen) < width:
-        return chosen, None
     keys, lengths = (
         np.zeros(len(chosen), np.int64),
         calls.lengths if len(chosen) == len(calls.rows) else calls.lengths[chosen],
     )
-    for column in lengths.T:
-        if (spread := int(column.max()) - int(column.min())) >= 1 << 62 // lengths.shape[1]:
-            return chosen, None
-        keys = keys * (spread + 1) + (column.max() - column)
-    order = np.argsort(keys.astype(np.uint16) if keys.max() < 1 << 16 else keys, kind="stable")
+    span = 1
+    for column in np.ascontiguousarray(lengths.T):
+        if spread := (longest := int(np.maximum.reduce(column))) - int(np.minimum.reduce(column)):
+            if (span := span * (spread + 1)) >= 1 << 62:
+                return chosen, None
+            keys = keys * (spread + 1) + (longest - column)
+    if span == 1:
+        return chosen, np.concatenate([chosen, chosen[-1:].repeat(-len(chosen) % width)])
+    order = (keys.astype(np.uint16) if span <= 1 << 16 else keys).argsort(kind="stable")
     ordered, keys = chosen[order], keys[order]
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     counts = np.diff(starts, append=len(chosen))
@@ -97,6 +99,6 @@ def in_order(calls: Calls, chosen: Integers, width: int) -> tuple[Integers, Inte
 
 def shared_inputs(calls: Calls, inputs: Sequence[int]) -> tuple[int, ...]:
     """The inputs whose columns are the very same for every call. `inputs` has the input of each column."""
-    columns = calls.rows[:, calls.lengths.shape[1] :].T
-    differing = {number for number, addresses in zip(inputs, columns) if (addresses != addresses[0]).any()}
+    columns = zip(inputs, calls.rows[:, calls.lengths.shape[1] :].T)
+    differing = {number for number, each in columns if each[0] != each[-1] or (each != each[0]).any()}
     return tuple(sorted({*inputs} - differing))

@@ -35,8 +35,8 @@ LONGEST_UNSCALED = 1024
 """A call whose lengths add up to more is not tried without exponents."""
 WORTH_TRYING = 4
 """A scaling that loses more than one call in this many is skipped for later calls of their size."""
-UNINTERRUPTED_WORK = 50
-SHARED_WORK, SHARED_WORK_PER_POSITION = 10, 2e-3
+UNINTERRUPTED_WORK = 400
+SHARED_WORK, SHARED_WORK_PER_POSITION = 5, 4e-3
 """What one call must have in all, and for each thread at each position, for threads to share it."""
 ENTRIES_AS_WORK = 100_000
 LARGEST_EXPONENT = 2.0**47
@@ -101,7 +101,7 @@ class FusedExecutor:
         if answers is None:
             return None, np.arange(len(given))
         lost |= _may_need_masks(answers, WEIGHT_MARGIN)
-        return (None, np.arange(len(given))) if lost.all() else _stacked(answers, results)
+        return (None, np.arange(len(given))) if np.count_nonzero(lost) == len(lost) else _stacked(answers, results)
 
     def accumulate(
         self, given: Sequence[Encoded], threads: int, how: Accumulation, effort: Effort
@@ -192,7 +192,7 @@ class FusedExecutor:
         self, calls: Calls, lost: Integers, threads: int, effort: Effort, attempt: Callable[[Routine, Work], None]
     ) -> None:
         """Attempt the calls that are still `lost` on ever wider code."""
-        size, left = int(np.abs(calls.lengths).sum(axis=1).max()), lost.nonzero()[0]
+        size, left = sum(int(np.maximum.reduce(np.abs(each))) for each in calls.lengths.T), lost.nonzero()[0]
         memory = {} if effort.is_repeatable else self._first_scaling
         first = memory.get(size.bit_length(), int(size > LONGEST_UNSCALED))
         shares = max(1, min(MOST_SHARES, int(effort.work))) if threads > 1 else 1
@@ -257,7 +257,7 @@ def _threads(threads: int, shares: int, effort: Effort) -> int | None:
 
 def _may_need_masks(answers: Answers, margin: int) -> NDArray[np.bool_]:
     """The calls in which what was taken for 0 may be less than `margin` bits below some entry of a result."""
-    if not (is_masked := answers.ceilings > -math.inf).any():
+    if not np.count_nonzero(is_masked := answers.ceilings > -math.inf):
         return is_masked
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log2(answers.mantissas) + answers.exponents
@@ -282,7 +282,7 @@ def _check_written(*arrays: Floats) -> None:
 def _stacked(answers: Answers, results: Sequence[tuple[int, tuple[int, ...]]]) -> tuple[TableStack, Integers]:
     mantissas, lost = answers.mantissas, answers.lost != 0
     _check_written(mantissas)
-    if is_scaled := bool(answers.exponents.any()):
+    if is_scaled := bool(np.count_nonzero(answers.exponents)):
         powers = np.where((mantissas > 0) & ~lost[:, None], answers.exponents, 0)
         exponents, lost = powers.astype(np.int64), lost | (np.abs(powers) > LARGEST_EXPONENT).any(axis=1)
     else:

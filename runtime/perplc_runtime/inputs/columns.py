@@ -156,8 +156,8 @@ class InputEncoder:
         columns = []
         for column in self._short.get(length) or self._chain_columns(length):
             if column is None:
-                column = np.zeros(length + 1, np.int32)
-                column[:length] = indices
+                column = np.empty(length + 1, np.int32)
+                column[:length], column[length] = indices, 0
             columns.append(column)
         return length, tuple(columns)
 

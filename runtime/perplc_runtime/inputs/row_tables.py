@@ -161,9 +161,9 @@ def table_column(name: str, given: Any) -> TableColumn:
     given, is_log = unwrapped(given)
     if getattr(given, "ndim", 0) and getattr(given, "dtype", None) != np.dtype(object):
         return TableColumn(table_array(name, given, is_log), is_log)
-    rows = list(given)
+    rows = given if type(given) is ArrayList else list(given)
     if (headers := headers_of(rows)) and headers.dtype in (np.float32, np.float64):
-        return TableColumn(ArrayList(rows, headers), is_log)
+        return TableColumn(rows if rows is given else ArrayList(rows, headers), is_log)
     arrays, logs = [], []
     for row, each in enumerate(rows):
         try:
