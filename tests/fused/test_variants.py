@@ -12,10 +12,14 @@ import perplc
 from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, local, pair, profile, rna, spans
 from fused_variants import answered, derivatives_agree, executor_for, walks_agree
 from perplc.codegen.fused.build import emit_fused
+from perplc.queries.adjoints import differentiator
+from perplc.queries.gradients import BY_PARAMETERS
+from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.fused import routine
 from perplc_runtime.fused.executor import Effort
 from perplc_runtime.fused.protocol import Variant
 from perplc_runtime.native.code import Target, host_target
+from perplc_runtime.results.result import ALL
 
 MIXED = (0, 1, 2, 5, 21)
 ALIKE = (6,) * 7 + (3,) * 8
@@ -186,6 +190,16 @@ def test_threads_that_share_a_call_change_no_bit(make, scaling, scale, length):
     alone, shared = (executor.run(calls, threads, Effort(100))[0][0] for threads in (1, 2))
     assert [each.logs().tolist() for each in alone.values()] == [each.logs().tolist() for each in shared.values()]
     assert {variant.in_threads for variant in executor.used} == {False, True}
+
+
+def test_repeatable_sums_do_not_depend_on_what_ran_before():
+    """The executor learns in its first run that these calls cannot share lanes."""
+    batch = batch_of(crf, ALIKE[::-1])
+    runner = differentiator(batch.model, BY_PARAMETERS, ALL, at_zeros=False)
+    executor, calls, effort = executor_for(runner), batch.calls(runner.encode), Effort(0, is_repeatable=True)
+    first, second = (executor.accumulate(calls, 1, Accumulation(), effort).sums for _ in range(2))
+    assert first
+    assert all(np.array_equal(first[number].mantissas, second[number].mantissas) for number in first)
 
 
 def test_threads_give_up_together():

@@ -228,7 +228,7 @@ class FusedExecutor:
             columns = variant.walk.columns if variant.walk else self._columns
             shared = shared_inputs(calls, [number for number, _ in columns])
             across = variant._replace(across_rows=True, shared=shared, in_threads=False)
-            if (may_cross := self._routines.get(across, True)) or effort.work > 1:
+            if (may_cross := self._routines.get(across, True)) or effort.work > 1 or effort.is_repeatable:
                 left, groups = in_order(calls, left, width)
             if may_cross and groups is not None and (routine := self._routine(across, effort)):
                 return routine, groups
