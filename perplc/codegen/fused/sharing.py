@@ -13,7 +13,7 @@ from perplc_runtime.fused import protocol
 from perplc_runtime.fused.protocol import ARRIVED, GONE, PER_THREAD, PUBLISHED
 
 WAIT = "wait"
-SPINS = 2000
+SPINS = 30_000
 """A thread that has waited for this many turns starts to yield its processor."""
 
 
