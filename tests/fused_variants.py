@@ -67,6 +67,7 @@ def derivatives_agree(batch, executor_of, threads=1, dtype=np.float64, times_wei
         # A large sum is kept only at the entries that its table has.
         ours = ours if table.coordinates is None else ours[tuple(table.coordinates.T)]
         about = table_of(runner.plan, number) if skips_zeros and table.coordinates is None else None
+        about = runner.plan.tensors[number].mask if about is None and table.coordinates is None else about
         is_needed = runner.bound.tables[about].dense().mantissas > 0 if about is not None else ...
         np.testing.assert_allclose(ours[is_needed], table.floats()[is_needed], rtol=1e-10, atol=1e-250)
     for name in names:
