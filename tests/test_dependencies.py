@@ -88,7 +88,7 @@ def test_code_that_calls_into_numba_is_not_cached(empty_cache, monkeypatch):
     monkeypatch.setattr(toolchain, "_series", lambda name: toolchain.TESTED[name][1])
     with pytest.raises(InvalidIR, match="needs numba_gil_ensure"):
         compile_text("declare void @numba_gil_ensure()\ndefine void @f() { call void @numba_gil_ensure() ret void }")
-    assert cache.entries() == []
+    assert [entry for entry in cache.entries() if not entry.path.endswith(".version")] == []
 
 
 def test_an_untested_numba_that_fails_is_named(empty_cache, monkeypatch):

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Literal, NamedTuple
+from typing import Literal
+
+from perplc_ir.nodes import NamedTuple
 
 
 class Quantity(NamedTuple):

@@ -16,9 +16,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple, assert_never
+from typing import assert_never
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 
 
 @dataclass(frozen=True, slots=True)

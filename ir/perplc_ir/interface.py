@@ -24,11 +24,11 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from perplc_ir.affine import Affine
 from perplc_ir.domains import Data, Datatypes, Domain, Pattern, reached_domains, variants
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.source import NOWHERE, Span
 
 VARIANT, PARENT, FIRST_LEAF = 0, 1, 2

@@ -17,14 +17,14 @@ window, and the head's cell is not final yet. So executors test no bounds.
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Literal, NamedTuple
+from typing import Literal
 
 from perplc_ir.affine import Affine, Bound, Compute, Nest, Read, Test
 from perplc_ir.cost import Polynomial
 from perplc_ir.domains import Pattern, Size
 from perplc_ir.formulas import Formula
 from perplc_ir.interface import Interface
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.source import NOWHERE, Span
 
 Weight = Fraction | float

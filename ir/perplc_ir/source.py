@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from perplc_ir.nodes import NamedTuple
 
 
 class Span(NamedTuple):

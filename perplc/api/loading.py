@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 from perplc.api.kernel import Kernel, model_of
 from perplc.engine.model import Model
@@ -16,6 +16,7 @@ from perplc.engine.program import compile_origin
 from perplc.formats import importers
 from perplc.formats.imported import Imported
 from perplc_ir import plan_json
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime import kernel_file
 from perplc_runtime.binding.bindings import Bindings
 from perplc_runtime.kernel_file import Contents, Origin

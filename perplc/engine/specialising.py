@@ -13,7 +13,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -23,6 +23,7 @@ from perplc.engine.program import PLAN_FAULTS, Program, compiling
 from perplc.versions import host_version
 from perplc_ir import plan_json
 from perplc_ir.affine import Loop
+from perplc_ir.nodes import dataclass
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.native import NativeCode, NativeExecutor, checked_mode, host_target

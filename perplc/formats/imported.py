@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
+
+from perplc_ir.nodes import NamedTuple
 
 if TYPE_CHECKING:
     from perplc_ir.fgg import FGG

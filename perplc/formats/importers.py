@@ -5,9 +5,10 @@ from __future__ import annotations
 import importlib
 import os
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from perplc.formats.imported import Imported
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import is_integer, quote
 

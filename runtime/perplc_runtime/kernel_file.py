@@ -11,11 +11,11 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.binding.bindings import Bindings
 from perplc_runtime.binding.tables import GivenTable, RowBlock, Rows
 from perplc_runtime.support.errors import DataError

@@ -157,10 +157,33 @@ def test_the_cache_key_covers_imports_options_and_the_compiler(tmp_path, own_cac
 
 def test_a_damaged_entry_is_made_again(own_cache):
     perplc.compile(COIN)
-    for entry in own_cache.iterdir():
-        entry.write_bytes(entry.read_bytes()[:-40])
+    (entry,) = own_cache.glob("*.program")
+    entry.write_bytes(entry.read_bytes()[:-40])
     assert perplc.compile(COIN)().weight() == 0.75
-    assert all(cache.get(entry.name) for entry in own_cache.iterdir())
+    assert cache.get(entry.name)
+
+
+def test_the_version_of_code_follows_its_text_and_is_hashed_once(own_cache, tmp_path, monkeypatch):
+    def version():
+        return cache.code_version.__wrapped__(str(folder))
+
+    (folder := tmp_path / "code").mkdir()
+    source = write(folder / "a.py", "x = 1")
+    monkeypatch.setattr(cache, "SETTLED_NANOSECONDS", 10**12)
+    first, status = version(), source.stat()
+    assert not cache.entries(), "a file that has just changed could change again, and keep its times"
+    monkeypatch.setattr(cache, "SETTLED_NANOSECONDS", 0)
+    assert version() == first
+    with monkeypatch.context() as patch:
+        forbid(patch, "perplc_runtime.support.cache._hash_of_files")
+        assert version() == first
+    while source.stat().st_ctime_ns == status.st_ctime_ns:
+        os.utime(write(source, "x = 2"), ns=(status.st_atime_ns, status.st_mtime_ns))
+    assert version() != first
+    write(source, "x = 1")
+    assert version() == first
+    write(folder / "b.py", "y = 1")
+    assert version() != first
 
 
 def test_the_cache_is_private(own_cache):

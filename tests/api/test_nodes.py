@@ -1,6 +1,10 @@
+from __future__ import annotations
+
 import copy
 import dataclasses
+import inspect
 import pickle
+import typing
 
 import pytest
 
@@ -11,6 +15,11 @@ from perplc_ir import nodes
 class Point:
     x: int
     y: int = 2
+
+
+class Pair(nodes.NamedTuple):
+    left: int
+    right: str = "r"
 
 
 @pytest.mark.parametrize("decorate", [dataclasses.dataclass, nodes.dataclass])
@@ -44,6 +53,44 @@ def test_the_quick_decorator_behaves_as_the_standard_one(decorate, slots):
         hash(Changing())
 
 
+@pytest.mark.parametrize("base", [typing.NamedTuple, nodes.NamedTuple])
+def test_the_quick_named_tuple_behaves_as_the_standard_one(base):
+    class Row(base):
+        """A row."""
+
+        index: int
+        name: str = "n"
+
+        def twice(self):
+            return 2 * self.index
+
+    class Other(base):
+        x: int
+        y: int
+
+    class Derived(Row):
+        pass
+
+    assert Derived(1).twice() == 2 and type(Derived(1)._replace(index=2)) is Derived
+    assert Row(1) == Row(name="n", index=1) == Row._make([1, "n"]) == (1, "n") and Other(y=2, x=1) == (1, 2)
+    assert (repr(Row(1)._replace(name="m")), Row(1)._asdict()) == ("Row(index=1, name='m')", {"index": 1, "name": "n"})
+    assert Row._fields == Row.__match_args__ == tuple(inspect.signature(Row).parameters) == ("index", "name")
+    assert (Row.__bases__, Row.__doc__, Row._field_defaults) == ((tuple,), "A row.", {"name": "n"})
+    assert typing.get_type_hints(Row) == {"index": int, "name": str}
+    assert copy.deepcopy(Row(3)).index == 3 and not hasattr(Row(1), "__dict__")
+    for wrong in (Row, lambda: Row(1, 2, 3), lambda: Row(1, x=2), lambda: Row._make([1]), lambda: Row(1)._replace(x=2)):
+        with pytest.raises((TypeError, ValueError)):
+            wrong()
+    with pytest.raises(AttributeError):
+        Row(1).name = "m"
+    with pytest.raises(TypeError, match="default"):
+
+        class Wrong(base):
+            x: int = 1
+            y: int
+
+
 def test_nodes_sort_and_pickle():
     assert sorted([Point(2), Point(1, 3), Point(1)]) == [Point(1, 2), Point(1, 3), Point(2, 2)]
     assert pickle.loads(pickle.dumps(Point(1))) == Point(1)
+    assert repr(pickle.loads(pickle.dumps(Pair(1)))) == "Pair(left=1, right='r')"

@@ -6,13 +6,13 @@ import os
 from collections.abc import Iterable, Mapping, MutableMapping
 from dataclasses import field
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perplc_ir.domains import INT, Open, show_domain
 from perplc_ir.interface import Input, Interface, Parameter, Topology
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.binding.axes import Axes, axes_of, open_types_of, signature
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, first_fault, fits_doubles, real_array
 from perplc_runtime.binding.sizes import OpenType as OpenType

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.domains import Size, axis_length
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.weights.exponents import LEAST_LOG as LEAST_LOG

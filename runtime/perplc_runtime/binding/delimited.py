@@ -12,10 +12,11 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from perplc_ir import plan
 from perplc_ir.domains import BOOL, Data, Datatypes, Domain, Open
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.notation import STRING, parse_string, parse_value

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +27,7 @@ from perplc_ir.domains import (
     variants,
 )
 from perplc_ir.interface import Parameter
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.plan import is_fin
 from perplc_runtime.binding.axes import checked_axes, forms
 from perplc_runtime.binding.axes import open_types_of as open_types_of

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.domains import INT, Domain, domain_size, domain_values, show_domain
 from perplc_ir.interface import FIRST_LEAF, PARENT, VARIANT, Input, NodeVariant, is_recursive, node_variants
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.inputs.headers import headers_of, joined
 from perplc_runtime.inputs.symbols import Indices, SymbolReader, in_range
 from perplc_runtime.support.errors import DataError

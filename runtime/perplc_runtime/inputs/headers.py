@@ -10,11 +10,12 @@ from __future__ import annotations
 import functools
 import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.weights.table import Integers
 
 FEWEST_ARRAYS = 8

@@ -11,7 +11,7 @@ import math
 import operator
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +28,7 @@ from perplc_ir.domains import (
     variants,
 )
 from perplc_ir.interface import Interface, Parameter
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.binding.axes import axes_of, checked_axes, open_types_in, open_types_of
 from perplc_runtime.binding.bindings import Resolved, RowShape
 from perplc_runtime.binding.bound import RowColumn, RowTable

@@ -6,10 +6,11 @@ import ctypes
 import math
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.binding.bound import BadWeight, Encoded, RowColumn
 from perplc_runtime.inputs.stacks import CallStack, TableStack
 from perplc_runtime.native import records

@@ -8,9 +8,9 @@ import functools
 import hashlib
 import os
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.native import records
 from perplc_runtime.support.errors import DataError, NativeUnavailable
 

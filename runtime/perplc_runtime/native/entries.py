@@ -8,10 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Index
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import BY_NONZERO, BY_READ, EVERY_ENTRY, Entry

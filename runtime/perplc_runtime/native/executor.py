@@ -18,7 +18,6 @@ from perplc_runtime.native.program import Program, make_program
 from perplc_runtime.native.questions import static_weight
 from perplc_runtime.native.records import DONE
 from perplc_runtime.native.stores import from_wide
-from perplc_runtime.native.sums import Sums
 from perplc_runtime.native.tiers import Tables, Tier
 from perplc_runtime.native.views import TooWide
 from perplc_runtime.native.workspace import Workspace
@@ -55,6 +54,8 @@ class NativeExecutor:
         return found  # type: ignore[return-value]
 
     def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
+        from perplc_runtime.native.sums import Sums
+
         static = static_weight(self.bound, how.place)
         if not self.bound.live or not calls:
             return Accumulated(np.full(len(calls), static[0]), np.full(len(calls), static[1]), {})

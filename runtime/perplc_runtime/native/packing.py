@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import read_columns
 from perplc_runtime.binding.bound import Encoded, RowColumn
 from perplc_runtime.inputs.stacks import CallStack

@@ -6,9 +6,9 @@ import ctypes
 import functools
 import platform
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.plan import returned_tensors, row_tables
 from perplc_ir.source import require
 from perplc_runtime.binding.bound import BoundPlan

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Step
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.memo import remembered

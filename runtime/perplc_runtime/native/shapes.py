@@ -9,8 +9,9 @@ With r over a tile's rows, n over its lanes and k over its depth, and summing ov
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from typing import Literal
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.native.code import Target
 
 Family = Literal["outer", "lanewise", "dot"]

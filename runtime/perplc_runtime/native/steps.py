@@ -8,9 +8,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.plan import Access, Step
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.affine import Loop, Test
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Access, Index, Step, row_tables
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.entries import mask_coordinates

@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from perplc_runtime.binding.bound import BadWeight, Encoded
 from perplc_runtime.inputs.stacks import FEWEST_CALLS, CallStack
 from perplc_runtime.native.batches import Batch, Question
-from perplc_runtime.native.charts import read_chart
 from perplc_runtime.native.masks import margin_of_outputs
 from perplc_runtime.native.packing import packing_of
 from perplc_runtime.native.program import Program
@@ -79,6 +78,8 @@ class Tier:
             return batch.stack()
         found = [None if batch.statuses[call] else batch.tables(call) for call in range(batch.count)]
         if self.program.charts and found[0] is not None:
+            from perplc_runtime.native.charts import read_chart
+
             found[0] |= {number: read_chart(workspace, number, calls[0].lengths) for number in self.program.charts}
         self.give_back(workspace)
         return found

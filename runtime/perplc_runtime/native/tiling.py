@@ -11,11 +11,11 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from perplc_ir.nodes import dataclass
+from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.native.heap import Heap
 from perplc_runtime.native.records import Row, Tile
 from perplc_runtime.native.shapes import Family, Shape

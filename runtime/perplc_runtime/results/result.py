@@ -6,10 +6,11 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar, cast, overload
+from typing import Any, TypeVar, cast, overload
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.inputs.stacks import joined_tables, lengths_of
 from perplc_runtime.results.outputs import Outputs, Tables

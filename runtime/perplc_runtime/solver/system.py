@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.weights.arrays import Floats, Integers
 from perplc_runtime.weights.scalar import INFINITY, LARGE, SMALL, normal, shift
 

@@ -9,11 +9,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Semiring, Weight
 from perplc_runtime import solver
 from perplc_runtime.weights.arrays import Floats, Integers, align, check_range, is_plain, normalize, scale

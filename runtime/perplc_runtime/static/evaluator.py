@@ -8,11 +8,12 @@ answer is the same to the last bit whichever evaluation it started from.
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perplc_ir.domains import Size, axis_length
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Closure, Numbering, Plan, Semiring, Solve, StaticGroup, tensors_of
 from perplc_runtime.static import algebra, small
 from perplc_runtime.static.arithmetic import SEMIRINGS, Arithmetic

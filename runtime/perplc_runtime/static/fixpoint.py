@@ -12,12 +12,12 @@ import contextlib
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from perplc_ir.affine import Test
 from perplc_ir.graphs import productive
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Index
 from perplc_runtime.solver import Monomials, iteration
 from perplc_runtime.static import algebra

@@ -1,9 +1,12 @@
-"""Evaluate one static group from the tables that it reads, in any arithmetic."""
+"""Evaluate one static group from the tables that it reads, in any arithmetic.
+
+Each kind of group imports its code on first use, since `small` does all the groups of many programs.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import assert_never
+from typing import TYPE_CHECKING, assert_never
 
 import numpy as np
 
@@ -11,11 +14,10 @@ from perplc_ir.domains import Size, axis_length
 from perplc_ir.plan import Closure, Computed, Entries, Given, Numbering, Plan, Solve, StaticGroup, Term, tensors_of
 from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic
-from perplc_runtime.static.closure import close_blocks
-from perplc_runtime.static.contraction import factor
-from perplc_runtime.static.fixpoint import Product, Reference, least_tables, read
-from perplc_runtime.static.numbering import number_entries
 from perplc_runtime.weights.table import Table
+
+if TYPE_CHECKING:
+    from perplc_runtime.static.fixpoint import Product
 
 
 def evaluate_in(
@@ -59,6 +61,8 @@ def evaluate_group(
     """The tensors that a group computes. `tables` has what it reads, and gives the shapes of its own."""
     match group:
         case Solve(tensors, terms):
+            from perplc_runtime.static.fixpoint import least_tables
+
             shapes = {number: tables[number].shape for number in tensors}
             live = [
                 term
@@ -69,8 +73,12 @@ def evaluate_group(
                 shapes, [_product(term, sizes, tables, shapes, arithmetic) for term in live], arithmetic
             )
         case Numbering():
+            from perplc_runtime.static.numbering import number_entries
+
             return number_entries(group, tables[group.table], arithmetic)
         case Closure(axes, matrix, results, second):
+            from perplc_runtime.static.closure import close_blocks
+
             blocks = [(row, column, tables[number]) for row, column, number in matrix]
             return close_blocks([shape_of(block, sizes) for block in axes], blocks, results, second, arithmetic)
         case _:
@@ -84,6 +92,9 @@ def _product(
     unknown: Mapping[int, object],
     arithmetic: Arithmetic,
 ) -> Product:
+    from perplc_runtime.static.contraction import factor
+    from perplc_runtime.static.fixpoint import Product, Reference, read
+
     factors = [read(tables[access.tensor], access.symbols) for access in term.operands if access.tensor not in unknown]
     if term.weight != 1:
         factors.append(factor((), Table((), *arithmetic.numbers([term.weight]).reshape(()))))

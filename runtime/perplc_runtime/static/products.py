@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.static import algebra
 from perplc_runtime.static.algebra import entries, weights
 from perplc_runtime.static.arithmetic import Arithmetic, Weights

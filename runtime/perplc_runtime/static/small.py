@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perplc_ir.domains import axis_length
+from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import Solve, StaticGroup, Term
 from perplc_runtime.static.algebra import SMALL
 from perplc_runtime.weights.exponents import PLAIN_EXPONENT

@@ -14,14 +14,16 @@ import os
 import re
 import sys
 import time
-from typing import NamedTuple
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.files import TEMPORARY_SUFFIX, seal, unseal, write_atomically
 from perplc_runtime.support.limits import CACHE_SIZE
 
 ENTRY_NAME = r"[0-9a-f]{40}\.[a-z]+"
 ABANDONED_SECONDS = 3600
+SETTLED_NANOSECONDS = 2 * 10**9
+"""A file that changed more recently could change again within one tick of its file system's clock."""
 
 
 class Entry(NamedTuple):
@@ -53,17 +55,26 @@ def key(kind: str, *parts: str | bytes) -> str:
 def code_version(*paths: str, without: tuple[str, ...] = ()) -> str:
     """A hash of the source files at or below the paths, which changes when the code does, whatever its number.
 
-    Folders with a name in `without` are left out. This runs at every start, so it makes few system calls.
+    Folders with a name in `without` are left out. This runs at every start, so the hash is itself cached, by each
+    file's path, inode, size and times. No edit keeps all of those, since no program can set the time of a change.
     """
+    sources = [each for path in paths for each in (_source_files(path, without) if os.path.isdir(path) else [path])]
+    settled = time.time_ns() - SETTLED_NANOSECONDS
+    stamps = [(each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in map(os.stat, sources)]
+    # Windows has no time of a change, only one of creation.
+    if sys.platform == "win32" or any(changed > settled for *_, changed in stamps):
+        return _hash_of_files(sources)
+    name = key("version", "\0".join(sources), repr(stamps))
+    if (version := get(name)) is None:
+        put(name, version := _hash_of_files(sources).encode())
+    return version.decode()
+
+
+def _hash_of_files(paths: list[str]) -> str:
     digest = hashlib.sha256()
     for path in paths:
-        for source in _source_files(path, without) if os.path.isdir(path) else [path]:
-            descriptor = os.open(source, os.O_RDONLY | getattr(os, "O_BINARY", 0))
-            try:
-                while part := os.read(descriptor, 1 << 16):
-                    digest.update(part)
-            finally:
-                os.close(descriptor)
+        with open(path, "rb", buffering=0) as file:
+            digest.update(file.readall())
     return digest.hexdigest()[:40]
 
 

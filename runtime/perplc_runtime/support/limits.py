@@ -9,8 +9,8 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Callable
-from typing import NamedTuple
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError, LimitError
 from perplc_runtime.support.machine import usable_memory
 

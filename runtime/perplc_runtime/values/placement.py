@@ -7,12 +7,13 @@ leaves. A variant of a dense table is therefore a strided view of it.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.domains import Data, Datatypes, Domain, Open, Product, Variant, domain_size, field_domains
+from perplc_ir.nodes import NamedTuple
 
 
 class Placement(NamedTuple):

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,7 @@ from perplc_ir.domains import (
     show_domain,
 )
 from perplc_ir.interface import is_recursive
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import INPUT_SIZE, RESULT_SIZE
 from perplc_runtime.values.names import Booleans, Names, is_integer, natural, quote, suggestion

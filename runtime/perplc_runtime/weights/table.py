@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.weights import arrays
