@@ -94,6 +94,10 @@ def __getattr__(name: str) -> Any:
     was_collecting = gc.isenabled()
     gc.disable()
     try:
+        # CPython maps and unmaps memory at each call across a 16 kB boundary of its stack. NumPy's import would make
+        # thousands of those if it began below several imports of ours.
+        import numpy  # noqa: F401
+
         globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
     finally:
         if was_collecting:
