@@ -9,7 +9,6 @@ Each public name is imported when it is first used, so a cached kernel runs with
 
 from __future__ import annotations
 
-import gc
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -90,22 +89,14 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'perplc' has no attribute {name!r}")
-    # An import makes many objects and no garbage, so collecting during it would only slow the start.
-    was_collecting = gc.isenabled()
-    gc.disable()
-    try:
+    from perplc_runtime.support.imports import importing
+
+    with importing():
         # CPython maps and unmaps memory at each call across a 16 kB boundary of its stack. NumPy's import would make
         # thousands of those if it began below several imports of ours.
         import numpy  # noqa: F401
 
         globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
-    finally:
-        if was_collecting:
-            # This moves them to the oldest generation at once, where the next collections do not look.
-            if not gc.get_freeze_count():
-                gc.freeze()
-                gc.unfreeze()
-            gc.enable()
     return globals()[name]
 
 

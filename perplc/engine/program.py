@@ -28,6 +28,7 @@ from perplc_runtime import kernel_file
 from perplc_runtime.kernel_file import Contents, Library, Origin
 from perplc_runtime.support import cache
 from perplc_runtime.support.errors import DataError, PerplError
+from perplc_runtime.support.imports import importing
 from perplc_runtime.support.text import read_text
 
 if TYPE_CHECKING:
@@ -167,6 +168,7 @@ class Program:
         """Object code that this process can load for a plan that has been made, if that takes no compiling."""
         if (name, semiring) not in self._libraries and not cache.has(self._code_key(name, semiring, "")):
             return None
+        _import_native()
         from perplc_runtime.native import NativeCode, host_target
 
         version, target = generator_version(), host_target()
@@ -215,6 +217,14 @@ class Program:
         with compiling:
             libraries = tuple(self._libraries.values())
             return Contents(self.origin, self.compiler, dict(self._texts), libraries, self.warnings)
+
+
+@functools.cache
+def _import_native() -> None:
+    with importing():
+        from perplc_runtime.native import host_target
+
+        host_target()  # This imports llvmlite.
 
 
 def restore(contents: Contents) -> Program:

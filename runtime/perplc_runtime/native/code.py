@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import functools
-import hashlib
 import os
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,6 +12,7 @@ from typing import Any
 from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.native import records
 from perplc_runtime.support.errors import DataError, NativeUnavailable
+from perplc_runtime.support.files import sha256
 
 REVISION = 1
 """Raise this when the meaning of a record's field changes but the layout does not."""
@@ -58,7 +58,7 @@ class NativeCode:
 def layout_version() -> str:
     fields = [(kind.__name__, list(kind.__annotations__.items())) for kind in records.RECORDS]
     constants = [(name, value) for name, value in vars(records).items() if name.isupper() and isinstance(value, int)]
-    return hashlib.sha256(repr((REVISION, fields, constants)).encode()).hexdigest()[:16]
+    return sha256(repr((REVISION, fields, constants)).encode()).hex()[:16]
 
 
 def checked_mode() -> bool:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
 import os
 import re
 import sys
@@ -17,7 +16,7 @@ import time
 
 from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError
-from perplc_runtime.support.files import TEMPORARY_SUFFIX, seal, unseal, write_atomically
+from perplc_runtime.support.files import TEMPORARY_SUFFIX, seal, sha256, unseal, write_atomically
 from perplc_runtime.support.limits import CACHE_SIZE
 
 ENTRY_NAME = r"[0-9a-f]{40}\.[a-z]+"
@@ -44,11 +43,9 @@ def folder() -> str:
 
 def key(kind: str, *parts: str | bytes) -> str:
     """The name of the entry that depends on exactly these parts. `kind` is a lower-case word, its file's suffix."""
-    digest = hashlib.sha256()
-    for part in parts:
-        data = part.encode(errors="surrogatepass") if isinstance(part, str) else part
-        digest.update(len(data).to_bytes(8, "little") + data)
-    return f"{digest.hexdigest()[:40]}.{kind}"
+    encoded = (part.encode(errors="surrogatepass") if isinstance(part, str) else part for part in parts)
+    digest = sha256(b"".join(each for data in encoded for each in (len(data).to_bytes(8, "little"), data)))
+    return f"{digest.hex()[:40]}.{kind}"
 
 
 @functools.cache
@@ -56,26 +53,26 @@ def code_version(*paths: str, without: tuple[str, ...] = ()) -> str:
     """A hash of the source files at or below the paths, which changes when the code does, whatever its number.
 
     Folders with a name in `without` are left out. This runs at every start, so the hash is itself cached, by each
-    file's path, inode, size and times. No edit keeps all of those, since no program can set the time of a change.
+    file's inode, size and times. No edit keeps all of those, since no program can set the time of a change.
     """
     sources = [each for path in paths for each in (_source_files(path, without) if os.path.isdir(path) else [path])]
     settled = time.time_ns() - SETTLED_NANOSECONDS
     stamps = [(each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in map(os.stat, sources)]
-    # Windows has no time of a change, only one of creation.
-    if sys.platform == "win32" or any(changed > settled for *_, changed in stamps):
+    # Windows has no time of a change, only one of creation, and a read-only image may set all times to 0 or 1.
+    if sys.platform == "win32" or not all(10**9 < changed < settled for _, _, _, changed in stamps):
         return _hash_of_files(sources)
-    name = key("version", "\0".join(sources), repr(stamps))
+    name = key("version", *paths, repr(stamps))
     if (version := get(name)) is None:
         put(name, version := _hash_of_files(sources).encode())
     return version.decode()
 
 
 def _hash_of_files(paths: list[str]) -> str:
-    digest = hashlib.sha256()
+    texts = []
     for path in paths:
         with open(path, "rb", buffering=0) as file:
-            digest.update(file.readall())
-    return digest.hexdigest()[:40]
+            texts.append(file.readall())
+    return sha256(b"".join(texts)).hex()[:40]
 
 
 def _source_files(path: str, without: tuple[str, ...]) -> list[str]:

@@ -7,9 +7,10 @@ disk leaves either the old file or the new one.
 from __future__ import annotations
 
 import contextlib
-import hashlib
+import importlib
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from typing import IO
 
@@ -18,6 +19,8 @@ from perplc_runtime.support.text import FilePath, checked_path
 
 TEMPORARY_SUFFIX = ".perplc-partial"
 SEAL_BYTES = 32
+WORTH_OPENSSL = 1 << 19
+"""Loading `hashlib` takes as long as CPython's own, slower SHA-256 takes over about this many bytes."""
 
 
 def write_atomically(path: FilePath, content: bytes | str, mode: int | None = None) -> None:
@@ -102,10 +105,21 @@ def _copy(source: int, path: str, mode: int) -> None:
 
 def seal(content: bytes) -> bytes:
     """The content, then its SHA-256. This detects accidents; anyone who can write the file can also seal it."""
-    return content + hashlib.sha256(content).digest()
+    return content + sha256(content)
 
 
 def unseal(sealed: bytes) -> bytes | None:
     """The content, or None if it has been cut short or altered."""
     content = sealed[:-SEAL_BYTES]
-    return content if hashlib.sha256(content).digest() == sealed[-SEAL_BYTES:] else None
+    return content if sha256(content) == sealed[-SEAL_BYTES:] else None
+
+
+def sha256(data: bytes) -> bytes:
+    """As the standard `random` does, this tries the lean internal module before `hashlib`."""
+    if len(data) < WORTH_OPENSSL and "hashlib" not in sys.modules:
+        with contextlib.suppress(ImportError):
+            lean = importlib.import_module("_sha2" if sys.version_info >= (3, 12) else "_sha256")
+            return bytes(lean.sha256(data).digest())
+    import hashlib
+
+    return hashlib.sha256(data).digest()
