@@ -25,7 +25,7 @@ from perplc_runtime.binding.choose import TYPICAL_LENGTH, live_steps, numbered_s
 from perplc_runtime.binding.numbers import first_fault
 from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.results.outputs import Outputs
-from perplc_runtime.support.errors import DataError, NativeUnavailable
+from perplc_runtime.support.errors import ClosureTooLarge, DataError, NativeUnavailable
 from perplc_runtime.values.names import LARGEST_SIZE, quote
 from perplc_runtime.weights.table import Table
 
@@ -60,10 +60,15 @@ class Runner:
         self.plan = plan = program.plan(name, make)
         self.sizes = sizes = sizes_for(plan, resolved)
         with program.blaming_its_file():
-            tables = self.static_tables(resolved, semiring)
+            self.encode = make_encoder(program, plan, resolved, self._run_again)
+            try:
+                tables = self.static_tables(resolved, semiring)
+            except ClosureTooLarge:
+                self.name = f"{name} with knots"
+                self.plan = plan = program.plan(self.name, lambda _: _with_knots(self.plan))
+                tables = self.static_tables(resolved, semiring)
             self.sizes = sizes = sizes | numbered_sizes(plan, tables)
             self.bound = BoundPlan(plan, sizes, tables, live_steps(plan, sizes, tables), semiring)
-            self.encode = make_encoder(program, plan, resolved, self._run_again)
             self.outputs = Outputs(plan, tables, resolved.types, on_deep_stack)
         self._executors: dict[str, Accumulator] = {}
 
@@ -206,6 +211,12 @@ class _OnNumpy:
     def accumulate(self, calls: Sequence[Encoded], threads: int, how: Accumulation) -> Accumulated:
         with self._program.blaming_its_file():
             return self._executor.accumulate(calls, threads, how)
+
+
+def _with_knots(plan: Plan) -> Plan:
+    from perplc.planner.rescheduling import with_knots
+
+    return on_deep_stack(lambda: with_knots(plan))
 
 
 def sizes_for(plan: Plan, resolved: Resolved) -> dict[str, int]:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from perplc.planner.rescheduling import with_knots
 from perplc_ir.plan import Entries, Plan, returned_tensors, tensors_of
 from perplc_runtime.exact.constants import evaluate_constants
+from perplc_runtime.support.errors import ClosureTooLarge
 
 
 def fold_constants(plan: Plan) -> Plan:
@@ -15,7 +17,10 @@ def fold_constants(plan: Plan) -> Plan:
     equations = tuple(term for term in plan.equations if term.head.tensor not in constant)
     read = {operand.tensor for term in equations + plan.steps for operand in term.operands}
     read = read.union(returned_tensors(plan), *(tensors_of(group)[1] for group in later))
-    tables = evaluate_constants(plan, early, constant & read)
+    try:
+        tables = evaluate_constants(plan, early, constant & read)
+    except ClosureTooLarge:
+        return fold_constants(with_knots(plan))
 
     tensors = list(plan.tensors)
     for number in constant:

@@ -68,8 +68,13 @@ class Hoisted(NamedTuple):
     static: list[StaticGroup]
 
 
-def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], tensors: list[Tensor]) -> Hoisted | None:
-    """The group's terms without the knot, if it can go. New tensors are added to `tensors` and `ranks`."""
+def hoist_knot(
+    knot: list[int], terms: list[Term], ranks: dict[int, Affine], tensors: list[Tensor], closes: bool
+) -> Hoisted | None:
+    """The group's terms without the knot, if it can go. New tensors are added to `tensors` and `ranks`.
+
+    Unless it `closes` U, only U and B are taken out, and the knot that is left is X = B + U X.
+    """
     inside = {
         place: operands[0]
         for place, term in enumerate(terms)
@@ -101,7 +106,7 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
         symbols = tuple(s for s in term.symbols if s[0] not in [operand.symbols[k] for k in passive[column]])
         others = tuple(other for other in term.operands if other is not operand)
         parts.append(Term(Access(matrix[row, column], (), indices), others, symbols=symbols, span=term.span))
-    pairs = list(itertools.product(knot, repeat=2))
+    pairs = list(itertools.product(knot, repeat=2)) if closes else []
     closure = {(row, column): new_tensor(row, "closure", column) for row, column in pairs}
     may_be_long = len(knot) <= LARGEST_FACTORED and any(is_wide(size) for t in knot for size in shapes[t])
     is_factored = may_be_long and _degree([term for term, _ in loops], tensors) >= _degree(terms, tensors)
@@ -117,7 +122,7 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
     static: list[StaticGroup] = [
         Solve((number,), tuple(part for part in parts if part.head.tensor == number)) for number in matrix.values()
     ]
-    static.append(Closure(tuple(shapes.values()), blocks(matrix), blocks(closure), blocks(second)))
+    static += [Closure(tuple(shapes.values()), blocks(matrix), blocks(closure), blocks(second))] * closes
 
     def access(number: int, prefix: str, tensor: int) -> Access:
         names = {k: f"t{slot}" for slot, k in enumerate(passive[number])} | {k: f"{prefix}{k}" for k in active[number]}
@@ -134,9 +139,11 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
         tensors.append(replace(tensors[like], name=f"{tensors[like].name}.{suffix}"))
         return len(tensors) - 1
 
-    def applied(factor: dict[tuple[int, int], int], old: dict[int, int], new: dict[int, int]) -> Iterator[Term | None]:
-        """new = (I + factor) old."""
-        for number, chart in old.items():
+    def applied(
+        factor: dict[tuple[int, int], int], old: dict[int, int], new: dict[int, int], base: dict[int, int]
+    ) -> Iterator[Term | None]:
+        """new = base + factor old."""
+        for number, chart in base.items():
             yield term_of(access(number, "x", new[number]), access(number, "x", chart))
         for (row, column), table in factor.items():
             if column in old:
@@ -147,8 +154,11 @@ def hoist_knot(knot: list[int], terms: list[Term], ranks: dict[int, Affine], ten
     bases = {number: new_chart(number, "base") for number in knot if any(t.head.tensor == number for t in rest)}
     result = [replace(t, head=t.head._replace(tensor=bases.get(t.head.tensor, t.head.tensor))) for t in rest]
     own = {number: number for number in knot}
-    middle = {number: new_chart(number, "hubs") for number in knot} if second else own
-    added = [*applied(closure, bases, middle), *(applied(second, middle, own) if second else ())]
+    if second:
+        middle = {number: new_chart(number, "hubs") for number in knot}
+        added = [*applied(closure, bases, middle, bases), *applied(second, middle, own, middle)]
+    else:
+        added = [*(applied(closure, bases, own, bases) if closes else applied(matrix, own, own, bases))]
     return Hoisted([*result, *filter(None, added)], static)
 
 

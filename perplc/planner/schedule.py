@@ -26,7 +26,8 @@ from perplc_ir.affine import INTEGER, Affine, Bound, item_expressions
 from perplc_ir.plan import Access, Layout, Plan, Solve, Stage, StaticGroup, Step, Sweep, Tensor, Term, returned_tensors
 
 
-def schedule(plan: Plan) -> Plan:
+def schedule(plan: Plan, *, closures: bool = True) -> Plan:
+    """Without `closures`, every knot is left to the solver."""
     equations = plan.equations
     plan, drawn = number_drawn_symbols(plan)
     numberings = {each.members: each for each in drawn}
@@ -40,7 +41,7 @@ def schedule(plan: Plan) -> Plan:
         if first.source is not None:
             continue
         if first.stage == "input":
-            static += _add_group(group, builder)
+            static += _add_group(group, builder, closures)
         else:
             static.append(numberings.get(group.tensors[0]) or Solve(tuple(group.tensors), tuple(group.terms)))
     static += builder.numberings.values()
@@ -77,16 +78,17 @@ def schedule(plan: Plan) -> Plan:
     )
 
 
-def _add_group(group: Group, builder: PlanBuilder) -> list[StaticGroup]:
+def _add_group(group: Group, builder: PlanBuilder, closures: bool) -> list[StaticGroup]:
     """Add the group's sweep to the builder, and give the static work that was hoisted from its knots."""
     ranks, terms = find_ranks(group, builder.tensors), group.terms
     static: list[StaticGroup] = []
     knotted: set[int] = set()
     for part, is_knot in level_order(terms, ranks, builder.tensors):
-        if is_knot and (hoisted := hoist_knot(part, terms, ranks, builder.tensors)):
+        hoisted = hoist_knot(part, terms, ranks, builder.tensors, closures) if is_knot else None
+        if hoisted:
             terms = hoisted.terms
             static += hoisted.static
-        elif is_knot:
+        if is_knot and not (hoisted and closures):
             knotted.update(part)
     pending = UnscheduledSweep(ranks)
     for term in terms:

@@ -12,11 +12,12 @@ from perplc.engine.batch import Batch
 from perplc.engine.model import Model
 from perplc.planner import make_plan
 from perplc.planner.derivative import differentiate
+from perplc.planner.rescheduling import unscheduled
 from perplc.planner.schedule import schedule
 from perplc.queries.adjoints import Derivative, Differentiator, require_finite
 from perplc.queries.calls.axes import instances_of
 from perplc.queries.calls.inputs import Inputs
-from perplc.queries.calls.probed_plans import unscheduled, without_copies
+from perplc.queries.calls.probed_plans import without_copies
 from perplc.queries.calls.probes import Probed
 from perplc.queries.calls.signatures import Signature
 from perplc.queries.calls.source import Source, source_of

@@ -12,6 +12,7 @@ import perplc
 from perplc.api.kernel import model_of
 from perplc_ir.plan import Closure
 from perplc_ir.plan_text import show_monomial
+from plain_loops import PROGRAMS
 
 CLIFFS = Path(__file__).parent / "cliffs"
 
@@ -190,3 +191,60 @@ observe gen start [] == w in ()"""
     assert max(len(bound.plan.tensors[bound.plan.steps[number].head.tensor].sizes) for number in bound.live) == 1
     assert large.counts(w=w)["rule"] == pytest.approx(small.counts(w=w)["rule"])
     assert large.best(w=w).log_weight == pytest.approx(small.best(w=w).log_weight)
+
+
+def test_long_paths_through_silent_states_keep_native_code_in_its_fast_tier():
+    kernel, w = perplc.load_kernel(CLIFFS / "local_profile.ppl", backend="native"), [0, 2, 1, 1]
+    tables = profile_tables(300, np.random.default_rng(0))
+    tables["trans"][:, 2, 2] = 1e-3
+    model = kernel.bind(**tables)
+    assert model(w=w).weight() == pytest.approx(profile_weight(w=w, **tables), rel=1e-12)
+    executor = model_of(model).runner().executor("native")
+    assert executor._fast_tier(summing=False) and executor.reruns == 0
+
+
+@pytest.mark.parametrize(("count", "has_reruns"), [(170, False), (400, True)])
+def test_a_long_path_counts_where_it_is_the_only_one(count, has_reruns):
+    text = """
+extern data Node
+extern first : Node
+extern next : Node -> Node
+extern last : Node -> ()
+extern w : List ()
+define go k xs = amb (go (next k) xs) (case xs of [] => last k | _ :: more => observe last k == () in go k more)
+go first w"""
+    steps = {(k, k + 1): 2.0**-4 for k in range(count - 1)}
+    model = perplc.compile(text, backend="native").bind(Node=count, first={0: 1.0}, next=steps, last={count - 1: 1.0})
+    assert model(w=[(), ()]).log_weight() == pytest.approx(-4 * (count - 1) * math.log(2), rel=1e-14)
+    assert bool(model_of(model).runner().executor("native").reruns) == has_reruns
+
+
+def unary_rules(count):
+    rng, rules = np.random.default_rng(0), {("N0", ("Binary", "N0", "N0")): 0.1}
+    for left, right in zip(2 * [*range(count)], rng.integers(count, size=2 * count)):
+        rules[f"N{left}", ("Unary", f"N{right}")] = 0.3 * rng.random()
+    return rules | {(f"N{left}", ("Lexical", "a")): 0.2 for left in range(1, count, 3)}
+
+
+def test_a_closure_that_would_be_too_large_is_left_to_the_solver(monkeypatch):
+    def answers():
+        model = perplc.load_kernel(PROGRAMS / "cfg.ppl", backend="numpy").bind(rule=unary_rules(60), start="N0")
+        counts, w = model.counts(w=["a"] * 3)["rule"], ["a"] * 3
+        found = [model(w=w).log_weight(), model.best(w=w).log_weight, *(counts[rule] for rule in sorted(counts))]
+        return found, any(isinstance(group, Closure) for group in model_of(model).runner().plan.groups)
+
+    expected, has_closure = answers()
+    assert has_closure and expected[0] > -math.inf
+    monkeypatch.setattr("perplc_runtime.static.closure.MOST_PATHS", -3000)
+    found, has_closure = answers()
+    assert not has_closure and found == pytest.approx(expected, rel=1e-12)
+
+
+def test_a_closure_of_rules_in_the_source_may_be_too_large_too(monkeypatch):
+    branches = (f"  N{k} => amb (factor 0.5 in gen N{(k + 1) % 50} xs) (factor 0.25 in () :: xs)" for k in range(50))
+    text = f"data S = {' | '.join(f'N{k}' for k in range(50))}\nextern w : List ()\ndefine gen x xs = case x of\n"
+    monkeypatch.setattr("perplc_runtime.static.closure._fills_in", lambda matrix: True)
+    monkeypatch.setattr("perplc_runtime.exact.constants.MOST_BITS", 8)
+    model = perplc.compile(text + "\n".join(branches) + "\nobserve gen N0 [] == w in ()", backend="numpy")
+    assert any(stage.knot for sweep in model_of(model).plan.sweeps for stage in sweep.stages)
+    assert model(w=[()]).weight() == pytest.approx(0.5)

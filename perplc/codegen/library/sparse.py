@@ -2,6 +2,9 @@
 
 The entries are sorted by a key. That is an index read from an input, or else a place in the first factor's cell, and
 then only the rows for that cell's nonzero entries are visited.
+
+The factors of a long chain's closure have entries far too small to share an exponent with the rest. Such a *far* entry
+keeps its own. Its product is left out where it would round away, and otherwise must fit the cell's exponent.
 """
 
 from __future__ import annotations
@@ -9,10 +12,13 @@ from __future__ import annotations
 from perplc.codegen.dialect import inlined, routine
 from perplc.codegen.library.levels import make_room, settle_scalars
 from perplc.codegen.library.negligible import note_drop
-from perplc.codegen.library.numbers import shrink
+from perplc.codegen.library.numbers import binary_exponent, fraction_of, shrink
 from perplc.codegen.library.terms import cell_of, head_offset, resolve, weight_of
 from perplc.codegen.primitives import add_product
 from perplc_runtime.native.records import BY_NONZERO, BY_READ, Floats, Int32s, Step, Term, Worker
+
+ROUNDS_AWAY = 100
+"""How many bits below a weight a product must be, for any number of them to change nothing."""
 
 
 @routine
@@ -47,6 +53,9 @@ def add_terms(step: Step, worker: Worker, head: int, count: int, t: int) -> None
             else:
                 for place in range(nonzero[0]):
                     add_row_entries(step, term, base, nonzero[place + 1], scale)
+        elif step.far_count:
+            add_entries(step, term, base, 0, step.starts[1] - step.far_count, scale)
+            add_far_entries(step, term, base, scale)
         else:
             add_row_entries(step, term, base, find_row(step, term.key), scale)
 
@@ -106,3 +115,22 @@ def add_entries(step: Step, term: Term, base: Floats, first: int, last: int, sca
                     product = a[entry.a + k * inner.a] * b[entry.b + k * inner.b] * c[entry.c + k * inner.c]
                     at = entry.head + k * inner.head
                     head[at] = add_product(head[at], scale * entry.weight, product)
+
+
+@routine
+def add_far_entries(step: Step, term: Term, base: Floats, scale: float) -> None:
+    inner = step.inner
+    for number in range(step.outer_count):
+        outer = step.outer[number]
+        a = step.operands[0].store.weights + (term.a + outer.a)
+        b = step.operands[1].store.weights + (term.b + outer.b)
+        c = step.operands[2].store.weights + ((0 if step.plain else term.c) + outer.c)
+        for place in range(step.starts[1] - step.far_count, step.starts[1]):
+            entry = step.entries[place]
+            for k in range(step.inner_count):
+                product = a[entry.a + k * inner.a] * b[entry.b + k * inner.b] * c[entry.c + k * inner.c]
+                product *= scale * entry.weight
+                at = outer.head + entry.head + k * inner.head
+                exponent = binary_exponent(product) + entry.exponent
+                if product != 0.0 and (base[at] == 0.0 or exponent > binary_exponent(base[at]) - ROUNDS_AWAY):
+                    base[at] = add_product(base[at], fraction_of(product), shrink(step.run, exponent))

@@ -15,23 +15,7 @@ from perplc.queries.calls.probes import Probe
 from perplc_ir.affine import INTEGER, Affine, Read, axis
 from perplc_ir.domains import Open, Position
 from perplc_ir.interface import Extent, Parameter
-from perplc_ir.plan import Access, Given, Numbering, Plan, Tensor, Term, returned_tensors
-
-
-def unscheduled(plan: Plan) -> Plan:
-    """Scheduling added temporaries after the equations' own tensors, and will add them anew."""
-    rests = {group.rest for group in plan.groups if isinstance(group, Numbering)}
-    parts = {number for number in plan.kept if plan.tensors[number].mask in rests}
-    finish = tuple(
-        replace(group, terms=tuple(t for t in group.terms if parts.isdisjoint(o.tensor for o in t.operands)))
-        for group in plan.finish
-    )
-    plan = replace(plan, kept=tuple(number for number in plan.kept if number not in parts), finish=finish)
-    terms = (*plan.equations, *(term for group in plan.finish for term in group.terms))
-    used = {access.tensor for term in terms for access in (term.head, *term.operands)}.union(returned_tensors(plan))
-    used |= {n for n, each in enumerate(plan.tensors) if isinstance(each.source, Given) or each.adjoint_of is not None}
-    tensors = tuple(replace(tensor, layout=None) for tensor in plan.tensors[: 1 + max(used, default=-1)])
-    return replace(plan, tensors=tensors)
+from perplc_ir.plan import Access, Given, Plan, Tensor, Term, returned_tensors
 
 
 def without_copies(plan: Plan) -> Plan:

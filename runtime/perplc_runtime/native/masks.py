@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perplc_ir.plan import Plan, Step
+from perplc_ir.plan import Closure, Plan, Step
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.memo import once_per_table
 from perplc_runtime.native.records import FAR, WIDEST_TABLE, ZERO
@@ -36,12 +36,21 @@ def margin_of_outputs(plan: Plan) -> int:
 def without_masks(bound: BoundPlan) -> tuple[BoundPlan, int]:
     """The plan with its masked entries made 0, and how many bits below their tables' largest they were at least."""
     tables, gap = dict(bound.tables), FAR
-    for number in {
-        operand.tensor for step in bound.live for operand in bound.plan.steps[step].operands
-    } & tables.keys():
+    read = {operand.tensor for step in bound.live for operand in bound.plan.steps[step].operands}
+    for number in (read & tables.keys()) - closure_factors(bound):
         if unmasked := _unmasked(tables[number]):
             tables[number], gap = unmasked[0], min(gap, unmasked[1])
     return replace(bound, tables=tables), gap
+
+
+def closure_factors(bound: BoundPlan) -> set[int]:
+    """The tables of the closures that are in two factors. Their least entries are long paths, and no masks."""
+    return {
+        number
+        for group in bound.plan.groups
+        if isinstance(group, Closure) and any(bound.tables[number].mantissas.size for _, _, number in group.second)
+        for _, _, number in group.results + group.second
+    }
 
 
 @once_per_table

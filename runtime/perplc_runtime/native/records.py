@@ -338,6 +338,7 @@ class Step(Record):
     visits: int
     entries: Pointer[Entry]
     entry_count: int
+    far_count: int  # so many of the last entries are far below the others, and keep their own exponents
     starts: Ints
     keys: Ints
     key_count: int

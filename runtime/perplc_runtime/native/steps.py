@@ -10,13 +10,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_ir.plan import Access, Step
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native import entries as entry_lists
 from perplc_runtime.native.entries import ROLES, SINGLE, Entries
 from perplc_runtime.native.heap import Heap
-from perplc_runtime.native.masks import step_ceiling
+from perplc_runtime.native.masks import closure_factors, step_ceiling
 from perplc_runtime.native.memo import once_per_table
 from perplc_runtime.native.records import FACTORS, INFINITE, NOTHING, ZERO, Entry, Guard
 from perplc_runtime.native.stores import Cells
@@ -33,12 +35,15 @@ from perplc_runtime.native.views import (
     stored_view,
     wide_weights,
 )
+from perplc_runtime.weights.arrays import scale
 from perplc_runtime.weights.table import Table
 
 LEAST_WORK, MOST_WORK = 32, 1 << 28
 WIDE_SLOWDOWN = 8
 SMALL_TABLE, SMALL_STEP, FULL_ENOUGH = 1 << 20, 256, 6
 FEW_PRODUCTS = 4
+FAR_ENTRY = 400
+"""This many bits below the largest, an entry times an ordinary weight may underflow."""
 
 _count_nonzero = once_per_table(Table.count_nonzero)
 
@@ -177,8 +182,8 @@ def _take_apart(context: Context, step: Step, described: Mapping[str, Any], *, s
 
 def _entries(context: Context, step: Step, general: bool) -> tuple[Entries, int]:
     """The entries that drive the step, and in the fast tier the exponent that they share."""
-    access = step.operands[0]
-    table = context.bound.tables[access.tensor]
+    bound, access = context.bound, step.operands[0]
+    table = bound.tables[access.tensor]
     if step.form == "sampled":
         compact = context.cells[step.head.tensor].entries is not None
         return entry_lists.mask_entries(table, access.symbols, compact=compact), 0
@@ -187,8 +192,24 @@ def _entries(context: Context, step: Step, general: bool) -> tuple[Entries, int]
     columns = dict(zip(view.sizes, view.table.coordinates.T))
     if general:
         return Entries(view.sizes, columns, *wide_weights(view.table)), 0
+    if access.tensor in closure_factors(bound) and (found := _with_far_entries(view.table, view.sizes)):
+        return found
     weights, exponent = narrow_weights(view.table)
     return Entries(view.sizes, columns, weights), exponent
+
+
+def _with_far_entries(table: Table, sizes: Mapping[str, int]) -> tuple[Entries, int] | None:
+    """If some entries are far below the largest, those come last and have exponents, relative to the shared one."""
+    assert table.coordinates is not None
+    mantissas, exponents = table.normalized()
+    top = int(exponents.max(where=mantissas > 0, initial=ZERO))
+    is_far = (mantissas > 0) & (exponents < top - FAR_ENTRY)
+    if not is_far.any() or np.isinf(mantissas).any():
+        return None
+    shared, order = coarse(top), np.argsort(is_far, kind="stable")
+    own = np.where(is_far, exponents - shared, 0)
+    weights = scale(mantissas, exponents - shared - own)
+    return Entries(sizes, dict(zip(sizes, table.coordinates[order].T)), weights[order], own[order]), shared
 
 
 def _padded(factors: list[View], count: int) -> list[View]:
@@ -200,7 +221,8 @@ def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str
     factors = [view for view in parts.views if not parts.is_scalar(view)]
     scalars = [view for view in parts.views if parts.is_scalar(view)]
     free = entry_lists.free_symbols(parts.sizes, parts.head, entries)
-    drivers = [view for view in factors if not general and _can_drive(context, parts, view, entries)]
+    far_count = 0 if general else int(np.count_nonzero(entries.exponents))
+    drivers = [view for view in factors if not (general or far_count) and _can_drive(context, parts, view, entries)]
     drivers.sort(key=lambda view: entry_lists.row_length(entries, view))
     if drivers:
         factors.sort(key=lambda view: view is not drivers[0])
@@ -216,6 +238,7 @@ def _by_entries(context: Context, parts: _Parts, entries: Entries, consumer: str
     table, fields = entry_lists.list_entries(context.heap, parts.sizes, [parts.head, *operands], entries, driver_size)
     if general:
         fields["work"] *= WIDE_SLOWDOWN
+    fields["far_count"] = far_count
     fields["operand_count"] = len(operands) if general or scalars else max(2, len(factors))
     return Recipe(consumer, parts.head, operands, table, parts.lookups, fields, driver)
 

@@ -109,15 +109,16 @@ def find_components(
     return components
 
 
-def reduce_fill(system: System, members: Array, local: Array, queue: Array, places: Array, earliest: Array) -> None:
+def reduce_fill(system: System, members: Array, local: Array, queue: Array, places: Array, earliest: Array) -> int:
     """Put a large component in reverse breadth-first order, if elimination then fills in far less.
 
     A depth-first search goes round a thick ring once for each variable across it, so that every row reaches the others'
     columns. `local` has each member's place, and -1 for any other variable. The last three arrays are scratch.
+    Gives a bound on the fill, or 0 for a small component.
     """
     size = len(members)
     if size < FEWEST_TO_REORDER:
-        return
+        return 0
     for place in range(size):
         places[place] = place
     before = envelope(system, members, local, places, earliest)
@@ -131,10 +132,13 @@ def reduce_fill(system: System, members: Array, local: Array, queue: Array, plac
             if read >= 0 and places[read] < 0:
                 queue[count], places[read] = members[read], size - 1 - count
                 count += 1
-    if WORTH_REORDERING * envelope(system, members, local, places, earliest) < before:
-        for done in range(size):
-            members[size - 1 - done] = queue[done]
-            local[queue[done]] = size - 1 - done
+    after = envelope(system, members, local, places, earliest)
+    if WORTH_REORDERING * after >= before:
+        return before
+    for done in range(size):
+        members[size - 1 - done] = queue[done]
+        local[queue[done]] = size - 1 - done
+    return after
 
 
 def envelope(system: System, members: Array, local: Array, places: Array, earliest: Array) -> int:

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 from perplc_runtime.solver.component import solve_max, solve_sum
 from perplc_runtime.solver.elimination import Matrix
+from perplc_runtime.solver.gauss_seidel import iterate_component
 from perplc_runtime.solver.graph import find_components, find_productive, reduce_fill
 from perplc_runtime.solver.system import (
     DIVERGED,
+    INACCURATE,
     NEED_MORE,
     OUT_OF_RANGE,
     SOLVED,
@@ -163,8 +165,10 @@ def solve_components(system: System, order: Array, ends: Array, maximize: bool, 
         elif maximize:
             status = solve_max(system, members)
         else:
-            reduce_fill(system, members, local, heap, fresh, row_ends)
-            status = solve_sum(system, members, matrix, last_step, last_gain)
+            fill = reduce_fill(system, members, local, heap, fresh, row_ends)
+            status = iterate_component(system, members, local, fill)
+            if status == INACCURATE:
+                status = solve_sum(system, members, matrix, last_step, last_gain)
         if status != SOLVED and status != DIVERGED:
             return status
         for place in range(len(members)):

@@ -1,6 +1,7 @@
 """U + UU + UUU + ... for a matrix of blocks.
 
 A large sparse matrix is first cut between its strongly connected components, so that only what fills in is dense.
+If too much of it would, it is refused with `ClosureTooLarge`, and the caller turns to a plan that keeps its knots.
 
 Repeated squaring doubles the length of the paths that are counted, so a matrix with no cycle, or with cycles that lose
 weight, takes a few products. What is left, cycles that weigh about 1, goes to the solver as X = U + U X. In a large
@@ -21,7 +22,7 @@ from perplc_runtime.static import algebra
 from perplc_runtime.static.arithmetic import Arithmetic, concatenate, widen
 from perplc_runtime.static.fixpoint import CONVERGED, Product, Reference, constant_term, least_tables, read
 from perplc_runtime.static.hubs import through_hubs, times
-from perplc_runtime.support.errors import NumericError
+from perplc_runtime.support.errors import ClosureTooLarge, NumericError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.weights.arrays import scale
 from perplc_runtime.weights.exponents import ZERO_EXPONENT
@@ -36,6 +37,12 @@ FEW_NODES, FEW_EDGES_EACH = 128, 32
 """A matrix with more nodes, and at most this many entries for each, is large and sparse."""
 
 MOST_RELAXATIONS = 1 << 12
+
+MANY_PATHS, PATHS_PER_EDGE = 1 << 22, 256
+"""A closure with more entries than both of these allow costs each cell more than solving the cell's own system does."""
+MOST_PATHS = 1 << 25
+"""Beyond about this many, it takes too much time and memory to make, unless the matrix itself is nearly as large."""
+SAMPLED_NODES = 256
 
 
 def close_blocks(
@@ -70,6 +77,8 @@ def close_blocks(
     name, factors = wanted[0][2], None
     if second and arithmetic.rounds and _is_large_and_sparse(matrix):
         factors = through_hubs(matrix, arithmetic, lambda loops: close(loops, name, arithmetic))
+    if not factors and arithmetic.rounds and _fills_in(matrix):
+        raise ClosureTooLarge(f"the closure of a sparse table over {matrix.shape[0]:,} values would be nearly dense")
     parts = zip((second, wanted), factors) if factors else [(wanted, _by_components(matrix, name, arithmetic))]
     for places, paths in parts:
         edges, closed = algebra.entries(paths)
@@ -86,14 +95,38 @@ def _is_large_and_sparse(matrix: Table) -> bool:
     return matrix.shape[0] > FEW_NODES and matrix.count_nonzero() <= FEW_EDGES_EACH * matrix.shape[0]
 
 
+def _fills_in(matrix: Table) -> bool:
+    """Whether the closure is too large to be worth having. Its entries are counted in a sample of the columns."""
+    size = matrix.shape[0]
+    edges = matrix.count_nonzero()
+    most = min(max(MANY_PATHS, PATHS_PER_EDGE * edges), MOST_PATHS + FEW_EDGES_EACH * edges)
+    if size * size <= most:
+        return False
+    successors = _successors(matrix)
+    reached = [0] * size
+    for bit, node in enumerate(np.random.default_rng(0).choice(size, min(size, SAMPLED_NODES), replace=False)):
+        reached[node] = 1 << bit
+    for group in components(range(size), successors.__getitem__):
+        bits = 0
+        for node in itertools.chain(group, *map(successors.__getitem__, group)):
+            bits |= reached[node]
+        for node in group:
+            reached[node] = bits
+    return sum(bits.bit_count() for bits in reached) * size > most * min(size, SAMPLED_NODES)
+
+
+def _successors(matrix: Table) -> list[list[int]]:
+    successors: list[list[int]] = [[] for _ in range(matrix.shape[0])]
+    for source, target in algebra.entries(matrix)[0].tolist():
+        successors[source].append(target)
+    return successors
+
+
 def _by_components(matrix: Table, tensor: int, arithmetic: Arithmetic) -> Table:
     if not _is_large_and_sparse(matrix):
         return close(matrix, tensor, arithmetic)
     edges, weights = algebra.entries(matrix)
-    successors: dict[int, list[int]] = {node: [] for node in range(matrix.shape[0])}
-    for source, target in edges.tolist():
-        successors[source].append(target)
-    groups = components(successors, successors.__getitem__)
+    groups = components(range(matrix.shape[0]), _successors(matrix).__getitem__)
     order = np.array([node for group in groups for node in group])
     ordered = Table(matrix.shape, *weights, np.argsort(order)[edges])
     ends = np.array(list(itertools.accumulate(map(len, groups))))

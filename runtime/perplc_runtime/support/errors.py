@@ -25,6 +25,10 @@ class LimitError(PerplError):
     """The work is larger than a stated limit allows."""
 
 
+class ClosureTooLarge(LimitError):
+    """Some tables need a plan that leaves its knots to the solver."""
+
+
 class NativeUnavailable(PerplError):
     """This platform, or the installed numba or llvmlite, cannot make or load native code. The argument says why."""
 
