@@ -40,8 +40,10 @@ Backend = Literal["auto", "native", "numpy"]
 COMPILE_SECONDS = 4.0
 SECONDS_PER_STEP = 2e-4
 """What the NumPy executor spends on a step at one level, however little work that is."""
-SECONDS_PER_PRODUCT = 1e-9
+SECONDS_PER_PRODUCT, SECONDS_PER_SOLVED_PRODUCT = 1e-9, 3e-7
 SECONDS_PER_POINT = 5e-8
+SECONDS_PER_LISTED_PRODUCT = 1.5e-6
+"""The same for each product of a sweep with many thin levels, which it adds up in a plain loop."""
 
 
 class Runner:
@@ -234,6 +236,8 @@ def given_tables(plan: Plan, resolved: Resolved) -> dict[int, Table]:
 
 def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
     """A rough estimate of one call on the NumPy executor, from the plan's cost."""
+    from perplc_runtime.numpy_executor import chains
+
     plan = bound.plan
 
     def quantity(wanted: cost.Quantity) -> float:
@@ -248,12 +252,19 @@ def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
     products = max(0, cost.evaluate(plan.time, quantity) - sum(dense for dense, _ in sides)) + sum(map(min, sides))
     points = cost.evaluate(plan.time, lambda wanted: quantity(wanted) if wanted.kind == "length" else 1)
     names = {affine.length(number): length for number, length in enumerate(lengths)}
-    steps = 0
+    steps, are_long = 0, True
     for sweep in plan.sweeps:
         ends = [end.value.evaluate(names) // end.divisor for end in sweep.first + sweep.last]
         levels = 1 + max(ends, default=0) - min(ends, default=1)
         steps += levels * sum(step in bound.live for stage in sweep.stages for step in stage.steps)
-    return steps * SECONDS_PER_STEP + points * SECONDS_PER_POINT + products * SECONDS_PER_PRODUCT
+        are_long &= levels <= 2 or (levels >= chains.FEWEST_LEVELS and not any(stage.knot for stage in sweep.stages))
+    if are_long and cost.evaluate(plan.time, quantity) <= chains.PRODUCTS_PER_STEP * steps:
+        return (steps + products) * SECONDS_PER_LISTED_PRODUCT
+    is_solved = any(
+        stage.knot and bound.live.intersection(stage.steps) for sweep in plan.sweeps for stage in sweep.stages
+    )
+    per_product = SECONDS_PER_SOLVED_PRODUCT if is_solved else SECONDS_PER_PRODUCT
+    return steps * SECONDS_PER_STEP + points * SECONDS_PER_POINT + products * per_product
 
 
 def check_backend(backend: str) -> str:

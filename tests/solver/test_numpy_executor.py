@@ -4,10 +4,12 @@ import dataclasses
 import itertools
 import math
 from fractions import Fraction
+from unittest import mock
 
 import numpy as np
 import pytest
 
+import perplc
 from native_plans import (
     INTERFACE,
     SPLITS,
@@ -30,10 +32,11 @@ from native_plans import (
 )
 from perplc_ir.affine import Bound, Let, Loop, Read, Test
 from perplc_ir.plan import Access, Layout, Plan, Stage, Step, Sweep, Tensor
-from perplc_runtime.numpy_executor import NumpyExecutor, steps
+from perplc_runtime.numpy_executor import NumpyExecutor, chains, steps
 from perplc_runtime.static import algebra, contraction
 from perplc_runtime.support.errors import LimitError
 from perplc_runtime.weights.table import Table
+from plain_loops import PROGRAMS
 from systems import assert_close, exactly, solve
 
 X, Y, Z = ((name, "x") for name in "xyz")
@@ -200,3 +203,21 @@ def test_a_chart_that_cannot_fit_is_refused():
     bound = bind(parser(), {"x": 1, "w": 1}, {2: np.ones((1, 1)), 3: np.ones((1, 1, 1))})
     with pytest.raises(LimitError, match="this input needs"):
         NumpyExecutor(bound).run([encode([0] * 10**6)], 1)
+
+
+@pytest.mark.parametrize("emission", [1e-300, 0.5])
+def test_many_thin_levels_at_once_give_what_one_at_a_time_does(emission, monkeypatch):
+    rng = np.random.default_rng(0)
+    tables = {"start": rng.random(3), "step": np.triu(rng.random((3, 3))), "emit": emission * rng.random((3, 2))}
+    model = perplc.load_kernel(PROGRAMS / "hmm.ppl", backend="numpy").bind(State=3, Word=2, **tables)
+    w = rng.integers(2, size=23)
+
+    def answers():
+        return [model(w=w).log_weight(), model.best(w=w).log_weight, *model.counts(w=w)["step"].ravel()]
+
+    expected = answers()
+    monkeypatch.setattr(chains, "FEWEST_LEVELS", 10)
+    monkeypatch.setattr(chains, "LEVELS_AT_ONCE", 7)
+    monkeypatch.setattr(chains, "_add_products", spy := mock.Mock(wraps=chains._add_products))
+    assert answers() == pytest.approx(expected, rel=1e-13)
+    assert spy.call_count >= 12

@@ -19,12 +19,12 @@ from perplc_runtime.weights.table import Integers, Table
 class Rows:
     """Numbers the cells, row-major in their `coordinates`. With a window, the level modulo the window comes first."""
 
-    def __init__(self, tensor: Tensor, lengths: Mapping[str, int]) -> None:
+    def __init__(self, tensor: Tensor, lengths: Mapping[str, int], levels_at_once: int = 1) -> None:
         self.extents = tuple(max(high + 1, 0) for _, high in ranges.box(tensor, lengths))
         self.axes = [axis(number) for number in range(len(self.extents))]
         layout = tensor.layout
         self.level = layout.level.substitute({k: Affine((), n) for k, n in lengths.items()}) if layout else Affine()
-        self.window = layout.window if layout and self.level.terms else None
+        self.window = layout.window + levels_at_once - 1 if layout and layout.window and self.level.terms else None
         self.stored = ranges.coordinates(tensor, lengths, self.level if self.window else None)
         self.per_level = math.prod(each.size for each in self.stored)
         self.count = self.per_level * (self.window or 1)
@@ -64,12 +64,12 @@ class Chart:
         self.weights = Weights(np.zeros((rows.count, *shape), arithmetic.dtype))
         self.latest = 0
 
-    def begin(self, level: int) -> None:
-        """Make room for a level by forgetting the one that has left the window."""
-        if self.rows.window:
-            start = level % self.rows.window * self.rows.per_level
-            self.weights.mantissas[start : start + self.rows.per_level] = 0
-            self.latest = level
+    def begin(self, levels: range) -> None:
+        """Make room for some levels by forgetting those that have left the window."""
+        if window := self.rows.window:
+            by_level = self.weights.mantissas.reshape(window, self.rows.per_level, *self.shape)
+            by_level[np.arange(levels.start, levels.stop) % window] = 0
+            self.latest = levels[-1]
 
     def read(self, index: Any) -> Weights:
         found = self.weights.take(index)
