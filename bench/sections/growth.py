@@ -14,13 +14,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
+
+import numpy as np
 
 import perplc
 from bench import small_cells, sources, workloads
 from bench.markup import Block, amount, duration, in_group, number, table, verdict
 from bench.rows import Case, Row, Skipped, require_close
-from bench.settings import Settings
+from bench.settings import PROGRAMS, Settings
 from bench.timing import best_times, in_new_process, timed
 from bench.workloads import Workload
 from perplc.api.kernel import model_of
@@ -32,6 +34,7 @@ ALLOWANCE = 32e6
 HMM_PEAK = 400e6
 QUERY_BYTES = 200e6
 WEIGHT_BYTES = 8
+FORMS = ("text", "64-bit integers")
 METHOD = f"""
 Each size runs in a new process. Memory is the rise in peak resident size during the work. The expected growth is that
 of the polynomials that `perplc explain` prints, or linear for rules and source. Growth meets its target if it is at
@@ -53,6 +56,9 @@ def cases(settings: Settings) -> Iterator[Case]:
     }
     for (name, make), query in itertools.product(long.items(), ("best", "counts")):
         yield Case("query", f"`{query}` on {name}", partial(in_new_process, partial(_query, make, query, settings)))
+    for form in FORMS:
+        name = f"`best` and its `array` of states on `hmm`, 3 states, {states:,} bases as {form}, beyond the array"
+        yield Case("query", name, partial(in_new_process, partial(_path, states, form, settings)))
     factor = settings.pick(10, 2)
     sizes = {"paper": 600, "scalar": 600, "dense": 40, "pda": 60, "hmm": 100_000, "align": 2000}
     grown: list[tuple[str, str, Measure, int, int]] = [
@@ -98,6 +104,24 @@ def _query(make: Callable[[], Workload], query: str, settings: Settings) -> Row:
     ask = partial(getattr(work.model(), query), **work.inputs[0], threads=1)
     ask()
     return _watched(settings, ask)[1]
+
+
+def _path(length: int, form: str, settings: Settings) -> Row:
+    rng = np.random.default_rng(0)
+    start, step, emit = (workloads.stochastic(rng, *shape) for shape in ((3,), (3, 3), (3, 4)))
+    model = workloads.kernel(PROGRAMS / "hmm.ppl").bind(Word=list("ACGT"), start=start, step=step, emit=emit)
+    bases = rng.integers(4, size=length)
+    w = np.frombuffer(b"ACGT", np.uint8)[bases].tobytes().decode() if form == "text" else bases
+
+    def decode() -> tuple[float, Any]:
+        best = model.best(w=w, threads=1)
+        return best.log_weight, best.array("leave", "state")[:, 0]
+
+    decode()  # This compiles the code.
+    (log_weight, path), row = _watched(settings, decode)
+    weights = start[path[:1]], step[path[:-1], path[1:]], emit[path, bases]
+    require_close(log_weight, sum(np.log(each).sum() for each in weights))
+    return {**row, "bytes": row["bytes"] - path.nbytes}
 
 
 def _sized(name: str, size: int, settings: Settings) -> Workload:

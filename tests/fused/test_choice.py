@@ -1,6 +1,8 @@
 """When a model moves to specialised code, and that nobody can tell but by the time."""
 
+import pickle
 import signal
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import pytest
 import perplc
 from fused_models import ROOT
 from perplc.api.kernel import model_of
+from perplc.queries.calls.call import collecting_later
 
 RNG = np.random.default_rng(0)
 TABLES = {"start": np.full(3, 1 / 3), "step": RNG.dirichlet(np.ones(3), 3), "emit": RNG.dirichlet(np.ones(4), 3)}
@@ -46,6 +49,32 @@ def test_answers_do_not_depend_on_the_number_of_threads():
     one, several = (model.each(rows, threads=threads).counts() for threads in (1, 3))
     assert all(np.array_equal(one[name], several[name]) for name in TABLES)
     assert specialised_calls(model) == 600
+
+
+def test_a_long_path_takes_few_bytes_for_each_step():
+    model, w = hmm().build(), RNG.integers(4, size=1_000_000)
+    model.best(w=LONG).array("leave", "w.start")
+    best = model.best(w=w)
+    with collecting_later():
+        tracemalloc.start()
+        array = best.array("leave", ("state", "w.start"))
+        states, peak = array[:, 0], tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    assert best._trace.nbytes < 9 * len(w) and peak - array.nbytes < 8e6
+    weights = [TABLES["start"][states[:1]], TABLES["step"][states[:-1], states[1:]], TABLES["emit"][states, w]]
+    assert np.log(np.concatenate(weights)).sum() == pytest.approx(best.log_weight, rel=1e-12)
+    first, w[0] = w[0], 3 - w[0]
+    assert best.inputs["w"][0] == first
+
+
+@pytest.mark.parametrize("words", [256, 257, 65_537])
+def test_a_packed_trace_is_the_same_derivation(words):
+    model = perplc.load_kernel(ROOT / "tests/programs/hmm.ppl").bind(**TABLES | {"emit": RNG.random((3, words))})
+    w = np.append(RNG.integers(words, size=3000), words - 1)
+    plain, packed = model.best(w=w), model.build().best(w=w)
+    assert packed._trace.dtype.names and not plain._trace.dtype.names
+    assert pickle.loads(pickle.dumps(packed)) == packed == plain and hash(packed) == hash(plain)
+    assert packed.used == plain.used and packed != model.best(w=w[::-1])
 
 
 def test_a_bad_row_among_good_ones_is_named():

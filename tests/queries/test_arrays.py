@@ -10,6 +10,8 @@ import pytest
 import perplc
 from api_programs import CFG, RULES_TSV, command, write
 from perplc.derivations.calls import walk
+from perplc.queries.calls import windows
+from perplc.queries.walk import answers
 from small_models import SMALL
 
 CHAIN = """
@@ -94,6 +96,35 @@ def test_a_posterior_is_the_weighted_sum_of_the_arrays_of_all_derivations(name):
             if -1 not in row:
                 expected[tuple(row)] += np.exp(each.log_weight - total)
     assert found.any() and found == pytest.approx(expected)
+
+
+STATES = "extern data Tag; extern start : Tag; extern step : Tag -> Tag; extern w : List Bool;"
+PASSED_DOWN = STATES + "define go s xs = case xs of [] => s | _ :: r => go (step s) r; go start w"
+PASSED_UP = STATES + "define go xs = case xs of [] => start | _ :: r => step (go r); go w"
+REMEMBERED = STATES + "define go b xs = case xs of [] => () | a :: r => go (if a then b else amb a True) r; go False w"
+BITS = {"w": [bit == "1" for bit in "0010111111111100101101"]}
+WINDOWED = {
+    "down": (lambda: model(PASSED_DOWN), BITS, "go", ("s", "w.start")),
+    "from the end": (lambda: model(PASSED_DOWN), BITS, "go", ("result",)),
+    "up": (lambda: model(PASSED_UP), BITS, "go", ("result", "w.end")),
+    "remembered": (lambda: model(REMEMBERED), BITS, "go", ("b",)),
+}
+
+
+@pytest.mark.parametrize("name", CASES | WINDOWED)
+def test_windows_of_a_trace_give_the_same_array_or_none(name, monkeypatch):
+    make, inputs, called, axes = (CASES | WINDOWED)[name]
+    derivations, found = make().sample(3, seed=0, **inputs), []
+    expected = [each.array(called, axes).tolist() for each in derivations]
+    by_windows = windows.array_by_windows
+    monkeypatch.setattr(windows, "array_by_windows", lambda *given: found.append(by_windows(*given)) or found[-1])
+    monkeypatch.setattr(answers, "ROWS_READ_TOGETHER", 0)
+    for window, margin in [(1, 0), (2, 1), (3, 2), (5, 4)]:
+        monkeypatch.setattr(windows, "WINDOW", window)
+        monkeypatch.setattr(windows, "MARGIN", margin)
+        assert [each.array(called, axes).tolist() for each in derivations] == expected
+    if name in ("hmm", "row table", "down", "from the end", "up"):
+        assert (found[-1] is None) == (name == "from the end")
 
 
 @pytest.mark.parametrize("backend", ["numpy", "native"])

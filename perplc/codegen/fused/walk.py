@@ -182,11 +182,11 @@ class _Walker:
 
     def _take(self, search: Search, site: Site, depth: Value) -> None:
         notes = [self.builder.const(search.term), *map(site.scalar, search.notes)]
-        start = self.count.get() * self.walk.width
-        for place in range(self.walk.width):
-            self.rows.store(
-                start + place, (notes[place] if place < len(notes) else self.builder.const(0)).to(self.rows.kind)
-            )
+        words = [self.builder.const(0)] * self.walk.width
+        for note, (word, byte) in zip(notes, self.walk.places):
+            words[word] += note * (1 << 8 * byte)
+        for place, value in enumerate(words):
+            self.rows.store(self.count.get() * self.walk.width + place, value.to(self.rows.kind))
         self.count.set(self.count.get() + 1)
         for tensor, indices in reversed(search.children):
             self._push(tensor, depth + 1, [*map(site.scalar, indices)])

@@ -86,7 +86,8 @@ class Inputs:
             values = [None if encoder.known else self.values(call)[name] for call in range(len(self.lengths))]
             by_identity = {id(value): value for value in values}
             encode = functools.cache(lambda key: (encoder.known or encoder.encode(by_identity[key]))[1][0])
-            self._columns[name, column] = np.concatenate([encode(id(value)) for value in values])
+            parts = [encode(id(value)) for value in values]
+            self._columns[name, column] = np.concatenate(parts) if parts[1:] else parts[0]
         return self._columns[name, column]
 
     def _subtree_ends(self, name: str) -> Column:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,7 +88,7 @@ class Reading:
 
     def _array(self, instances: list[str], axes: tuple[Axis, ...]) -> tuple[Column, NDArray[np.int64]]:
         """Where each derivation's rows start, and the rows."""
-        if self._is_chain(instances):
+        if not self.source.has_contexts and is_chain(self.variables.rows, instances):
             bounds = (np.append(self.variables.firsts, len(self.variables.trace)) + 1) << EDGE_BITS
             places = {axis.place for axis in axes if isinstance(axis, Value)}
             inputs = {axis.input for axis in axes if isinstance(axis, Boundary)}
@@ -102,30 +102,6 @@ class Reading:
             groups = [table.groups[instance] for instance in instances]
         keys, array = array_of(groups, axes, self.types)
         return keys.searchsorted(bounds), array
-
-    def _is_chain(self, instances: Collection[str]) -> bool:
-        """Whether each of these calls is below the one before it in its trace, so that no tree needs building."""
-        if self.source.has_contexts:
-            return False
-        paths = {
-            fragment: [each.path for each in fragment.mentions if each.nonterminal in instances]
-            for fragment in self.variables.rows
-        }
-        readers = defaultdict(list)
-        for fragment in paths:
-            for child in fragment.children:
-                readers[child.tensor].append((fragment, child.path or ()))
-        holders, seen = [fragment.head for fragment, own in paths.items() if own], set[int]()
-        below = {}
-        for tensor in (each for each in holders if each not in seen):
-            seen.add(tensor)
-            for fragment, path in readers[tensor]:
-                if fragment in below:
-                    return False
-                below[fragment] = path
-                holders.append(fragment.head)
-        chains = ([*own, below[fragment]] if fragment in below else own for fragment, own in paths.items())
-        return all(inner[: len(outer)] == outer for chain in chains for outer, inner in itertools.pairwise(chain))
 
     @cached_property
     def _table(self) -> tuple[CallTable, Column]:
@@ -254,6 +230,28 @@ class Reading:
             calls = variables.calls(np.concatenate([variables.rows[fragment] for fragment, _ in edges]))
             spans.read(inputs, self.source.types[instance], self.source.extents, column, variables.inputs, calls)
         return Columns(signature, size, values, spans.spans, spans.main), spans
+
+
+def is_chain(fragments: Iterable[Fragment], instances: Collection[str]) -> bool:
+    """Whether each of these calls is below the one before it in its trace, so that no tree needs building."""
+    paths = {
+        fragment: [each.path for each in fragment.mentions if each.nonterminal in instances] for fragment in fragments
+    }
+    readers = defaultdict(list)
+    for fragment in paths:
+        for child in fragment.children:
+            readers[child.tensor].append((fragment, child.path or ()))
+    holders, seen = [fragment.head for fragment, own in paths.items() if own], set[int]()
+    below = {}
+    for tensor in (each for each in holders if each not in seen):
+        seen.add(tensor)
+        for fragment, path in readers[tensor]:
+            if fragment in below:
+                return False
+            below[fragment] = path
+            holders.append(fragment.head)
+    chains = ([*own, below[fragment]] if fragment in below else own for fragment, own in paths.items())
+    return all(inner[: len(outer)] == outer for chain in chains for outer, inner in itertools.pairwise(chain))
 
 
 def _numbers(tree: _Tree, edges: _Edges) -> Column:

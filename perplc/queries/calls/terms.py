@@ -79,7 +79,7 @@ class Fragment:
         self.head, self.children = term.head.tensor, children_of(terms.plan, term)
         self.mentions: list[Mention] = []
         self.arcs: list[ArcUse] = []
-        self._lattices = [each.name for each in self.grammar.interface.inputs if each.topology not in (None, PATH)]
+        self._lattices = terms.lattices
         self.unpaired: set[Place] = set()
         self._unifier, self._patterns = Unifier(), dict[Place, Pattern]()
         self._found: list[tuple[int, Source]] = []
@@ -182,6 +182,7 @@ class Terms:
             each.name: [variant.pattern for variant in variants(Product(each.domains), plan.interface.datatypes)]
             for each in plan.interface.parameters
         }
+        self.lattices = [each.name for each in grammar.interface.inputs if each.topology not in (None, PATH)]
         self.arities = [len(children_of(plan, term)) for term in plan.equations]
         self.rule_tables = dict(self._rule_tables())
         self._fragments: dict[tuple[int, int | None], Fragment] = {}

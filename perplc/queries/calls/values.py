@@ -68,22 +68,21 @@ class Values(NamedTuple):
 
     def indices(self, types: Types) -> Column:
         """Each value's place in canonical order. An `Int` is its own."""
+        return np.broadcast_to(self._index(types, self.domain, ()), self.size)
 
-        def index(domain: Domain, route: Route) -> Any:
-            if is_leaf(domain, types.datatypes):
-                return self.columns.get(route, 0)
-            found: Any = 0
-            first = 0
-            for case, fields in enumerate(case_fields(domain, types.datatypes)):
-                within: Any = np.zeros(self.size, np.int64)
-                for number, field in enumerate(fields):
-                    size = domain_size(field, types.datatypes, types.sizes)
-                    within = within * size + index(field, (*route, (case, number)))
-                found = np.where(self.columns.get(route, 0) == case, first + within, found)
-                first += domain_size(Product(fields), types.datatypes, types.sizes)
-            return found
-
-        return np.broadcast_to(index(self.domain, ()), self.size)
+    def _index(self, types: Types, domain: Domain, route: Route) -> Any:
+        if is_leaf(domain, types.datatypes):
+            return self.columns.get(route, 0)
+        found: Any = 0
+        first = 0
+        for case, fields in enumerate(case_fields(domain, types.datatypes)):
+            within: Any = np.zeros(self.size, np.int64)
+            for number, field in enumerate(fields):
+                size = domain_size(field, types.datatypes, types.sizes)
+                within = within * size + self._index(types, field, (*route, (case, number)))
+            found = np.where(self.columns.get(route, 0) == case, first + within, found)
+            first += domain_size(Product(fields), types.datatypes, types.sizes)
+        return found
 
     def converted(self, datatypes: Datatypes, convert: Callable[[Node], T], cut: Collection[str] = ()) -> list[T]:
         """`convert` of each value, which is asked once for equal ones. A datatype in `cut` is left as `Node(0)`."""
@@ -106,24 +105,25 @@ def read_values(
 ) -> Values:
     """Ask for the columns of the constructors that occur, down to the leaves or to a datatype in `cut`."""
     columns: dict[Route, Column] = {}
-
-    def read(part: Domain, route: Route, rows: Any) -> None:
+    # A recursive closure would be a cycle, and keep the columns until the next garbage collection.
+    waiting: list[tuple[Domain, Route, Any]] = [(domain, (), True)] if size else []
+    while waiting:
+        part, route, rows = waiting.pop()
         if isinstance(part, Data) and part.name in cut:
-            return
+            continue
         if is_leaf(part, datatypes):
             columns[route] = column(route)
-            return
+            continue
         cases = {0: rows}
         if isinstance(part, Data) and len(datatypes[part.name]) > 1:
             tags = columns[route] = column(route)
             present = np.unique(tags if rows is True else tags[rows]).tolist()
             cases = {case: rows & (tags == case) for case in present if datatypes[part.name][case].fields}
-        for case, within in cases.items():
-            for number, field in enumerate(field_domains(part, case, datatypes)):
-                read(field, (*route, (case, number)), within)
-
-    if size:
-        read(domain, (), True)
+        waiting += [
+            (field, (*route, (case, number)), within)
+            for case, within in cases.items()
+            for number, field in enumerate(field_domains(part, case, datatypes))
+        ][::-1]
     return Values(domain, size, columns)
 
 

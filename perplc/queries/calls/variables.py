@@ -13,13 +13,14 @@ from functools import cached_property
 from typing import NamedTuple, assert_never
 
 import numpy as np
+from numpy.typing import NDArray
 
 from perplc.queries.calls.inputs import Inputs
 from perplc.queries.calls.paths import Paths, linked
 from perplc.queries.calls.terms import Fragment, Identity, Place, Taken, Terms, Unfolded
 from perplc.queries.calls.trees import Column, connected, edges_of_preorder, grouped
 from perplc.queries.calls.values import ABSENT, Route, follow
-from perplc.queries.walk.traces import Noted, Trace
+from perplc.queries.walk.traces import Noted, Trace, column_of
 from perplc_ir.domains import Node, Pattern
 from perplc_ir.interface import FIRST_LEAF, VARIANT
 from perplc_ir.plan import Path
@@ -46,6 +47,18 @@ class _Link(NamedTuple):
     theirs: Column
 
 
+class Components(NamedTuple):
+    """A graph with a node for each row of some unknowns, whose numbers begin at `starts`.
+
+    `labels` has each node's component, unless there is no edge. `known` says which of an unknown's `values` are set.
+    """
+
+    starts: dict[Unknown, int]
+    labels: Column | None
+    values: list[Column]
+    known: list[NDArray[np.bool_]]
+
+
 class Variables:
     """`trace` has whole derivations, which start at the rows `firsts` and are of the calls `owners` of `inputs`."""
 
@@ -53,7 +66,7 @@ class Variables:
         self.terms, self.trace, self.firsts, self.owners, self.inputs = terms, trace, firsts, owners, inputs
         self._paths: dict[str, Paths] = {}
         self.rows: dict[Fragment, Column] = {}
-        for term, rows in grouped(trace[:, 0]).items():
+        for term, rows in grouped(np.ascontiguousarray(column_of(trace, 0))).items():
             if term in terms.rule_tables:
                 entries = grouped(terms.rule_tables[term][0].read(trace, rows))
                 self.rows |= {terms.fragment(term, entry): rows[ranks] for entry, ranks in entries.items()}
@@ -148,7 +161,7 @@ class Variables:
 
         for unknown in wanted:
             start_of(unknown)
-        values, known, left, right = [], [], list[Column](), list[Column]()
+        values, known, left, right = list[Column](), list[NDArray[np.bool_]](), list[Column](), list[Column]()
         local: dict[Unknown, Column | None] = {}
         for unknown in waiting:
             values.append(np.zeros(len(self.rows[unknown.fragment]), np.int64))
@@ -165,10 +178,15 @@ class Variables:
                 if len(needy := (~known[-1][link.mine]).nonzero()[0]):
                     left.append(starts[unknown] + link.mine[needy])
                     right.append(start_of(equal) + link.theirs[needy])
-        if not left:
-            return dict(zip(waiting, values))
-        labels, is_known = connected(size, np.concatenate(left), np.concatenate(right)), np.concatenate(known)
-        solved = np.zeros(size, np.int64)
+        labels = connected(size, np.concatenate(left), np.concatenate(right)) if left else None
+        return self._spread(Components(starts, labels, values, known), wanted)
+
+    def _spread(self, components: Components, wanted: list[Unknown]) -> dict[Unknown, Column]:
+        """Give every node the value that is known in its component."""
+        starts, labels, values, known = components
+        if labels is None:
+            return dict(zip(starts, values))
+        solved, is_known = np.zeros(len(labels), np.int64), np.concatenate(known)
         solved[labels[is_known]] = np.concatenate(values)[is_known]
         return {each: solved[labels[starts[each] :][: len(self.rows[each.fragment])]] for each in wanted}
 
@@ -190,6 +208,9 @@ class Variables:
                 if is_shared:
                     yield link, Unknown(link.other, *link.other.at(place, prefix + route))
 
+    def _edges(self, arities: Column) -> tuple[Column, Column, Column]:
+        return edges_of_preorder(arities, self.firsts)
+
     @cached_property
     def _links(self) -> dict[Fragment, list[_Link]]:
         fragments, count = list(self.rows), len(self.trace)
@@ -197,7 +218,7 @@ class Variables:
         for kind, rows in enumerate(self.rows.values()):
             kinds[rows], ranks[rows] = kind, np.arange(len(rows))
         arities = np.array([len(fragment.children) for fragment in fragments])
-        parents, children, orders = edges_of_preorder(arities[kinds], self.firsts)
+        parents, children, orders = self._edges(arities[kinds])
         most = int(arities.max())
         links = defaultdict(list)
         for key, edges in grouped(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -20,10 +20,13 @@ from perplc.queries.walk.searches import Searches
 from perplc.queries.walk.traces import Trace
 from perplc_ir.interface import WEIGHTS
 from perplc_runtime.values.logs import unwrapped
+from perplc_runtime.weights.table import Integers
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model
+    from perplc.queries.calls.axes import Axis
     from perplc.queries.calls.reading import Reading
+    from perplc.queries.calls.terms import Terms
 
 ROWS_READ_TOGETHER = 1 << 18
 
@@ -58,6 +61,18 @@ class Answers:
         forms = model.cached("forms", lambda: Forms(model))
         return TableUses(self.searches.layout, self.trace(number), forms, row_forms, lattices)
 
+    def array(self, number: int, instances: Collection[str], axes: tuple[Axis, ...]) -> Integers:
+        """As `Reading.array`."""
+        if len(trace := self.trace(number)) > ROWS_READ_TOGETHER:
+            from perplc.queries.calls.source import source_of
+            from perplc.queries.calls.windows import array_by_windows
+
+            source, inputs = source_of(self.model.program), self._inputs_of(self.found.owners[number : number + 1])
+            if (array := array_by_windows(source, self._terms(), trace, inputs, instances, axes)) is not None:
+                return array
+        reading, number = self.reading(number)
+        return reading.array(number, instances, axes)
+
     def reading(self, number: int) -> tuple[Reading, int]:
         """The calls of a derivation and of its neighbours, and its number among those.
 
@@ -78,18 +93,25 @@ class Answers:
     def _read(self, numbers: range) -> Reading:
         from perplc.queries.calls.reading import Reading
         from perplc.queries.calls.source import source_of
-        from perplc.queries.calls.terms import Terms
         from perplc.queries.calls.variables import Variables
 
-        program, plan, layout = self.model.program, self.searches.plan, self.searches.layout
-        terms = program.cached(
-            ("terms", self.runner.name), lambda: Terms(plan, traced_grammar(program, self.runner.name), layout)
-        )
         bounds, owners = (
             self.found.bounds[numbers.start : numbers.stop + 1],
             self.found.owners[numbers.start : numbers.stop],
         )
         calls, owners = np.unique(owners, return_inverse=True) if owners[0] != owners[-1] else (owners[:1], owners * 0)
-        inputs = Inputs(self.model, self.runner, self.lengths[calls], lambda call: self.inputs(int(calls[call])))
-        variables = Variables(terms, self.found.rows[bounds[0] : bounds[-1]], bounds[:-1] - bounds[0], owners, inputs)
-        return Reading(source_of(program), variables)
+        trace, firsts = self.found.rows[bounds[0] : bounds[-1]], bounds[:-1] - bounds[0]
+        return Reading(
+            source_of(self.model.program), Variables(self._terms(), trace, firsts, owners, self._inputs_of(calls))
+        )
+
+    def _terms(self) -> Terms:
+        from perplc.queries.calls.terms import Terms
+
+        program, name, searches = self.model.program, self.runner.name, self.searches
+        return program.cached(
+            ("terms", name), lambda: Terms(searches.plan, traced_grammar(program, name), searches.layout)
+        )
+
+    def _inputs_of(self, calls: Column) -> Inputs:
+        return Inputs(self.model, self.runner, self.lengths[calls], lambda call: self.inputs(int(calls[call])))

@@ -118,6 +118,7 @@ def _sample_log_weights(query: Query, found: Found) -> Floats | None:
 
 def _derivations(query: Query, view: View, found: Found, log_weights: Floats | None) -> Rows:
     answers = Answers(query.model, view, query.runner, query.searches, query.value, found, query.lengths, query.inputs)
+    query.close()
     rows: list[list[Derivation]] = [[] for _ in found.log_weights]
     logs = [None] * len(found.owners) if log_weights is None else log_weights.tolist()
     for number, (owner, log) in enumerate(zip(found.owners.tolist(), logs)):

@@ -17,6 +17,7 @@ from perplc.queries.calls.trees import Column
 from perplc.queries.walk import entries
 from perplc.queries.walk.answers import Answers
 from perplc.queries.walk.chosen import Chosen, chosen_in_lattice, chosen_in_scores
+from perplc.queries.walk.traces import Trace, columns_of
 from perplc_ir.domains import INT
 from perplc_runtime.results.result import ALL, show_weight
 from perplc_runtime.support.errors import QueryError
@@ -144,11 +145,10 @@ class Derivation:
         wanted = read_axes(axes, list(instances.values()), types)
         if "_table" in vars(self):
             return array_of([each for key, each in self._table.groups.items() if key in instances], wanted, types)[1]
-        reading, number = self._answers.reading(self._number)
-        return reading.array(number, instances, wanted)
+        return self._answers.array(self._number, instances, wanted)
 
     @cached_property
-    def _trace(self) -> NDArray[np.signedinteger[Any]]:
+    def _trace(self) -> Trace:
         return self._answers.trace(self._number)
 
     @cached_property
@@ -225,10 +225,11 @@ class Derivation:
         """Whether two answers to the same question make the same choices."""
         if not isinstance(other, Derivation):
             return NotImplemented
-        return np.array_equal(self._trace, other._trace) and self.value_text == other.value_text
+        own, others = columns_of(self._trace), columns_of(other._trace)
+        return len(own) == len(others) and all(map(np.array_equal, own, others)) and self.value_text == other.value_text
 
     def __hash__(self) -> int:
-        return hash(self._trace.tobytes())
+        return hash(tuple(hash(column.astype(np.int32).tobytes()) for column in columns_of(self._trace)))
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has all that the parts are made from, and not the model."""

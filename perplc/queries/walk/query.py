@@ -24,7 +24,7 @@ from perplc.queries.walk.forest import Forest
 from perplc.queries.walk.native import Machine, NativeForest
 from perplc.queries.walk.plans import TRACED, TRACED_VALUE, maker
 from perplc.queries.walk.searches import Searches
-from perplc.queries.walk.traces import Trace
+from perplc.queries.walk.traces import Trace, unpacked
 from perplc.rewrites import conditioning
 from perplc_ir.plan import Semiring, read_columns, row_tables
 from perplc_runtime.binding.bound import Encoded
@@ -70,7 +70,7 @@ class _Walker:
 
 
 class Query:
-    """One question, about one call or a batch. `inputs` gives a call's inputs as they were when it was asked."""
+    """One question, about one call or a batch. `inputs` gives a call's inputs, which `close` copies."""
 
     calls: Sequence[Encoded]
     inputs: Callable[[int], Mapping[str, Any]]
@@ -89,12 +89,14 @@ class Query:
         self.place = (runner.plan.kept[0], ()) if value is ALL or is_observed else runner.outputs.place(value)
         self.observed = {conditioning.VALUE: value} if is_observed else {}
         self.threads, self.backend, self.is_native = 1, "numpy", False
+        self._borrowed: tuple[dict[str, Any], dict[str, Any]] = {}, {}
 
     def of_call(self, inputs: Mapping[str, Any]) -> Query:
         """`threads` and `backend` may be among the inputs."""
-        given = self._copied(inputs)
+        given = dict(inputs)
         threads, backend = self.runner.take_options(given, self.model.backend)
-        values = self.runner.encode.completed(given | self.observed)
+        values = dict(self.runner.encode.completed(given | self.observed))
+        self._borrowed = values, given
         self.inputs = lambda _: values
         return self._with([self.runner.encode.encoded(values)], threads, backend)
 
@@ -110,6 +112,11 @@ class Query:
         return self._with(
             own.calls(encode, {name: [each] * len(own) for name, each in observed.items()}), threads, backend
         )
+
+    def close(self) -> None:
+        """The encoded calls go before a call's inputs are copied, so that a long input is not held three times."""
+        self.calls, (values, given) = (), self._borrowed
+        values.update(self._copied(given))
 
     def _copied(self, inputs: Mapping[str, Any]) -> dict[str, Any]:
         """A derivation reads its inputs when it is first looked at, and by then the user may have changed theirs."""
@@ -169,7 +176,7 @@ class Query:
         )
 
     def found(self, answers: Sequence[tuple[float, list[Trace] | None]]) -> Found:
-        traces = [trace for _, own in answers for trace in own or ()]
+        traces = [unpacked(trace, self.searches.dtype) for _, own in answers for trace in own or ()]
         empty = np.zeros((0, self.searches.width), self.searches.dtype)
         return Found(
             traces[0] if len(traces) == 1 else np.concatenate([empty, *traces]),

@@ -15,7 +15,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, assert_never
+from typing import Any, NamedTuple, assert_never
 
 import numpy as np
 
@@ -106,6 +106,10 @@ class Searches:
         items = (item for number in blocks for search in self.of(number) for item in search.nest)
         own = sorted((item.input, item.column) for item in items if isinstance(item, Read))
         return tuple(dict.fromkeys([*read_columns(self.plan), *own]))
+
+    @cached_property
+    def record(self) -> np.dtype[Any]:
+        return self.layout.record(self.bound.size)
 
     def lookup(self, tensor: int) -> Lookup:
         """For a static tensor."""

@@ -44,7 +44,10 @@ def walk_specialised(
             made[place[0]] = walk_from(searches, place[0])
         return made[place[0]]
 
-    return executor.walk(calls, threads, walk, place[1], draws)
+    if (found := executor.walk(calls, threads, walk, place[1], draws)) is None:
+        return None
+    mantissas, exponents, words, spans = found
+    return mantissas, exponents, words.view(searches.record)[:, 0], spans
 
 
 def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
@@ -60,18 +63,12 @@ def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
             weight = math.ldexp(mantissa, exponent)
             found.append(protocol.Search(tensor, search.term, weight, nest, operands, children, search.notes))
             tensors += [number for number in dict(children) if number not in tensors]
-    return (
-        protocol.Walk(
-            root,
-            tuple(found),
-            searches.columns,
-            searches.width,
-            searches.dtype == np.int64,
-            searches.bound.semiring == "sum",
-        )
-        if found
-        else None
-    )
+    if not found:
+        return None
+    record, word = searches.record, np.dtype(searches.dtype).itemsize
+    places = tuple(divmod(offset, word) for _, offset, *_ in (record.fields or {}).values())
+    is_sampling = searches.bound.semiring == "sum"
+    return protocol.Walk(root, tuple(found), searches.columns, record.itemsize // word, places, word == 8, is_sampling)
 
 
 def _loops(searches: Searches, search: Search) -> Iterator[Item]:

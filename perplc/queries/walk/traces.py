@@ -2,21 +2,38 @@
 
 That is the indices of the tables that the term reads, the positions and Ints that it `notes`, and, under the root, the
 result. Those that differ by a constant share a column, and a constant takes none.
+
+A trace is a matrix, or else it is *packed*: a vector of records, in which a column of symbols is as narrow as they
+allow. Specialised code writes those, since its traces are the long ones. `column_of` reads either.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.affine import INTEGER, Affine, axis
-from perplc_ir.domains import INT
+from perplc_ir.domains import INT, Size
 from perplc_ir.plan import Access, Index, Output, Plan, Term
 
-Trace = NDArray[np.signedinteger[Any]]
+Trace = NDArray[Any]
+
+
+def column_of(trace: Trace, number: int) -> NDArray[np.integer[Any]]:
+    """A view. Its type may be too narrow for arithmetic."""
+    return trace[trace.dtype.names[number]] if trace.dtype.names else trace[:, number]
+
+
+def columns_of(trace: Trace) -> list[NDArray[np.integer[Any]]]:
+    return [column_of(trace, number) for number in range(len(trace.dtype.names or ()) or trace.shape[1])]
+
+
+def unpacked(trace: Trace, dtype: type[np.signedinteger[Any]]) -> Trace:
+    return np.stack(columns_of(trace), axis=1, dtype=dtype) if trace.dtype.names else trace
 
 
 class Noted(NamedTuple):
@@ -28,8 +45,10 @@ class Noted(NamedTuple):
     def read(self, trace: Trace, rows: NDArray[np.integer[Any]]) -> NDArray[np.integer[Any]]:
         if self.column is None:
             return np.full(len(rows), self.offset)
-        entries: NDArray[np.integer[Any]] = trace[:, self.column][rows]
-        return entries + np.int64(self.offset) if self.offset else entries
+        entries: NDArray[np.integer[Any]] = column_of(trace, self.column)[rows]
+        if self.offset:
+            return entries + np.int64(self.offset)
+        return entries if entries.itemsize >= 4 else entries.astype(np.int32)
 
 
 def children_of(plan: Plan, term: Term) -> list[Access]:
@@ -42,13 +61,26 @@ class Layout:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.columns = [
-            tuple(dict.fromkeys(Affine(each.terms) for each in self._needed(term) if each.terms))
-            for term in plan.equations
-        ]
+        self.columns = [self._columns(term) for term in plan.equations]
         self.width = 1 + max(map(len, self.columns), default=0)
         has_ints = any(of == INTEGER for term in plan.equations for _, of in term.positions)
         self.dtype: type[np.signedinteger[Any]] = np.int64 if has_ints or _has_int_inputs(plan) else np.int32
+
+    def record(self, size_of: Callable[[Size], int]) -> np.dtype[Any]:
+        """A packed row. It is a whole number of words of `dtype`, and each field lies within one."""
+        counts = [len(self.columns)] + [1] * (self.width - 1)
+        for term, columns in zip(self.plan.equations, self.columns):
+            sizes = self._sizes(term)
+            for place, column in enumerate(columns, 1):
+                counts[place] = max(counts[place], size_of(sizes[column]) if column in sizes else sys.maxsize)
+        word = np.dtype(self.dtype)
+        widest = 1 << 16 if sys.byteorder == "little" else 0
+        formats = [np.min_scalar_type(max(count - 1, 0)) if count <= widest else word for count in counts]
+        offsets, end = [0] * self.width, 0
+        for place in sorted(range(self.width), key=lambda place: -formats[place].itemsize):
+            offsets[place], end = end, end + formats[place].itemsize
+        names, size = [f"f{place}" for place in range(self.width)], end + -end % word.itemsize
+        return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
 
     def tables(self, number: int) -> list[tuple[Access, list[Noted]]]:
         """The term's operands that are tables, each with its indices."""
@@ -62,6 +94,18 @@ class Layout:
         """For a term of the root, the output that it reads and the variables of that output's pattern."""
         output, variables = self._result(self.plan.equations[number])
         return output, self._noted(number, variables)
+
+    def _columns(self, term: Term) -> tuple[Affine, ...]:
+        """Symbols come last, so that few columns hold a position in any term."""
+        needed = dict.fromkeys(Affine(each.terms) for each in self._needed(term) if each.terms)
+        return tuple(sorted(needed, key=self._sizes(term).__contains__) if len(needed) > 1 else needed)
+
+    def _sizes(self, term: Term) -> dict[Affine, Size]:
+        """The term's symbols, and the other indices of its static tables. A `Fin` type is as long as an input."""
+        tables = ((each.symbols, self.plan.tensors[each.tensor]) for each in self._tables(term))
+        axes = [pair for indices, table in tables if table.stage != "input" for pair in zip(indices, table.sizes)]
+        extents = self.plan.interface.extents
+        return {_affine(index): size for index, size in (*axes, *term.symbols) if size not in extents}
 
     def _needed(self, term: Term) -> list[Affine]:
         indices = [_affine(index) for operand in self._tables(term) for index in operand.symbols]

@@ -88,18 +88,22 @@ class Search(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Walk:
-    """How to find a derivation from the tensor `root`. The calls have `columns`, and a row has `width`."""
+    """How to find a derivation from the tensor `root`. The calls have `columns`.
+
+    A row has `width` words. `places` has the word and the byte in it of the term's number, and then of each note.
+    """
 
     root: int
     searches: tuple[Search, ...]
     columns: tuple[tuple[int, int], ...]
     width: int
+    places: tuple[tuple[int, int], ...]
     is_long: bool
     is_sampling: bool = False
 
     @functools.cached_property
     def text(self) -> str:
-        return repr((self.root, self.searches, self.columns, self.width, self.is_long, self.is_sampling))
+        return repr((self.root, self.searches, self.columns, self.width, self.places, self.is_long, self.is_sampling))
 
     def __hash__(self) -> int:
         return hash(self.text)
