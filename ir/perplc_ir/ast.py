@@ -20,23 +20,24 @@ deeply as it was written, so whatever walks this tree must not recurse along arg
 
 from __future__ import annotations
 
+import dataclasses
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from typing import assert_never
+from typing import assert_never, get_args
 
 from perplc_ir.nodes import dataclass
-from perplc_ir.source import Span, require
+from perplc_ir.source import InvalidIR, Span
 
 OPERATORS = ("||", "&&", "!=", "+", "-", "*", "/", "<", "<=", ">", ">=")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Name:
     text: str
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Number:
     """A numeral or a weight, as it was spelled. Only in a pattern can it have a minus sign."""
 
@@ -44,20 +45,20 @@ class Number:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class NamedType:
     name: Name
     arguments: tuple[Type, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class TupleType:
     fields: tuple[Type, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class AdditiveType:
     """The type of an additive tuple."""
 
@@ -65,14 +66,14 @@ class AdditiveType:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class FunctionType:
     argument: Type
     result: Type
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class SumType:
     """`n + 1` or `n - 1`. Like a `Number`, it has a meaning only as the extent of a `Fin`."""
 
@@ -85,7 +86,7 @@ class SumType:
 Type = NamedType | TupleType | AdditiveType | FunctionType | Number | SumType
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class NamePattern:
     """A constructor with its fields; or, with none, perhaps a variable or `_`."""
 
@@ -94,19 +95,19 @@ class NamePattern:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class TuplePattern:
     fields: tuple[Pattern, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class AdditivePattern:
     components: tuple[Pattern, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class ListPattern:
     """`[a, b]`, or `a :: b :: rest`."""
 
@@ -115,7 +116,7 @@ class ListPattern:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class TypedPattern:
     pattern: Pattern
     type: Type
@@ -125,41 +126,41 @@ class TypedPattern:
 Pattern = NamePattern | Number | TuplePattern | AdditivePattern | ListPattern | TypedPattern
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Apply:
     function: Term
     arguments: tuple[Term, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Lambda:
     parameters: tuple[Pattern, ...]
     body: Term
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Fix:
     name: Name
     body: Term
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Let:
     pattern: Pattern
     value: Term
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Factor:
     weight: Term
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Observe:
     condition: Term
     span: Span
@@ -168,14 +169,14 @@ class Observe:
 Step = Let | Factor | Observe
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Block:
     steps: tuple[Step, ...]
     body: Term
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class If:
     condition: Term
     then: Term
@@ -183,7 +184,7 @@ class If:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Branch:
     """`arrow` is `->` or `=>`. Only with `->` can a name that is a field hide a constructor."""
 
@@ -193,32 +194,32 @@ class Branch:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Case:
     scrutinee: Term
     branches: tuple[Branch, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Amb:
     alternatives: tuple[Term, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Tuple:
     fields: tuple[Term, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class AdditiveTuple:
     components: tuple[Term, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Project:
     """`component` counts from 1."""
 
@@ -227,7 +228,7 @@ class Project:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class List:
     """`[a, b]`, or `a :: b :: rest`."""
 
@@ -236,13 +237,13 @@ class List:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Equal:
     operands: tuple[Term, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Operation:
     operator: str
     left: Term
@@ -250,7 +251,7 @@ class Operation:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Typed:
     term: Term
     type: Type
@@ -277,7 +278,7 @@ Term = (
 )
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Define:
     """`type` is the result's if some parameter has a type of its own, and otherwise the whole global's."""
 
@@ -288,14 +289,14 @@ class Define:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Constructor:
     name: Name
     fields: tuple[Type, ...]
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Data:
     name: Name
     parameters: tuple[Name, ...]
@@ -303,7 +304,7 @@ class Data:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Alias:
     name: Name
     parameters: tuple[Name, ...]
@@ -311,20 +312,20 @@ class Alias:
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Extern:
     name: Name
     type: Type
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class ExternData:
     name: Name
     span: Span
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Import:
     path: str
     span: Span
@@ -334,7 +335,7 @@ Declaration = Define | Data | Alias | Extern | ExternData
 Node = Declaration | Import | Constructor | Term | Step | Branch | Pattern | Type
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, slots=True, eq=False, repr=False)
 class Program:
     """Each import has been replaced by the declarations of its file. `sources` has every file read, the main first."""
 
@@ -349,23 +350,33 @@ def walk(*roots: Node) -> Iterator[Node]:
     while waiting:
         node = waiting.pop()
         yield node
-        for field in reversed(vars(node).values()):
-            if type(field) is tuple:
-                waiting += reversed(field)
-            elif field is not None and not isinstance(field, (Span, str)):
+        for name in _BRANCHING_FIELDS[type(node)]:
+            if type(field := getattr(node, name)) is tuple:
+                waiting += field[::-1]
+            elif field is not None:
                 waiting.append(field)
+
+
+_BRANCHING_FIELDS = {
+    kind: [field.name for field in reversed(dataclasses.fields(kind)) if field.type not in ("Span", "str")]
+    for kind in get_args(Node)
+}
+"""For each kind of node, the fields that hold nodes, last first."""
 
 
 def verify(program: Program) -> None:
     for node in walk(*program.declarations, program.main):
-        span = node.span
-        require(span.file in program.sources and 0 < span.line <= span.end_line, "a node is not in any source file")
-        if not isinstance(node, Name | Number):
-            require(_is_whole(node), f"a malformed {type(node).__name__} at {span.file}:{span.line}:{span.column}")
+        file, line, column, end_line, _ = node.span
+        if file not in program.sources or not 0 < line <= end_line:
+            raise InvalidIR("a node is not in any source file")
+        if type(node) is not Name and not _is_whole(node):
+            raise InvalidIR(f"a malformed {type(node).__name__} at {file}:{line}:{column}")
 
 
 def _is_whole(node: Node) -> bool:
     match node:
+        case Number() | NamePattern() | Constructor():
+            return True
         case Apply(_, parts) | Lambda(parts) | Block(parts) | Case(_, parts):
             return len(parts) > 0
         case Tuple(fields) | TuplePattern(fields) | TupleType(fields):

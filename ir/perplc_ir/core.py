@@ -33,7 +33,7 @@ from collections.abc import Mapping
 from dataclasses import field
 from typing import NamedTuple
 
-from perplc_ir.domains import Data, Domain, Integer, Open, Position
+from perplc_ir.domains import Compound, Data, Domain, Integer, Open, Position
 from perplc_ir.fgg import Weight
 from perplc_ir.formulas import Formula
 from perplc_ir.interface import Extent, Interface
@@ -46,39 +46,25 @@ class Recursive:
     name: str
 
 
-class _Compound:
-    """A type made of others. It keeps its hash, since passes look up every part of a type, however deep."""
-
-    __slots__ = ("_hash",)
-    _hash: int
-
-    def __hash__(self) -> int:
-        try:
-            return self._hash
-        except AttributeError:
-            object.__setattr__(self, "_hash", hash(tuple([getattr(self, name) for name in type(self).__slots__])))
-            return self._hash
-
-
 @dataclass(frozen=True, slots=True)
-class Tensor(_Compound):
+class Tensor(Compound):
     """The type of a multiplicative tuple."""
 
     fields: tuple[Type, ...]
-    __hash__ = _Compound.__hash__
+    __hash__ = Compound.__hash__
 
 
 @dataclass(frozen=True, slots=True)
-class Additive(_Compound):
+class Additive(Compound):
     components: tuple[Type, ...]
-    __hash__ = _Compound.__hash__
+    __hash__ = Compound.__hash__
 
 
 @dataclass(frozen=True, slots=True)
-class Function(_Compound):
+class Function(Compound):
     argument: Type
     result: Type
-    __hash__ = _Compound.__hash__
+    __hash__ = Compound.__hash__
 
 
 Type = Open | Position | Integer | Data | Recursive | Tensor | Additive | Function

@@ -91,6 +91,10 @@ class _Checker:
                 if term.local not in self.scope:
                     raise InvalidIR(f"{term.local.name} is not in scope")
                 return _NOTHING if self.facts.copyable(term.type) else _Usage(frozenset([term.local]))
+            case core.Construct(fields=()):
+                return _NOTHING
+            case core.Factor() | core.Fold():
+                return self.term(term.body)
             case core.Amb() | core.AdditiveTuple():
                 return self.either([self.term(part) for part in subterms(term)])
             case core.Case():
@@ -113,12 +117,15 @@ class _Checker:
                 return self.both([self.term(part) for part in parts]) if parts else _NOTHING
 
     def under(self, locals: Sequence[Local], body: Term) -> _Usage:
+        if not locals:
+            return self.term(body)
         self.enter(locals)
         return self.leave(locals, self.term(body))
 
     def enter(self, locals: Iterable[Local]) -> None:
         for local in locals:
-            require(local not in self.scope, f"{local.name} is bound inside its own scope")
+            if local in self.scope:
+                raise InvalidIR(f"{local.name} is bound inside its own scope")
             self.well_formed(local.type)
             self.scope.add(local)
 
@@ -242,12 +249,12 @@ class _Checker:
         waiting = [literal.type]
         for case in literal.cases:
             type = waiting.pop() if waiting else None
-            if type == INT:
-                continue
-            if not isinstance(type, core.Tensor | Data | core.Recursive):
+            if isinstance(type, (core.Recursive, Data)):
+                if not 0 <= case < len(self.program.datatypes[type.name].constructors):
+                    return False
+            elif type != INT and not (isinstance(type, core.Tensor) and case == 0):
                 return False
-            if not 0 <= case < (1 if isinstance(type, core.Tensor) else len(self.cases(Data(type.name)))):
-                return False
+            assert type is not None
             waiting += self.facts.fields(type, case)[::-1]
         return not waiting
 

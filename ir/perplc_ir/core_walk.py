@@ -241,10 +241,12 @@ class TypeFacts:
 
     def fields(self, type: Type, case: int) -> tuple[Type, ...]:
         """The types of the fields of a tuple, or of one constructor of a datatype or its unfolding. An Int has none."""
+        if isinstance(type, (Recursive, Data)):
+            return self.datatypes[type.name].constructors[case].fields
         if isinstance(type, Integer):
             return ()
-        assert isinstance(type, Tensor | Data | Recursive)
-        return type.fields if isinstance(type, Tensor) else self.datatypes[type.name].constructors[case].fields
+        assert isinstance(type, Tensor)
+        return type.fields
 
     def literal_types(self, literal: core.Literal) -> Iterator[Type]:
         """The type of each of the literal's cases."""

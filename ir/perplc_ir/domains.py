@@ -40,9 +40,28 @@ class Integer:
     """`Int`: the whole numbers. The planner finds a finite range for each variable of this domain."""
 
 
+class Compound:
+    """A type or a domain made of others. It keeps its hash, since passes look up every part of a type, however deep."""
+
+    __slots__ = ("_hash",)
+    _hash: int
+
+    def __hash__(self) -> int:
+        try:
+            return self._hash
+        except AttributeError:
+            object.__setattr__(self, "_hash", hash(tuple([getattr(self, name) for name in type(self).__slots__])))
+            return self._hash
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Another process has other hashes."""
+        return type(self), tuple([getattr(self, name) for name in type(self).__slots__])
+
+
 @dataclass(frozen=True, slots=True)
-class Product:
+class Product(Compound):
     fields: tuple[Domain, ...]
+    __hash__ = Compound.__hash__
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,10 +127,10 @@ def case_fields(domain: Domain, datatypes: Datatypes) -> list[tuple[Domain, ...]
 def field_domains(domain: Domain, case: int, datatypes: Datatypes) -> tuple[Domain, ...]:
     """The domains of the fields of `Node(case, ...)`."""
     match domain:
-        case Product(fields):
-            return fields
-        case Data(name):
-            return datatypes[name][case].fields
+        case Data():
+            return datatypes[domain.name][case].fields
+        case Product():
+            return domain.fields
         case Open() | Position() | Integer():
             return ()
         case _:

@@ -16,6 +16,7 @@ Invariants: no domain is recursive, and every pattern fits the domain of its pla
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import field
 from fractions import Fraction
@@ -264,24 +265,25 @@ def verify(fgg: FGG) -> None:
 
     def fits(pattern: Pattern, domain: Domain, rule: Rule) -> bool:
         if isinstance(pattern, int):
-            return 0 <= pattern < len(rule.variables) and rule.variables[pattern] == domain
+            return 0 <= pattern < len(rule.variables) and ((own := rule.variables[pattern]) is domain or own == domain)
         cases = len(datatypes[domain.name]) if isinstance(domain, Data) else isinstance(domain, Product)
         return 0 <= pattern.case < cases and all_fit(
             pattern.fields, field_domains(domain, pattern.case, datatypes), rule
         )
 
     def all_fit(patterns: tuple[Pattern, ...], domains: tuple[Domain, ...], rule: Rule) -> bool:
-        return len(patterns) == len(domains) and all(fits(*place, rule) for place in zip(patterns, domains))
+        return len(patterns) == len(domains) and False not in map(fits, patterns, domains, itertools.repeat(rule))
 
     require(label_domains(Call(fgg.start), fgg) == (fgg.interface.result,), "the start symbol is not over the result")
     require(fgg.unfolds.keys() == fgg.interface.unfolded.keys(), "a folded result type has no unfolding")
     for rule in fgg.rules:
-        require(rule.weight >= 0, f"a rule of {rule.lhs} has a negative weight")
+        if not rule.weight >= 0:
+            require(False, f"a rule of {rule.lhs} has a negative weight")
         for label, arguments in (Edge(Call(rule.lhs), rule.arguments), *rule.edges):
-            if label not in signatures:
-                signatures[label] = label_domains(label, fgg)
-                check_finite(Product(signatures[label]))
-            if not all_fit(arguments, signatures[label], rule):
+            if (domains := signatures.get(label)) is None:
+                domains = signatures[label] = label_domains(label, fgg)
+                check_finite(Product(domains))
+            if not all_fit(arguments, domains, rule):
                 require(False, f"in a rule of {rule.lhs}, the arguments of {show_label(label)} do not fit")
 
 

@@ -12,6 +12,8 @@ be known, so it gets one fold site and the same speed. A short one keeps a fold 
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -76,7 +78,8 @@ class _Reader:
         )
 
     def is_long(self, literal: core.Literal) -> bool:
-        return sum(isinstance(type, core.Recursive) for type in self.facts.literal_types(literal)) > MOST_FOLDS
+        folds = (type for type in self.facts.literal_types(literal) if isinstance(type, core.Recursive))
+        return next(itertools.islice(folds, MOST_FOLDS, None), None) is not None
 
     def spell(self, type: Type, cases: Iterator[int], span: Span) -> Term:
         case = next(cases)
@@ -162,25 +165,32 @@ class _Reader:
 
     def rows(self, literal: core.Literal, root: Domain) -> tuple[tuple[int, ...], ...]:
         """Cut the literal into nodes. A node's cases, other than its leaves, tell which variant it is."""
-        nodes: list[tuple[Type, list[int], list[int]]] = []
+        types = list(self.facts.literal_types(literal))
+        # Types are looked up by their identities here, which is several times as quick as by their values.
+        distinct = {id(type): type for type in types}
+        leaves = {key for key, type in distinct.items() if type == INT or self.is_enumeration(type)}
+        nodes: list[tuple[list[int], list[int]]] = []
         owners = [0]
-        named = [type for type in set(self.facts.literal_types(literal)) if isinstance(type, Data)]
-        enumerations = {
-            type for type in named if is_enumeration(self.user_datatypes[self.datatypes[type.name].untagged])
-        }
-        for case, type in zip(literal.cases, self.facts.literal_types(literal)):
+        for case, type in zip(literal.cases, types):
             owner = owners.pop()
             if isinstance(type, core.Recursive) or not nodes:
                 if nodes:
-                    nodes[owner][2].append(len(nodes))
+                    nodes[owner][1].append(len(nodes))
                 owner = len(nodes)
-                nodes.append((type, [], []))
-            _, skeleton, leaves = nodes[owner]
-            (leaves if type in enumerations or type == INT else skeleton).append(case)
+                nodes.append(([id(type)], []))
+            nodes[owner][id(type) in leaves].append(case)
             owners += [owner] * len(self.facts.fields(type, case))
         variants = node_variants(root, self.user_datatypes)
         numbers = {(variant.kind, *_skeleton(variant.pattern)): number for number, variant in enumerate(variants)}
-        return tuple((numbers[self.domain(kind), *skeleton], *leaves) for kind, skeleton, leaves in nodes)
+
+        @functools.cache
+        def number(kind: int, *skeleton: int) -> int:
+            return numbers[self.domain(distinct[kind]), *skeleton]
+
+        return tuple([(number(*skeleton), *found) for skeleton, found in nodes])
+
+    def is_enumeration(self, type: Type) -> bool:
+        return isinstance(type, Data) and is_enumeration(self.user_datatypes[self.datatypes[type.name].untagged])
 
 
 def _skeleton(pattern: Pattern) -> list[int]:

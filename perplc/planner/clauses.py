@@ -6,6 +6,7 @@ A relation is a nonterminal, a terminal or a helper made here. Equality becomes 
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -132,13 +133,21 @@ def to_clauses(grammar: fgg.FGG, trace: bool, per_row: frozenset[str]) -> Relati
             )
             clause = Clause(rule.arguments, rule.variables, goals, rule.weight, rule.span, number if trace else None)
             relations.clauses[fgg.Call(rule.lhs)].append(clause)
+    spelled = functools.cache(functools.partial(_open_products, relations))
     for clauses in relations.clauses.values():
-        clauses[:] = [_open_products(relations, clause) for clause in clauses]
+        for place, clause in enumerate(clauses):
+            if found := spelled(clause.variables):
+                clauses[place] = substitute_clause(clause, found[0])._replace(variables=found[1])
     return relations
 
 
-def _open_products(relations: Relations, clause: Clause) -> Clause:
-    """Spell out each variable whose domain has one constructor, so that equal shapes are written alike."""
+def _open_products(
+    relations: Relations, variables: tuple[Domain, ...]
+) -> tuple[list[Pattern], tuple[Domain, ...]] | None:
+    """Spell out each variable whose domain has one constructor, so that equal shapes are written alike.
+
+    Gives the variables' values and the new variables, unless nothing changes.
+    """
     domains: list[Domain] = []
 
     def spell(domain: Domain) -> Pattern:
@@ -148,10 +157,8 @@ def _open_products(relations: Relations, clause: Clause) -> Clause:
         return len(domains) - 1
 
     datatypes = relations.interface.datatypes
-    values = [spell(domain) for domain in clause.variables]
-    if all(isinstance(value, int) for value in values):
-        return clause
-    return substitute_clause(clause, values)._replace(variables=tuple(domains))
+    values = [spell(domain) for domain in variables]
+    return None if all(isinstance(value, int) for value in values) else (values, tuple(domains))
 
 
 def substitute_clause(clause: Clause, values: Mapping[int, Pattern] | Sequence[Pattern]) -> Clause:

@@ -20,13 +20,15 @@ BYTES_PER_FRAME = 1024
 MOST_FRAMES = 1 << 21
 COLLECT_AFTER = 200_000
 """Allocations between garbage collections. Passes build large trees that stay alive, so collecting often is wasted."""
+OLD_COLLECTIONS_AFTER = 1000
+"""Collections of new objects between those of older ones, each of which would go through all the trees again."""
 
 HAS_C_RECURSION_LIMIT = sys.implementation.name == "cpython" and (3, 12) <= sys.version_info < (3, 14)
 """These versions count recursion that passes through C, as comparing nested tuples does, against a fixed limit."""
 
 _here = threading.local()
 _lock = threading.Lock()
-_outer_settings: list[tuple[int, int]] = []
+_outer_settings: list[tuple[int, tuple[int, ...]]] = []
 
 
 def run_deep(function: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
@@ -104,18 +106,18 @@ def _frames_allowed(frames: int) -> int:
 def _interpreter_settings(frames: int) -> Iterator[None]:
     """These are the whole interpreter's, so only the last caller to finish puts them back."""
     with _lock:
-        limit, threshold = sys.getrecursionlimit(), gc.get_threshold()[0]
-        _outer_settings.append((limit, threshold))
+        limit, thresholds = sys.getrecursionlimit(), gc.get_threshold()
+        _outer_settings.append((limit, thresholds))
         sys.setrecursionlimit(max(frames, limit))
-        gc.set_threshold(threshold and max(COLLECT_AFTER, threshold))
+        gc.set_threshold(thresholds[0] and max(COLLECT_AFTER, thresholds[0]), OLD_COLLECTIONS_AFTER)
     try:
         yield
     finally:
         with _lock:
-            limit, threshold = _outer_settings.pop()
+            limit, saved = _outer_settings.pop()
             if not _outer_settings:
                 sys.setrecursionlimit(limit)
-                gc.set_threshold(threshold)
+                gc.set_threshold(*saved)
 
 
 def _start(thread: threading.Thread, size: int) -> None:

@@ -18,6 +18,7 @@ IN_PATTERN = frozenset(["NAME", "NUMBER", "(", ")", "[", "]", ",", "::", "-"])
 OPENERS = frozenset(["(", "<", "[", "let", "factor", "observe", "unfold", "if", "case"])
 CLOSERS = frozenset([")", ">", "]", "in", "else", "of"])
 DECLARES = frozenset(["define", "data", "extern"])
+NEAR_BOUNDARY = DECLARES | {";", "=", "type", "import"}
 CONTEXTUAL = frozenset(["and", "observe", "fix", "unfold"])
 RESTATED_NAT = ["data", "Nat", "=", "Zero", "|", "Succ", "Nat"]
 """The paper's notation spells out this built-in type, which adds nothing. In the core syntax that is an error."""
@@ -67,6 +68,8 @@ def _next_boundary(tokens: list[Token], start: int) -> int:
     in_heading = tokens[start].kind == "define"
     for i in range(start + 1, len(tokens)):
         token = tokens[i]
+        if token.text not in NEAR_BOUNDARY:
+            continue
         if token.kind == ";" or (token.kind in DECLARES and token.starts_line and tokens[i - 1].kind != "extern"):
             return i
         in_heading = in_heading and token.kind != "="
@@ -152,6 +155,9 @@ def separate_branches(item: list[Token]) -> list[Token]:
     in_type = False
     for i, token in enumerate(item):
         kind, cases = token.kind, enclosures[-1]
+        if not cases and kind in ("NAME", "NUMBER", ","):
+            result.append(token)
+            continue
         if cases and not cases[-1].in_pattern and token.starts_line:
             has_bar = kind == "|" and cases[-1].arrow == "=>" and i + 1 < len(item)
             if has_bar or _begins_branch(item, i, ("=>",) if in_type else ("=>", "->")):

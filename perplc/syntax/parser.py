@@ -5,6 +5,7 @@ The parser is a loop over the LALR table with a stack of its own, so nesting cos
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -88,38 +89,56 @@ def _is_in_spaced_angle(stuck: Stuck, tokens: Sequence[Token]) -> bool:
 def _run(tokens: Sequence[Token]) -> ast.Declaration | ast.Import | ast.Term | Stuck:
     rules, states = table.load()
     actions = vars(build)
-    accepting = states[states[0].gotos["start"]]
-    previous = tokens[0]
+    shifts = [state.shifts for state in states]
+    previous = tokens[0].span
     file, _, _, line, column = tokens[-1].span
-    # An entry of the stack is a state, the value that led to it, and that value's first token.
-    stack, firsts = [states[0]], [previous]
+    # An entry of the stack is a state, the value that led to it, and the span of that value's first token.
+    stack, firsts = [0], [previous]
     values: list[Any] = [None]
-    for token in (*tokens, Token(table.END, "", Span(file, line, column, line, column + 1), 0)):
-        kind = token.kind
-        while (target := stack[-1].shifts.get(kind)) is None:
-            state = stack[-1]
-            number = state.reductions.get(kind, state.default)
+    everything = (*tokens, Token(table.END, "", Span(file, line, column, line, column + 1), 0))
+    for place, token in enumerate(everything):
+        kind = token[0]
+        while (target := shifts[stack[-1]].get(kind)) is None:
+            _, _, reductions, default = state = states[stack[-1]]
+            number = reductions.get(kind, default)
             if number is None:
-                if state is accepting and kind == table.END:
+                if stack[-1] == states[0].gotos["start"] and kind == table.END:
                     return values[-1]  # type: ignore[no-any-return]
-                return Stuck(token, previous, state, [value for value in values if isinstance(value, Token)])
+                pending = [value for value in values if isinstance(value, Token)]
+                return Stuck(token, everything[max(place - 1, 0)], state, pending)
             symbol, length, kept, action = rules[number]
-            if length == 1 and action is None:
-                stack[-1] = states[stack[-2].gotos[symbol]]
+            if length == 1:
+                if action:
+                    span = _between(firsts[-1], previous)
+                    values[-1] = actions[action](span, values[-1]) if kept else actions[action](span)
+                stack[-1] = _after_renaming(stack[-2], symbol, kind)
                 continue
             base = len(stack) - length
-            first = firsts[base] if length else token
-            parts = [values[base + i] for i in kept]
+            first = firsts[base] if length else token.span
+            parts = values[base:] if len(kept) == length else [values[base + i] for i in kept]
             del stack[base:], values[base:], firsts[base:]
-            stack.append(states[stack[-1].gotos[symbol]])
-            values.append(actions[action](_between(first.span, previous.span), *parts) if action else parts[0])
+            stack.append(_after_renaming(stack[-1], symbol, kind))
+            values.append(actions[action](_between(first, previous), *parts) if action else parts[0])
             firsts.append(first)
-        stack.append(states[target])
+        previous = token[2]
+        stack.append(target)
         values.append(token)
-        firsts.append(token)
-        previous = token
+        firsts.append(previous)
     raise AssertionError("the end of the input is never shifted")
 
 
+@functools.cache
+def _after_renaming(below: int, symbol: str, kind: str) -> int:
+    """The state after a symbol, and after the rules that only rename it, as from an atom up to a term."""
+    rules, states = table.load()
+    while True:
+        state = states[number := states[below].gotos[symbol]]
+        if kind in state.shifts or (rule := state.reductions.get(kind, state.default)) is None:
+            return number
+        symbol, length, _, action = rules[rule]
+        if length != 1 or action:
+            return number
+
+
 def _between(first: Span, last: Span) -> Span:
-    return first if first is last else Span(first.file, first.line, first.column, last.line, last.end_column)
+    return first if first is last else tuple.__new__(Span, (first[0], first[1], first[2], last[1], last[4]))

@@ -65,8 +65,10 @@ def tokenize(text: str, file: str) -> list[Token]:
     tokens: list[Token] = []
     position = line_start = int(text.startswith("\ufeff"))
     line, indent, dot_end = 1, 0, -1
-    while position < len(text):
-        found = _TOKEN.match(text, position)
+    # A large file has a million tokens, and a named tuple's own constructor would take a third of the time.
+    new, match, size = tuple.__new__, _TOKEN.match, len(text)
+    while position < size:
+        found = match(text, position)
         assert found and found.lastgroup
         kind = found.lastgroup
         start, position = found.span(kind)
@@ -90,7 +92,7 @@ def tokenize(text: str, file: str) -> list[Token]:
                 line, line_start, indent = line + breaks, text.rindex("\n", start, position) + 1, 0
             continue
         indent = indent or column
-        tokens.append(Token(kind, word, Span(file, line, column, line, column + len(word)), indent))
+        tokens.append(new(Token, (kind, word, new(Span, (file, line, column, line, column + len(word))), indent)))
     return tokens
 
 

@@ -216,12 +216,19 @@ class _Checker:
         return model.field_types(head, self._open(type, head.datatype, len(head.datatype.parameters), span))
 
     def _constant(self, term: tree.Constant, expected: Type) -> None:
+        """A long literal has the same few constructors at the same types again and again."""
         waiting = [expected]
+        known: dict[tuple[object, ...], Sequence[Type]] = {}
         for head, span in term.items:
+            type = resolve(waiting.pop())
             if isinstance(head, tree.Numeral):
-                self._number(waiting.pop(), span)
+                self._number(type, span)
+            elif isinstance(type, Applied):
+                if (fields := known.get(key := (head, type.head, type.arguments, type.tags))) is None:
+                    fields = known[key] = self._fields(type, head, span)[::-1]
+                waiting += fields
             else:
-                waiting += self._fields(waiting.pop(), head, span)[::-1]
+                waiting += self._fields(type, head, span)[::-1]
 
     def _pattern(self, pattern: tree.Pattern, type: Type) -> None:
         for annotation in pattern.annotations:

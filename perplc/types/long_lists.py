@@ -26,7 +26,7 @@ def as_loop(syntax: ast.List, names: Names, resolve: Callable[[ast.Term], tree.T
     """None if the list is not of that kind."""
     if syntax.rest or len(syntax.elements) < SHORTEST:
         return None
-    texts = [ast.show_node(element) for element in syntax.elements]
+    texts = [_text(element) for element in syntax.elements]
     repeats, span = Counter(texts), syntax.span
     if len(repeats) * FEWEST_REPEATS > len(texts):
         return None
@@ -53,6 +53,15 @@ def as_loop(syntax: ast.List, names: Names, resolve: Callable[[ast.Term], tree.T
     loop.body = tree.Lambda(span, codes, names.definition.cases[-1])
     items = {text: (link, span) for text, link in zip(distinct, links)}
     return tree.Apply(span, loop, [tree.Constant(span, [*[items[text] for text in texts], (end, span)])])
+
+
+def _text(element: ast.Term) -> str:
+    """A name applied to names, which is the usual element, is spelled without the printer."""
+    if isinstance(element, ast.Apply):
+        words = [part.text for part in (element.function, *element.arguments) if isinstance(part, ast.Name)]
+        if len(words) > len(element.arguments):
+            return " ".join(words)
+    return ast.show_node(element)
 
 
 def _codes(count: int, span: Span) -> Datatype:

@@ -174,7 +174,7 @@ def test_auto_leaves_small_work_to_numpy_and_compiles_for_large(ran, monkeypatch
     monkeypatch.setattr(Program, "code", lambda *_: code)
     monkeypatch.setattr(Program, "stored_code", lambda *_: None)
     model = perplc.compile(BAG, backend="auto").bind(emit=[0.5, 1])
-    for length in (10, 100_000, 10):
+    for length in (10, 3_000_000, 10):
         assert model(w=np.zeros(length, int)).log_weight() == pytest.approx(length * math.log(0.5))
     assert ran == ["numpy", "native", "native"]
 

@@ -95,8 +95,8 @@ def _products(prepared: Prepared, points: Points, own: set[int], state: State) -
 
 def _add_in_order(listed: Sequence[_Products], state: State) -> None:
     mentions: dict[int, list[Integers]] = {}
-    for tensor, places in (each for products in listed for each in products.places):
-        mentions.setdefault(tensor, []).append(places)
+    for tensor, at in (each for products in listed for each in products.places):
+        mentions.setdefault(tensor, []).append(at)
     entries = {tensor: np.unique(np.concatenate(parts)) for tensor, parts in mentions.items()}
     starts = dict(zip(entries, np.cumsum([0, *map(len, entries.values())]).tolist()))
     indices = {t: np.unravel_index(places, state.charts[t].weights.mantissas.shape) for t, places in entries.items()}
