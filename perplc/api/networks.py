@@ -20,7 +20,7 @@ from perplc_runtime.static.arithmetic import SUM
 from perplc_runtime.support.errors import DataError, QueryError
 from perplc_runtime.support.text import FilePath, compose, file_name, read_text
 from perplc_runtime.values.names import is_integer, quote, suggestion
-from perplc_runtime.weights import arrays
+from perplc_runtime.weights import arrays, wide
 from perplc_runtime.weights.table import Floats, Table
 
 Posterior = dict[str, float]
@@ -79,13 +79,20 @@ class NetworkModel:
 
     def most_probable(self, evidence: Evidence = None) -> Explanation:
         """The likeliest state of all the variables together."""
+        from perplc.queries.assignment import heaviest_entries
+
         model = self.given(evidence)
         total = self._require_possible(model)
-        best = model.best()
-        states = {
-            name: states[int(np.argmax(_as_list(best.counts[name], states)))] for name, states in self.states.items()
-        }
-        return Explanation(states, best.log_weight, min(best.log_weight - total, 0.0))
+        runner = model_of(model).runner(semiring="max")
+        with runner.program.blaming_its_file():
+            entries = heaviest_entries(runner.bound)
+        # A variable with one state has no axis.
+        states = {name: states[0] for name, states in self.states.items()}
+        for number, entry in entries.items():
+            if isinstance(source := runner.plan.tensors[number].source, Given) and source.parameter in states and entry:
+                states[source.parameter] = self.states[source.parameter][entry[0]]
+        log_weight = wide.to_log(runner.outputs.total({}))
+        return Explanation(states, log_weight, min(log_weight - total, 0.0))
 
     def given(self, evidence: Evidence) -> Kernel:
         """The kernel with this evidence bound."""

@@ -8,6 +8,7 @@ import pytest
 import perplc
 from api_programs import command, write
 from format_samples import MARKOV, RAIN, RAIN_JOINT
+from perplc.api.kernel import model_of
 
 
 def posterior(place, **evidence):
@@ -160,3 +161,18 @@ def test_promedus(shared):
     published = (folder / "Promedus_24.uai.MAR").read_text().split()[2:]
     expected = [float(number) for place, number in enumerate(published) if place % 3]
     assert [line.get(state, 0) for line in found for state in "01"] == pytest.approx(expected, rel=5.1e-6, abs=0)
+
+
+def test_the_most_probable_explanation_of_a_long_chain_needs_no_other_plan():
+    count, rng = 60, np.random.default_rng(0)
+    tables = 1e-30 * rng.random((count - 1, 3, 3)) * (rng.random((count - 1, 3, 3)) < 0.8)
+    lines = ["MARKOV", count + 1, *[3] * count, 1, count - 1, *(f"2 {k} {k + 1}" for k in range(count - 1))]
+    lines += [f"9 {' '.join(map(repr, table.ravel().tolist()))}" for table in tables]
+    network = perplc.load_network(write(Path("chain.uai"), "\n".join(map(str, lines))), table_order="standard")
+    with np.errstate(divide="ignore"):
+        logs, best = np.log(tables), np.array([-math.inf, 0, -math.inf])
+    for table in logs:
+        best = (best[:, None] + table).max(axis=0)
+    found = network.most_probable({0: 1})
+    assert found.log_weight == pytest.approx(best.max()) == network.log_evidence(found.states)
+    assert list(model_of(network.kernel).program.contents().plans) == ["weight"]
