@@ -92,7 +92,7 @@ class Compilation:
         compilation.fgg = compilation.run("import", fgg.verify, lambda: grammar)
         return compilation
 
-    def _with_brackets(self, program: ast.Program) -> ast.Program | None:
+    def _with_brackets(self, program: ast.ParsedProgram) -> ast.ParsedProgram | None:
         """Text like `f < a, b > c` has two readings. If it is well typed with brackets throughout, that one counts."""
         nodes = (
             ast.walk(*program.declarations, program.main) if any("<" in text for text in self._texts.values()) else ()
@@ -109,7 +109,7 @@ class Compilation:
         return other
 
     @cached_property
-    def ast(self) -> ast.Program:
+    def ast(self) -> ast.ParsedProgram:
         program = self.run("parse", ast.verify, lambda: syntax.parse(self.text, self.file, self.imports))
         self._texts |= program.sources
         return self._with_brackets(program) or program

@@ -336,7 +336,7 @@ Node = Declaration | Import | Constructor | Term | Step | Branch | Pattern | Typ
 
 
 @dataclass(frozen=True, slots=True, eq=False, repr=False)
-class Program:
+class ParsedProgram:
     """Each import has been replaced by the declarations of its file. `sources` has every file read, the main first."""
 
     declarations: tuple[Declaration, ...]
@@ -364,7 +364,7 @@ _BRANCHING_FIELDS = {
 """For each kind of node, the fields that hold nodes, last first."""
 
 
-def verify(program: Program) -> None:
+def verify(program: ParsedProgram) -> None:
     for node in walk(*program.declarations, program.main):
         file, line, column, end_line, _ = node.span
         if file not in program.sources or not 0 < line <= end_line:
@@ -393,7 +393,7 @@ def _is_whole(node: Node) -> bool:
             return not isinstance(node, Import)
 
 
-def show(program: Program) -> str:
+def show(program: ParsedProgram) -> str:
     """The program as source text that does not depend on layout."""
     return "".join(f"{show_node(node)};\n" for node in (*program.declarations, program.main))
 

@@ -21,7 +21,7 @@ from concurrent import futures
 from typing import Any, ClassVar, TypeAlias, TypeVar
 
 from perplc.engine.model import Model
-from perplc.engine.program import WEIGHT, Program, compiling, restore
+from perplc.engine.program import WEIGHT, CompiledProgram, compiling, restore
 from perplc.support.extras import require
 from perplc_runtime import kernel_file
 from perplc_runtime.support.errors import DataError, PerplError
@@ -208,7 +208,7 @@ class _ModelMissing(Exception):
 
 
 _models: dict[str, Model] = {}
-_programs: dict[Any, Program] = {}
+_programs: dict[Any, CompiledProgram] = {}
 
 
 def _run(digest: str, packed: bytes | None, function: Callable[..., T], *arguments: Any) -> T:

@@ -11,12 +11,12 @@ from perplc_runtime.inputs.encoder import Encoder
 
 if TYPE_CHECKING:
     from perplc.engine.ints import Run
-    from perplc.engine.program import Program
+    from perplc.engine.program import CompiledProgram
     from perplc_runtime.binding.bindings import Resolved
 
 
 def make_encoder(
-    program: Program, plan: Plan, resolved: Resolved, run: Run | None = None, exact: bool = False
+    program: CompiledProgram, plan: Plan, resolved: Resolved, run: Run | None = None, exact: bool = False
 ) -> Encoder:
     """`run` runs the plan on one call, for the checks that a plan with Ints needs.
 
@@ -41,7 +41,7 @@ def _may_have_ints(plan: Plan) -> bool:
     )
 
 
-def _encoder(program: Program, plan: Plan, resolved: Resolved) -> Encoder:
+def _encoder(program: CompiledProgram, plan: Plan, resolved: Resolved) -> Encoder:
     if program.soft or program.lattices or not program.interface.unfolded:
         return Encoder(plan, resolved.types, resolved)
     from perplc.engine.candidates.encoders import ListingEncoder, SearchingEncoder

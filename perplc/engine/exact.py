@@ -11,7 +11,7 @@ import numpy as np
 
 from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.engine.runner import given_tables, sizes_for
 from perplc.support import diagnostics
 from perplc_ir import fgg, plan_check
@@ -34,7 +34,7 @@ from perplc_runtime.weights.table import Table
 class ExactRunner:
     """`encode` takes a call's inputs by name, and `run` answers it."""
 
-    def __init__(self, program: Program, resolved: Resolved) -> None:
+    def __init__(self, program: CompiledProgram, resolved: Resolved) -> None:
         resolved.require_all()
         for name in sorted(resolved.bindings.logs.intersection(resolved.blocks)):
             if any(np.isfinite(logs := block.logs()).any(where=logs != 0) for block in resolved.blocks[name]):
@@ -94,7 +94,7 @@ class ExactRunner:
         return "a recursion here"
 
 
-def _unfolded_plan(program: Program) -> Plan:
+def _unfolded_plan(program: CompiledProgram) -> Plan:
     from perplc.planner import make_plan
 
     compilation = program.compilation

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc_ir.plan import Computed, Plan, row_tables
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.inputs.integers import Completion, LocatedError, completion_of
@@ -20,7 +20,7 @@ Run = Callable[[Encoded], Mapping[int, Table]]
 class LocatedCompletion:
     """`run` runs the plan on one call, which is how it is found whether a negative weight is ever met."""
 
-    def __init__(self, program: Program, plan: Plan, completion: Completion, run: Run) -> None:
+    def __init__(self, program: CompiledProgram, plan: Plan, completion: Completion, run: Run) -> None:
         self._program, self._completion, self._run = program, completion, run
         self._is_computed = [isinstance(plan.tensors[number].source, Computed) for number in row_tables(plan)]
 
@@ -72,7 +72,7 @@ class LocatedCompletion:
         return kind(diagnostic).with_sources(self._program.origin.texts)
 
 
-def located_completion(program: Program, plan: Plan, run: Run, exact: bool = False) -> LocatedCompletion | None:
+def located_completion(program: CompiledProgram, plan: Plan, run: Run, exact: bool = False) -> LocatedCompletion | None:
     """None for a plan without Ints."""
     completion = completion_of(plan, exact)
     return None if completion is None else LocatedCompletion(program, plan, completion, run)

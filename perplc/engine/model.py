@@ -15,7 +15,7 @@ from dataclasses import replace
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling, made_once
+from perplc.engine.program import WEIGHT, CompiledProgram, PlanMaker, compiling, made_once
 from perplc.engine.runner import Runner, check_backend
 from perplc_ir.domains import show_domain
 from perplc_ir.interface import WEIGHTS, Interface, Topology
@@ -62,7 +62,7 @@ MOST_SHAPES = 4096
 class Model:
     """`resolved` has the bound types and each table's blocks, and `runner` gives any plan bound to them."""
 
-    def __init__(self, program: Program, bindings: Bindings | Resolved, backend: str = "auto") -> None:
+    def __init__(self, program: CompiledProgram, bindings: Bindings | Resolved, backend: str = "auto") -> None:
         self.program = program
         self.backend = check_backend(backend)
         self.resolved = bindings if isinstance(bindings, Resolved) else resolve(program.interface, bindings)
@@ -130,7 +130,7 @@ class Model:
         if self.plan.sweeps and not self._likely_per_row():
             self.program.code()
 
-    def likely_programs(self) -> list[Program]:
+    def likely_programs(self) -> list[CompiledProgram]:
         """The program with every table bound, and with those left to the calls that usually come with them."""
         from perplc.engine.split import split_program
 
@@ -361,7 +361,7 @@ class Model:
         return made_once(self._prepared, key, make)
 
     def runner(self, name: str = WEIGHT, make: PlanMaker | None = None, semiring: Semiring = "sum") -> Runner:
-        """A plan of this program (see `Program.plan`), bound to this model's tables."""
+        """A plan of this program (see `CompiledProgram.plan`), bound to this model's tables."""
         if (name, semiring) not in self._runners:
             with compiling:
                 if (name, semiring) not in self._runners:

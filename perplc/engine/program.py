@@ -42,7 +42,7 @@ T = TypeVar("T")
 WEIGHT = "weight"
 """The name of the plan that a call runs."""
 
-PlanMaker = Callable[["Program"], Plan]
+PlanMaker = Callable[["CompiledProgram"], Plan]
 
 compiling = threading.RLock()
 """Held while anything is made on first use. A fork waits for it, so a child never inherits half-made state."""
@@ -66,7 +66,7 @@ def made_once(made: dict[Hashable, Any], key: Hashable, make: Callable[[], T]) -
     return cast("T", made[key])
 
 
-class Program:
+class CompiledProgram:
     """Shared by a kernel and all the models bound from it.
 
     `numpy_seconds` has the time that the NumPy executor has spent on each plan and semiring, whatever the tables were.
@@ -102,7 +102,7 @@ class Program:
         self.numpy_seconds: defaultdict[tuple[str, str], float] = defaultdict(float)
 
     @property
-    def original(self) -> Program:
+    def original(self) -> CompiledProgram:
         """The program whose tables are all bound."""
         return self
 
@@ -227,32 +227,32 @@ def _import_native() -> None:
         host_target()  # This imports llvmlite.
 
 
-def restore(contents: Contents) -> Program:
+def restore(contents: Contents) -> CompiledProgram:
     """The program in a kernel file.
 
     Another version's plans may lack this one's corrections, and do not match what this one derives from the source
     for a query. So that source is compiled again, and the stored plan is used only if it no longer compiles.
     """
     if contents.compiler == compiler_version():
-        return Program(contents)
+        return CompiledProgram(contents)
     try:
         fresh = compile_origin(contents.origin, from_disk=False).contents()
     except PerplError:
-        return Program(replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
+        return CompiledProgram(replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
     is_same = fresh.plans[WEIGHT] == contents.plans[WEIGHT]
-    return Program(
+    return CompiledProgram(
         replace(fresh, libraries=tuple(each for each in contents.libraries if is_same and each.plan == WEIGHT))
     )
 
 
-def compile_origin(origin: Origin, from_disk: bool = True) -> Program:
+def compile_origin(origin: Origin, from_disk: bool = True) -> CompiledProgram:
     """Compile a program, or find it in the cache. If `from_disk`, imported files are read afresh either way."""
     key = cache.key("program", compiler_version(), json.dumps([*origin[:5], from_disk]))
     with compiling:
         if (content := cache.get(key)) is not None:
             contents = kernel_file.unpack(content, "a cache entry")
             if not from_disk or _imports_unchanged(contents.origin):
-                return Program(replace(contents, origin=contents.origin._replace(notes=origin.notes)))
+                return CompiledProgram(replace(contents, origin=contents.origin._replace(notes=origin.notes)))
         from perplc.support.diagnostics import render
 
         compilation = start_compilation(origin, from_disk)
@@ -263,7 +263,7 @@ def compile_origin(origin: Origin, from_disk: bool = True) -> Program:
         text = at_any_depth(plan_json.dumps)(plan).encode()
         contents = Contents(origin, compiler_version(), {WEIGHT: text}, (), warnings)
         cache.put(key, kernel_file.pack(contents))
-        program = Program(contents, compilation)
+        program = CompiledProgram(contents, compilation)
         program._plans[WEIGHT] = plan
         return program
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast, get_args
 
 from perplc.engine.depth import on_deep_stack
 from perplc.engine.encoding import make_encoder
-from perplc.engine.program import WEIGHT, PlanMaker, Program, compiling
+from perplc.engine.program import WEIGHT, CompiledProgram, PlanMaker, compiling
 from perplc.engine.threads import thread_count
 from perplc_ir import affine, cost
 from perplc_ir.plan import Given, Plan, Semiring, row_tables
@@ -51,7 +51,7 @@ class Runner:
 
     def __init__(
         self,
-        program: Program,
+        program: CompiledProgram,
         resolved: Resolved,
         name: str = WEIGHT,
         make: PlanMaker | None = None,
@@ -200,7 +200,7 @@ class Runner:
 
 
 class _OnNumpy:
-    def __init__(self, program: Program, bound: BoundPlan) -> None:
+    def __init__(self, program: CompiledProgram, bound: BoundPlan) -> None:
         from perplc_runtime.numpy_executor import NumpyExecutor
 
         with program.blaming_its_file():

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 import perplc_runtime
-from perplc.engine.program import PLAN_FAULTS, Program, compiling
+from perplc.engine.program import PLAN_FAULTS, CompiledProgram, compiling
 from perplc.versions import host_version
 from perplc_ir import plan_json
 from perplc_ir.affine import Loop
@@ -65,7 +65,7 @@ class _History:
 class SpecialisingExecutor(NativeExecutor):
     """Once specialised code has had no answer, generic code runs for `_wait` seconds before it is asked again."""
 
-    def __init__(self, program: Program, name: str, bound: BoundPlan) -> None:
+    def __init__(self, program: CompiledProgram, name: str, bound: BoundPlan) -> None:
         super().__init__(program.code(name, bound.semiring), bound)
         self._owner, self._history = program, program.cached(("specialised", name, bound.semiring), _History)
         self._wait, self._per_point = 0.0, _seconds_per_point(bound)

@@ -10,7 +10,7 @@ import copy
 import functools
 from typing import TYPE_CHECKING
 
-from perplc.engine.program import WEIGHT, PlanMaker, Program
+from perplc.engine.program import WEIGHT, CompiledProgram, PlanMaker
 from perplc_ir.interface import Interface, Topology
 from perplc_ir.plan import Plan, Semiring
 from perplc_runtime.kernel_file import Contents
@@ -24,10 +24,12 @@ if TYPE_CHECKING:
 Lattices = tuple[tuple[str, Topology], ...]
 
 
-class SplitProgram(Program):
+class SplitProgram(CompiledProgram):
     """A view of `original`."""
 
-    def __init__(self, original: Program, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices) -> None:
+    def __init__(
+        self, original: CompiledProgram, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices
+    ) -> None:
         super().__init__(Contents(original.origin, original.compiler, {}, warnings=original.warnings))
         self._original, self.per_row, self.soft, self.lattices = original, per_row, soft, dict(lattices)
         shapes = [f"{name} ({shape}{' with empty arcs' * may_skip})" for name, (shape, may_skip) in lattices]
@@ -35,7 +37,7 @@ class SplitProgram(Program):
         self._suffix = "".join(f", with {kind} for {' '.join(names)}" for kind, names in parts if names)
 
     @property
-    def original(self) -> Program:
+    def original(self) -> CompiledProgram:
         return self._original
 
     @property
@@ -90,7 +92,9 @@ class SplitProgram(Program):
         return self.original.contents()
 
 
-def split_program(program: Program, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices = ()) -> Program:
+def split_program(
+    program: CompiledProgram, per_row: frozenset[str], soft: tuple[str, ...], lattices: Lattices = ()
+) -> CompiledProgram:
     original = program.original
     if not (per_row or soft or lattices):
         return original

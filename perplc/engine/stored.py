@@ -11,7 +11,7 @@ import math
 
 import numpy as np
 
-from perplc.engine.program import PLAN_FAULTS, WEIGHT, Program, invalid_kernel, restore
+from perplc.engine.program import PLAN_FAULTS, WEIGHT, CompiledProgram, invalid_kernel, restore
 from perplc_ir.domains import Open, Product, Variant, domain_size, variants
 from perplc_ir.interface import Interface
 from perplc_ir.source import require
@@ -21,12 +21,14 @@ from perplc_runtime.kernel_file import Contents
 from perplc_runtime.values.names import checked_names
 
 
-def checked_program(contents: Contents, plan_only: bool) -> Program:
+def checked_program(contents: Contents, plan_only: bool) -> CompiledProgram:
     try:
         if plan_only:
             from perplc_ir.plan_vetting import check_plan
 
-            program = Program(dataclasses.replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=()))
+            program = CompiledProgram(
+                dataclasses.replace(contents, plans={WEIGHT: contents.plans[WEIGHT]}, libraries=())
+            )
             program.is_suspect = True
             check_plan(program.plan())
         else:

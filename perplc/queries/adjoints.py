@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from perplc.engine.batch import Batch
-from perplc.engine.program import PlanMaker, Program
+from perplc.engine.program import CompiledProgram, PlanMaker
 from perplc.engine.runner import Runner, check_backend
 from perplc.rewrites import conditioning
 from perplc_ir.cost import Monomial, degree
@@ -48,15 +48,15 @@ class Derivative(NamedTuple):
     """
 
     name: str
-    grammar: Callable[[Program], FGG]
+    grammar: Callable[[CompiledProgram], FGG]
     plan: Callable[[FGG, bool, frozenset[str]], Plan]
 
-    def maker(self, program: Program, has_value: bool) -> tuple[str, PlanMaker]:
+    def maker(self, program: CompiledProgram, has_value: bool) -> tuple[str, PlanMaker]:
         """The plan's name and how to make it. A result with no finite type is first summed over, or observed."""
         finite = conditioning.observed if has_value else conditioning.summed
         is_observed = conditioning.is_needed(program.plan().interface)
 
-        def make(program: Program) -> Plan:
+        def make(program: CompiledProgram) -> Plan:
             from perplc_ir.plan_check import verify
 
             def differentiate() -> Plan:
@@ -68,7 +68,7 @@ class Derivative(NamedTuple):
         return self.name + f" {finite.__name__}" * is_observed, make
 
 
-def program_grammar(program: Program) -> FGG:
+def program_grammar(program: CompiledProgram) -> FGG:
     return program.compilation.fgg
 
 

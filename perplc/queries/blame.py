@@ -14,7 +14,7 @@ from dataclasses import replace
 from typing import Any
 
 from perplc.engine.model import Model
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.planner import make_plan
 from perplc.support import diagnostics
 from perplc_ir import fgg
@@ -62,7 +62,7 @@ def _totals(model: Model, inputs: Mapping[str, Any]) -> dict[str, float]:
     return totals
 
 
-def _totals_plan(program: Program) -> Plan:
+def _totals_plan(program: CompiledProgram) -> Plan:
     """Its result has a value for each global."""
     grammar = program.compilation.fgg
     names, result = _globals(grammar), Data(TOTALS)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from perplc.engine.batch import Batch
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.queries import tangents
 from perplc.queries.adjoints import (
     Derivative,
@@ -66,7 +66,7 @@ def gradient_runner(model: Model, names: Collection[str], value: Any, at_zeros: 
     return differentiator(model, derivative, value, at_zeros and with_bound)
 
 
-def build(program: Program) -> None:
+def build(program: CompiledProgram) -> None:
     """Make the plans and the native code of gradients, counts and entropy."""
     for derivative in (BY_PARAMETERS, tangents.TOTAL, tangents.ALONG):
         name, make = derivative.maker(program, has_value=False)

@@ -19,7 +19,9 @@ from perplc_runtime.support.limits import SOURCE_SIZE
 from perplc_runtime.support.text import read_text
 
 
-def parse(text: str, file: str = "<string>", sources: Sources | None = None, comparisons: bool = True) -> ast.Program:
+def parse(
+    text: str, file: str = "<string>", sources: Sources | None = None, comparisons: bool = True
+) -> ast.ParsedProgram:
     """Imports are read from `sources` if that is given (an earlier parse's), and otherwise from the disk.
 
     Without `comparisons`, every `<` and `>` is a bracket.
@@ -33,7 +35,7 @@ def parse(text: str, file: str = "<string>", sources: Sources | None = None, com
     except CompileError as fault:
         fault.with_sources(texts)
         raise
-    return ast.Program(tuple(_declarations(file, files, texts)), root.main, texts)
+    return ast.ParsedProgram(tuple(_declarations(file, files, texts)), root.main, texts)
 
 
 def _parse_files(root: str, texts: dict[str, str], stored: Sources | None, comparisons: bool) -> dict[str, File]:

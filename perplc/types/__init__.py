@@ -22,7 +22,7 @@ from perplc_ir import ast, core
 __all__ = ["elaborate"]
 
 
-def elaborate(program: ast.Program, warn: Callable[[Diagnostic], object] = lambda warning: None) -> core.Program:
+def elaborate(program: ast.ParsedProgram, warn: Callable[[Diagnostic], object] = lambda warning: None) -> core.Program:
     """Check a program and make it monomorphic. `warn` is given each warning about a program that is accepted."""
     try:
         result, report = run_deep(_elaborate, program)
@@ -34,7 +34,7 @@ def elaborate(program: ast.Program, warn: Callable[[Diagnostic], object] = lambd
     return result
 
 
-def _elaborate(program: ast.Program) -> tuple[core.Program, Report]:
+def _elaborate(program: ast.ParsedProgram) -> tuple[core.Program, Report]:
     report = Report()
     main, scope = check_program(program, report)
     return monomorphize(main, scope.externs, scope.open_types, scope.extents.declared), report

@@ -16,7 +16,7 @@ from perplc_ir import ast
 from perplc_ir.graphs import components
 
 
-def check_program(program: ast.Program, report: Report) -> tuple[Definition, Scope]:
+def check_program(program: ast.ParsedProgram, report: Report) -> tuple[Definition, Scope]:
     """The final term, as a definition with no name, and the scope that has all the others."""
     scope = Scope(program.declarations, report)
     for alias in scope.types.values():

@@ -11,7 +11,7 @@ import pytest
 import perplc
 from api_programs import BAG, CFG, COIN, RULES
 from perplc.api.kernel import model_of
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.engine.specialising import SpecialisingExecutor
 from perplc_runtime.numpy_executor import NumpyExecutor
 
@@ -171,8 +171,8 @@ def test_the_backend_that_is_asked_for_runs(parser, ran):
 
 def test_auto_leaves_small_work_to_numpy_and_compiles_for_large(ran, monkeypatch):
     code = model_of(perplc.compile(BAG, backend="native")).program.code()
-    monkeypatch.setattr(Program, "code", lambda *_: code)
-    monkeypatch.setattr(Program, "stored_code", lambda *_: None)
+    monkeypatch.setattr(CompiledProgram, "code", lambda *_: code)
+    monkeypatch.setattr(CompiledProgram, "stored_code", lambda *_: None)
     model = perplc.compile(BAG, backend="auto").bind(emit=[0.5, 1])
     for length in (10, 3_000_000, 10):
         assert model(w=np.zeros(length, int)).log_weight() == pytest.approx(length * math.log(0.5))

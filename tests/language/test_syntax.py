@@ -126,7 +126,7 @@ def test_golden_tree(golden):
 def test_the_verifier_objects(corrupt):
     program = parse("a")
     with pytest.raises(InvalidIR):
-        ast.verify(ast.Program((), corrupt(program.main), program.sources))
+        ast.verify(ast.ParsedProgram((), corrupt(program.main), program.sources))
 
 
 def test_the_preludes_index_is_complete():

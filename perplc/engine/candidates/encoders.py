@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from perplc.engine.candidates.search import Search
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.engine.split import weight_plan
 from perplc_ir.affine import INTEGER
 from perplc_ir.domains import axis_length
@@ -33,14 +33,14 @@ class SearchedCall(Encoded):
     candidates: dict[Code, Encoded]
 
 
-def one_value_plan(program: Program) -> Plan:
+def one_value_plan(program: CompiledProgram) -> Plan:
     return weight_plan(program.compilation.comparing_result(), program.per_row)
 
 
 class SearchingEncoder(Encoder):
     """Supplies the input `CANDIDATES`, if the plan has it."""
 
-    def __init__(self, program: Program, plan: Plan, resolved: Resolved) -> None:
+    def __init__(self, program: CompiledProgram, plan: Plan, resolved: Resolved) -> None:
         super().__init__(plan, resolved.types, resolved)
         self.program, self.plan, self.resolved = program, plan, resolved
         self.search = Search(program, resolved)

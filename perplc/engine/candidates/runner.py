@@ -6,7 +6,7 @@ import functools
 from collections.abc import Sequence
 
 from perplc.engine.candidates.encoders import ONE_VALUE, ListingEncoder, SearchedCall, one_value_plan
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.engine.runner import Runner
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.bound import Encoded
@@ -15,7 +15,7 @@ from perplc_runtime.weights.table import Table
 
 
 class ListingRunner(Runner):
-    def __init__(self, program: Program, resolved: Resolved) -> None:
+    def __init__(self, program: CompiledProgram, resolved: Resolved) -> None:
         super().__init__(program, resolved)
         self.resolved = resolved
         if isinstance(self.encode, ListingEncoder):

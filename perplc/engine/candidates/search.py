@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc_ir.domains import Node, Product, match, substitute, variants
 from perplc_runtime.binding.bindings import Resolved
 from perplc_runtime.binding.tables import given_blocks
@@ -20,7 +20,7 @@ from perplc_runtime.weights.table import Integers
 
 
 class Search:
-    def __init__(self, program: Program, resolved: Resolved) -> None:
+    def __init__(self, program: CompiledProgram, resolved: Resolved) -> None:
         self.program, self.resolved = program, resolved
         self.coordinates = functools.cache(self._coordinates)
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from perplc import lower
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.lower.finite_types import FiniteTypes
 from perplc.lower.packing import is_enumeration
 from perplc.pipeline import Compilation
@@ -37,7 +37,7 @@ class Source(NamedTuple):
     has_contexts: bool
 
 
-def source_of(program: Program) -> Source:
+def source_of(program: CompiledProgram) -> Source:
     if program.origin.fgg:
         raise QueryError("this program is a factor graph grammar and has no globals; `counts` gives its marginals")
     compilation = program.compilation

@@ -10,7 +10,7 @@ import contextlib
 from dataclasses import replace
 
 from perplc import lower, planner
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.pipeline import Compilation
 from perplc.planner.equations import groups
 from perplc.planner.nests import write_nests
@@ -26,7 +26,7 @@ from perplc_ir.plan import Plan, Solve, Step, Term, returned_tensors
 from perplc_runtime.values.types import Chain
 
 
-def path_plan(program: Program, name: str, chain: Chain) -> Plan:
+def path_plan(program: CompiledProgram, name: str, chain: Chain) -> Plan:
     compilation = _reading_once(program, name)
 
     def rewrite() -> fgg.FGG:
@@ -66,7 +66,7 @@ def _without_result(compilation: Compilation, names: frozenset[str]) -> Compilat
     return other
 
 
-def _reading_once(program: Program, name: str) -> Compilation:
+def _reading_once(program: CompiledProgram, name: str) -> Compilation:
     compilation, names = program.original.compilation, frozenset([name, *program.soft, *program.lattices])
     if all(each.name != CANDIDATES for each in program.interface.inputs):
         with contextlib.suppress(CompileError):

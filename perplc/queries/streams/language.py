@@ -11,7 +11,7 @@ import numpy as np
 
 from perplc.engine.ints import located_completion
 from perplc.engine.model import Model
-from perplc.engine.program import Program
+from perplc.engine.program import CompiledProgram
 from perplc.engine.runner import check_backend, given_tables, sizes_for
 from perplc.queries.streams import spans
 from perplc.queries.streams.earley import EarleyParser
@@ -79,7 +79,7 @@ def language_of(model: Model, name: str, inputs: Mapping[str, Any], backend: str
 def _grammar(model: Model, elements: Elements, inputs: Mapping[str, Any]) -> Grammar:
     program, resolved, name = model.program, model.resolved, elements.name
 
-    def make(own: Program) -> Plan:
+    def make(own: CompiledProgram) -> Plan:
         from perplc.queries.streams.equations import path_plan
 
         return path_plan(own, name, elements.chain)

@@ -22,7 +22,7 @@ from perplc_runtime.native import NativeExecutor, walk_records
 from perplc_runtime.native.batches import Question
 from perplc_runtime.native.heap import Heap, address_of, set_fields
 from perplc_runtime.native.masks import WEIGHT_MARGIN
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.questions import Place, make_query, static_weight
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.support.limits import DERIVATION_SIZE, check_memory
@@ -80,7 +80,7 @@ def walk_batch(
         return Walked(*found)
     walks: dict[bool, _Walk] = {}
 
-    def ask(program: Program, numbers: Integers) -> Question:
+    def ask(program: TierProgram, numbers: Integers) -> Question:
         walks[program.wide] = _Walk(searches, program, numbers, place, seeds, count)
         return walks[program.wide].question
 
@@ -106,7 +106,7 @@ class _Walk:
     """The calls of these `numbers` in one tier. `owners` says which thread's rows each one's `spans` are in."""
 
     def __init__(
-        self, searches: Searches, program: Program, numbers: Integers, place: Place, seeds: Seeds | None, count: int
+        self, searches: Searches, program: TierProgram, numbers: Integers, place: Place, seeds: Seeds | None, count: int
     ) -> None:
         self.numbers, self._searches, self._place, self._count = numbers, searches, place, count
         self.spans, self.owners = np.zeros((len(numbers), count, 2), np.int64), np.zeros(len(numbers), np.int64)

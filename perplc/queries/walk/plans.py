@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from perplc.engine.program import PlanMaker, Program
+from perplc.engine.program import CompiledProgram, PlanMaker
 from perplc.rewrites import conditioning
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 TRACED, TRACED_VALUE = "traced", "traced value"
 
 
-def traced_grammar(program: Program, name: str) -> FGG:
+def traced_grammar(program: CompiledProgram, name: str) -> FGG:
     from perplc.queries.calls.source import source_of
 
     grammar = program.compilation.fgg if program.origin.fgg else source_of(program).grammar
@@ -27,7 +27,7 @@ def traced_grammar(program: Program, name: str) -> FGG:
 
 
 def maker(name: str) -> PlanMaker:
-    def make(program: Program) -> Plan:
+    def make(program: CompiledProgram) -> Plan:
         from perplc.planner.traced import traced_plan
         from perplc_ir.plan_check import verify
 
@@ -37,7 +37,7 @@ def maker(name: str) -> PlanMaker:
     return make
 
 
-def build(program: Program) -> None:
+def build(program: CompiledProgram) -> None:
     """Make the plans and the native code of `best`, `top` and `sample`."""
     for name in [TRACED, TRACED_VALUE][: 1 + conditioning.is_needed(program.interface)]:
         if program.plan(name, maker(name)).sweeps:

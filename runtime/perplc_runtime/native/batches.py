@@ -16,7 +16,7 @@ from perplc_runtime.inputs.stacks import CallStack, TableStack
 from perplc_runtime.native import records
 from perplc_runtime.native.heap import set_fields
 from perplc_runtime.native.packing import Packing, column_words, listed_words, stacked_words
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.support.errors import OUT_OF_RANGE, UNSOLVED, DataError, LimitError, NumericError
 from perplc_runtime.support.limits import MEMORY, check_memory
@@ -56,7 +56,7 @@ class Batch:
 
     def __init__(
         self,
-        program: Program,
+        program: TierProgram,
         packing: Packing,
         calls: Sequence[Encoded],
         margin: int,

@@ -14,7 +14,7 @@ from perplc_runtime.inputs.stacks import TableStack
 from perplc_runtime.native.batches import Question
 from perplc_runtime.native.code import NativeCode
 from perplc_runtime.native.masks import NO_MASKS
-from perplc_runtime.native.program import Program, make_program
+from perplc_runtime.native.program import TierProgram, make_program
 from perplc_runtime.native.questions import static_weight
 from perplc_runtime.native.records import DONE
 from perplc_runtime.native.stores import from_wide
@@ -61,7 +61,7 @@ class NativeExecutor:
             return Accumulated(np.full(len(calls), static[0]), np.full(len(calls), static[1]), {})
         made: dict[bool, Sums] = {}
 
-        def ask(program: Program, rows: Integers) -> Question:
+        def ask(program: TierProgram, rows: Integers) -> Question:
             made[program.wide] = Sums(program, how, rows, static)
             return made[program.wide].question
 
@@ -72,7 +72,7 @@ class NativeExecutor:
         return Accumulated(mantissas, exponents, sums)
 
     def answer(
-        self, calls: Sequence[Encoded], threads: int, ask: Callable[[Program, Integers], Question], *, summing: bool
+        self, calls: Sequence[Encoded], threads: int, ask: Callable[[TierProgram, Integers], Question], *, summing: bool
     ) -> tuple[Floats, Integers]:
         """Put a question to some calls, and give their weights. The plan must have a live step.
 

@@ -11,7 +11,7 @@ from perplc_ir.nodes import NamedTuple
 from perplc_ir.plan import read_columns
 from perplc_runtime.binding.bound import Encoded, RowColumn
 from perplc_runtime.inputs.stacks import CallStack
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.records import FAR, IS_LOG, IS_SINGLE, SHAPE
 from perplc_runtime.native.stores import Cells
 from perplc_runtime.support.errors import DataError, LimitError
@@ -41,17 +41,17 @@ class Packing(NamedTuple):
     exponents: int
 
 
-def array_places(program: Program) -> dict[int, int]:
+def array_places(program: TierProgram) -> dict[int, int]:
     """Where each indexed tensor's description starts. The row tables come first."""
     numbers = [number for number, cells in program.cells.items() if cells.indexed]
     return dict(zip(numbers, itertools.accumulate((_words(program, number) for number in numbers), initial=0)))
 
 
-def _words(program: Program, number: int) -> int:
+def _words(program: TierProgram, number: int) -> int:
     return SHAPE + 2 * len(program.bound.plan.tensors[number].sizes)
 
 
-def packing_of(program: Program) -> Packing:
+def packing_of(program: TierProgram) -> Packing:
     plan, places = program.bound.plan, array_places(program)
     ends = [0, *itertools.accumulate(program.cells[number].size for number in program.outputs)]
     outputs = [(number, program.cells[number], ends[at], ends[at + 1]) for at, number in enumerate(program.outputs)]

@@ -38,7 +38,7 @@ FLAGS = {"x86_64": Flags(1, 8, 16), "aarch64": Flags(1, 4, 8), "arm64": Flags(1,
 
 
 @dataclass(frozen=True)
-class Program:
+class TierProgram:
     """`outputs` are the returned tensors with just one cell, and `charts` the others.
 
     A program for adding up derivatives has no charts. It has the kept tensors in `adjoints`, if they are of row
@@ -70,7 +70,7 @@ class Program:
         return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)(self.addresses["perplc_measure"])
 
 
-def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool, summing: bool = False) -> Program:
+def make_program(code: NativeCode, bound: BoundPlan, *, wide: bool, summing: bool = False) -> TierProgram:
     """Raises `TooWide` if the fast tier is asked for and cannot hold the tables."""
     if not wide and FLAGS is None:
         raise TooWide
@@ -98,7 +98,7 @@ def _kernels(target: Target, addresses: Mapping[str, int]) -> Kernels:
     return _libraries[key][0]
 
 
-def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool, gap: int) -> Program:
+def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool, gap: int) -> TierProgram:
     plan, heap, addresses = bound.plan, Heap({}), load(code)
     cells = arrange_cells(bound, summing=summing)
     given = row_tables(plan)
@@ -128,6 +128,6 @@ def _make_program(code: NativeCode, bound: BoundPlan, wide: bool, summing: bool,
     returned = [number for number in returned if number in results or not summing]
     outputs = tuple(number for number in returned if not (plan.tensors[number].positions or cells[number].indexed))
     charts = tuple(number for number in returned if number not in outputs)
-    return Program(
+    return TierProgram(
         code, addresses, bound, wide, cells, recipes, outputs, charts, given, adjoints, sums, may_mask, gap, heap
     )

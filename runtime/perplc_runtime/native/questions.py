@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from perplc_runtime.binding.bound import BoundPlan
 from perplc_runtime.native.heap import set_fields
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.records import INFINITE, Query
 from perplc_runtime.weights import wide
 from perplc_runtime.weights.wide import Wide
@@ -24,7 +24,7 @@ def static_weight(bound: BoundPlan, place: Place | None) -> Wide:
     return weight
 
 
-def make_query(program: Program, finish: str, place: Place | None, static: Wide) -> Query:
+def make_query(program: TierProgram, finish: str, place: Place | None, static: Wide) -> Query:
     query = Query(tensor=-1)
     set_fields(query, finish=program.addresses[finish])
     query.mantissa, query.exponent = (1.0, INFINITE) if static[0] == float("inf") else static

@@ -14,7 +14,7 @@ from perplc_ir.domains import Size
 from perplc_runtime.native.heap import Heap, set_fields
 from perplc_runtime.native.layouts import level_bounds
 from perplc_runtime.native.packing import array_places
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.records import (
     CELL,
     EAGER_PITCH,
@@ -37,7 +37,7 @@ from perplc_runtime.support.limits import check_memory
 class Schedule:
     """Making one fills in `run`. `stores` has each tensor's record, and `heap` keeps everything alive."""
 
-    def __init__(self, program: Program, heap: Heap, run: Run) -> None:
+    def __init__(self, program: TierProgram, heap: Heap, run: Run) -> None:
         self._program, self._heap, self._run = program, heap, run
         self._plan = plan = program.bound.plan
         widest = max((recipe.fields["width"] for recipe in program.recipes.values()), default=0)

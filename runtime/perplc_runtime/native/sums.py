@@ -12,7 +12,7 @@ from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.native.batches import Question
 from perplc_runtime.native.heap import Heap, address_of, set_fields
 from perplc_runtime.native.masks import DERIVATIVE_MARGIN
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.questions import make_query
 from perplc_runtime.native.records import Sum
 from perplc_runtime.native.stores import Cells, from_wide
@@ -24,7 +24,7 @@ from perplc_runtime.weights.wide import Wide
 class Sums:
     """For the calls at `rows` of those that `how` is about. `static` is their `questions.static_weight`."""
 
-    def __init__(self, program: Program, how: Accumulation, rows: Integers, static: Wide) -> None:
+    def __init__(self, program: TierProgram, how: Accumulation, rows: Integers, static: Wide) -> None:
         self._program, self._heap = program, Heap()
         heap, tensors = self._heap, program.bound.plan.tensors
         counts = [program.cells[number].size * math.prod(program.cells[number].outer_shape) for number in program.sums]

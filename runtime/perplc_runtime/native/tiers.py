@@ -11,7 +11,7 @@ from perplc_runtime.inputs.stacks import FEWEST_CALLS, CallStack
 from perplc_runtime.native.batches import Batch, Question
 from perplc_runtime.native.masks import margin_of_outputs
 from perplc_runtime.native.packing import packing_of
-from perplc_runtime.native.program import Program
+from perplc_runtime.native.program import TierProgram
 from perplc_runtime.native.records import DONE, TOO_LARGE
 from perplc_runtime.native.workspace import Workspace
 from perplc_runtime.weights.table import Table
@@ -27,7 +27,7 @@ Tables = dict[int, Table]
 class Tier:
     """A program and its idle workspaces. Taking one from the list is atomic, so there is no lock to leave held."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TierProgram) -> None:
         self.program = program
         self._packing = packing_of(program)
         self._margin = margin_of_outputs(program.bound.plan)

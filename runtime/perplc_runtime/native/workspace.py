@@ -9,7 +9,7 @@ import numpy as np
 
 from perplc_runtime.native.heap import HUGE_PAGE, Heap, address_of, aligned, huge_pages, set_fields
 from perplc_runtime.native.packing import packing_of
-from perplc_runtime.native.program import FLAGS, Flags, Program
+from perplc_runtime.native.program import FLAGS, Flags, TierProgram
 from perplc_runtime.native.records import FACTORS, POINTS, SPAN, STACK, Knot, Row, Run, Term, Worker
 from perplc_runtime.native.schedule import Schedule
 from perplc_runtime.support.errors import LimitError
@@ -20,7 +20,7 @@ SOLVER_SCRATCH = 24
 
 
 class Workspace:
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: TierProgram) -> None:
         self.program = program
         self.heap = heap = Heap()
         self.arena = aligned(0, np.uint8)
