@@ -209,7 +209,7 @@ def _each_row(read: Any, values: Any) -> list[Any]:
 def _dense_column(model: Model, parameter: Parameter, column: Any) -> list[Any]:
     """Mappings, files and the texts of values, as arrays."""
     from perplc.engine.soft import dense_rows
-    from perplc_runtime.binding.table_files import given_table
+    from perplc_runtime.binding.bindings import given_table
 
     model.resolved.require_all()
     interface, (rows, are_logs) = model.interface, unwrapped(column)

@@ -35,8 +35,8 @@ STANDARD = {"decimal", "encodings", "fractions", "gc", "numpy", "resource", "uni
 @pytest.mark.parametrize(
     ("source", "tables", "weight", "most", "is_saved"),
     [
-        (BAG, {"emit": {"a": 0.5}}, 0.25, 113, False),
-        (CFG, {"rule": RULES, "start": {"S": 1}}, 0.036, 120, True),
+        (BAG, {"emit": {"a": 0.5}}, 0.25, 110, False),
+        (CFG, {"rule": RULES, "start": {"S": 1}}, 0.036, 118, True),
     ],
     ids=["source", "kernel file"],
 )

@@ -10,14 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from perplc_ir.domains import INT, Open, show_domain
+from perplc_ir.domains import INT, Datatypes, Open, show_domain
 from perplc_ir.interface import Input, Interface, Parameter, Topology
 from perplc_ir.nodes import NamedTuple, dataclass
 from perplc_runtime.binding.axes import Axes, axes_of, open_types_of, signature
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, first_fault, fits_doubles, real_array
 from perplc_runtime.binding.sizes import OpenType as OpenType
 from perplc_runtime.binding.sizes import implied_ints, index_sizes, open_type_values, unused_types
-from perplc_runtime.binding.tables import GivenTable, Joiner, Rows, check_weights, copy_of, joiner, split_table
+from perplc_runtime.binding.tables import (
+    GivenTable,
+    Joiner,
+    Rows,
+    check_weights,
+    copy_of,
+    dense_table,
+    joiner,
+    mapping_table,
+    split_table,
+)
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.text import compose
 from perplc_runtime.values.flat import flatten, unflatten
@@ -119,8 +129,6 @@ class Resolved(NamedTuple):
 
 def extend(earlier: Resolved, given: Mapping[str, Any]) -> Bindings:
     """The bindings with more, each of which replaces any of the same name."""
-    from perplc_runtime.binding.table_files import given_table
-
     interface, before = earlier.interface, earlier.bindings
     parameters = {parameter.name: parameter for parameter in interface.parameters}
     declared = {each.name: each for each in interface.inputs if each.is_given}
@@ -149,6 +157,23 @@ def extend(earlier: Resolved, given: Mapping[str, Any]) -> Bindings:
     unnamed = (name for name in interface.open_types if name in earlier.types.open_types and name not in open_types)
     inferred = {name: earlier.types.open_types[name].given for name in unnamed}
     return Bindings(tables, open_types, inferred, frozenset(logs), inputs, before.unknown, before.ambiguous)
+
+
+def given_table(parameter: Parameter, datatypes: Datatypes, given: Any, is_log: bool = False) -> GivenTable:
+    """A parameter's table from whatever `bind` was given. With `is_log` the numbers are logarithms."""
+    if isinstance(given, Rows):
+        return given
+    if isinstance(given, str | os.PathLike):
+        from perplc_runtime.binding.table_files import written_table
+
+        return written_table(parameter, datatypes, given, is_log)
+    if hasattr(given, "columns") and hasattr(given, "iloc"):
+        from perplc_runtime.binding.frames import frame_entries
+
+        return mapping_table(parameter, datatypes, frame_entries(parameter, datatypes, given), is_log=is_log)
+    if isinstance(given, Mapping) or hasattr(given, "items"):
+        return mapping_table(parameter, datatypes, given.items(), is_log=is_log)
+    return dense_table(parameter, given, is_log=is_log)
 
 
 def _given_input(declared: Input, value: Any) -> Any:

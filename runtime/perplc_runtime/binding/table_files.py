@@ -1,4 +1,4 @@
-"""Read a parameter's table from whatever `bind` was given: an array, a mapping, a file, or a value of weight 1.
+"""Read a parameter's table from a file, or from the text of a value that has weight 1.
 
 A `.npy`, `.xlsx` or `.json` file is told by its content; any other file is rows of text (see `delimited`). With
 `is_log` the numbers are logarithms.
@@ -10,7 +10,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -45,20 +45,10 @@ OTHER_FORMATS = {
 }
 
 
-def given_table(parameter: Parameter, datatypes: Datatypes, given: Any, is_log: bool = False) -> GivenTable:
-    if isinstance(given, Rows):
-        return given
-    if isinstance(given, os.PathLike) or (isinstance(given, str) and is_file_name(given)):
-        return read_table(parameter, datatypes, given, is_log)
-    if isinstance(given, str):
+def written_table(parameter: Parameter, datatypes: Datatypes, given: FilePath, is_log: bool) -> GivenTable:
+    if isinstance(given, str) and not is_file_name(given):
         return _from_text(parameter, datatypes, compose(given.strip()), is_log)
-    if hasattr(given, "columns") and hasattr(given, "iloc"):
-        from perplc_runtime.binding.frames import frame_entries
-
-        return mapping_table(parameter, datatypes, frame_entries(parameter, datatypes, given), is_log=is_log)
-    if isinstance(given, Mapping) or hasattr(given, "items"):
-        return mapping_table(parameter, datatypes, given.items(), is_log=is_log)
-    return dense_table(parameter, given, is_log=is_log)
+    return read_table(parameter, datatypes, given, is_log)
 
 
 def is_file_name(text: str) -> bool:
