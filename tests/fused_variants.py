@@ -10,7 +10,6 @@ from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
 from perplc.queries.walk.query import Query
 from perplc.queries.walk.specialised import walk_from
-from perplc.queries.walk.traces import unpacked
 from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.fused.executor import Effort, FusedExecutor
 from perplc_runtime.fused.protocol import SCALINGS
@@ -90,6 +89,6 @@ def walks_agree(batch, count=None, executor_of=executor_for):
     mantissas, exponents, rows, spans = found
     expected = query.draws(count, draws[0]) if draws else query.best()
     np.testing.assert_allclose(Table((len(calls),), mantissas, exponents).logs(), expected.log_weights, atol=1e-11)
-    assert unpacked(rows.view(query.searches.record)[:, 0], np.int64).tolist() == expected.rows.tolist()
+    assert query.searches.layout.unpacked(rows.view(query.searches.record)[:, 0]).tolist() == expected.rows.tolist()
     assert spans[np.unique(expected.owners), :, 1].reshape(-1).tolist() == expected.bounds[1:].tolist()
     return [variant for variant, count in executor.used.items() if count]

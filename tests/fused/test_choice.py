@@ -60,7 +60,7 @@ def test_a_long_path_takes_few_bytes_for_each_step():
         array = best.array("leave", ("state", "w.start"))
         states, peak = array[:, 0], tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert best._trace.nbytes < 9 * len(w) and peak - array.nbytes < 8e6
+    assert best._rows.nbytes < 9 * len(w) and peak - array.nbytes < 8e6
     weights = [TABLES["start"][states[:1]], TABLES["step"][states[:-1], states[1:]], TABLES["emit"][states, w]]
     assert np.log(np.concatenate(weights)).sum() == pytest.approx(best.log_weight, rel=1e-12)
     first, w[0] = w[0], 3 - w[0]
@@ -72,7 +72,7 @@ def test_a_packed_trace_is_the_same_derivation(words):
     model = perplc.load_kernel(ROOT / "tests/programs/hmm.ppl").bind(**TABLES | {"emit": RNG.random((3, words))})
     w = np.append(RNG.integers(words, size=3000), words - 1)
     plain, packed = model.best(w=w), model.build().best(w=w)
-    assert packed._trace.dtype.names and not plain._trace.dtype.names
+    assert packed._rows.dtype.names and not plain._rows.dtype.names
     assert pickle.loads(pickle.dumps(packed)) == packed == plain and hash(packed) == hash(plain)
     assert packed.used == plain.used and packed != model.best(w=w[::-1])
 

@@ -20,7 +20,7 @@ from perplc.queries.calls.paths import Paths, linked
 from perplc.queries.calls.terms import Fragment, Identity, Place, Taken, Terms, Unfolded
 from perplc.queries.calls.trees import Column, connected, edges_of_preorder, grouped
 from perplc.queries.calls.values import ABSENT, Route, follow
-from perplc.queries.walk.traces import Noted, Trace, column_of
+from perplc.queries.walk.traces import Noted, Trace, terms_of
 from perplc_ir.domains import Node, Pattern
 from perplc_ir.interface import FIRST_LEAF, VARIANT
 from perplc_ir.plan import Path
@@ -66,7 +66,7 @@ class Variables:
         self.terms, self.trace, self.firsts, self.owners, self.inputs = terms, trace, firsts, owners, inputs
         self._paths: dict[str, Paths] = {}
         self.rows: dict[Fragment, Column] = {}
-        for term, rows in grouped(np.ascontiguousarray(column_of(trace, 0))).items():
+        for term, rows in grouped(terms_of(trace)).items():
             if term in terms.rule_tables:
                 entries = grouped(terms.rule_tables[term][0].read(trace, rows))
                 self.rows |= {terms.fragment(term, entry): rows[ranks] for entry, ranks in entries.items()}

@@ -17,7 +17,7 @@ from perplc.queries.calls.trees import Column
 from perplc.queries.walk import entries
 from perplc.queries.walk.answers import Answers
 from perplc.queries.walk.chosen import Chosen, chosen_in_lattice, chosen_in_scores
-from perplc.queries.walk.traces import Trace, columns_of
+from perplc.queries.walk.traces import Trace
 from perplc_ir.domains import INT
 from perplc_runtime.results.result import ALL, show_weight
 from perplc_runtime.support.errors import QueryError
@@ -53,8 +53,8 @@ class Derivation:
     @cached_property
     def log_weight(self) -> float:
         """The natural logarithm of the product of the factors and table entries that it uses."""
-        bounds = np.array([0, len(self._trace)])
-        return float(entries.log_weights(self._answers.searches, self._trace, bounds, bounds[:1], ())[0])
+        bounds = np.array([0, len(self._rows)])
+        return float(entries.log_weights(self._answers.searches, self._rows, bounds, bounds[:1], ())[0])
 
     @property
     def weight(self) -> float:
@@ -72,7 +72,7 @@ class Derivation:
         if interface.unfolded:
             reading, number = answers.reading(self._number)
             return types.from_code(reading.result(number), interface.result_type)
-        return types.from_node(entries.result(answers.searches.layout, self._trace), interface.result_type)
+        return types.from_node(entries.result(answers.searches.layout, self._rows), interface.result_type)
 
     @cached_property
     def value_text(self) -> str:
@@ -149,6 +149,11 @@ class Derivation:
 
     @cached_property
     def _trace(self) -> Trace:
+        """As a matrix, which is how derivations are compared and pickled."""
+        return self._answers.searches.layout.unpacked(self._rows)
+
+    @property
+    def _rows(self) -> Trace:
         return self._answers.trace(self._number)
 
     @cached_property
@@ -184,7 +189,7 @@ class Derivation:
         if declared.name in answers.model.program.soft:
             # The words of a soft input are the ones that this derivation chose, if it read each just once.
             names = resolved.types.names(resolved.parameter(declared.name).domains[-1])
-            chosen = entries.indexed_uses(answers.searches.layout, answers.model, self._trace, ())[declared.name]
+            chosen = entries.indexed_uses(answers.searches.layout, answers.model, self._rows, ())[declared.name]
             places, words = chosen[np.argsort(chosen[:, 0])].T
             return (names, words) if names and np.array_equal(places, range(answers.lengths[call, number])) else None
         encoder, inputs = answers.runner.encode.inputs[number], answers.inputs(call)
@@ -225,11 +230,10 @@ class Derivation:
         """Whether two answers to the same question make the same choices."""
         if not isinstance(other, Derivation):
             return NotImplemented
-        own, others = columns_of(self._trace), columns_of(other._trace)
-        return len(own) == len(others) and all(map(np.array_equal, own, others)) and self.value_text == other.value_text
+        return np.array_equal(self._trace, other._trace) and self.value_text == other.value_text
 
     def __hash__(self) -> int:
-        return hash(tuple(hash(column.astype(np.int32).tobytes()) for column in columns_of(self._trace)))
+        return hash(self._trace.tobytes())
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle has all that the parts are made from, and not the model."""

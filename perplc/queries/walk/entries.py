@@ -13,7 +13,7 @@ import numpy as np
 from perplc.queries.calls.trees import Column, grouped
 from perplc.queries.calls.values import pattern_values
 from perplc.queries.walk.searches import Searches
-from perplc.queries.walk.traces import Layout, Trace, column_of
+from perplc.queries.walk.traces import Layout, Trace, terms_of
 from perplc.queries.walk.weights import RowLookup
 from perplc_ir.domains import Node, Pattern, Product, Variant, substitute, variants
 from perplc_ir.interface import WEIGHTS
@@ -40,7 +40,7 @@ class Uses(NamedTuple):
 
 
 def uses(layout: Layout, trace: Trace) -> Iterator[Uses]:
-    for number, rows in grouped(column_of(trace, 0)).items():
+    for number, rows in grouped(terms_of(trace)).items():
         for operand, indices in layout.tables(number):
             yield Uses(operand.tensor, rows, [index.read(trace, rows) for index in indices])
 
@@ -48,7 +48,7 @@ def uses(layout: Layout, trace: Trace) -> Iterator[Uses]:
 def log_weights(searches: Searches, trace: Trace, bounds: Column, owners: Column, calls: Sequence[Encoded]) -> Floats:
     """For each of some traces, as in `Found`, the logarithm of the product of all that it uses."""
     logs, powers = np.zeros(len(trace)), np.zeros(len(trace), np.int64)
-    for number, rows in grouped(column_of(trace, 0)).items():
+    for number, rows in grouped(terms_of(trace)).items():
         head = searches.plan.equations[number].head.tensor
         logs[rows] = wide.to_log(next(each.weight for each in searches.of(head) if each.term == number))
     tables = {tensor: number for number, tensor in enumerate(row_tables(searches.plan))}
@@ -68,7 +68,7 @@ def log_weights(searches: Searches, trace: Trace, bounds: Column, owners: Column
 
 def result(layout: Layout, trace: Trace) -> Node:
     """The value of a trace that starts at the root."""
-    output, variables = layout.result(int(column_of(trace, 0)[0]))
+    output, variables = layout.result(int(terms_of(trace[:1])[0]))
     return _filled(output.pattern, [each.read(trace, np.zeros(1, np.int64)).item() for each in variables])
 
 

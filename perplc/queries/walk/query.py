@@ -24,7 +24,7 @@ from perplc.queries.walk.forest import Forest
 from perplc.queries.walk.native import Machine, NativeForest
 from perplc.queries.walk.plans import TRACED, TRACED_VALUE, maker
 from perplc.queries.walk.searches import Searches
-from perplc.queries.walk.traces import Trace, unpacked
+from perplc.queries.walk.traces import Trace
 from perplc.rewrites import conditioning
 from perplc_ir.plan import Semiring, read_columns, row_tables
 from perplc_runtime.binding.bound import Encoded
@@ -176,7 +176,7 @@ class Query:
         )
 
     def found(self, answers: Sequence[tuple[float, list[Trace] | None]]) -> Found:
-        traces = [unpacked(trace, self.searches.dtype) for _, own in answers for trace in own or ()]
+        traces = [self.searches.layout.unpacked(trace) for _, own in answers for trace in own or ()]
         empty = np.zeros((0, self.searches.width), self.searches.dtype)
         return Found(
             traces[0] if len(traces) == 1 else np.concatenate([empty, *traces]),

@@ -61,7 +61,8 @@ def walk_from(searches: Searches, root: int) -> protocol.Walk | None:
             children = tuple((child.tensor, child.indices) for child in search.children)
             nest, operands = (*search.nest, *_loops(searches, search)), tuple(_operands(searches, search))
             weight = math.ldexp(mantissa, exponent)
-            found.append(protocol.Search(tensor, search.term, weight, nest, operands, children, search.notes))
+            notes = tuple(search.notes[place] for place in searches.layout.fields(search.term))
+            found.append(protocol.Search(tensor, search.term, weight, nest, operands, children, notes))
             tensors += [number for number in dict(children) if number not in tensors]
     if not found:
         return None

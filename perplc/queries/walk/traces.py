@@ -3,8 +3,9 @@
 That is the indices of the tables that the term reads, the positions and Ints that it `notes`, and, under the root, the
 result. Those that differ by a constant share a column, and a constant takes none.
 
-A trace is a matrix, or else it is *packed*: a vector of records, in which a column of symbols is as narrow as they
-allow. Specialised code writes those, since its traces are the long ones. `column_of` reads either.
+A trace is a matrix, or else it is *packed*: a vector of records, whose fields are as narrow as their values allow. A
+term's symbols go in the last of its fields, so that few fields hold a position in any term. Specialised code writes
+packed traces, since it finds the long derivations.
 """
 
 from __future__ import annotations
@@ -16,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from perplc.queries.calls.trees import grouped
 from perplc_ir.affine import INTEGER, Affine, axis
 from perplc_ir.domains import INT, Size
 from perplc_ir.plan import Access, Index, Output, Plan, Term
@@ -23,29 +25,24 @@ from perplc_ir.plan import Access, Index, Output, Plan, Term
 Trace = NDArray[Any]
 
 
-def column_of(trace: Trace, number: int) -> NDArray[np.integer[Any]]:
-    """A view. Its type may be too narrow for arithmetic."""
-    return trace[trace.dtype.names[number]] if trace.dtype.names else trace[:, number]
-
-
-def columns_of(trace: Trace) -> list[NDArray[np.integer[Any]]]:
-    return [column_of(trace, number) for number in range(len(trace.dtype.names or ()) or trace.shape[1])]
-
-
-def unpacked(trace: Trace, dtype: type[np.signedinteger[Any]]) -> Trace:
-    return np.stack(columns_of(trace), axis=1, dtype=dtype) if trace.dtype.names else trace
+def terms_of(trace: Trace) -> NDArray[np.integer[Any]]:
+    """Each row's term. The type may be too narrow for arithmetic."""
+    return np.ascontiguousarray(trace["f0"] if trace.dtype.names else trace[:, 0])
 
 
 class Noted(NamedTuple):
-    """A number that each row of a term tells: the entry in `column`, if there is one, plus `offset`."""
+    """A number that each row of a term tells: the entry in `column` or `field`, if any, plus `offset`."""
 
     column: int | None
     offset: int
+    field: int = 0
 
     def read(self, trace: Trace, rows: NDArray[np.integer[Any]]) -> NDArray[np.integer[Any]]:
         if self.column is None:
             return np.full(len(rows), self.offset)
-        entries: NDArray[np.integer[Any]] = column_of(trace, self.column)[rows]
+        entries: NDArray[np.integer[Any]] = (trace[f"f{self.field}"] if trace.dtype.names else trace[:, self.column])[
+            rows
+        ]
         if self.offset:
             return entries + np.int64(self.offset)
         return entries if entries.itemsize >= 4 else entries.astype(np.int32)
@@ -61,17 +58,26 @@ class Layout:
 
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.columns = [self._columns(term) for term in plan.equations]
+        self.columns = [
+            tuple(dict.fromkeys(Affine(each.terms) for each in self._needed(term) if each.terms))
+            for term in plan.equations
+        ]
+        self._places: dict[int, dict[Affine, tuple[int, int]]] = {}
         self.width = 1 + max(map(len, self.columns), default=0)
         has_ints = any(of == INTEGER for term in plan.equations for _, of in term.positions)
         self.dtype: type[np.signedinteger[Any]] = np.int64 if has_ints or _has_int_inputs(plan) else np.int32
 
+    def fields(self, number: int) -> list[int]:
+        """For each field of a packed row after the term's number, which of the term's `columns` it holds."""
+        columns, sizes = self.columns[number], self._sizes(self.plan.equations[number])
+        return sorted(range(len(columns)), key=lambda place: columns[place] in sizes)
+
     def record(self, size_of: Callable[[Size], int]) -> np.dtype[Any]:
         """A packed row. It is a whole number of words of `dtype`, and each field lies within one."""
         counts = [len(self.columns)] + [1] * (self.width - 1)
-        for term, columns in zip(self.plan.equations, self.columns):
-            sizes = self._sizes(term)
-            for place, column in enumerate(columns, 1):
+        for number, columns in enumerate(self.columns):
+            sizes = self._sizes(self.plan.equations[number])
+            for place, column in enumerate((columns[each] for each in self.fields(number)), 1):
                 counts[place] = max(counts[place], size_of(sizes[column]) if column in sizes else sys.maxsize)
         word = np.dtype(self.dtype)
         widest = 1 << 16 if sys.byteorder == "little" else 0
@@ -81,6 +87,16 @@ class Layout:
             offsets[place], end = end, end + formats[place].itemsize
         names, size = [f"f{place}" for place in range(self.width)], end + -end % word.itemsize
         return np.dtype({"names": names, "formats": formats, "offsets": offsets, "itemsize": size})
+
+    def unpacked(self, trace: Trace) -> Trace:
+        if not trace.dtype.names:
+            return trace
+        matrix = np.zeros((len(trace), self.width), self.dtype)
+        for number, rows in grouped(terms_of(trace)).items():
+            matrix[rows, 0] = number
+            for field, place in enumerate(self.fields(number), 1):
+                matrix[rows, 1 + place] = trace[f"f{field}"][rows]
+        return matrix
 
     def tables(self, number: int) -> list[tuple[Access, list[Noted]]]:
         """The term's operands that are tables, each with its indices."""
@@ -94,11 +110,6 @@ class Layout:
         """For a term of the root, the output that it reads and the variables of that output's pattern."""
         output, variables = self._result(self.plan.equations[number])
         return output, self._noted(number, variables)
-
-    def _columns(self, term: Term) -> tuple[Affine, ...]:
-        """Symbols come last, so that few columns hold a position in any term."""
-        needed = dict.fromkeys(Affine(each.terms) for each in self._needed(term) if each.terms)
-        return tuple(sorted(needed, key=self._sizes(term).__contains__) if len(needed) > 1 else needed)
 
     def _sizes(self, term: Term) -> dict[Affine, Size]:
         """The term's symbols, and the other indices of its static tables. A `Fin` type is as long as an input."""
@@ -122,8 +133,12 @@ class Layout:
         return output, [*(value.substitute(axes) for value in output.positions), *map(_affine, operand.symbols)]
 
     def _noted(self, number: int, values: Iterable[Affine]) -> list[Noted]:
-        columns = self.columns[number]
-        return [Noted(1 + columns.index(Affine(each.terms)) if each.terms else None, each.constant) for each in values]
+        places = self._places.get(number)
+        if places is None:
+            fields = enumerate(self.fields(number), 1)
+            places = self._places[number] = {self.columns[number][k]: (1 + k, field) for field, k in fields}
+        found = [(places[Affine(each.terms)] if each.terms else (None, 0), each.constant) for each in values]
+        return [Noted(column, offset, field) for (column, field), offset in found]
 
 
 def _has_int_inputs(plan: Plan) -> bool:
