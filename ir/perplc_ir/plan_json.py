@@ -122,4 +122,8 @@ def _has_type(node: Any, expected: Any) -> bool:
 
 @functools.cache
 def _field_types(kind: Any) -> dict[str, Any]:
-    return typing.get_type_hints(kind) if dataclasses.is_dataclass(kind) or issubclass(kind, tuple) else {}
+    """A base class may annotate what is no field."""
+    if not (dataclasses.is_dataclass(kind) or issubclass(kind, tuple)):
+        return {}
+    hints = typing.get_type_hints(kind)
+    return {name: hints[name] for name in _defaults(kind)}

@@ -40,9 +40,8 @@ class Noted(NamedTuple):
     def read(self, trace: Trace, rows: NDArray[np.integer[Any]]) -> NDArray[np.integer[Any]]:
         if self.column is None:
             return np.full(len(rows), self.offset)
-        entries: NDArray[np.integer[Any]] = (trace[f"f{self.field}"] if trace.dtype.names else trace[:, self.column])[
-            rows
-        ]
+        column = trace[f"f{self.field}"] if trace.dtype.names else trace[:, self.column]
+        entries: NDArray[np.integer[Any]] = column[rows]
         if self.offset:
             return entries + np.int64(self.offset)
         return entries if entries.itemsize >= 4 else entries.astype(np.int32)
