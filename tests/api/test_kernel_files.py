@@ -180,10 +180,17 @@ def test_the_version_of_code_follows_its_text_and_is_hashed_once(own_cache, tmp_
     while source.stat().st_ctime_ns == status.st_ctime_ns:
         os.utime(write(source, "x = 2"), ns=(status.st_atime_ns, status.st_mtime_ns))
     assert version() != first
+    write(source, "x  = 1")
+    second = version()
     write(source, "x = 1")
-    assert version() == first
-    write(folder / "b.py", "y = 1")
+    assert version() == first != second
+    listed = folder.stat().st_ctime_ns
+    while folder.stat().st_ctime_ns == listed:
+        (folder / "b.py").unlink(missing_ok=True)
+        write(folder / "b.py", "y = 1")
     assert version() != first
+    (folder / "b.py").unlink()
+    assert version() == first
 
 
 def test_the_cache_is_private(own_cache):

@@ -1,8 +1,9 @@
 """The user's cache of compiled things: one sealed file for each key, in one folder.
 
-A key is a hash of everything that the entry depends on, so entries never change and racing writers agree. The cache
-is only ever a saving: an entry that is damaged, or that someone else could have written, is a miss, and a failure to
-write is ignored. Past its size limit the entries used longest ago go.
+A key is a hash of everything that the entry depends on, so entries never change and racing writers agree; only
+`code_version` checks and replaces its own. The cache is only ever a saving: an entry that is damaged, or that someone
+else could have written, is a miss, and a failure to write is ignored. Past its size limit the entries used longest ago
+go.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import os
 import re
 import sys
 import time
+from collections.abc import Iterable
 
 from perplc_ir.nodes import NamedTuple
 from perplc_runtime.support.errors import DataError
@@ -52,19 +54,27 @@ def key(kind: str, *parts: str | bytes) -> str:
 def code_version(*paths: str, without: tuple[str, ...] = ()) -> str:
     """A hash of the source files at or below the paths, which changes when the code does, whatever its number.
 
-    Folders with a name in `without` are left out. This runs at every start, so the hash is itself cached, by each
-    file's inode, size and times. No edit keeps all of those, since no program can set the time of a change.
+    Folders with a name in `without` are left out. This runs at every start, so the hash is itself cached, with the
+    inode, size and times of each file and folder. No edit keeps all of those: no program can set the time of a change.
     """
-    sources = [each for path in paths for each in (_source_files(path, without) if os.path.isdir(path) else [path])]
-    settled = time.time_ns() - SETTLED_NANOSECONDS
-    stamps = [(each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in map(os.stat, sources)]
+    name, settled = key("version", *paths, repr(without)), time.time_ns() - SETTLED_NANOSECONDS
+    if (entry := get(name)) is not None:
+        version, stamps, *watched = os.fsdecode(entry).split("\0")
+        with contextlib.suppress(OSError):
+            if _stamps(map(os.stat, watched)) == stamps:
+                return version
+    folders: list[str] = []
+    sources = [each for path in paths for each in _source_files(path, without, folders)]
+    statuses = list(map(os.stat, [*folders, *sources]))
+    version = _hash_of_files(sources)
     # Windows has no time of a change, only one of creation, and a read-only image may set all times to 0 or 1.
-    if sys.platform == "win32" or not all(10**9 < changed < settled for _, _, _, changed in stamps):
-        return _hash_of_files(sources)
-    name = key("version", *paths, repr(stamps))
-    if (version := get(name)) is None:
-        put(name, version := _hash_of_files(sources).encode())
-    return version.decode()
+    if sys.platform != "win32" and all(10**9 < each.st_ctime_ns < settled for each in statuses):
+        put(name, os.fsencode("\0".join([version, _stamps(statuses), *folders, *sources])))
+    return version
+
+
+def _stamps(statuses: Iterable[os.stat_result]) -> str:
+    return repr([(each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in statuses])
 
 
 def _hash_of_files(paths: list[str]) -> str:
@@ -75,14 +85,18 @@ def _hash_of_files(paths: list[str]) -> str:
     return sha256(b"".join(texts)).hex()[:40]
 
 
-def _source_files(path: str, without: tuple[str, ...]) -> list[str]:
+def _source_files(path: str, without: tuple[str, ...], folders: list[str]) -> list[str]:
+    """This adds to `folders` those that it lists."""
+    if not os.path.isdir(path):
+        return [path]
     found = []
+    folders.append(path)
     with os.scandir(path) as listing:
         for item in listing:
             if item.name.endswith((".py", ".lark", ".ppl")) and not item.name.startswith("."):
                 found.append(item.path)
             elif item.is_dir() and item.name not in ("__pycache__", *without):
-                found += _source_files(item.path, without)
+                found += _source_files(item.path, without, folders)
     return sorted(found)
 
 
