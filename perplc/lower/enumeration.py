@@ -14,8 +14,9 @@ import math
 from collections import defaultdict
 
 from perplc.lower.obstacles import find_obstacles
-from perplc.lower.packing import MOST_VALUES, Packer, Recording, large_sums, reached_types
+from perplc.lower.packing import Packer, large_sums, reached_types
 from perplc.lower.possible_values import GiveUp, Value
+from perplc.lower.recording import MOST_VALUES, Recording
 from perplc_ir import core
 from perplc_ir.core import Program, Recursive, Tensor, Type
 from perplc_ir.core_walk import all_terms, bodies
@@ -28,10 +29,12 @@ PATIENCE = 3
 
 
 def has_huge_closures(linear: Program) -> bool:
-    """Whether a program with no input has a type that, defunctionalized, would have very many values."""
+    """Whether a program has a type that, defunctionalized, would have very many values.
+
+    With an input, only their shapes count. A grammar's types hold many symbols, and are none the worse for it.
+    """
     assert linear.interface is not None
-    if any(given.is_used and given.is_given for given in linear.interface.inputs):
-        return False
+    has_input = any(given.is_used and given.is_given for given in linear.interface.inputs)
     if len({term.type for term in all_terms(bodies(linear)) if isinstance(term, core.Fold)}) < SHORTEST_CHAIN:
         return False
     folds, sizes = find_obstacles(linear).sites.folds, dict[Type, int]()
@@ -41,7 +44,7 @@ def has_huge_closures(linear: Program) -> bool:
             sizes[type] = 1
             if isinstance(type, Recursive):
                 cases = [[local.type for local in site.captured] for site in folds.get(type.name, ())]
-            elif isinstance(type, Data):
+            elif isinstance(type, Data) and not has_input:
                 cases = [list(case.fields) for case in linear.datatypes[type.name].constructors]
             else:
                 cases = [list(type.fields) if isinstance(type, Tensor) else []]
@@ -59,7 +62,7 @@ def enumerate_values(affine: Program) -> Program | None:
         search.results()
     except GiveUp:
         return None
-    kinds = _kinds(affine, _enumerable(affine, large_sums(affine, search)))
+    kinds = _kinds(affine, _enumerable(affine, large_sums(affine, search), search.unrecorded))
     values: dict[str, set[Value]] = defaultdict(set)
     for name, kind in kinds.items():
         values[kind] |= search.built[name]
@@ -72,7 +75,7 @@ def _fields(type: Type) -> list[Type]:
     return [part for field in type.fields for part in _fields(field)] if isinstance(type, Tensor) else [type]
 
 
-def _enumerable(affine: Program, sums: set[str]) -> list[str]:
+def _enumerable(affine: Program, sums: set[str], unrecorded: set[str]) -> list[str]:
     """The recursive types that hold plain data, and that are tied to neither the result nor an extern.
 
     Types that hold or are compared with each other go together. Any of the `sums` may be a field of the result.
@@ -91,6 +94,7 @@ def _enumerable(affine: Program, sums: set[str]) -> list[str]:
         *({part for each in operands for part in reached_types(each.type, affine)} for operands in compared),
     ]
     outer = [term.type for term in terms if isinstance(term, core.Read)]
+    outer += map(Recursive, unrecorded)
     outer += [type for each in (*affine.inputs, *affine.parameters) for type in each.types]
     outer += [type for type in _fields(affine.main.type) if not (isinstance(type, Recursive) and type.name in sums)]
     barred = {part for type in outer for part in reached_types(type, affine) if isinstance(part, Recursive)}

@@ -7,19 +7,18 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from perplc.lower.builders import failure, fresh_locals, put_together, take_apart, uses
-from perplc.lower.possible_values import Call, GiveUp, Search, Value
+from perplc.lower.possible_values import Value
+from perplc.lower.recording import MOST_VALUES, SUCC, ZERO, Recording
 from perplc_ir import core
 from perplc_ir.core import Local, Program, Recursive, Tensor, Term, Type
 from perplc_ir.core_walk import Retyping, TypeFacts, all_terms, subterms, type_parts
 from perplc_ir.domains import BOOL, INT, Data
 from perplc_ir.source import Span
 
-ZERO, SUCC = 0, 1
-MOST_VALUES = 5_000
 FEW_SUMS = 64
 PREFIX = "values["
 
@@ -27,56 +26,6 @@ PREFIX = "values["
 def is_enumeration(instance: str) -> bool:
     """Whether a datatype was added here. To the user its values are still recursive."""
     return instance.startswith(PREFIX)
-
-
-class Recording(Search):
-    """It notes the values of each recursive type."""
-
-    def __init__(self, program: Program) -> None:
-        super().__init__(program, None)
-        self.built: dict[str, set[Value]] = defaultdict(set)
-        self.naturals = [self.make(ZERO)]
-        self.places = {self.naturals[0]: 0}
-
-    def natural(self, number: int) -> Value:
-        while len(self.naturals) <= number:
-            self.naturals.append(self.make(SUCC, self.naturals[-1]))
-            self.places[self.naturals[-1]] = len(self.places)
-        return self.naturals[number]
-
-    def number(self, natural: Value) -> int:
-        while natural not in self.places:
-            self.natural(len(self.naturals))
-        return self.places[natural]
-
-    def call(self, call: Call) -> Iterable[Value]:
-        called = self.program.definitions[call[0]]
-        if called.purpose != core.ADDITION:
-            return super().call(call)
-        assert isinstance(called.body.type, Recursive)
-        total, built = sum(map(self.number, call[1])), self.built[called.body.type.name]
-        if total > MOST_VALUES:
-            raise GiveUp
-        if self.natural(total) not in built:
-            built.update(self.naturals[: total + 1])
-        return [self.naturals[total]]
-
-    def run(self, term: Term, scope: Mapping[Local, Value]) -> list[Value]:
-        found = super().run(term, scope)
-        if isinstance(term, core.Fold) and isinstance(term.type, Recursive):
-            self.built[term.type.name].update(found)
-            if len(self.built[term.type.name]) > MOST_VALUES:
-                raise GiveUp
-        return found
-
-    def literal(self, literal: core.Literal) -> Value:
-        waiting = [(whole := super().literal(literal), literal.type)]
-        for value, type in waiting:
-            case, *fields = self.parts[value]
-            if isinstance(type, Recursive):
-                self.built[type.name].add(value)
-            waiting += zip(fields, self.facts.fields(type, case))
-        return whole
 
 
 def reached_types(type: Type, program: Program) -> set[Type]:

@@ -141,8 +141,7 @@ class Search:
         match term:
             case core.Case():
                 for (value,) in self.rows([term.scrutinee], scope):
-                    case, *fields = self.parts[value]
-                    yield term.branches[case].body, {**scope, **dict(zip(term.branches[case].fields, fields))}
+                    yield from ((body, {**scope, **fields}) for body, fields in self.branches(term, value))
             case core.Unfold():
                 yield from ((term.body, {**scope, term.local: value}) for (value,) in self.rows([term.value], scope))
             case core.Let():
@@ -153,14 +152,21 @@ class Search:
                 yield from ((term.body, inner) for inner in scopes)
             case core.Apply():
                 for closure, argument in self.rows([term.function, term.argument], scope):
-                    function, *captured = self.parts[closure]
+                    function, *captured = self.closure(closure)
                     yield function.body, {**dict(zip(self.free.of(function), captured)), function.parameter: argument}
             case core.Project():
                 for (closure,) in self.rows([term.operand], scope):
-                    additive, *captured = self.parts[closure]
+                    additive, *captured = self.closure(closure)
                     yield additive.components[term.index], dict(zip(self.free.of(additive), captured))
             case _:
                 assert_never(term)
+
+    def branches(self, term: core.Case, value: Value) -> Iterator[tuple[Term, Mapping[Local, Value]]]:
+        case, *fields = self.parts[value]
+        yield term.branches[case].body, dict(zip(term.branches[case].fields, fields))
+
+    def closure(self, value: Value) -> tuple[Any, ...]:
+        return self.parts[value]
 
     def primitive(self, term: core.Primitive, numbers: Sequence[int]) -> list[Value]:
         match term.operator:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from perplc.planner.blocks import to_blocks
-from perplc.planner.budget import allowance, check_integer_terms
+from perplc.planner.budget import allowance, check_contractions, check_integer_terms
 from perplc.planner.clauses import to_clauses
 from perplc.planner.constants import fold_constants
 from perplc.planner.elimination import split_long_terms, split_sums
@@ -80,7 +80,7 @@ def to_equations(
     if has_integers:
         plan = merge_boundaries(peel_edges(bound_integers(plan)))
     plan = prune(tabulate_formulas(sort_axes(plan)))
-    return prune(hoist_static_work(split_results(assign_stages(plan))))
+    return check_contractions(prune(hoist_static_work(split_results(assign_stages(plan)))), allowance(grammar))
 
 
 def _simplify(plan: Plan, allowed: float) -> Plan:

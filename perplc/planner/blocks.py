@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from perplc.planner import budget
 from perplc.planner.clauses import Clause, Goal, Relation, Relations
-from perplc.planner.joins import Block, matches, may_match, narrowed_goals
+from perplc.planner.joins import Block, Match, matches, may_match, narrowed_goals
 from perplc.planner.shapes import Shapes, StartAgain
 from perplc.planner.splitting import split_clause
 from perplc_ir import fgg
@@ -36,7 +36,8 @@ def to_blocks(relations: Relations, grammar: fgg.FGG, most_matches: float = math
     roots = {None: fgg.Call(grammar.start)} | {name: fgg.Call(symbol) for name, symbol in grammar.unfolds.items()}
     splitter.solve(list(roots.values()))
     outputs = [output for unfolds, root in roots.items() for output in splitter.outputs(root, unfolds)]
-    return Plan(grammar.interface, tuple(splitter.shapes.tensors), tuple(splitter.shapes.terms), tuple(outputs))
+    terms = tuple(filter(None, (make() for make in splitter.shapes.terms)))
+    return Plan(grammar.interface, tuple(splitter.shapes.tensors), terms, tuple(outputs))
 
 
 class _Splitter:
@@ -82,11 +83,11 @@ class _Splitter:
             clause = self.relations.clauses[relation][k]
             for found in matches(clause, choices):
                 made[relation, k] += 1
-                self._spend(relation, 1, len(found.variables))
+                self._spend(relation, 1, 1 + len(found.variables) // budget.VARIABLES_PER_TERM)
                 if made[relation, k] > TERMS_BEFORE_SPLIT and len(clause.goals) > 2:
                     self._split(relation, k, [(len(clause.goals) + 1) // 2])
                     raise StartAgain
-                fresh.extend((relation, block) for block in self.shapes.add_terms(relation, clause, found))
+                fresh.extend((relation, block) for block in self._add_terms(relation, clause, found))
 
         for relation, k in clauses:
             goals = self.relations.clauses[relation][k].goals
@@ -109,8 +110,16 @@ class _Splitter:
                     ]
                     apply(relation, k, choices)
 
-    def _spend(self, relation: Relation, matches: float, variables: int = 0) -> None:
-        work = matches + variables // budget.VARIABLES_PER_TERM
+    def _add_terms(self, relation: Relation, clause: Clause, found: Match, is_output: bool = False) -> list[Block]:
+        """Gives the new blocks. A match makes several terms if it leaves a structured value open."""
+        new = []
+        for count, block in enumerate(self.shapes.add_terms(relation, clause, found, is_output)):
+            if count:
+                self._spend(relation, 0, 1)
+            new += [block] if block else []
+        return new
+
+    def _spend(self, relation: Relation, matches: float, work: float) -> None:
         self.matches_left -= matches
         self.work_left -= work
         self.spent[relation] += work
@@ -122,7 +131,7 @@ class _Splitter:
     def _candidates(self, goal: Goal) -> list[Block]:
         if (found := self.fitting.get(key := (goal.relation, goal.arguments))) is None:
             blocks = self.shapes.blocks[goal.relation].values()
-            self._spend(goal.relation, len(blocks) / LOOKS_PER_MATCH)
+            self._spend(goal.relation, looks := len(blocks) / LOOKS_PER_MATCH, looks)
             found = [block for block in blocks if all(map(may_match, goal.arguments, block.arguments))]
             if goal.relation in self.done:
                 self.fitting[key] = found
@@ -158,7 +167,7 @@ class _Splitter:
         goal = Goal(root, everything, () if is_traced else None)
         clause = Clause(everything, signature.domains, (goal,), span=signature.span)
         for found in matches(clause, [self._candidates(goal)]):
-            self.shapes.add_terms(copy, clause, found, is_output=True)
+            self._add_terms(copy, clause, found, is_output=True)
         for block in self.shapes.blocks[copy].values():
             numbers = {variable: number for number, variable in enumerate(block.axes)}
             pattern = substitute(block.arguments[0] if unfolds is None else Node(0, block.arguments), numbers)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 
 from perplc.support import diagnostics
 from perplc_ir.affine import INTEGER
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import Plan, Tensor
+from perplc_ir.plan import Entries, Plan, Tensor
 from perplc_ir.source import Span
 from perplc_runtime.support import limits
+from perplc_runtime.weights.table import Table
 
 TERMS_PER_RULE = 30
 VARIABLES_PER_TERM = 6
@@ -18,6 +19,8 @@ VARIABLES_PER_TERM = 6
 TERMS_PER_INT = 4
 """Finding ranges is slow, so each Int of a term counts as this many terms."""
 CORNERS_PER_TERM = 2
+ORDERS_PER_TERM = ENTRIES_PER_TERM = 100
+"""So many steps of the search for a contraction order, or entries of a constant, take as long as a term."""
 MOST_SUSPECTS = 8
 
 SHAPES_ADVICE = (
@@ -56,6 +59,35 @@ def check_integer_terms(plan: Plan, allowed: float) -> Plan:
     if spent.total() > allowed:
         raise exhausted([each for each, _ in spent.most_common()], plan.interface.span, BRANCHES_ADVICE)
     return plan
+
+
+def check_contractions(plan: Plan, allowed: float) -> Plan:
+    """The plan itself, unless ordering its products would take too long. That is 3^k steps for k operands."""
+    spent: Counter[tuple[str, Span]] = Counter()
+    for term in plan.equations:
+        if (head := plan.tensors[term.head.tensor]).stage == "input":
+            spent[head.definition, head.span] += 3 ** len(term.operands) // ORDERS_PER_TERM
+    if spent.total() > allowed:
+        raise exhausted([each for each, _ in spent.most_common()], plan.interface.span, SHAPES_ADVICE)
+    return plan
+
+
+class EntryBudget:
+    """Counts the entries that the constant stage makes. A dense table is quick, unless the plan must store it."""
+
+    def __init__(self, plan: Plan, stored: Collection[int]) -> None:
+        written = sum(len(tensor.source.weights) for tensor in plan.tensors if isinstance(tensor.source, Entries))
+        self._left = ENTRIES_PER_TERM * (limits.PLANNING.value + TERMS_PER_RULE * written)
+        self._plan, self._stored, self._spent = plan, stored, Counter[tuple[str, Span]]()
+
+    def spend(self, number: int, table: Table) -> None:
+        if table.coordinates is not None or number in self._stored:
+            tensor, count = self._plan.tensors[number], table.count_nonzero()
+            self._spent[tensor.definition, tensor.span] += count
+            self._left -= count
+            if self._left < 0:
+                suspects = [each for each, _ in self._spent.most_common()]
+                raise exhausted(suspects, self._plan.interface.span, SHAPES_ADVICE)
 
 
 class CornerBudget:

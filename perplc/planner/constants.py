@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from perplc.planner.budget import EntryBudget
 from perplc.planner.rescheduling import with_knots
 from perplc_ir.plan import Entries, Plan, returned_tensors, tensors_of
 from perplc_runtime.exact.constants import evaluate_constants
@@ -18,7 +19,7 @@ def fold_constants(plan: Plan) -> Plan:
     read = {operand.tensor for term in equations + plan.steps for operand in term.operands}
     read = read.union(returned_tensors(plan), *(tensors_of(group)[1] for group in later))
     try:
-        tables = evaluate_constants(plan, early, constant & read)
+        tables = evaluate_constants(plan, early, constant & read, EntryBudget(plan, read).spend)
     except ClosureTooLarge:
         return fold_constants(with_knots(plan))
 

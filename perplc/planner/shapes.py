@@ -10,8 +10,9 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from perplc.planner.clauses import Clause, Relation, Relations, Signature
 from perplc.planner.elimination import OPEN_SIZE
@@ -45,12 +46,15 @@ class StartAgain(Exception):
 
 
 class Shapes:
-    """The blocks of each relation so far, with their tensors and terms."""
+    """The blocks of each relation so far, with their tensors and terms.
+
+    A term is made only at the end, since that is half the work, and is wasted if a group starts again or is given up.
+    """
 
     def __init__(self, relations: Relations) -> None:
         self.relations, self.datatypes = relations, relations.interface.datatypes
         self.tensors: list[Tensor] = []
-        self.terms: list[Term] = []
+        self.terms: list[Callable[[], Term | None]] = []
         self.blocks: dict[Relation, dict[object, Block]] = defaultdict(dict)
         self.flat: set[Relation] = set()
         self.moved: dict[int, Span] = {}
@@ -77,7 +81,7 @@ class Shapes:
             block = self._new_block(self.relations.signatures[relation], arguments, domains, set(), source)
             self.blocks[relation][arguments] = block
             if isinstance(meaning, Term):
-                self.terms.append(replace(meaning, head=meaning.head._replace(tensor=block.tensor)))
+                self.terms.append(partial(replace, meaning, head=meaning.head._replace(tensor=block.tensor)))
 
     def _new_block(
         self,
@@ -112,13 +116,14 @@ class Shapes:
             if self.relations.is_position(domain)
         }
 
-    def add_terms(self, relation: Relation, clause: Clause, found: Match, is_output: bool = False) -> list[Block]:
-        """Add the terms for one match, and give the blocks that are new."""
+    def add_terms(
+        self, relation: Relation, clause: Clause, found: Match, is_output: bool = False
+    ) -> Iterator[Block | None]:
+        """Add the terms for one match. After each, gives its block if that is new."""
         indexed = {index for _, indices in found.operands for index in indices if isinstance(index, int)}
         in_head = {variable for pattern in found.arguments for variable in pattern_variables(pattern)}
         summed = [variable for variable in found.loose if variable not in indexed and variable not in in_head]
         spread = summed + (sorted(in_head - indexed) if relation in self.flat else [])
-        new = []
         for shapes in itertools.product(*(variants(found.variables[v], self.datatypes) for v in spread)):
             domains = list(found.variables)
             values: list[Pattern] = list(range(len(domains)))
@@ -132,10 +137,8 @@ class Shapes:
                 self._place(block, clause, found)
             head = (block.tensor, tuple(indices[variable] for variable in block.axes))
             ranging |= {index for index in head[1] if isinstance(index, int)}
-            if term := self._term(clause, head, found, {v: domains[v] for v in sorted(ranging)}):
-                self.terms.append(term)
-            new += [block] * is_new
-        return new
+            self.terms.append(partial(self._term, clause, head, found, {v: domains[v] for v in sorted(ranging)}))
+            yield block if is_new else None
 
     def _place(self, block: Block, clause: Clause, found: Match) -> None:
         """A generated block that reads an input is placed at the user's `case` that was moved into its operand."""

@@ -62,6 +62,24 @@ def test_a_chain_of_sums_is_contracted_in_pairs():
     assert max(math.prod(tensor.sizes) for tensor in model_of(model).plan.tensors) < 10**5
 
 
+@pytest.mark.parametrize(
+    ("ending", "w"),
+    [("total == size w", [0] * 5), ("if null w then total == 5 else total + size w == 7", [1, 0])],
+)
+def test_a_chain_of_sums_is_contracted_in_pairs_beside_an_input(ending, w, monkeypatch):
+    monkeypatch.setattr("perplc.lower.enumeration.MOST_FOLDED", 20)
+    text = f"""
+extern data Word
+extern w : List Word
+define size xs = case xs of [] => Zero | _ :: more => Succ (size more)
+define coin = amb 0 1 2
+define total = coin + coin + coin + coin
+{ending}"""
+    model = perplc.compile(text, backend="numpy").bind(Word=2)
+    assert "take few values" in model.explain()
+    assert model(w=w).weight(True) == functools.reduce(np.convolve, [[1, 1, 1]] * 4)[5]
+
+
 def test_a_long_sum_that_is_tested_keeps_one_running_total():
     model = perplc.compile(DIE + f"({' + '.join(['die'] * 14)}, amb True False)", backend="numpy")
     ways = functools.reduce(np.convolve, [[0, 1, 1, 1, 1, 1, 1]] * 14)
@@ -102,6 +120,13 @@ def test_planning_stops_at_its_limit_and_names_the_definition():
             perplc.compile(text, backend="numpy")()
     finally:
         perplc.set_limits(planning=None)
+
+
+def test_the_tables_that_the_compiler_works_out_count_against_the_limit(monkeypatch):
+    monkeypatch.setattr("perplc.planner.budget.ENTRIES_PER_TERM", 0)
+    text = "define tree = amb (factor 0.1 in let () = tree in tree) (factor 0.3 in ())\ntree"
+    with pytest.raises(perplc.LimitError, match=r"planning (.|\n)*usually helps"):
+        perplc.compile(text, backend="numpy")
 
 
 def test_a_blank_that_is_one_of_few_costs_nothing_for_the_other_labels():

@@ -7,7 +7,7 @@ many digits, is evaluated in floating point, and so is everything that reads it.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 
 from perplc_ir.plan import Entries, Plan, Solve, StaticGroup, tensors_of
 from perplc_runtime import static
@@ -22,8 +22,13 @@ OPERATIONS, OPERATIONS_PER_ENTRY, OPERATIONS_PER_TERM = 50_000, 4, 50
 """The allowance grows with the program, so the time stays linear in its size and small groups are never refused."""
 
 
-def evaluate_constants(plan: Plan, groups: Iterable[StaticGroup], wanted: Collection[int]) -> dict[int, Table]:
-    """The tables of the `wanted` tensors, in floating point. `groups` are those of the constant stage."""
+def evaluate_constants(
+    plan: Plan, groups: Iterable[StaticGroup], wanted: Collection[int], spend: Callable[[int, Table], None]
+) -> dict[int, Table]:
+    """The tables of the `wanted` tensors, in floating point. `groups` are those of the constant stage.
+
+    `spend` is shown each table that is too large for rationals, and may raise an error.
+    """
     rationals = Rationals(MOST_BITS, OPERATIONS)
     exact: dict[int, Table] = {}
     rounded: dict[int, Table] = {}
@@ -56,4 +61,6 @@ def evaluate_constants(plan: Plan, groups: Iterable[StaticGroup], wanted: Collec
                 continue
         rounded |= static.evaluate_group(group, {}, {n: as_rounded(n) for n in own | read}, SUM)
         inexact |= own
+        for number in own:
+            spend(number, rounded[number])
     return {number: as_rounded(number) for number in wanted}
