@@ -18,6 +18,7 @@ from bench.markup import Block, problem
 from bench.rows import Case, Row, measure_cases
 from bench.sections import (
     bayes,
+    cliffs,
     growth,
     jobs,
     lattices,
@@ -61,6 +62,7 @@ SECTIONS: dict[str, Section] = {
     "paper": paper,
     "startup": startup,
     "growth": growth,
+    "cliffs": cliffs,
 }
 
 

@@ -38,7 +38,44 @@ def chain(definitions: int) -> str:
     return "\n".join(["define f0 = True;", *(step.format(k, k + 1) for k in range(definitions)), f"f{definitions}"])
 
 
-def long_literal(n: int) -> str:
-    """Each element of a list has weight 1/2."""
+def long_literal(n: int, prefix: str = "") -> str:
+    """Each element of a list has weight 1/2. With a prefix such as `not `, the elements are computed."""
     count = "define halve xs = case xs of Nil -> () | Cons _ more -> factor 0.5 in halve more;"
-    return f"{count}\nhalve [{', '.join('True' if k % 3 else 'False' for k in range(n))}]"
+    return f"{count}\nhalve [{', '.join(prefix + ('True' if k % 3 else 'False') for k in range(n))}]"
+
+
+def dice(count: int) -> str:
+    return f"define die = amb 1 2 3 4 5 6\n{' + '.join(['die'] * count)}"
+
+
+def wide_case(branches: int) -> str:
+    """It is true."""
+    lines = [f"data T = {' | '.join(f'C{k}' for k in range(branches))}", "define next x = case x of"]
+    return "\n".join([*lines, *(f"  C{k} => C{(7 * k + 1) % branches}" for k in range(branches)), "next C0 == C1"])
+
+
+def nested_tuple(depth: int) -> str:
+    """It is true."""
+    return f"define nested = {'(True, ' * depth}False{')' * depth}\nlet (first, _) = nested in first"
+
+
+def chain_network(variables: int) -> str:
+    """A BIF file."""
+    lines = [f"variable x{k} {{ type discrete [2] {{ a, b }}; }}" for k in range(variables)]
+    lines += [f"probability (x{k + 1} | x{k}) {{ (a) 0.9, 0.1; (b) 0.2, 0.8; }}" for k in range(variables - 1)]
+    return "\n".join(["network chain {}", *lines, "probability (x0) { table 0.4, 0.6; }"])
+
+
+def many_shapes(fields: int) -> str:
+    """Its result has 3^fields shapes."""
+    many = f"define many = ({', '.join(['draw'] * fields)})"
+    return f"data T = A Bool | B Bool | C\ndefine draw = amb (A True) (B False) C\n{many}\nmany"
+
+
+def many_maybes(count: int) -> str:
+    """A loop over an input whose arguments have 2^count shapes."""
+    names = [f"x{k}" for k in range(count)]
+    halves = (f"({', '.join(half)})" for half in (names[: count // 2], names[count // 2 :]))
+    lines = ["extern w : List Bool", "define draw = amb Nothing (Just True) (Just False)"]
+    lines += [f"define go {' '.join(names)} xs = case xs of", f"  [] => {' == '.join(halves)}"]
+    return "\n".join([*lines, f"  _ :: more => go {' '.join(names[1:])} draw more", f"go{' draw' * count} w"])
