@@ -6,6 +6,7 @@ import argparse
 
 from perplc.cli import arguments, flags
 from perplc.engine.explain import explain
+from perplc.support.progress import Progress
 
 EXAMPLES = "perplc explain cfg.ppl"
 
@@ -15,5 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    print(explain(arguments.load_compilation(options)).rstrip("\n"))
+    compilation = arguments.load_compilation(options)
+    with Progress("planning", 1):
+        text = explain(compilation)
+    print(text.rstrip("\n"))
     return 0

@@ -13,6 +13,7 @@ from perplc.api.networks import NetworkModel, is_network
 from perplc.cli import output, terminal
 from perplc.cli.main import UsageError
 from perplc.engine.model import Model
+from perplc.support.progress import Progress
 from perplc_runtime.results.result import show_weight
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import natural, quote
@@ -45,7 +46,9 @@ def applies(model: Model, options: argparse.Namespace) -> bool:
 def print_marginals(model: Model, options: argparse.Namespace) -> int:
     network = NetworkModel(Kernel(model))
     names = [network.variable(name) for name in options.query] or list(network.states)
-    marginals = network.marginals(_evidence(network, options), names)
+    evidence = _evidence(network, options)
+    with Progress("running", 1):
+        marginals = network.marginals(evidence, names)
     if options.json:
         for name in names:
             weights = [
@@ -67,7 +70,9 @@ def print_marginals(model: Model, options: argparse.Namespace) -> int:
 def print_explanation(model: Model, options: argparse.Namespace) -> int:
     network = NetworkModel(Kernel(model))
     names = [network.variable(name) for name in options.query] or list(network.states)
-    states, log_weight, log_posterior = network.most_probable(_evidence(network, options))
+    evidence = _evidence(network, options)
+    with Progress("running", 1):
+        states, log_weight, log_posterior = network.most_probable(evidence)
     if options.json:
         logs = {"log_weight": output.json_number(log_weight), "log_posterior": log_posterior}
         print(json.dumps({"states": {name: states[name] for name in names}, **logs}))

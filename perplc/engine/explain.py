@@ -80,7 +80,7 @@ def _costs(plan: Plan) -> Iterator[str]:
 
 def _static_costs(plan: Plan) -> Iterator[str]:
     for stage, title, solver in STATIC_STAGES:
-        work, recursions = static_work(plan, stage), dict.fromkeys(_unknowns(plan, stage, solver))
+        work, recursions = static_work(plan, stage), list(_unknowns(plan, stage, solver))
         if recursions or any(part.factors or part.coefficient > NEGLIGIBLE_WORK for part in work):
             yield f"{title}: up to {show_polynomial(plan, work)} multiplications, fewer where tables are sparse"
             yield from itertools.islice(recursions, MOST_BLOCKS_SHOWN)
@@ -91,15 +91,18 @@ def _static_costs(plan: Plan) -> Iterator[str]:
 
 
 def _unknowns(plan: Plan, stage: str, solver: str) -> Iterator[str]:
-    """The size of each recursion in a stage."""
+    """The size of the recursions in a stage, for each definition."""
+    found: dict[str, list[list[Tensor]]] = {}
     for group in plan.groups:
         if isinstance(group, Solve) and any(o.tensor in group.tensors for term in group.terms for o in term.operands):
             tensors = [plan.tensors[number] for number in group.tensors]
-            if tensors[0].stage != stage:
-                continue
-            name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
-            count = show_polynomial(plan, cost.total(part for tensor in tensors for part in storage_cost(tensor)))
-            yield f"  {solver} solves a recursion{name}, with up to {count} unknowns"
+            if tensors[0].stage == stage:
+                name = next((f" for `{tensor.definition}`" for tensor in tensors if tensor.definition), "")
+                found.setdefault(name, []).append(tensors)
+    for name, recursions in found.items():
+        parts = (part for tensors in recursions for tensor in tensors for part in storage_cost(tensor))
+        what, in_all = (f"{len(recursions):,} recursions", " in all") if recursions[1:] else ("a recursion", "")
+        yield f"  {solver} solves {what}{name}, with up to {show_polynomial(plan, cost.total(parts))} unknowns{in_all}"
 
 
 def _recursion(plan: Plan, compilation: Compilation) -> Iterator[str]:

@@ -165,13 +165,13 @@ def separate_branches(item: list[Token]) -> list[Token]:
                     cases.pop()
                     result.append(result[-1]._replace(kind="END_OF_CASE"))
                 if not has_bar:
-                    result.append(token._replace(kind="|"))
+                    result.append(Token("|", *token[1:]))
                 cases[-1].in_pattern = True
         if cases and cases[-1].in_pattern and kind != "|":
             cases[-1].column = cases[-1].column or token.span.column
             if kind in ("->", "=>"):
                 cases[-1].arrow, cases[-1].in_pattern, in_type = kind, False, False
-                token = token._replace(kind="ARROW")
+                token = Token("ARROW", *token[1:])
         if kind in OPENERS:
             enclosures.append([])
         elif kind in CLOSERS and len(enclosures) > 1:
@@ -190,10 +190,11 @@ def separate_branches(item: list[Token]) -> list[Token]:
 
 def _begins_branch(item: list[Token], start: int, arrows: tuple[str, ...]) -> bool:
     end = start
-    while _kind_at(item, end) in IN_PATTERN and item[end].span.line == item[start].span.line:
+    line = item[start].span.line
+    while end < len(item) and item[end].kind in IN_PATTERN and item[end].span.line == line:
         end += 1
-    on_this_line = end < len(item) and item[end].span.line == item[start].span.line
-    return end > start and on_this_line and item[end].kind in arrows and item[start].kind in STARTS_ATOM | {"-"}
+    has_arrow = start < end < len(item) and item[end].span.line == line and item[end].kind in arrows
+    return has_arrow and (item[start].kind in STARTS_ATOM or item[start].kind == "-")
 
 
 def _cases_ended(cases: list[_OpenCase], column: int) -> int:

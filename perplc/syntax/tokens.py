@@ -36,7 +36,7 @@ RESERVED = frozenset(
 NATURAL = r"0[xX][0-9a-fA-F]+|0[oO][0-7]+|[0-9]+"
 _TOKEN = re.compile(
     r"""[ \t\r]*(?:
-      (?P<NAME>[^\W\d](?:[^\W\d]|[0-9'])*)
+      (?P<NAME>[^\W\d][A-Za-z0-9_']*(?:[^\W\d]|[0-9'])*)
     | (?P<comment>--[^\n]*|\Z) | (?P<newline>\n) | (?P<block>\{-)
     | (?P<mark>->|=>|==|!=|::|&&|\|\||[-\\()<>\[\]=:.,|;+*/&])
     | (?P<NUMBER>0[xX][0-9a-fA-F]+|0[oO][0-7]+|[0-9]+(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?)
@@ -71,8 +71,8 @@ def tokenize(text: str, file: str) -> list[Token]:
         found = match(text, position)
         assert found and found.lastgroup
         kind = found.lastgroup
-        start, position = found.span(kind)
-        word = text[start:position]
+        word, position = found[kind], found.end()
+        start = position - len(word)
         column = start - line_start + 1
         if kind == "mark":
             kind = word

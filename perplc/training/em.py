@@ -99,13 +99,14 @@ def fit(
     start = with_types_of(start, batch)
     learned = learned_parameters(start, learn, batch.model.program.per_row)
     changing = [name for name in batch.model.parameters if name in learned + drawn]
-    trainer = Trainer(batch, learned, changing, smoothing, value, observed)
-    if not len(batch):
-        hint = "" if start.inputs else "; a program with no input is trained on the results in `values`"
-        raise DataError(f"there is nothing to train on: the corpus is empty{hint}")
-    backend = trainer.settle_backend(
-        check_backend(backend or start.backend) if iterations else "numpy", iterations * restarts
-    )
+    with Progress("preparing", 1, enabled=progress):
+        trainer = Trainer(batch, learned, changing, smoothing, value, observed)
+        if not len(batch):
+            hint = "" if start.inputs else "; a program with no input is trained on the results in `values`"
+            raise DataError(f"there is nothing to train on: the corpus is empty{hint}")
+        backend = trainer.settle_backend(
+            check_backend(backend or start.backend) if iterations else "numpy", iterations * restarts
+        )
 
     def result(state: State, restart: int) -> Fitted:
         trained = Kernel(trainer.with_state(start, state))
