@@ -192,6 +192,19 @@ def item_expressions(item: Item) -> tuple[Affine, ...]:
             assert_never(item)
 
 
+def loop_where(name: str, constraints: Iterable[Affine]) -> Loop:
+    """The values of a name for which each constraint that has it is `>= 0`. Either side may have no bound."""
+    lower, upper = [], []
+    for constraint in constraints:
+        slope = constraint.coefficient(name)
+        rest = constraint - Affine.of(name) * slope
+        if slope > 0:
+            lower.append(Bound(-rest + (slope - 1), slope))
+        elif slope < 0:
+            upper.append(Bound(rest, -slope))
+    return Loop(name, tuple(lower), tuple(upper))
+
+
 def show_extreme(function: str, bounds: tuple[Bound, ...]) -> str:
     return str(bounds[0]) if len(bounds) == 1 else f"{function}({', '.join(map(str, bounds))})"
 

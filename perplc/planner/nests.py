@@ -19,17 +19,16 @@ from perplc_ir.affine import (
     INTEGER,
     LEVEL,
     Affine,
-    Bound,
     Compute,
     Item,
     Let,
-    Loop,
     Nest,
     Read,
     Test,
     axis,
     item_expressions,
     length,
+    loop_where,
 )
 from perplc_ir.interface import PARENT
 
@@ -107,7 +106,7 @@ def _nests(
     for place, name in enumerate([None, *order]):
         if name is not None and name != solved:
             tested = [Test(value) for value in bounds[name]]
-            items += [*sources[name], *tested] if name in sources else [_loop(name, bounds[name])]
+            items += [*sources[name], *tested] if name in sources else [loop_where(name, sorted(bounds[name]))]
             unbound.remove(name)
         while ready := [i for i in waiting if all(unbound.isdisjoint(value.names) for value in item_expressions(i))]:
             first = min(ready, key=lambda item: not isinstance(item, Test))
@@ -224,15 +223,3 @@ def _strongest(constraints: Iterable[Affine]) -> list[Affine]:
     for value in map(tightened, constraints):
         least[value.terms] = min(value.constant, least.get(value.terms, value.constant))
     return [Affine(terms, constant) for terms, constant in least.items()]
-
-
-def _loop(name: str, constraints: list[Affine]) -> Loop:
-    lower, upper = [], []
-    for value in sorted(constraints):
-        c = value.coefficient(name)
-        rest = value - Affine.of(name) * c
-        if c > 0:
-            lower.append(Bound(-rest + (c - 1), c))
-        else:
-            upper.append(Bound(rest, -c))
-    return Loop(name, tuple(lower), tuple(upper))

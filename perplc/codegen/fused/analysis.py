@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from perplc.codegen.fused.blocks import Block, Sum
 from perplc.codegen.fused.terms import Entry, Term, Unsupported, loop_constraints
@@ -116,8 +116,7 @@ def _ends_in_zeros(term: Term, bound: Affine, variation: Variation, blocks: Mapp
             coordinates = other.grid.coordinates(operand.positions)
             if [abs(variation.slope(each) or 0) for each in coordinates.values()] != [0, 1]:
                 return False
-            own = loop_constraints(other.grid.loops[0], Affine.of("x0"))
-            edges += [each.substitute(coordinates) for each in own]
+            edges += [each.substitute(coordinates) for each in other.grid.constraints]
     return bound in edges and abs(variation.slope(bound) or 0) == 1
 
 
@@ -125,11 +124,10 @@ def choose_scalings(blocks: Mapping[int, Block], scaling: Scaling) -> None:
     """A level has one exponent only if each term's operands have one for the whole level too."""
     if scaling == "column":
         choose_scalings(blocks, "cell")
-        for _, members in itertools.groupby(blocks.values(), lambda block: id(block.sweep)):
-            scaled = {block.number: block for block in members if block.scaling != "none"}
-            is_grid = all(_suits_columns(block, scaled, blocks) for block in scaled.values())
-            for block in scaled.values():
-                block.has_columns = is_grid
+        for scaled in _linear_sweeps(blocks):
+            is_grid = all(_suits_columns(block, scaled) for block in scaled.values())
+            for block in scaled.values() if is_grid else ():
+                block.has_columns, block.borrows_exponents = True, False
                 block.live = block.window or max((lag.constant for lag in _lags(block, scaled)), default=0)
         if not any(block.has_columns for block in blocks.values()):
             raise Unsupported("an exponent for each column is of no use")
@@ -150,9 +148,37 @@ def choose_scalings(blocks: Mapping[int, Block], scaling: Scaling) -> None:
         raise Unsupported(f"an exponent for each {scaling} is of no use")
 
 
+def choose_sweep_exponents(blocks: Mapping[int, Block]) -> None:
+    """Where every term multiplies one recent level by tables, the live levels can all have the same exponent."""
+    for scaled in _linear_sweeps(blocks):
+        if all(block.scaling == "level" for block in scaled.values()):
+            for block in scaled.values():
+                block.has_sweep_exponent = True
+                block.live = max([1, *(lag.constant for lag in _lags(block, scaled))])
+
+
+def _linear_sweeps(blocks: Mapping[int, Block]) -> Iterator[dict[int, Block]]:
+    """The scaled blocks of each sweep in which a term reads at most one of them, a few levels back, and no other."""
+    for _, members in itertools.groupby(blocks.values(), lambda block: id(block.sweep)):
+        own = {block.number: block for block in members if block.scaling != "none"}
+        if any(len(block.grid.loops) != 1 or block.margin or not block.grid.level.terms for block in own.values()):
+            continue
+        read = [
+            [each.tensor for each in term.operands if each.tensor in blocks and blocks[each.tensor].scaling != "none"]
+            for block in own.values()
+            for term in block.terms
+        ]
+        lags = [lag for block in own.values() for lag in _lags(block, own)]
+        is_near = all(not lag.terms and lag.constant <= NEARBY for lag in lags)
+        if is_near and all(len(each) <= 1 and {*each} <= own.keys() for each in read):
+            yield own
+
+
 def _may_borrow(block: Block, blocks: Mapping[int, Block]) -> bool:
-    """Whether this is a step of a chain that only multiplies a block, which is rescaled itself, by some tables."""
-    if block.scaling == "none" or block.grid.loops or len(block.terms) != 1 or block.terms[0].inner:
+    """Whether this only multiplies a cell of a block, which is rescaled itself, by some tables."""
+    if block.scaling == "none" or len(block.terms) != 1 or block.terms[0].inner:
+        return False
+    if block.grid.loops and (block.scaling != "cell" or block.window != 1):
         return False
     scaled = [blocks[each.tensor] for each in block.terms[0].operands if each.tensor in blocks]
     scaled = [each for each in scaled if each.scaling != "none"]
@@ -211,18 +237,11 @@ def _lags(block: Block, grid: Mapping[int, Block]) -> list[Affine]:
     ]
 
 
-def _suits_columns(block: Block, grid: Mapping[int, Block], blocks: Mapping[int, Block]) -> bool:
-    """Whether each term multiplies at most one nearby cell by some tables."""
-    if any(len(each.grid.loops) != 1 for each in grid.values()) or block.lanes != "run" or block.margin:
-        return False
+def _suits_columns(block: Block, grid: Mapping[int, Block]) -> bool:
+    """Whether the run's ends move slowly, and each term reads a nearby column."""
     bounds = block.grid.loops[0].lower + block.grid.loops[0].upper
-    if (block.window or 0) > NEARBY or any(abs(value.coefficient(LEVEL)) > by for value, by in bounds):
+    if block.lanes != "run" or (block.window or 0) > NEARBY:
         return False
-    if not block.grid.level.terms or any(lag.terms or lag.constant > NEARBY for lag in _lags(block, grid)):
+    if any(abs(value.coefficient(LEVEL)) > by for value, by in bounds):
         return False
-    for term in block.terms:
-        scaled = [each for each in term.operands if each.tensor in blocks and blocks[each.tensor].scaling != "none"]
-        gaps = _column_gaps(term, grid)
-        if len(scaled) > 1 or len(gaps) < len(scaled) or any(gap.terms or abs(gap.constant) > NEARBY for gap in gaps):
-            return False
-    return True
+    return all(not gap.terms and abs(gap.constant) <= NEARBY for t in block.terms for gap in _column_gaps(t, grid))

@@ -9,11 +9,11 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from perplc.codegen.fused.terms import Grid, Points, Term, Unsupported, grid_of, points_of, term_at
+from perplc.codegen.fused.terms import Entry, Grid, Points, Term, Unsupported, grid_of, points_of, term_at
 from perplc_ir.affine import LEVEL, Affine, Bound
 from perplc_ir.domains import axis_length
 from perplc_ir.plan import Plan, Step, Sweep, returned_tensors
@@ -22,6 +22,7 @@ from perplc_runtime.fused.protocol import Scaling, Sizes
 Lanes = Literal["none", "rows", "run", "symbols"]
 
 FEW_PRODUCTS = 16
+MOST_INLINED = 1000
 ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
 
 
@@ -29,9 +30,10 @@ ONE_LEVEL = Sweep((Bound(Affine()),), (Bound(Affine()),), ())
 class Block:
     """A tensor that a stage computes. `scaling` is "none" for one that is only a product of tables.
 
-    Each level has `margin` cells of zeros before and after it. If it `has_columns`, it shares exponents down them, and
-    later levels read its `live` latest ones. If it `borrows_exponents`, they are those of its one operand that has any.
-    `scan` is as in `plan.Stage`.
+    Each level has `margin` cells of zeros before and after it. Later levels read its `live` latest ones. Those have one
+    exponent for each column if it `has_columns`, and one in all if it `has_sweep_exponent`. If it `borrows_exponents`,
+    they are those of its one operand that has any. One that `is_transient` is never stored. `scan` is as in
+    `plan.Stage`.
     """
 
     number: int
@@ -44,6 +46,8 @@ class Block:
     scaling: Scaling = "none"
     margin: int = 0
     has_columns: bool = False
+    has_sweep_exponent: bool = False
+    is_transient: bool = False
     live: int = 0
     borrows_exponents: bool = False
     scan: int = 0
@@ -55,11 +59,16 @@ class Block:
 
 @dataclass(eq=False)
 class Sum:
-    """One term of the kept tensor `tensor`. `block` has that term, and the cells of its `anchor`."""
+    """One term of the kept tensor `tensor`. `block` has that term, and the cells of its `anchor`.
+
+    With a `per_level`, the term is first summed over a level's cells, for each value of its head. That other term then
+    multiplies those totals by its tables, and has the head that they go to.
+    """
 
     tensor: int
     anchor: int | None
     block: Block
+    per_level: Term | None = None
 
     @property
     def term(self) -> Term:
@@ -83,9 +92,9 @@ def blocks_of(plan: Plan, sizes: Sizes, summed: Sequence[int]) -> tuple[dict[int
         if len(blocks[stage.tensors[0]].grid.loops) != 1:
             raise Unsupported("a scan has more than one loop")
         blocks[stage.tensors[0]].scan = stage.scan
-    inliner = _Inliner(writers, grids, sizes)
+    inliner = _Inliner(writers, blocks, grids, sizes)
     found = [points_of(step, sizes.types, sweep) for number in summed for step, sweep, _ in writers.get(number, ())]
-    sums = [_sum(each, blocks, grids) for points in found for each in inliner.inlined(points)]
+    sums = [_sum(inliner.inlined(points), blocks, grids) for points in found]
     scatters = [step for steps in writers.values() for step, _, is_scatter in steps if is_scatter]
     late = [operand.tensor for each in sums for operand in each.term.operands]
     for number in {*late, *(operand.tensor for step in scatters for operand in step.operands)} & blocks.keys():
@@ -131,29 +140,59 @@ def _sum(points: Points, blocks: Mapping[int, Block], grids: Mapping[int, Grid])
     like = blocks[anchor.tensor]
     if not like.grid.level.terms:
         points = replace(points, constraints=(*points.constraints, Affine.of(LEVEL) - like.grid.level))
-    term = term_at(points, anchor.positions, like.grid, grids)
+    term, per_level = _split_by_level(term_at(points, anchor.positions, like.grid, grids), like.grid, grids)
     # With a sweep of its own, it does not take the anchor's latest levels for the current ones.
-    return Sum(
-        points.head.tensor, anchor.tensor, Block(anchor.tensor, (), like.grid, None, replace(like.sweep), [term])
-    )
+    block = Block(anchor.tensor, (), like.grid, None, replace(like.sweep), [term])
+    return Sum(points.head.tensor, anchor.tensor, block, per_level)
 
 
+def _split_by_level(term: Term, grid: Grid, grids: Mapping[int, Grid]) -> tuple[Term, Term | None]:
+    """Take out the tables that are the same for a whole level, if they have symbols that the rest lacks."""
+    moving = {"x0", *term.defined}
+    if len(grid.loops) != 1 or term.inner or any(moving.intersection(index.names) for index in term.head):
+        return term, None
+    ours = [
+        each for each in term.operands if each.tensor in grids or any(moving & {*index.names} for index in each.indices)
+    ]
+    used = {name for each in ours for index in each.indices for name in index.names}
+    inner = {name: size for name, size in term.symbols.items() if name in used}
+    outer = {name: size for name, size in term.symbols.items() if name not in used}
+    if math.prod(inner.values()) > FEW_PRODUCTS or math.prod(term.symbols.values()) <= FEW_PRODUCTS:
+        return term, None
+    tables = tuple(each for each in term.operands if each not in ours)
+    summed = replace(term, head=tuple(map(Affine.of, inner)), operands=tuple(ours), symbols=inner)
+    return summed, Term(term.head, tables, outer, (), (), {})
+
+
+@dataclass
 class _Inliner:
-    def __init__(
-        self, writers: Mapping[int, Sequence[tuple[Step, Sweep, bool]]], grids: Mapping[int, Grid], sizes: Sizes
-    ) -> None:
-        self.writers, self.grids, self.sizes, self.count = writers, grids, sizes, 0
+    writers: Mapping[int, Sequence[tuple[Step, Sweep, bool]]]
+    blocks: Mapping[int, Block]
+    grids: Mapping[int, Grid]
+    sizes: Sizes
+    count: int = 0
 
-    def inlined(self, points: Points) -> Iterator[Points]:
+    def inlined(self, points: Points) -> Points:
         for place, operand in enumerate(points.operands):
             grid, steps = self.grids.get(operand.tensor), self.writers.get(operand.tensor, ())
-            if grid and grid.loops and not grid.level.terms and len(steps) == 1:
+            if grid and grid.loops and not grid.level.terms and len(steps) == 1 and self.count < MOST_INLINED:
                 self.count += 1
                 inner = points_of(steps[0][0], self.sizes.types, steps[0][1], f"_{self.count}")
                 if (merged := self._merged(points, place, inner)) is not None:
-                    yield from self.inlined(merged)
-                    return
-        yield points
+                    whole = self.inlined(merged)
+                    if self._is_free(points, operand, merged) or self._sums_by_level(points, whole):
+                        return whole
+        return points
+
+    def _sums_by_level(self, outer: Points, merged: Points) -> bool:
+        """Whether the outer step's points are the levels of a chart, so that its tables are used no more often."""
+        if len(outer.unknowns) != 1 or len(merged.unknowns) != 2:
+            return False
+        try:
+            found = _sum(merged, self.blocks, self.grids)
+        except Unsupported:
+            return False
+        return found.per_level is not None and bool(found.block.grid.level.terms)
 
     def _merged(self, outer: Points, place: int, inner: Points) -> Points | None:
         operand = outer.operands[place]
@@ -171,11 +210,11 @@ class _Inliner:
             outer.constraints + inner.constraints,
             outer.ordered + inner.ordered,
         ).equated(inner.head.positions, operand.positions)
-        charts = sum(each.tensor in self.grids for each in merged.operands)
+        return merged if sum(each.tensor in self.grids for each in merged.operands) <= 2 else None
+
+    def _is_free(self, outer: Points, operand: Entry, merged: Points) -> bool:
         is_small = math.prod(merged.symbols.values()) <= FEW_PRODUCTS
         if len(merged.unknowns) == len(outer.unknowns):
-            is_free = is_small or not inner.symbols
-        else:
-            is_alone = sum(each.tensor in self.grids for each in outer.operands) == 1
-            is_free = is_small and is_alone and len(outer.unknowns) == len(operand.positions)
-        return merged if is_free and charts <= 2 else None
+            return is_small or len(merged.symbols) == len(outer.symbols)
+        is_alone = sum(each.tensor in self.grids for each in outer.operands) == 1
+        return is_small and is_alone and len(outer.unknowns) == len(operand.positions)

@@ -152,6 +152,9 @@ class Cell:
 
     def _put(self, plane: Plane, slot: Slot, value: Value) -> None:
         entry = flat_index(self.builder, [*map(self.builder.const, slot)], self.chart.shape[: len(slot)])
+        if self.site.block.is_transient:
+            self.chart.current[plane, int(entry.constant or 0)] = value
+            return
         self.chart.memory(plane).store(self.chart.index(plane, self.site.names, entry), value)
         if self.chart.recent:
             self.chart.recent[plane, 0, int(entry.constant or 0)].set(value)
@@ -172,7 +175,7 @@ def compute_cells(
         if has_own_exponents and not sites[0].block.borrows_exponents:
             cell.normalize(may_clamp)
         cell.store(has_own_exponents)
-    if peak is not None:
+    if peak is not None and not sites[0].block.is_transient:
         peak.set(peak.get().max(largest_of([each.get() for cell in cells for each in cell.sums.values()])))
 
 

@@ -7,15 +7,18 @@ otherwise the entries of each cell, with the calls of a group innermost.
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.exponents import OF_ZERO
-from perplc.codegen.fused.frame import Caller, Frame, Scratch, extreme, loop_range, narrowed
+from perplc.codegen.fused.frame import Caller, Frame, Names, Scratch, evaluate, extreme, loop_range, narrowed
 from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
-from perplc_ir.affine import LEVEL
+from perplc_ir.affine import LEVEL, Loop
 from perplc_ir.plan import Sweep
 
 LINE = 8
@@ -45,7 +48,8 @@ class Plane(NamedTuple):
 class Chart:
     """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers.
 
-    A chart that is paged is a ring too, with as many slots as `paged_slots` gives.
+    `current` has the cell that has just been computed, if the block is transient. A chart that is paged is a ring too,
+    with as many slots as `paged_slots` gives. If its sweep `is_resumed`, each cell has its exponent beside it.
     """
 
     def __init__(
@@ -56,6 +60,7 @@ class Chart:
         width: int,
         has_planes: bool,
         paged_slots: Callable[[Caller], Value] | None = None,
+        is_resumed: bool = False,
     ) -> None:
         self.block, self.frame, self.unit, self.has_planes = block, frame, unit, has_planes
         self._paged_slots, self.is_paged = paged_slots, paged_slots is not None
@@ -65,13 +70,18 @@ class Chart:
             self.shape = (*block.shape[:-1], -(-block.shape[-1] // width) * width)
         self.mantissas = Plane(False, math.prod(self.shape))
         entries = self.mantissas.entries if block.scaling == "entry" else 1
-        self.exponents = Plane(True, entries, block.scaling == "level", block.has_columns and not block.window)
+        is_per_period = block.has_columns and not block.window and not is_resumed
+        self.exponents, self.is_resumed = Plane(True, entries, block.scaling == "level", is_per_period), is_resumed
         self.slots = 1 << (block.window - 1).bit_length() if block.window else 0
         self.recent: dict[tuple[Plane, int, int], Variable] = {}
+        self.current: dict[tuple[Plane, int], Value] = {}
 
     @property
     def planes(self) -> list[Plane]:
-        return [self.mantissas, self.exponents][: 1 + (self.block.scaling != "none")]
+        """Those that are in memory."""
+        if self.block.is_transient:
+            return []
+        return [self.mantissas] if self.block.scaling == "none" else [self.mantissas, self.exponents]
 
     def keep_recent(self) -> None:
         """Called before the chart's sweep. A load that follows a store would lengthen each step of a chain."""
@@ -100,6 +110,14 @@ class Chart:
     def levels(self) -> tuple[Value, Value]:
         first, last = (self._argument(end, lambda extent, end=end: extent[end]) for end in (0, 1))  # type: ignore[misc]
         return first, last
+
+    @contextlib.contextmanager
+    def live_levels(self, lengths: Mapping[str, Value], level: Value) -> Iterator[tuple[Names, Value, Value]]:
+        """Loop over the levels before this one that are still read, and give the first and last cell of each."""
+        builder, (first, last) = self.frame.builder, self.levels()
+        with builder.loop(first.max(level - self.block.live), last.min(level - 1)) as earlier:
+            names = {**lengths, LEVEL: earlier}
+            yield names, *loop_range(builder, self.block.grid.loops[0], names.__getitem__)
 
     def memory(self, plane: Plane) -> Memory:
         def size(caller: Caller) -> Value:
@@ -202,8 +220,10 @@ def flat_index(builder: Builder, indices: Sequence[Value], shape: Sequence[Value
 
 
 def _widths(builder: Builder, block: Block, first: Value, last: Value, lengths: Mapping[str, Value]) -> list[Value]:
-    """The most values that each loop takes."""
+    """At least the most values that each loop takes."""
     loops = block.grid.loops
+    if len(loops) == 1:
+        return [_width_at_most(builder, loops[0], (first, last), lengths)]
     widths = [builder.variable(1) for _ in loops]
 
     def visit(depth: int, names: Mapping[str, Value]) -> None:
@@ -217,3 +237,13 @@ def _widths(builder: Builder, block: Block, first: Value, last: Value, lengths: 
         with builder.loop(first, last) as level:
             visit(0, {**lengths, LEVEL: level})
     return [width.get() for width in widths]
+
+
+def _width_at_most(builder: Builder, loop: Loop, ends: tuple[Value, Value], lengths: Mapping[str, Value]) -> Value:
+    """The gap between two bounds is linear in the level, so it is widest at an end. The least such gap is taken."""
+    gaps = []
+    for low, high in itertools.product(loop.lower, loop.upper):
+        gap = high.value * low.divisor - (low.value - (low.divisor - 1)) * high.divisor
+        widest = (evaluate(builder, gap, {**lengths, LEVEL: level}.__getitem__) for level in ends)
+        gaps.append(functools.reduce(Value.max, widest) // (low.divisor * high.divisor) + 1)
+    return functools.reduce(Value.min, gaps).max(1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from perplc.codegen.fused.analysis import NEARBY
 from perplc.codegen.fused.charts import Chart, Plane, sweep_levels
-from perplc.codegen.fused.frame import Caller, Scratch, evaluate, loop_range
+from perplc.codegen.fused.frame import FAR, Caller, Scratch, evaluate, loop_range
 from perplc.codegen.fused.ir import Memory, Value
 from perplc.codegen.fused.paging import Paging
 from perplc_ir.affine import LEVEL
@@ -20,7 +20,6 @@ from perplc_ir.plan import Sweep
 from perplc_runtime.fused import protocol
 
 FEWEST_SLOTS = 32
-FAR = 1 << 61
 
 
 class Segments(NamedTuple):

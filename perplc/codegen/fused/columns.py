@@ -3,13 +3,15 @@
 Along a level of an alignment the weights span far more than a double does, but down a column they change slowly. So a
 term between two columns needs only a factor that stays the same for many levels. Every `PERIOD` levels the live cells
 are brought back to 1 and the factors are worked out again. A block that is stored whole keeps each period's
-exponents. In one that has a window, each live cell gets an exponent of its own when the sweep ends.
+exponents. In one that has a window, each live cell gets an exponent of its own when the sweep ends. In a sweep that is
+resumed from checkpoints, every cell has a copy of its column's.
+
+Cells that are kept must not be much more than 1. So if columns have grown in a period, all start that much lower.
 """
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.analysis import column_offset
@@ -17,12 +19,12 @@ from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.charts import PERIOD, REACH, Chart, sweep_levels
 from perplc.codegen.fused.exponents import Range
 from perplc.codegen.fused.frame import Caller, Names, Scratch, loop_range
-from perplc.codegen.fused.ir import Builder, Memory, Value
+from perplc.codegen.fused.ir import Builder, Memory, Value, Variable
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Term
 from perplc_ir.affine import LEVEL
 
-LARGEST_GAP = 900
+LEAST_HEADROOM, MOST_HEADROOM = 64.0, 400.0
 
 
 class ColumnExponents:
@@ -30,7 +32,7 @@ class ColumnExponents:
 
     def __init__(self, storage: Storage, blocks: Sequence[Block], range_: Range) -> None:
         self.storage, self.builder, self.range, self.blocks = storage, storage.builder, range_, blocks
-        self.charts = [storage.charts[block.number] for block in blocks]
+        self.charts = [storage.charts[block.number] for block in blocks if not block.is_transient]
         self.by_number = {block.number: block for block in blocks}
         frame, key = storage.tables.frame, ("columns", blocks[0].number)
 
@@ -44,28 +46,52 @@ class ColumnExponents:
         self.exponents, self.peaks = array("exponents"), array("peaks")
         offsets = {column_offset(term, self.by_number) for block in blocks for term in block.terms}
         self.factors = {offset: array(offset) for offset in sorted(filter(None, offsets))}
+        self._is_resumed = any(chart.is_resumed for chart in self.charts)
+        self._largest = {lanes: self.builder.variable(0.0, lanes) for lanes in (1, storage.width)}
+        self._has_kept_cells = self._is_resumed or any(chart.exponents.is_per_period for chart in self.charts)
+        self._headroom = self.builder.variable(LEAST_HEADROOM if self._has_kept_cells else 0.0)
+        self._saved_headroom = frame.array(
+            Scratch((key, "headroom"), lambda caller: caller.builder.const(1), lambda _, memory: memory.store(0, 0.0))
+        )
+
+    def start(self, level: Value) -> None:
+        def restore(chart: Chart, names: Names, indices: list[Value], lanes: int) -> None:
+            own = chart.memory(chart.exponents).load(self._exponent_index(chart, names), lanes)
+            self.exponents.store(names["x0"] - self.first, own)
+
+        self._first_level = level
+        if self._is_resumed:
+            self._each_live(level, restore)
+            self._headroom.set(self._saved_headroom.load(0).max(LEAST_HEADROOM))
+
+    def peak(self, site: Site) -> Variable | None:
+        """Mantissas that stay as they are must be small, since whatever reads them counts on that."""
+        chart = self.storage.charts[site.block.number]
+        return self._largest[site.width] if chart.exponents.is_per_period or chart.is_resumed else None
+
+    def after_cells(self, site: Site) -> None:
+        if self._is_resumed and not site.block.is_transient:
+            self._copy_exponents(self.storage.charts[site.block.number], site.names, [], site.width)
+
+    def _copy_exponents(self, chart: Chart, names: Names, indices: list[Value], lanes: int) -> None:
+        own = self.exponents.load(names["x0"] - self.first, lanes)
+        chart.memory(chart.exponents).store(self._exponent_index(chart, names), own)
+
+    def _exponent_index(self, chart: Chart, names: Names) -> Value:
+        return chart.index(chart.exponents, names, self.builder.const(0))
 
     def factor(self, term: Term, site: Site) -> Value | None:
         offset, column = column_offset(term, self.by_number), site.names["x0"] - self.first
         if offset is None:
-            return self._power(self.builder.const(0.0) - self.exponents.load(column, site.width))
+            return self.range.checked_power(self.builder.const(0.0) - self.exponents.load(column, site.width))
         return self.factors[offset].load(column, site.width) if offset else None
 
-    def _power(self, exponent: Value) -> Value:
-        self.range.note_loss((exponent > LARGEST_GAP) | (exponent < -LARGEST_GAP))
-        return exponents.plain_power(exponent)
-
-    def before_level(self, level: Value, first_level: Value) -> None:
-        with self.builder.when(((level - first_level) & (PERIOD - 1)).equals(0), is_rare=True):
+    def before_level(self, level: Value) -> None:
+        with self.builder.when(((level - self._first_level) & (PERIOD - 1)).equals(0), is_rare=True):
             self._rescale(level)
 
-    @contextlib.contextmanager
-    def _live_level(self, chart: Chart, level: Value) -> Iterator[tuple[Names, Value, Value]]:
-        """Loop over the chart's levels that are still stored before this one, and give the ends of each."""
-        first, last = chart.levels()
-        with self.builder.loop(first.max(level - chart.block.live), last.min(level - 1)) as earlier:
-            names = {**self.storage.lengths, LEVEL: earlier}
-            yield names, *loop_range(self.builder, chart.block.grid.loops[0], names.__getitem__)
+    def after_level(self, level: Value) -> None:
+        pass
 
     def _in_vectors(self, first: Value, last: Value, body: Callable[[Value, int], None]) -> None:
         width = self.storage.width
@@ -81,7 +107,7 @@ class ColumnExponents:
         """
         own_low, own_high = self._own_columns(level)
         for chart in self.charts:
-            with self._live_level(chart, level) as (names, low, high):
+            with chart.live_levels(self.storage.lengths, level) as (names, low, high):
 
                 def visit(column: Value, lanes: int, chart: Chart = chart, names: Names = names) -> None:
                     here, entries = {**names, "x0": column}, map(self.builder.const, range(chart.mantissas.entries))
@@ -94,8 +120,23 @@ class ColumnExponents:
             *_columns(self.builder, self.blocks, {**self.storage.lengths, LEVEL: level}), 8
         )
 
+    def _end_period(self) -> Value:
+        """Check the cells that are kept, and give the number of bits by which columns are to start below 1."""
+        if self._has_kept_cells:
+            own = exponents.largest_of([each.get().across(Value.max) for each in self._largest.values()])
+            largest = self.storage.sharing.largest(own)
+            self.range.note_loss(largest > exponents.LARGE)
+            growth = exponents.normalizer(largest.max(1.0))[1]
+            self._headroom.set((self._headroom.get() + growth).min(MOST_HEADROOM))
+            if self._is_resumed:
+                self._saved_headroom.store(0, self._headroom.get())
+            for each in self._largest.values():
+                each.set(0.0)
+        return self._headroom.get()
+
     def _rescale(self, level: Value) -> None:
-        builder, peaks = self.builder, self.peaks
+        builder, peaks, headroom = self.builder, self.peaks, self._end_period()
+        lowering = exponents.exact_power(builder.const(0.0) - headroom)
         low, high = _columns(builder, self.blocks, {**self.storage.lengths, LEVEL: level})
         low, high = low - self.first, high - self.first
         own_low, own_high = (each - self.first for each in self._own_columns(level))
@@ -112,18 +153,16 @@ class ColumnExponents:
                 chart.memory(chart.mantissas),
             )
             for index in indices:
-                memory.store(index, memory.load(index, lanes) * scale)
+                memory.store(index, memory.load(index, lanes) * scale * lowering)
 
         def fill(column: Value, lanes: int) -> None:
             for offset, factors in self.factors.items():
-                factors.store(
-                    column,
-                    self._power(self.exponents.load(column + offset, lanes) - self.exponents.load(column, lanes)),
-                )
+                gap = self.exponents.load(column + offset, lanes) - self.exponents.load(column, lanes)
+                factors.store(column, self.range.checked_power(gap))
 
         def shift(column: Value, lanes: int) -> None:
             gain = exponents.normalizer(peaks.load(column, lanes))[1]
-            self.exponents.store(column, self.exponents.load(column, lanes) + gain)
+            self.exponents.store(column, self.exponents.load(column, lanes) + gain + headroom)
 
         sharing = self.storage.sharing
         self._each_live(level, measure)
@@ -137,6 +176,8 @@ class ColumnExponents:
         self._in_vectors(own_low.max(ends[0]), own_high.min(ends[1]), fill)
         for chart in (chart for chart in self.charts if chart.exponents.is_per_period):
             self._keep_exponents(chart, level)
+        if self._is_resumed:
+            self._each_live(level, self._copy_exponents)
         sharing.wait()
 
     def _keep_exponents(self, chart: Chart, level: Value) -> None:
@@ -184,9 +225,11 @@ class ColumnExponents:
             exponent = (largest > 0).select(
                 self.exponents.load(names["x0"] - self.first, lanes) + shift, exponents.OF_ZERO
             )
-            chart.memory(chart.exponents).store(chart.index(chart.exponents, names, self.builder.const(0)), exponent)
+            chart.memory(chart.exponents).store(self._exponent_index(chart, names), exponent)
 
-        self._each_live(last_level + 1, convert)
+        if not self._is_resumed:
+            self._each_live(last_level + 1, convert)
+        self._end_period()
         self.storage.sharing.wait()
 
 

@@ -9,18 +9,20 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from perplc.codegen.fused import exponents
-from perplc.codegen.fused.analysis import choose_lanes, choose_scalings
+from perplc.codegen.fused.analysis import choose_lanes, choose_scalings, choose_sweep_exponents
 from perplc.codegen.fused.blocks import Block, blocks_of
 from perplc.codegen.fused.ceilings import write_ceiling
 from perplc.codegen.fused.charts import Chart
 from perplc.codegen.fused.checkpoints import segments_of
 from perplc.codegen.fused.entry import CEILING, SUMS, SWEEPS, WALK, WEIGHTS, has_flags, write_entry
 from perplc.codegen.fused.frame import Caller, Frame, Scratch
+from perplc.codegen.fused.fusion import fused_stages
 from perplc.codegen.fused.ir import Builder, Memory, Value
 from perplc.codegen.fused.paging import paging_of
 from perplc.codegen.fused.sharing import Sharing, wait_function
 from perplc.codegen.fused.sites import Storage
-from perplc.codegen.fused.sums import Divisor, add_sums, times_table, weight_of
+from perplc.codegen.fused.sum_passes import add_sums
+from perplc.codegen.fused.sums import Divisor, times_table, weight_of
 from perplc.codegen.fused.sweeps import run_sweep
 from perplc.codegen.fused.tables import Region, Tables
 from perplc.codegen.fused.terms import Entry, Unsupported
@@ -70,14 +72,17 @@ class _Generator:
         if variant.walk and variant.walk.is_sampling:
             self.possible_paging = None  # Each draw would compute the whole chart again.
         self.paging = self.possible_paging if variant.checkpoints else None
-        if variant.checkpoints and variant.scaling == "column":
-            raise Unsupported("a checkpoint does not hold the exponents of columns")
         if variant.checkpoints and not self.paging:
             raise Unsupported("its charts are needed whole")
         if variant.in_threads and not any(block.grid.loops and block.grid.level.terms for block in self.stages):
             raise Unsupported("a level has too few cells to share")
+        if self.paging and self.paging.has_whole_blocks and variant.scaling == "column":
+            raise Unsupported("a block that has no checkpoints would not keep the exponents of the others")
+        if variant.scaling == "level" and not (variant.in_threads or (self.paging and self.paging.has_whole_blocks)):
+            choose_sweep_exponents(self.blocks)
         self.untiled = [replace(block, terms=[*block.terms]) for block in self.stages]
         self.tilings = add_tilings(self.blocks, width)
+        self.groups = fused_stages({block.number: block for block in self.stages})
         self.entry = Builder(protocol.ENTRY, bad_index)
         self.job_address = self.entry.parameter()
         self.functions: dict[str, Storage] = {}
@@ -88,15 +93,21 @@ class _Generator:
         self.sums = [each for each in self.sums if self.plan.tensors[each.tensor].adjoint_of not in unwanted]
         for each in self.sums:
             if (table := self.plan.tensors[each.tensor].adjoint_of) in wanted and wanted[table].times_weight:
-                each.block.terms = [times_table(each.term, table)]
+                if each.per_level:
+                    each.per_level = times_table(each.per_level, table)
+                else:
+                    each.block.terms = [times_table(each.term, table)]
 
     def _function(self, name: str) -> Storage:
         is_shared = self.variant.in_threads and name == SWEEPS
         frame = Frame(Builder(name, self.entry.bad_index, is_shared))
         has_planes = any(block.lanes == "run" for block in (*self.stages, *(each.block for each in self.sums)))
         paged = dict.fromkeys(self.paging.blocks, self._paged_slots) if self.paging else {}
+        resumed = {id(self.paging.forward), id(self.paging.backward)} if self.paging else set()
         charts = {
-            number: Chart(block, frame, self.unit, self.width, has_planes, paged.get(number))
+            number: Chart(
+                block, frame, self.unit, self.width, has_planes, paged.get(number), id(block.sweep) in resumed
+            )
             for number, block in self.blocks.items()
         }
         tables = Tables(self.plan, self.sizes, self.variant, frame, self.width, self.regions)
@@ -156,8 +167,8 @@ class _Generator:
             with builder.when(job.load(protocol.CANCEL).differs(0)):
                 builder.leave(protocol.CANCELLED)
 
-        for place, (_, blocks) in enumerate(itertools.groupby(self.stages, lambda block: id(block.sweep))):
-            run = functools.partial(run_sweep, storage, list(blocks), self.tilings, range_, poll)
+        for place, (_, groups) in enumerate(itertools.groupby(self.groups, lambda group: id(group[0].sweep))):
+            run = functools.partial(run_sweep, storage, list(groups), self.tilings, range_, poll)
             if self.paging:
                 with builder.when((job.load(protocol.FIRST_SWEEP) <= place) & (job.load(protocol.LAST_SWEEP) >= place)):
                     run((job.load(protocol.FIRST_LEVEL), job.load(protocol.LAST_LEVEL)))
@@ -194,7 +205,7 @@ class _Generator:
         weights = frame.array(Scratch(WEIGHTS, lambda caller: caller.builder.const(2 * self.unit)))
         for place, part in enumerate((mantissa, exponent)):
             weights.store(place * self.unit, part.broadcast(self.unit))
-        with builder.when((exponent > exponents.LARGEST).any() | (exponent < -exponents.LARGEST).any()):
+        with builder.when((exponent > protocol.LARGEST_EXPONENT).any() | (exponent < -protocol.LARGEST_EXPONENT).any()):
             builder.leave(protocol.OUT_OF_RANGE)
         field = storage.tables.fields.scale
         scales = [

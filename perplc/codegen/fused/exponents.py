@@ -11,11 +11,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from perplc.codegen.fused.ir import Builder, Value, balanced
+from perplc_runtime.fused.protocol import LARGEST_EXPONENT
 
 OF_ZERO = -(2.0**49)
 """The exponent of a sum with no term, and the least of any."""
-LARGEST = 2.0**47
 CLAMP = -700
+LARGEST_GAP = 900
 SMALL, LARGE = 2.0**-96, 2.0**64
 """A mantissa that is not zero is brought back to 1 when it leaves this range."""
 HARMLESS = CLAMP + 3 * 64 + 40 + 60
@@ -32,6 +33,11 @@ def power_of_two(exponent: Value, unit: Value) -> Value:
     """2 ** (exponent - unit), for a unit that is no less than the exponent."""
     biased = (exponent - (unit - (INTEGER + BIAS))).max(INTEGER + BIAS + CLAMP)
     return (biased.bits() << FRACTION_BITS).bits()
+
+
+def exact_power(exponent: Value) -> Value:
+    """2 ** exponent, which must be in the range of a double."""
+    return ((exponent + (INTEGER + BIAS)).bits() << FRACTION_BITS).bits()
 
 
 def plain_power(exponent: Value) -> Value:
@@ -81,16 +87,21 @@ class Range:
             least.set(least_nonzero(least.get(), mantissas))
 
     def note_exponent(self, exponent: Value) -> None:
-        """This one may have doubled. Beyond `LARGEST`, sums of exponents might round."""
+        """This one may have doubled. It must not pass `LARGEST_EXPONENT`."""
         greatest = self.greatest[exponent.type.lanes]
         greatest.set(greatest.get().max(exponent))
 
     def note_loss(self, test: Value) -> None:
         self.lost.set(self.lost.get() | test.any())
 
+    def checked_power(self, exponent: Value) -> Value:
+        """2 ** exponent, for a factor that nothing clamps."""
+        self.note_loss((exponent > LARGEST_GAP) | (exponent < -LARGEST_GAP))
+        return exact_power(exponent.max(-LARGEST_GAP).min(LARGEST_GAP))
+
     def is_lost(self, smallest_sum: Value) -> Value:
         tests = [(each.get() < smallest_sum).any() for each in self.least.values()]
-        tests += [(each.get() > LARGEST).any() for each in self.greatest.values()]
+        tests += [(each.get() > LARGEST_EXPONENT).any() for each in self.greatest.values()]
         return balanced(Value.__or__, [self.lost.get(), *tests])
 
 

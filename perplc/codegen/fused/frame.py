@@ -10,11 +10,16 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 from perplc.codegen.fused.ir import Builder, Memory, Value
-from perplc_ir.affine import Affine, Bound, Loop
+from perplc.codegen.fused.terms import tightest
+from perplc_ir.affine import Affine, Bound, Loop, loop_where
 from perplc_runtime.fused import protocol
 
 T = TypeVar("T")
 Names = Mapping[str, Value]
+Ends = tuple[Value, Value]
+"""The first and the last of a range."""
+
+FAR = 1 << 61
 
 
 class Caller:
@@ -132,14 +137,16 @@ def narrowed(
     name: Callable[[str], Value],
 ) -> tuple[Value, Value]:
     """The part of a variable's range in which each constraint is `>= 0`. It is empty if the first end is the larger."""
-    first, last = ends
-    for constraint in constraints:
-        slope = constraint.coefficient(variable)
-        rest = constraint - Affine.of(variable) * slope
-        if slope > 0:
-            first = first.max(evaluate(builder, -rest + (slope - 1), name) // slope)
-        elif slope < 0:
-            last = last.min(evaluate(builder, rest, name) // -slope)
-        else:
-            last = (evaluate(builder, rest, name) >= 0).select(last, ends[0] - 1)
+    (first, last), kept = ends, tightest(constraints)
+    loop = loop_where(variable, kept)
+    if loop.lower:
+        first = first.max(extreme(builder, loop.lower, name, True))
+    if loop.upper:
+        last = last.min(extreme(builder, loop.upper, name, False))
+    for constraint in (each for each in kept if not each.coefficient(variable)):
+        last = (evaluate(builder, constraint, name) >= 0).select(last, ends[0] - 1)
     return first, last
+
+
+def within(value: Value, ends: tuple[Value, Value]) -> Value:
+    return (value - ends[0]).below((ends[1] - ends[0] + 1).max(0))

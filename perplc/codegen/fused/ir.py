@@ -6,7 +6,8 @@
     type      = (int | float | bool | a narrower number in memory) with 1 or more lanes
 
 An `int` has 64 bits and a `float` is a double. Where a scalar meets a vector it is broadcast. The builder folds integer
-constants, and gives the same value for the same pure operation within a scope.
+constants, and gives the same value for the same pure operation within a scope. `upper min` and `upper max` take ints as
+unsigned, and get only the upper 32 bits right, which every vector unit can do in one step.
 """
 
 from __future__ import annotations
@@ -280,6 +281,11 @@ class Builder:
     def __post_init__(self) -> None:
         self._blocks = [self.body]
         self._known: list[dict[Any, Any]] = [{}]
+
+    @property
+    def depth(self) -> int:
+        """How many loops and tests are open."""
+        return len(self._blocks)
 
     def _number(self) -> int:
         self.count += 1

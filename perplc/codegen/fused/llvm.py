@@ -200,6 +200,13 @@ class _Printer:
                 smaller, larger = (other, one) if operation == "min" else (one, other)
                 test = self.let(self.instruction("<", type, (smaller, larger)))
                 return f"select {_type(Type('bool', type.lanes))} {test}, {_typed(other)}, {_typed(one)}"
+            case "upper min" | "upper max", (one, other):
+                halves = Type("int32", 2 * type.lanes) if type.lanes > 1 else type
+                left, right = (self.let(f"bitcast {_typed(each)} to {_type(halves)}") for each in (one, other))
+                test = self.let(f"icmp {'ult' if operation == 'upper min' else 'ugt'} {_type(halves)} {left}, {right}")
+                sides = f"{_type(halves)} {left}, {_type(halves)} {right}"
+                chosen = self.let(f"select {_type(Type('bool', halves.lanes))} {test}, {sides}")
+                return f"bitcast {_type(halves)} {chosen} to {text}"
             case "select", _:
                 return f"select {', '.join(map(_typed, arguments))}"
             case "fma", _:

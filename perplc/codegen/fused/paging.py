@@ -19,6 +19,7 @@ class Paging(NamedTuple):
     """`blocks` are stored in segments. A checkpoint has the `depth` levels before a segment of the `forward` sweep.
 
     At level k of the `backward` sweep, the sums read the forward levels from `mirror` - k to `spread` above that.
+    If it `has_whole_blocks`, the forward sweep also has some with exponents that are stored whole.
     """
 
     forward: Sweep
@@ -27,6 +28,7 @@ class Paging(NamedTuple):
     depth: int
     mirror: Affine
     spread: int
+    has_whole_blocks: bool
 
 
 class _Read(NamedTuple):
@@ -70,7 +72,9 @@ def paging_of(blocks: Mapping[int, Block], sums: Sequence[Sum], results: Collect
     ] or [0]
     # A walk follows whole equations, which may look back through several blocks.
     depth = sum(max(filter(None, lags[each.number]), default=0) for each in members if each.sweep is forward.sweep)
-    return Paging(*sweeps, frozenset(paged), max(depth, 1), mirror + min(offsets), max(offsets) - min(offsets))
+    whole = (each for each in stored if each.sweep is forward.sweep and each.number not in paged)
+    spread, has_whole_blocks = max(offsets) - min(offsets), any(each.scaling != "none" for each in whole)
+    return Paging(*sweeps, frozenset(paged), max(depth, 1), mirror + min(offsets), spread, has_whole_blocks)
 
 
 def _largest(blocks: Sequence[Block]) -> Block | None:

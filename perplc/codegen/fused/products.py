@@ -17,7 +17,7 @@ from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
 from perplc.codegen.fused.ir import Value, Variable, balanced
 from perplc.codegen.fused.sites import Site
 from perplc.codegen.fused.terms import Entry, Term, Unsupported
-from perplc_ir.affine import Affine
+from perplc_ir.affine import LEVEL, Affine
 
 MOST_WRITTEN_OUT = 320
 
@@ -152,6 +152,10 @@ def _add_in_loops(
         parts = {slot: builder.variable(0.0, sums[slot].type.lanes) for slot in group}
         with contextlib.ExitStack() as loops:
             names = {name: loops.enter_context(builder.loop(0, size - 1)) for name, size in summed.items()}
+            if (level := found[slots[0]].site.names.get(LEVEL)) and not found[slots[0]].site.block.grid.loops:
+                # A chain goes back through a table at every other level, so what it read last is still in the cache.
+                name, is_odd = next(iter(summed)), level & 1
+                names[name] = is_odd * (summed[name] - 1) + (builder.const(1) - is_odd * 2) * names[name]
             for slot, part in parts.items():
                 part.set(
                     storage.plus_product(

@@ -38,16 +38,10 @@ class Strided(NamedTuple):
 def copy_in(caller: Caller, source: Strided, into: Memory, row_length: Value, width: int, is_log: bool) -> None:
     """Each row of the copy is padded with zeros to `row_length`."""
     builder, unit = caller.builder, len(source.addresses)
-    seen = {lanes: [builder.variable(first, lanes) for first in (0.0, 0, -math.inf)] for lanes in (1, width)}
+    seen = {lanes: _Seen(builder, lanes, source.is_single, is_log) for lanes in (1, width)}
 
     def checked(given: Value) -> Value:
-        weights, fault = _from_logs(given.to("float")) if is_log else (given.to("float"), _fault(given))
-        largest, faults, mask = seen[weights.type.lanes]
-        if is_log:
-            mask.set(mask.get().max((given.to("float") < LOWEST_LOG).select(given.to("float"), -math.inf)))
-        largest.set(largest.get().max(weights))
-        faults.set(faults.get() | fault)
-        return weights
+        return seen[given.type.lanes].weights(given)
 
     def move(index: Value, arrays: Sequence[Memory], lanes: int) -> None:
         given = [each.load(0, lanes) for each in arrays]
@@ -62,10 +56,43 @@ def copy_in(caller: Caller, source: Strided, into: Memory, row_length: Value, wi
             into.store(index, 0.0)
 
     _visit(builder, source, row_length, width, move, pad)
-    for largest, faults, mask in seen.values():
-        caller.mask.set(caller.mask.get().max(mask.get().across(Value.max)))
-        caller.largest.set(caller.largest.get().max(largest.get().across(Value.max)))
-        caller.lost.set(caller.lost.get() | (faults.get() < 0).any())
+    for each in seen.values():
+        caller.mask.set(caller.mask.get().max(each.mask.get().across(Value.max)))
+        caller.largest.set(caller.largest.get().max(each.largest.get().across(Value.max)))
+        caller.lost.set(caller.lost.get() | each.has_fault())
+
+
+class _Seen:
+    """What the entries so far have been. Their bits are tested, since a processor may take denormals for zeros.
+
+    Read as unsigned ints, the ordinary weights are 0 and one range. `top` is the largest such int, and `bottom` the
+    least of one less than each, in which 0 wraps round. Only their upper halves count.
+    """
+
+    def __init__(self, builder: Builder, lanes: int, is_single: bool, is_log: bool) -> None:
+        self.is_log, self.is_single = is_log, is_single and not is_log
+        firsts = (0.0, -math.inf, 0, -1)
+        self.largest, self.mask, self.top, self.bottom = (builder.variable(first, lanes) for first in firsts)
+
+    def weights(self, given: Value) -> Value:
+        builder, weights = given.builder, given.to("float")
+        if self.is_log:
+            self.mask.set(self.mask.get().max((weights < LOWEST_LOG).select(weights, -math.inf)))
+            weights, fault = _from_logs(weights)
+            self.top.set(self.top.get() | fault)
+        else:
+            bits = given.bits().to("int") << 32 if self.is_single else given.bits()
+            self.top.set(builder.binary("upper max", self.top.get(), bits))
+            self.bottom.set(builder.binary("upper min", self.bottom.get(), bits - 1))
+        self.largest.set(self.largest.get().max(weights))
+        return weights
+
+    def has_fault(self) -> Value:
+        low, high = (struct.unpack(">II", struct.pack(">d", each))[0] for each in (SMALLEST_WEIGHT, LARGEST_WEIGHT))
+        if self.is_single:
+            low, high = SMALLEST_SINGLE, LARGEST_SINGLE
+        top, bottom = (each.builder.binary("lshr", each.get(), 32) for each in (self.top, self.bottom))
+        return ((top >= high) | (bottom < low)).any()
 
 
 def add_out(builder: Builder, source: Memory, row_length: Value, target: Strided, width: int) -> None:
@@ -114,15 +141,6 @@ def _visit(
             move(row + index, at(index, steps), 1)
         if is_padded:
             pad(row + count, row + row_length)
-
-
-def _fault(given: Value) -> Value:
-    """Negative unless the weight is ordinary. Its bits are tested, since a processor may take denormals for zeros."""
-    low, high = (int.from_bytes(struct.pack("<d", each), "little") for each in (SMALLEST_WEIGHT, LARGEST_WEIGHT))
-    if given.type.kind == "float32":
-        low, high = SMALLEST_SINGLE, LARGEST_SINGLE
-    bits, constant = given.bits().to("int"), given.builder.const
-    return bits | constant(high) - bits | (bits - low & constant(0) - bits)
 
 
 def _from_logs(logs: Value) -> tuple[Value, Value]:

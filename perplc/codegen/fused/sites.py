@@ -158,7 +158,7 @@ class Site:
         return indices
 
     def _from_chart(self, chart: Chart, plane: Plane, entry: Entry) -> Value:
-        builder, memory, shape = self.storage.builder, chart.memory(plane), chart.shape[: len(entry.indices)]
+        builder, shape = self.storage.builder, chart.shape[: len(entry.indices)]
         coordinates = chart.block.grid.coordinates(entry.positions)
         if plane.is_per_level:
             coordinates = {LEVEL: coordinates[LEVEL]}
@@ -170,7 +170,9 @@ class Site:
             names = {name: self.scalar(value, lane) for name, value in coordinates.items()}
             return chart.index(plane, {**self.storage.lengths, **names}, flat(lane))
 
-        lag = Affine.of(LEVEL) - coordinates[LEVEL]
+        if chart.block.is_transient:
+            return chart.current[plane, int(flat(0).constant or 0)]
+        lag, memory = Affine.of(LEVEL) - coordinates[LEVEL], chart.memory(plane)
         in_cell = [*map(self.slope, entry.indices)]
         is_fixed = all(slope == 0 for slope in in_cell)
         is_current = chart.block.sweep is self.block.sweep and not lag.terms

@@ -9,21 +9,21 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.analysis import FEWEST_SYMBOLS_IN_LANES
-from perplc.codegen.fused.blocks import Sum
+from perplc.codegen.fused.blocks import ONE_LEVEL, Block, Lanes, Sum
 from perplc.codegen.fused.cells import points, term_exponent
-from perplc.codegen.fused.frame import Names, loop_range, narrowed
-from perplc.codegen.fused.ir import Value, Variable
+from perplc.codegen.fused.frame import Names
+from perplc.codegen.fused.ir import Builder, Value, Variable
 from perplc.codegen.fused.products import MOST_WRITTEN_OUT, diagonals, is_present, may_be_nonzero, product
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.tables import Packing
-from perplc.codegen.fused.terms import Entry, Term
-from perplc_ir.affine import LEVEL, Affine
+from perplc.codegen.fused.terms import Entry, Grid, Term
+from perplc_ir.affine import Affine
 from perplc_ir.plan import Plan
 
 MOST_IN_REGISTERS = 16
@@ -37,38 +37,50 @@ class Divisor(NamedTuple):
     exponent: Value | None
 
 
-def add_sums(storage: Storage, sums: Sequence[Sum], divisor: Divisor, only: tuple[Value, Value] | None = None) -> None:
-    """The sums with one anchor share a pass over its levels, or `only` over some."""
-    builder = storage.builder
-    for anchor in dict.fromkeys(each.anchor for each in sums):
-        adders = [_Adder(storage, each, divisor) for each in sums if each.anchor == anchor]
-        ends = (builder.const(0), builder.const(0)) if anchor is None else storage.charts[anchor].levels()
-        ends = (ends[0].max(only[0]), ends[1].min(only[1])) if only else ends
-        ranges = [adder.levels(ends) for adder in adders]
-        with builder.loop(*ends) as level:
-            for adder, (first, last) in zip(adders, ranges):
-                with builder.when((level >= first) & (level <= last)):
-                    adder.add_level({**storage.lengths, LEVEL: level})
-        for adder in adders:
-            adder.finish()
+class Part(NamedTuple):
+    """One of the points whose products are added at once. `names` has those in which it differs from the site."""
+
+    names: Names
+    scale: Value
 
 
-class _Adder:
+class Pending:
+    """What is still to be added to memory, by its place there. Several terms may add to the same entries."""
+
+    def __init__(self, builder: Builder) -> None:
+        self.depth = builder.depth
+        self._totals: dict[Hashable, tuple[Value, Callable[[Value], None]]] = {}
+
+    def add(self, place: Hashable, total: Value, store: Callable[[Value], None]) -> None:
+        self._totals[place] = (self._totals[place][0] + total if place in self._totals else total), store
+
+    def flush(self) -> None:
+        for total, store in self._totals.values():
+            store(total)
+
+
+class Adder:
     """`totals` has a variable for each entry and number of lanes, if the term adds only to a few fixed entries.
 
-    If there is a `table`, the sum is needed only where that is not zero.
+    If there is a `table`, the sum is needed only where that is not zero. `unit` is the exponent of the divisor. One
+    that `is_outer_product` adds to all the entries of a large table at each level of a chain.
     """
 
-    def __init__(self, storage: Storage, of: Sum, divisor: Divisor) -> None:
-        self.storage, self.builder, self.divisor, self.tensor = storage, storage.builder, divisor, of.tensor
+    def __init__(self, storage: Storage, of: Sum, unit: Value | None) -> None:
+        self.storage, self.builder, self.unit, self.tensor = storage, storage.builder, unit, of.tensor
         self.term, self.block = of.term, of.block
         self.in_head = {name: size for name, size in self.term.symbols.items() if Affine.of(name) in self.term.head}
         self.summed = {name: size for name, size in self.term.symbols.items() if name not in self.in_head}
-        self.symbol = self._lane_symbol()
+        self.per_level = None
+        if of.per_level:
+            lanes: Lanes = "rows" if self.block.lanes == "rows" else "none"
+            block = Block(0, (), Grid(Affine()), None, ONE_LEVEL, [of.per_level], lanes)
+            self.per_level = Adder(storage, Sum(of.tensor, None, block), None)
+        self.symbol = None if self.per_level else self._lane_symbol()
         if self.symbol:
             self.block = replace(self.block, lanes="symbols")
         table = table_of(storage.tables.plan, self.tensor)
-        is_sparse = storage.tables.variant.skips_zeros and table in storage.tables.sizes.nonzero
+        is_sparse = storage.tables.variant.skips_zeros and table in storage.tables.sizes.nonzero and not self.per_level
         self.table = Entry(table, (), self.term.head) if table is not None and is_sparse else None
         self.totals: dict[tuple[tuple[int, ...], int], Variable] = {}
         is_fixed = all({*index.names} <= self.in_head.keys() for index in self.term.head)
@@ -80,11 +92,16 @@ class _Adder:
             widths = {"none": [1], "run": [1, storage.width]}.get(self.block.lanes, [storage.width])
             for values, lanes in itertools.product(itertools.product(*self._ranges(self.in_head)), widths):
                 self.totals[values, lanes] = self.builder.variable(0.0, lanes)
+        self.is_per_entry = any(chart.block.scaling == "entry" for chart in storage.charts.values())
+        is_chain = bool(self.block.grid.positions) and not self.block.grid.loops and not self.term.inner
+        is_dense = not (self.totals or self.table or self.summed or self.is_per_entry)
+        self.is_outer_product = is_fixed and is_chain and is_dense
 
     def _lane_symbol(self) -> str | None:
         """A symbol of the head that is large enough, and is the last of as many charts as possible."""
         charts = self.storage.charts
-        if self.block.lanes != "none" or any(chart.has_planes for chart in charts.values()):
+        read = [charts[each.tensor] for each in self.term.operands if each.tensor in charts]
+        if self.block.lanes != "none" or any(chart.has_planes for chart in read):
             return None
         large = [
             n
@@ -97,43 +114,29 @@ class _Adder:
     def _ranges(self, sizes: Mapping[str, int]) -> list[range]:
         return [range(0, size, self.storage.width if name == self.symbol else 1) for name, size in sizes.items()]
 
-    def levels(self, ends: tuple[Value, Value]) -> tuple[Value, Value]:
-        own = [each for each in self.term.domain if all(name[0] != "x" for name in each.names)]
-        return narrowed(self.builder, LEVEL, ends, own, self.storage.lengths.__getitem__)
-
-    def add_level(self, names: Names) -> None:
-        builder, loops = self.builder, self.block.grid.loops
-        with contextlib.ExitStack() as stack:
-            for depth, loop in enumerate(loops):
-                later = {each.name for each in loops[depth + 1 :]}
-                own = [each for each in self.term.domain if loop.name in each.names and later.isdisjoint(each.names)]
-                first, last = narrowed(
-                    builder, loop.name, loop_range(builder, loop, names.__getitem__), own, names.__getitem__
-                )
-                if self.block.lanes == "run" and not later and not self.term.is_boundary:
-                    step = self.storage.width
-                    with builder.loop(first, last - (step - 1), step) as cell:
-                        self._add_point(Site(self.storage, self.block, "run", {**names, loop.name: cell}))
-                    first += (last - first + 1).max(0) // step * step
-                names = {**names, loop.name: stack.enter_context(builder.loop(first, last))}
-            self._add_point(
-                Site(self.storage, self.block, "none" if self.block.lanes == "run" else self.block.lanes, names)
-            )
-
-    def _add_point(self, outside: Site) -> None:
+    def add(self, outside: Site, parts: Sequence[Part], pending: Pending | None = None) -> None:
         with points(self.term, [outside], None) as (site,):
             site = site.for_term(self.term, self.symbol) if self.symbol else site
-            is_per_entry = any(chart.block.scaling == "entry" for chart in self.storage.charts.values())
-            factor = None if is_per_entry else self._factor(site)
+            factors = [None if self.is_per_entry else self._factor(site, part) for part in parts]
             for values, at_head in self._heads(site):
-                total = self.builder.variable(0.0, site.width)
+                register = self.totals.get((values, site.width))
+                is_direct = register is not None and not self.summed
+                total = register if register and is_direct else self.builder.variable(0.0, site.width)
                 for _, each in self._bindings(at_head, self.summed, {}):
                     if all(may_be_nonzero(each, operand) for operand in self.term.operands):
-                        total.set(total.get().plus_product(*product(self.term, each, (), factor or self._factor(each))))
-                if (register := self.totals.get((values, site.width))) is not None:
+                        for part, factor in zip(parts, factors):
+                            pair = product(self.term, each.binding(part.names), (), factor or self._factor(each, part))
+                            total.set(total.get().plus_product(*pair))
+                if register is None:
+                    self._add_later(at_head, total.get(), pending)
+                elif not is_direct:
                     register.set(register.get() + total.get())
-                else:
-                    self._add_to_memory(at_head, total.get())
+
+    def _add_later(self, site: Site, total: Value, pending: Pending | None) -> None:
+        if pending is None or pending.depth != self.builder.depth:
+            return self._add_to_memory(site, total)
+        place = [site.scalar(index, lane) for index in self.term.head for lane in range(site.width)]
+        return pending.add((self.tensor, *place), total, functools.partial(self._add_to_memory, site))
 
     def _heads(self, site: Site) -> Iterator[tuple[tuple[int, ...], Site]]:
         """A site for each vector of the entries that are needed."""
@@ -171,14 +174,14 @@ class _Adder:
         count = int(self.storage.tables.sizes.nonzero[self.table.tensor].sum())
         return count * math.prod(self.summed.values()) <= MOST_WRITTEN_OUT
 
-    def _factor(self, site: Site) -> Value:
-        if self.divisor.exponent is None:
-            return self.divisor.scale
-        exponent = term_exponent(self.term, site) - self.divisor.exponent
+    def _factor(self, site: Site, part: Part) -> Value:
+        if self.unit is None:
+            return part.scale
+        exponent = term_exponent(self.term, site.binding(part.names)) - self.unit
         # Where the table is zero, the derivative may be too large for a double.
         if self.table and exponent.type.lanes > 1 and (test := is_present([self.table], site)):
             exponent = test.select(exponent, exponents.OF_ZERO)
-        return self.divisor.scale * exponents.plain_power(exponent)
+        return part.scale * exponents.plain_power(exponent)
 
     def _add_to_memory(self, site: Site, value: Value) -> None:
         tables, head = self.storage.tables, Entry(self.tensor, (), self.term.head)
@@ -215,8 +218,26 @@ class _Adder:
             memory.store(index, memory.load(index) + value.lane(lane))
         return None
 
+    def end_level(self, names: Names) -> None:
+        if (rest := self.per_level) is None:
+            return
+        parts = []
+        for values in itertools.product(*self._ranges(self.in_head)):
+            totals = [total for (own, _), total in self.totals.items() if own == values]
+            found = [each.get() if self.block.lanes == "rows" else each.get().across(Value.__add__) for each in totals]
+            bound = dict(zip(self.in_head, map(self.builder.const, values)))
+            parts.append(Part(bound, functools.reduce(Value.__add__, found)))
+            for each in totals:
+                each.set(0.0)
+        is_summed = self.in_head.keys().isdisjoint(name for index in rest.term.head for name in index.names)
+        site = Site(self.storage, rest.block, rest.block.lanes, names)
+        if is_summed:
+            rest.add(site, parts)
+        for part in parts if not is_summed else ():
+            rest.add(site.binding(part.names), [part])
+
     def finish(self) -> None:
-        for (values, lanes), total in self.totals.items():
+        for (values, lanes), total in self.totals.items() if self.per_level is None else ():
             kind = "none" if lanes == 1 else self.block.lanes
             names = {**self.storage.lengths, **dict(zip(self.in_head, map(self.builder.const, values)))}
             self._add_to_memory(

@@ -11,7 +11,20 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Item, Let, Loop, Read, Test, axis, item_expressions
+from perplc_ir.affine import (
+    LEVEL,
+    Affine,
+    Bound,
+    Compute,
+    Item,
+    Let,
+    Loop,
+    Read,
+    Test,
+    axis,
+    item_expressions,
+    loop_where,
+)
 from perplc_ir.domains import axis_length
 from perplc_ir.plan import Access, Step, Sweep, Tensor
 
@@ -35,6 +48,11 @@ class Grid(NamedTuple):
     def run(self) -> str | None:
         """The innermost loop's variable."""
         return self.loops[-1].name if self.loops else None
+
+    @property
+    def constraints(self) -> list[Affine]:
+        """What the loops' bounds make `>= 0`."""
+        return [each for loop in self.loops for each in loop_constraints(loop, Affine.of(loop.name))]
 
     def coordinates(self, positions: tuple[Affine, ...]) -> dict[str, Affine]:
         """The level and the loops' variables at a cell."""
@@ -198,7 +216,9 @@ def term_at(points: Points, positions: Sequence[Affine], grid: Grid, grids: Mapp
         points = _along_run(points, name, grid.run, grids)
     left, loops = list(dict.fromkeys(points.constraints)), list[Loop]()
     for name in reversed(points.unknowns):
-        loops.insert(0, _loop(name, [each for each in left if each.coefficient(name)]))
+        loops.insert(0, loop_where(name, tightest(left)))
+        if not (loops[0].lower and loops[0].upper):
+            raise Unsupported("a sum has no bound of its own")
         left = [each for each in left if not each.coefficient(name)]
     early, late = points.ordered[: points.early], points.ordered[points.early :]
     if any(name in value.names for item in early for value in item_expressions(item) for name in points.unknowns):
@@ -215,20 +235,9 @@ def loop_constraints(loop: Loop, value: Affine) -> list[Affine]:
     return lower + [bound - value * divisor for bound, divisor in loop.upper]
 
 
-def _loop(name: str, constraints: Sequence[Affine]) -> Loop:
-    """Of bounds that differ only by a constant, it has the tightest."""
-    tightest = {each.terms: each for each in sorted(constraints, key=lambda each: -each.constant)}
-    lower, upper = [], []
-    for constraint in tightest.values():
-        slope = constraint.coefficient(name)
-        rest = constraint - Affine.of(name) * slope
-        if slope > 0:
-            lower.append(Bound(-rest + (slope - 1), slope))
-        else:
-            upper.append(Bound(rest, -slope))
-    if not (lower and upper):
-        raise Unsupported("a sum has no bound of its own")
-    return Loop(name, tuple(lower), tuple(upper))
+def tightest(constraints: Iterable[Affine]) -> list[Affine]:
+    """Of constraints that differ only by a constant, the one that implies the others."""
+    return [*{each.terms: each for each in sorted(constraints, key=lambda each: -each.constant)}.values()]
 
 
 def _along_run(points: Points, name: str, run: str | None, grids: Mapping[int, Grid]) -> Points:

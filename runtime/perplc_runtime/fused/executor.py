@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from perplc_ir.plan import read_columns, row_tables
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
 from perplc_runtime.fused.calls import Calls, described, in_order, shared_inputs
-from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant, Walk
+from perplc_runtime.fused.protocol import LARGEST_EXPONENT, SCALINGS, Sizes, Variant, Walk
 from perplc_runtime.fused.routine import MOST_SHARES, Answers, NeedsCheckpoints, Routine, SumsLost, Work
 from perplc_runtime.fused.tables import PlainTables, Unsuitable, with_tables
 from perplc_runtime.fused.traces import Draws, Rows, Traces
@@ -39,7 +39,6 @@ UNINTERRUPTED_WORK = 400
 SHARED_WORK, SHARED_WORK_PER_POSITION = 5, 4e-3
 """What one call must have in all, and for each thread at each position, for threads to share it."""
 ENTRIES_AS_WORK = 100_000
-LARGEST_EXPONENT = 2.0**47
 
 Walked = tuple[Floats, Integers, Rows, Integers]
 """Each call's mantissa and exponent, all the traces, and the start and stop of each call's among them."""

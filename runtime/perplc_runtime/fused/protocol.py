@@ -45,6 +45,8 @@ DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST, NEEDS_ROOM, N
 
 SMALLEST_WEIGHT, LARGEST_WEIGHT = 2.0**-1000, 2.0**200
 """A smaller weight is taken for a mask, and a table with a larger one is for the generic executor."""
+LARGEST_EXPONENT = 2.0**47
+"""Exponents are held in doubles. Beyond this, their sums might round."""
 
 Scaling = Literal["none", "level", "column", "cell", "entry"]
 SCALINGS: tuple[Scaling, ...] = ("none", "level", "column", "cell", "entry")
