@@ -162,7 +162,8 @@ class Chart:
         cell = first = builder.const(0)
         for loop, width in zip(self.block.grid.loops, widths):
             cell = cell * width + coordinates[loop.name]
-            first = first * width + extreme(builder, loop.lower, coordinates.__getitem__, True)
+            known = self.frame.first_cells.get((loop.lower, coordinates[LEVEL])) if len(widths) == 1 else None
+            first = first * width + (known or extreme(builder, loop.lower, coordinates.__getitem__, True))
         if self.has_planes:
             return start - first + entry * cells + cell + self.block.margin
         return (start - first * plane.entries + cell * plane.entries + entry) * self.unit

@@ -73,12 +73,16 @@ class Scratch(NamedTuple):
 
 
 class Frame:
-    """`arguments` says how to work out each of the builder's parameters."""
+    """`arguments` says how to work out each of the builder's parameters.
+
+    `first_cells` has the largest of some lower bounds at a level, where that has been carried over from earlier.
+    """
 
     def __init__(self, builder: Builder) -> None:
         self.builder = builder
         self.arguments: list[Callable[[Caller], Value]] = []
         self.scratch: list[Scratch] = []
+        self.first_cells: dict[tuple[tuple[Bound, ...], Value], Value] = {}
         self._declared: dict[Hashable, Any] = {}
 
     def number(self, key: Hashable, argument: Callable[[Caller], Value]) -> Value:

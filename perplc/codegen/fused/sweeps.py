@@ -5,15 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 
 from perplc.codegen.fused.blocks import Block
-from perplc.codegen.fused.charts import sweep_levels
+from perplc.codegen.fused.charts import LAGS, sweep_levels
 from perplc.codegen.fused.columns import ColumnExponents
 from perplc.codegen.fused.exponents import Range
+from perplc.codegen.fused.frame import extreme
 from perplc.codegen.fused.ir import Value
 from perplc.codegen.fused.levels import SweepExponent
 from perplc.codegen.fused.sites import Storage
 from perplc.codegen.fused.stages import Stage
 from perplc.codegen.fused.tiles import Tiling
-from perplc_ir.affine import LEVEL
+from perplc_ir.affine import LEVEL, Bound
 
 
 def run_sweep(
@@ -39,7 +40,9 @@ def run_sweep(
             chart.reload_recent({**storage.lengths, LEVEL: first})
     if shared:
         shared.start(first)
+    first_cells = _FirstCells(storage, blocks, first)
     with builder.loop(first, last) as level:
+        first_cells.advance(level)
         if shared:
             shared.before_level(level)
         for stage in stages:
@@ -52,6 +55,29 @@ def run_sweep(
             poll()
     if shared:
         shared.finish(last)
+
+
+class _FirstCells:
+    """Addressing an earlier level needs its first cell. That is carried from level to level, not worked out again."""
+
+    def __init__(self, storage: Storage, blocks: Sequence[Block], level: Value) -> None:
+        self.storage = storage
+        lowers = [block.grid.loops[0].lower for block in blocks if len(block.grid.loops) == 1]
+        self.carried = {
+            lower: [storage.builder.variable(self._at(lower, level - lag)) for lag in range(1, LAGS)]
+            for lower in dict.fromkeys(lowers)
+            if len(lower) > 1
+        }
+
+    def _at(self, lower: tuple[Bound, ...], level: Value) -> Value:
+        return extreme(self.storage.builder, lower, {**self.storage.lengths, LEVEL: level}.__getitem__, True)
+
+    def advance(self, level: Value) -> None:
+        for lower, variables in self.carried.items():
+            firsts = [self._at(lower, level), *(each.get() for each in variables)]
+            self.storage.tables.frame.first_cells |= {(lower, level + -lag): each for lag, each in enumerate(firsts)}
+            for variable, first in zip(variables, firsts):
+                variable.set(first)
 
 
 def _shared_exponents(

@@ -121,7 +121,7 @@ class Routine:
         sums = [aligned(self.size_of_sums, np.zeros) for _ in range(0, count, size) if self.size_of_sums]
         starts = iter(range(0, count, size))
 
-        def take_shares(own: Job, alive: object = (work, answers)) -> None:
+        def take_shares(own: Job) -> None:
             for start in starts:
                 own[protocol.NEXT], own[protocol.END] = start, min(start + size, count)
                 own[protocol.SUMS] = sums[start // size].ctypes.data if sums else 0

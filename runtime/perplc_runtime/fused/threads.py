@@ -15,38 +15,43 @@ from perplc_runtime.weights.table import Integers
 def in_threads(work: Callable[[Job], None], jobs: Sequence[Job], instead: Callable[[Job], None] | None = None) -> None:
     """The caller's thread stays free to see Ctrl-C, and then cancels the jobs.
 
-    If the system refuses a thread, the caller does its work, or `instead`.
+    If the system refuses a thread, the caller does its work, or `instead`. No job is running when this returns, since
+    its memory may then be freed. `Thread.join` cannot promise that: once interrupted, it takes its thread for ended.
     """
     errors: list[BaseException] = []
+    running, ended = [threading.Lock() for _ in jobs], threading.Semaphore(0)
 
     def cancel() -> None:
         for job in jobs:
             job[protocol.CANCEL] = 1
+            if instead:
+                instead(job)
 
-    def guarded(job: Job) -> None:
+    def guarded(job: Job, lock: threading.Lock) -> None:
         try:
-            work(job)
+            with lock:
+                if not job[protocol.CANCEL]:
+                    work(job)
         except BaseException as error:
             errors.append(error)
             cancel()
+        finally:
+            ended.release()
 
-    started: list[threading.Thread] = []
     try:
-        for job in jobs:
+        for job, lock in zip(jobs, running):
             try:
-                (thread := threading.Thread(target=guarded, args=(job,))).start()
-                started.append(thread)
+                threading.Thread(target=guarded, args=(job, lock)).start()
             except RuntimeError:
-                (instead or guarded)(job)
-        for thread in started:
-            thread.join()
+                (instead or work)(job)
+                ended.release()
+        for _ in jobs:
+            ended.acquire()
     finally:
         cancel()
-        if instead:
-            for job in jobs:
-                instead(job)
-        for thread in started:
-            thread.join()
+        for lock in running:
+            with lock:
+                pass
     if errors:
         raise errors[0]
 

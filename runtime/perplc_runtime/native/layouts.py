@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 
-from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Let, Loop, Nest, Read, Test, axis
+from perplc_ir.affine import LEVEL, Affine, Bound, Compute, Let, Loop, Nest, Read, Test, axis, loop_where
 from perplc_ir.plan import Access, Layout, Plan, Tensor, is_row_table
 from perplc_ir.source import require
 
@@ -73,17 +73,12 @@ def nest_bounds(nest: Nest) -> tuple[list[Bound], list[Bound]]:
     """The bounds that a nest's tests put on the level. A test of the lengths alone is an upper one with divisor 0."""
     values = let_values(nest)
     varying = {item.name for item in nest if isinstance(item, Loop | Compute | Read)}
-    lower, upper = [], []
+    sides = []
     for item in nest:
         if isinstance(item, Test) and item.relation != "!=":
             value = item.value.substitute(values)
-            for side in [value] if item.relation == ">=" else [value, -value]:
-                slope = side.coefficient(LEVEL)
-                rest = side - Affine.of(LEVEL) * slope
-                if slope > 0 and varying.isdisjoint(rest.names):
-                    lower.append(Bound(-rest + (slope - 1), slope))
-                elif slope < 0 and varying.isdisjoint(rest.names):
-                    upper.append(Bound(rest, -slope))
-                elif varying.isdisjoint(rest.names):
-                    upper.append(Bound(rest, 0))
+            if varying.isdisjoint(value.names):
+                sides += [value] if item.relation == ">=" else [value, -value]
+    levels = loop_where(LEVEL, sides)
+    lower, upper = [*levels.lower], [*levels.upper, *(Bound(side, 0) for side in sides if not side.coefficient(LEVEL))]
     return lower, upper
