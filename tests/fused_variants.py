@@ -11,7 +11,8 @@ from perplc.queries.gradients import BY_PARAMETERS
 from perplc.queries.walk.query import Query
 from perplc.queries.walk.specialised import walk_from
 from perplc_runtime.binding.bound import Accumulation
-from perplc_runtime.fused.executor import Effort, FusedExecutor
+from perplc_runtime.fused.effort import Effort
+from perplc_runtime.fused.executor import FusedExecutor
 from perplc_runtime.fused.protocol import SCALINGS
 from perplc_runtime.native.code import host_target
 from perplc_runtime.results.result import ALL
@@ -91,4 +92,4 @@ def walks_agree(batch, count=None, executor_of=executor_for):
     np.testing.assert_allclose(Table((len(calls),), mantissas, exponents).logs(), expected.log_weights, atol=1e-11)
     assert query.searches.layout.unpacked(rows.view(query.searches.record)[:, 0]).tolist() == expected.rows.tolist()
     assert spans[np.unique(expected.owners), :, 1].reshape(-1).tolist() == expected.bounds[1:].tolist()
-    return [variant for variant, count in executor.used.items() if count]
+    return [variant for variant, count in executor.variants.used.items() if count]

@@ -15,10 +15,12 @@ from perplc_runtime.results.result import Results, joined
 def weigh(model: Model, columns: Any, threads: int | None, pool: Any, backend: str) -> Results:
     batch = Batch.of(model, columns)
     calls = batch.calls(batch.model.runner().encode)
-    with batch.naming_rows():
+    try:
         if pool is None:
             return batch.model.weigh_encoded(calls, threads, backend)
         return weigh_on_workers(batch.model, calls, threads, pool, backend)
+    except BadRow as bad:
+        raise batch.located(bad) from None
 
 
 def weigh_on_workers(

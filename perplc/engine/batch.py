@@ -47,9 +47,12 @@ class Batch:
             return given
         columns, rows = batch_columns(given)
         count = rows if columns or count is None else count
-        model = model.split(model.resolved.split._replace(tables=(), soft=(), lattices=()))
-        with cls(model, {}, count, range(count)).naming_rows():
+        if (split := model.resolved.split).tables or split.soft or split.lattices:
+            model = model.split(split._replace(tables=(), soft=(), lattices=()))
+        try:
             model = _read_columns(model, columns, count)
+        except BadRow as bad:
+            raise _at_row(bad.error, bad.row) from None
         return cls(model.long_enough(lambda encoder: encoder.stack(columns, count)), columns, count, range(count))
 
     @classmethod
@@ -85,8 +88,10 @@ class Batch:
 
     def calls(self, encoder: Encoder, extra: Mapping[str, Any] = MappingProxyType({})) -> Sequence[Encoded]:
         """The rows, encoded for a plan of `model`. `extra` has columns for the inputs and tables that the plan adds."""
-        with self.naming_rows():
-            return encoder.stack({**self.columns, **extra}, self.count)
+        try:
+            return encoder.stack({**self.columns, **extra} if extra else self.columns, self.count)
+        except BadRow as bad:
+            raise self.located(bad) from None
 
     def zeros(
         self, encoder: Encoder, calls: Sequence[Encoded], names: Collection[str], dtype: Any = np.float64
@@ -116,9 +121,10 @@ class Batch:
         try:
             yield
         except BadRow as bad:
-            if self.places is None:
-                raise bad.error from None
-            raise _at_row(bad.error, self.places[bad.row]) from None
+            raise self.located(bad) from None
+
+    def located(self, bad: BadRow) -> PerplError:
+        return bad.error if self.places is None else _at_row(bad.error, self.places[bad.row])
 
 
 def _at_row(error: PerplError, row: int) -> PerplError:
@@ -147,7 +153,7 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
         if name not in model.table_names:
             if isinstance(column, Log):
                 raise DataError(f"`{name}` is not a table, so its column cannot be a `Log`")
-            if name in model.input_names and _has_lattices(column):
+            if type(column) is list and name in model.input_names and _has_lattices(column):
                 lattices.append(name)
                 continue
             if name in model.ambiguities:
@@ -169,7 +175,7 @@ def _read_columns(model: Model, columns: dict[str, Any], count: int) -> Model:
 
 
 def _has_lattices(column: Any) -> bool:
-    kinds = set(map(type, column)) if type(column) is list else ()
+    kinds = set(map(type, column))
     return any(issubclass(kind, WeightedLists) for kind in kinds) and any(map(is_lattice, column))
 
 

@@ -9,31 +9,35 @@ from typing import Any
 
 import numpy as np
 
-from perplc_runtime.inputs.headers import ArrayList, headers_of
+from perplc_runtime.inputs.headers import ArrayList, IntList, read_list
 from perplc_runtime.support.errors import DataError, DataWarning
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.types import as_array, spelled_letters
 
+_LISTS = frozenset([list, ArrayList, IntList])
+
 
 def batch_columns(given: Any) -> tuple[dict[str, Any], int]:
     """The columns of a mapping or a data frame, and the number of rows. A column may still be in a `Log`."""
-    if not isinstance(given, Mapping):
+    if type(given) is not dict and not isinstance(given, Mapping):
         if not hasattr(given, "columns"):
             raise DataError(f"a batch maps each input's name to a list of values, but this is {quote(given)}")
         if len(set(names := list(given.columns))) < len(names):
             raise DataError("the data frame has two columns of one name")
         given = {name: given[name] for name in names}
-    labels = next((column for column in given.values() if isinstance(column, Mapping)), {})
-    _check_order({name: column.index for name, column in given.items() if hasattr(column, "iloc")})
+    labels: Mapping[Any, Any] = {}
+    if not _LISTS.issuperset(map(type, given.values())):
+        labels = next((column for column in given.values() if isinstance(column, Mapping)), {})
+        _check_order({name: column.index for name, column in given.items() if hasattr(column, "iloc")})
     columns, counts = {}, {}
     for name, column in given.items():
         column, is_log = unwrapped(column)
-        if type(column) is not list and (type(column) is not np.ndarray or column.dtype.kind not in "iuf"):
+        if type(column) not in _LISTS and (type(column) is not np.ndarray or column.dtype.kind not in "iuf"):
             column = _column(name, column, labels)
-        if type(column) is list and len(column) > 1 and (headers := headers_of(column)):
-            column = ArrayList(column, headers)
-        if getattr(column, "ndim", 1) == 0:
+        if type(column) is list and len(column) > 1:
+            column = read_list(column)
+        elif getattr(column, "ndim", 1) == 0:
             raise _not_a_column(name, column)
         columns[name], counts[name] = Log(column) if is_log else column, len(column)
     if len(set(counts.values())) > 1:

@@ -34,8 +34,10 @@ class LocatedCompletion:
         """Calls of the same lengths are completed alike. An error does not say which call is at fault."""
         lengths = calls.lengths
         if not self._completion.adds:
-            for row in {*lengths.argmin(axis=0).tolist(), *lengths.argmax(axis=0).tolist(), 0}:
-                self._completion.check(lengths[row].tolist())
+            count, rows = lengths.shape[1], calls.rows
+            if not self._completion.are_safe(rows.least[:count] + rows.most[:count]):
+                for row in {*lengths.argmin(axis=0).tolist(), *lengths.argmax(axis=0).tolist(), 0}:
+                    self._completion.check(lengths[row].tolist())
             return calls
         _, firsts, kinds = np.unique(lengths, axis=0, return_index=True, return_inverse=True)
         kinds = kinds.reshape(-1)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import json
+import math
 import os
 import time
 import warnings
@@ -21,18 +22,21 @@ import numpy as np
 import perplc_runtime
 from perplc.engine.program import PLAN_FAULTS, CompiledProgram, compiling
 from perplc.versions import host_version
-from perplc_ir import plan_json
+from perplc_ir import cost, plan_json
 from perplc_ir.affine import Loop
 from perplc_ir.nodes import dataclass
 from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
+from perplc_runtime.fused.effort import Effort
+from perplc_runtime.inputs import routines
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.native import NativeCode, NativeExecutor, checked_mode, host_target
+from perplc_runtime.native.code import load_object
 from perplc_runtime.native.questions import static_weight
 from perplc_runtime.support import cache
 from perplc_runtime.weights.table import Table
 
 if TYPE_CHECKING:
-    from perplc_runtime.fused.executor import Effort, FusedExecutor, Walked
+    from perplc_runtime.fused.executor import FusedExecutor, Walked
     from perplc_runtime.fused.protocol import Sizes, Variant, Walk
     from perplc_runtime.fused.traces import Draws
 
@@ -68,15 +72,15 @@ class SpecialisingExecutor(NativeExecutor):
     def __init__(self, program: CompiledProgram, name: str, bound: BoundPlan) -> None:
         super().__init__(program.code(name, bound.semiring), bound)
         self._owner, self._history = program, program.cached(("specialised", name, bound.semiring), _History)
-        self._wait, self._per_point = 0.0, _seconds_per_point(bound)
+        self._wait, self._cost = 0.0, _generic_cost(bound)
         self._seconds: dict[tuple[int, ...], float] = {}
 
     def _expected(self, calls: Sequence[Encoded]) -> float:
         if len(calls) != 1:
-            return generic_seconds(self.bound, calls, self._per_point)
+            return _generic_seconds(self._cost, calls)
         if (seconds := self._seconds.get(lengths := calls[0].lengths)) is None:
             self._seconds = self._seconds if len(self._seconds) < MOST_REMEMBERED else {}
-            seconds = self._seconds[lengths] = generic_seconds(self.bound, calls, self._per_point)
+            seconds = self._seconds[lengths] = _generic_seconds(self._cost, calls)
         return seconds
 
     def run(self, calls: Sequence[Encoded], threads: int) -> Sequence[dict[int, Table]]:
@@ -145,8 +149,6 @@ class SpecialisingExecutor(NativeExecutor):
         return self._history.is_started or self._owner.is_eager or self._history.seconds + expected > LOOKUP_SECONDS
 
     def _effort(self, expected: float, is_pinned: bool = False) -> Effort:
-        from perplc_runtime.fused.executor import Effort
-
         may_compile = is_pinned or self._owner.is_eager or self._history.seconds + expected > COMPILE_SECONDS
         return Effort(expected / LONG_SECONDS, may_compile, is_pinned)
 
@@ -169,6 +171,8 @@ class SpecialisingExecutor(NativeExecutor):
                 codes[key] = NativeCode(image, host_target(), json.loads(metadata))
             elif may_compile:
                 codes[key] = self._compiled(sizes, variant, name)
+            if codes.get(key) and not routines.loaded:
+                _load_batch_routines(may_compile)
         return codes.setdefault(key)
 
     def _compiled(self, sizes: Sizes, variant: Variant, name: str) -> NativeCode:
@@ -193,40 +197,53 @@ class SpecialisingExecutor(NativeExecutor):
         return plan_json.dumps(self.bound.plan)
 
 
+def _load_batch_routines(may_compile: bool) -> None:
+    name = cache.key("batch routines", _generator_version(), str(routines.DATA))
+    if (image := cache.get(name)) is None and may_compile:
+        from perplc.codegen.fused.build import compile_batch_routines
+
+        cache.put(name, image := compile_batch_routines(host_target()))
+    if image and routines.HAS_USUAL_LAYOUT:
+        routines.install(load_object(image, [routines.PREFIX + each for each in routines.Routines._fields]))
+
+
 def is_worth_specialising(bound: BoundPlan, calls: Sequence[Encoded]) -> bool:
     """For work that runs these calls again and again. The answer depends on nothing else, so runs can be repeated."""
-    return USUAL_PASSES * generic_seconds(bound, calls, _seconds_per_point(bound)) > COMPILE_SECONDS
+    return USUAL_PASSES * _generic_seconds(_generic_cost(bound), calls) > COMPILE_SECONDS
 
 
-def generic_seconds(bound: BoundPlan, calls: Sequence[Encoded], per_point: float) -> float:
-    """A rough estimate, from the plan's cost."""
-    columns: Sequence[Any]
-    total: Callable[[Any], Any]
+def _generic_cost(bound: BoundPlan) -> cost.Polynomial:
+    """A rough estimate of a call's seconds on generic code, in terms of its lengths."""
+    inputs, per_point = range(len(bound.plan.interface.inputs)), _seconds_per_point(bound)
+    monomials = [cost.Monomial(SECONDS_PER_POSITION, (cost.Quantity("length", number),)) for number in inputs]
+    for points, factors in bound.plan.time:
+        products = math.prod(bound.sizes.get(str(of), 1) for kind, of in factors if kind == "size")
+        lengths = tuple(each for each in factors if each.kind == "length")
+        monomials.append(cost.Monomial(points * (per_point + SECONDS_PER_PRODUCT * products), lengths))
+    return cost.total(monomials)
+
+
+def _generic_seconds(seconds: cost.Polynomial, calls: Sequence[Encoded]) -> float:
+    def at(lengths: Sequence[Any]) -> float:
+        return cost.evaluate(seconds, lambda wanted: lengths[int(wanted.of)])
+
     if len(calls) <= 1:
-        columns, total = [abs(float(each)) for call in calls for each in call.lengths], float
-    else:
-        lengths = calls.lengths if isinstance(calls, CallStack) else np.array([each.lengths for each in calls])
-        lengths = np.abs(np.ascontiguousarray(lengths.T, float))
-        means, longest = (np.add.reduce(lengths, 1) / len(calls)).tolist(), np.maximum.reduce(lengths, 1).tolist()
-        if all(most <= ALIKE * mean for most, mean in zip(longest, means)):
-            columns, total = means, lambda seconds: len(calls) * seconds
+        return sum(at([abs(float(each)) for each in call.lengths]) for call in calls)
+    if isinstance(calls, CallStack):
+        (_, least, most, total), lengths, means = calls.rows, calls.lengths, []
+        for place in range(lengths.shape[1]):
+            means.append(abs(total[place]) / len(lengths))
+            if max(most[place], -least[place]) > ALIKE * means[-1]:
+                break
         else:
-            columns, total = list(lengths), np.sum
-    seconds = SECONDS_PER_POSITION * sum(columns)
-    for points, factors in bound.plan.time if calls else ():
-        products = 1
-        for kind, of in factors:
-            if kind == "length":
-                points = points * columns[int(of)]
-            elif isinstance(of, str):
-                products *= bound.sizes.get(of, 1)
-        seconds += points * (per_point + SECONDS_PER_PRODUCT * products)
-    return float(total(seconds))
+            return len(lengths) * at(means)
+    else:
+        lengths = np.array([call.lengths for call in calls])
+    return float(np.sum(at([*np.abs(np.ascontiguousarray(lengths.T, float))]) * np.ones(len(lengths))))
 
 
 def _seconds_per_point(bound: BoundPlan) -> float:
-    knots = (stage for sweep in bound.plan.sweeps for stage in sweep.stages if stage.knot)
-    if any(bound.live.intersection(stage.steps) for stage in knots):
+    if bound.live_knots():
         return SECONDS_PER_SOLVED_CELL
     nests = ((step.cells, step.sums) for step in map(bound.plan.steps.__getitem__, bound.live) if step.sums)
     return (

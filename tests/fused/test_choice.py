@@ -23,7 +23,7 @@ def hmm():
 
 def specialised_calls(model):
     executor = model_of(model).runner().executor("native")
-    return sum(executor.fused.used.values()) if vars(executor).get("fused") else 0
+    return sum(executor.fused.variants.used.values()) if vars(executor).get("fused") else 0
 
 
 def test_a_small_job_stays_on_generic_code_unless_the_kernel_is_built():

@@ -16,7 +16,7 @@ from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
 from perplc_runtime.binding.bound import Accumulation
 from perplc_runtime.fused import routine
-from perplc_runtime.fused.executor import Effort
+from perplc_runtime.fused.effort import Effort
 from perplc_runtime.fused.protocol import Variant
 from perplc_runtime.native.code import Target, host_target
 from perplc_runtime.results.result import ALL
@@ -31,7 +31,7 @@ def check(batch, scaling=None, across_rows=None, **options):
     runner = batch.model.runner()
     executor = executor_for(runner, scaling, across_rows, **options)
     return answered(runner, executor, batch.calls(runner.encode)), {
-        each.scaling for each, n in executor.used.items() if n
+        each.scaling for each, n in executor.variants.used.items() if n
     }
 
 
@@ -175,7 +175,9 @@ def test_every_target_gets_vector_code(target, instruction):
     llvmlite.binding.initialize_all_targets()
     llvmlite.binding.initialize_all_asmprinters()
     runner = batch_of(banded, (3,)).model.runner()
-    assert re.search(instruction, emit_fused(runner.plan, executor_for(runner).sizes, Variant("none"), target, True))
+    assert re.search(
+        instruction, emit_fused(runner.plan, executor_for(runner).variants.sizes, Variant("none"), target, True)
+    )
 
 
 @pytest.mark.parametrize(
@@ -189,7 +191,7 @@ def test_threads_that_share_a_call_change_no_bit(make, scaling, scale, length):
     assert answered(runner, executor, calls, threads=3) == 1
     alone, shared = (executor.run(calls, threads, Effort(100))[0][0] for threads in (1, 2))
     assert [each.logs().tolist() for each in alone.values()] == [each.logs().tolist() for each in shared.values()]
-    assert {variant.in_threads for variant in executor.used} == {False, True}
+    assert {variant.in_threads for variant in executor.variants.used} == {False, True}
 
 
 def test_repeatable_sums_do_not_depend_on_what_ran_before():
@@ -222,7 +224,7 @@ def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
         return executors[0]
 
     assert derivatives_agree(batch_of(make, (*MIXED, 24, 25, 26, 70), 2.0**-9), executor_of)
-    assert [variant.checkpoints for variant in executors[0].used] == [True]
+    assert [variant.checkpoints for variant in executors[0].variants.used] == [True]
 
 
 @pytest.mark.parametrize(

@@ -58,7 +58,7 @@ def _variants_used(case, question, scaling, copies, checked):
             )
     except (Unsuitable, QueryError):
         return []
-    return [variant for variant, count in executors[-1].used.items() if count and is_answered]
+    return [variant for variant, count in executors[-1].variants.used.items() if count and is_answered]
 
 
 def _labels(variant):

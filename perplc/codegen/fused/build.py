@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from perplc.codegen.fused import llvm
+from perplc.codegen.fused.batches import batch_routines
 from perplc.codegen.fused.driver import generate
 from perplc.codegen.fused.terms import Unsupported
 from perplc_ir.plan import Plan
@@ -21,6 +22,11 @@ def compile_fused(plan: Plan, sizes: Sizes, variant: Variant, target: Target, ch
         return NativeCode(b"", target, {"reason": str(reason)})
     module, machine = llvm.compile_module(llvm.show(functions, target), target, optimize=not checked)
     return NativeCode(machine.emit_object(module), target, metadata)
+
+
+def compile_batch_routines(target: Target) -> bytes:
+    module, machine = llvm.compile_module(llvm.show(batch_routines(target.lanes), target), target)
+    return bytes(machine.emit_object(module))
 
 
 def emit_fused(plan: Plan, sizes: Sizes, variant: Variant, target: Target, as_assembly: bool) -> str:

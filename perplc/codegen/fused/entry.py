@@ -6,8 +6,6 @@ tests the processor's flags after each.
 
 from __future__ import annotations
 
-import itertools
-import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 from perplc.codegen.fused.blocks import Block
@@ -93,8 +91,8 @@ class _Group:
             elif SUMS in self.functions:
                 self._sum()
             for lane, call in enumerate(caller.calls):
-                builder.array_at(self.job.load(protocol.LOST), "int").store(call, 0)
-                self._copy_results(results, call, lane)
+                is_extreme = self._copy_results(results, call, lane)
+                builder.array_at(self.job.load(protocol.LOST), "int").store(call, is_extreme.to("int"))
             for each in self.scratch.values():
                 self._run(each.drain, each.key)
             self._bound_masks()
@@ -197,17 +195,22 @@ class _Group:
                 for call in self.caller.calls:
                     builder.array_at(self.job.load(protocol.CEILINGS), "float").store(call, ceiling)
 
-    def _copy_results(self, results: Sequence[Block], call: Value, lane: int) -> None:
-        """For a derivative, only the call's weight."""
-        builder, places, unit = self.builder, itertools.count(), len(self.caller.calls)
-        targets = [builder.array_at(self.job.load(k), "float") for k in (protocol.MANTISSAS, protocol.EXPONENTS)]
+    def _copy_results(self, results: Sequence[Block], call: Value, lane: int) -> Value:
+        """For a derivative, only the call's weight. Tell whether some exponent is too large to be trusted."""
+        builder, unit, weights = self.builder, len(self.caller.calls), list[list[Value]]()
         if SUMS in self.functions:
-            for number, into in enumerate(targets):
-                into.store(call, self.arrays[WEIGHTS].load(number * unit + lane))
-            return
-        row = call * sum(math.prod(block.shape) for block in results)
-        for chart in (self.functions[SWEEPS].charts[block.number] for block in results):
+            weights.append([self.arrays[WEIGHTS].load(number * unit + lane) for number in range(2)])
+        for chart in (self.functions[SWEEPS].charts[block.number] for block in results if SUMS not in self.functions):
             for indices in chart.block.entries:
-                entry, place = flat_index(builder, [*map(builder.const, indices)], chart.shape), row + next(places)
-                for plane, into in zip(chart.planes, targets):
-                    into.store(place, self.arrays[chart.key(plane)].load(entry * int(plane.entries > 1) * unit + lane))
+                entry = flat_index(builder, [*map(builder.const, indices)], chart.shape)
+                places = ((chart.key(plane), entry * int(plane.entries > 1) * unit + lane) for plane in chart.planes)
+                weights.append([self.arrays[key].load(index) for key, index in places])
+        mantissas = builder.array_at(self.job.load(protocol.MANTISSAS), "float")
+        exponents, is_extreme = builder.array_at(self.job.load(protocol.EXPONENTS), "int"), builder.const(False)
+        for place, (mantissa, *scaled) in enumerate(weights):
+            exponent = (mantissa > 0).select(scaled[0], 0.0) if scaled else builder.const(0.0)
+            bounded = exponent.min(protocol.LARGEST_EXPONENT).max(-protocol.LARGEST_EXPONENT)
+            is_extreme |= bounded.differs(exponent)
+            mantissas.store(call * len(weights) + place, mantissa)
+            exponents.store(call * len(weights) + place, bounded.to("int"))
+        return is_extreme

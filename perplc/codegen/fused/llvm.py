@@ -9,6 +9,7 @@ from typing import Any, assert_never
 import llvmlite.binding as llvm
 
 from perplc.codegen.fused.ir import Builder, For, If, Instruction, Label, Memory, Statement, Type, Value, Variable
+from perplc_runtime.inputs.routines import PREFIX
 from perplc_runtime.native.code import Target, initialize_llvm
 
 SCALARS = {"int": "i64", "float": "double", "bool": "i1", "int32": "i32", "int16": "i16", "float32": "float"}
@@ -52,11 +53,11 @@ CONVERSIONS = {
 
 
 def show(functions: Sequence[Builder], target: Target) -> str:
-    """Only the last function is exported. None is inlined, so a call is a barrier for the floating-point flags."""
+    """Those with the `PREFIX` are exported. None is inlined, so a call is a barrier for the floating-point flags."""
     declared: dict[str, str] = {}
     width = 64 * target.lanes
     attributes = f'noinline nounwind "prefer-vector-width"="{width}" "min-legal-vector-width"="{width}"'
-    texts = [_Printer(each, declared).function(each is functions[-1], attributes) for each in functions]
+    texts = [_Printer(each, declared).function(each.name.startswith(PREFIX), attributes) for each in functions]
     needed = [text for name, text in declared.items() if all(name != each.name for each in functions)]
     return "\n".join([*texts, *needed, '!0 = !{!"branch_weights", i32 1, i32 200}', ""])
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from perplc_ir.domains import Size, axis_length
 from perplc_ir.nodes import NamedTuple, dataclass
-from perplc_ir.plan import Plan, Semiring
+from perplc_ir.plan import Plan, Semiring, Stage
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.weights.exponents import LEAST_LOG as LEAST_LOG
 from perplc_runtime.weights.table import Floats, Integers, Table
@@ -33,6 +33,10 @@ class BoundPlan:
 
     def size(self, size: Size) -> int:
         return axis_length(size, self.sizes)
+
+    def live_knots(self) -> list[Stage]:
+        stages = (stage for sweep in self.plan.sweeps for stage in sweep.stages)
+        return [stage for stage in stages if stage.knot and not self.live.isdisjoint(stage.steps)]
 
 
 class RowTable(NamedTuple):

@@ -8,6 +8,8 @@ each row table its address, shape and strides. For a derivative there follow the
 address and strides of each row table's derivative. `SELECTED` then says which entries of the results make up the
 weight.
 
+A call gets the `MANTISSAS` and the whole `EXPONENTS` of its results. That of a zero is 0.
+
 `MASK` has the bits of the natural logarithm of the largest bound weight that has been taken for 0. For a call with any
 such weight, `CEILINGS` gets the base-2 logarithm of a bound on all that has been left out.
 """

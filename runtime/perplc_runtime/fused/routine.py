@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import ctypes
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from perplc_runtime.fused.protocol import Job, Variant
 from perplc_runtime.fused.tables import PlainTables
 from perplc_runtime.fused.threads import in_threads, together
 from perplc_runtime.fused.traces import Traces
+from perplc_runtime.inputs.routines import address_of
 from perplc_runtime.native.batches import CheckFailed
 from perplc_runtime.native.code import NativeCode, checked_mode, load_object
 from perplc_runtime.support.limits import check_memory
@@ -53,13 +54,21 @@ class NeedsCheckpoints(Exception):
 class Answers(NamedTuple):
     """A row for each call: the entries of its results end to end, and whether it is still to be computed.
 
-    `ceilings` is as in the protocol.
+    `ceilings` is as in the protocol. Only code that `may_mask` needs it.
     """
 
     mantissas: Floats
-    exponents: Floats
+    exponents: Integers
     lost: Integers
-    ceilings: Floats
+    ceilings: Floats | None
+
+
+class Part(NamedTuple):
+    """A result, and where its entries are in a row of the answers."""
+
+    tensor: int
+    shape: tuple[int, ...]
+    entries: slice
 
 
 class Work(NamedTuple):
@@ -79,7 +88,7 @@ class Work(NamedTuple):
 def aligned(count: int, make: Callable[[int], Floats] = np.empty) -> Floats:
     """Doubles that start a cache line."""
     whole = make(count + 8)
-    return whole[-whole.ctypes.data % 64 // 8 :][:count]
+    return whole[-address_of(whole) % 64 // 8 :][:count]
 
 
 def _views(
@@ -91,7 +100,7 @@ def _views(
         padded = [*shape[:-1], *(-(-size // multiple) * multiple for size in shape[-1:]), lanes]
         packed = region[offset : offset + math.prod(padded)].reshape(padded)[tuple(map(slice, shape))]
         packed = packed[..., ::-1, :] if is_reversed else packed
-        yield tensor, packed.transpose([*np.argsort(order), len(order)])
+        yield tensor, packed.transpose([*map(order.index, range(len(order))), len(order)])
 
 
 class Routine:
@@ -100,7 +109,12 @@ class Routine:
     def __init__(self, code: NativeCode, variant: Variant, tables: PlainTables) -> None:
         self.variant, self.unit = variant, int(code.metadata["unit"])
         self.largest_arena = LARGEST_WITHOUT_CHECKPOINTS if code.metadata["could_use_checkpoints"] else math.inf
-        self.results = [(number, tuple(shape)) for number, shape in code.metadata["results"]]
+        self.results = tuple((number, tuple(shape)) for number, shape in code.metadata["results"])
+        self.parts, self.entries = list[Part](), 0
+        for number, shape in self.results:
+            self.parts.append(Part(number, shape, slice(self.entries, self.entries + math.prod(shape))))
+            self.entries += math.prod(shape)
+        self.may_mask, self._is_checked = bool(variant.logs or variant.has_masks), checked_mode()
         self._entry = _Entry(load_object(code.image, [protocol.ENTRY])[protocol.ENTRY])
         packings, size = code.metadata["tables"]
         self._tables = aligned(size, np.zeros)
@@ -116,28 +130,31 @@ class Routine:
         """Gives the packed sums, if the code has any. The shares' are added in order, whatever thread made them."""
         count, job = len(work.groups) // self.unit, _Job.from_buffer_copy(self._blank)
         for field, array in zip(_ARRAYS, (work.groups, work.rows, *answers, work.selected)):
-            job[field] = 0 if array is None else array.ctypes.data
-        size = -(-count // work.shares)
-        sums = [aligned(self.size_of_sums, np.zeros) for _ in range(0, count, size) if self.size_of_sums]
-        starts = iter(range(0, count, size))
-
-        def take_shares(own: Job) -> None:
-            for start in starts:
-                own[protocol.NEXT], own[protocol.END] = start, min(start + size, count)
-                own[protocol.SUMS] = sums[start // size].ctypes.data if sums else 0
-                if work.traces:
-                    work.traces.start(own, start // size, work.groups[start * self.unit : (start + size) * self.unit])
-                self._call(own, work)
-                if work.traces:
-                    work.traces.finish(own)
-
+            if array is not None:
+                job[field] = address_of(array)
+        starts = range(0, count, -(-count // work.shares))
+        sums = [aligned(self.size_of_sums, np.zeros) for _ in starts] if self.size_of_sums else []
+        take_shares = functools.partial(self._take_shares, work, iter(starts), starts, sums)
         if work.threads is None or self.variant.in_threads:
             take_shares(job)
         else:
-            in_threads(take_shares, [_Job.from_buffer_copy(job) for _ in range(min(work.threads, -(-count // size)))])
+            in_threads(take_shares, [_Job.from_buffer_copy(job) for _ in range(min(work.threads, len(starts)))])
         for part in sums[1:]:
             sums[0] += part
         return sums[0] if sums else None
+
+    def _take_shares(self, work: Work, left: Iterator[int], starts: range, sums: Sequence[Floats], job: Job) -> None:
+        """`left` has the first groups of the shares that no thread has taken."""
+        for start in left:
+            share, end = start // starts.step, min(start + starts.step, starts.stop)
+            job[protocol.NEXT], job[protocol.END] = start, end
+            if sums:
+                job[protocol.SUMS] = address_of(sums[share])
+            if work.traces:
+                work.traces.start(job, share, work.groups[start * self.unit : end * self.unit])
+            self._call(job, work)
+            if work.traces:
+                work.traces.finish(job)
 
     def unpacked(self, sums: Floats, shapes: Callable[[int], Sequence[int]]) -> Iterator[tuple[int, Floats]]:
         """A tensor may come in several parts."""
@@ -145,10 +162,12 @@ class Routine:
             yield tensor, view[..., 0] if view.shape[-1] == 1 else np.asarray(view.sum(axis=-1))
 
     def _call(self, job: Job, work: Work) -> None:
-        arena, address, is_checked = _NO_ARENA, 0, checked_mode()
-        # Checked mode fills the whole arena, so it makes one that just fits.
-        with contextlib.suppress(IndexError):
-            arena, address = (arena, address) if is_checked else _arenas.pop()
+        is_checked = self._is_checked
+        try:
+            # Checked mode fills the whole arena, so it makes one that just fits.
+            arena, address = (_NO_ARENA, 0) if is_checked else _arenas.pop()
+        except IndexError:
+            arena, address = _NO_ARENA, 0
         while True:
             if is_checked:
                 arena.fill(math.nan)

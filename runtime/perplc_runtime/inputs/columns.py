@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from perplc_ir.domains import INT, Domain, domain_size, domain_values, show_domain
 from perplc_ir.interface import FIRST_LEAF, PARENT, VARIANT, Input, NodeVariant, is_recursive, node_variants
 from perplc_ir.nodes import NamedTuple
-from perplc_runtime.inputs.headers import headers_of, joined
+from perplc_runtime.inputs import routines
+from perplc_runtime.inputs.headers import ArrayList, IntList, headers_of, matrix_headers
 from perplc_runtime.inputs.symbols import Indices, SymbolReader, in_range
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import INPUT_SIZE, MEMORY, check_memory
@@ -36,6 +37,8 @@ SOFT = "#rows "
 ROW_BYTES = 256
 SHORT = 512
 """The columns that depend on the length alone are kept for lengths up to this, which corpora repeat."""
+LONG = 20_000
+JOINED = np.dtype(np.int64), np.dtype(np.int32)
 
 
 class Stacked(NamedTuple):
@@ -76,6 +79,7 @@ class InputEncoder:
         element = self.chain.element if self.chain else None
         self._is_flat_list = is_simple_chain and (self.symbols is not None or element == INT)
         self._is_natural = is_simple_chain and element is None
+        self._wants_only_symbols = self._is_flat_list and self._is_column_of_elements(wanted)
         self.encode: Callable[[Any], Columns] = self._encode_any
         if declared.topology:
             self.encode = lambda nodes: (nodes.length, tuple(map(nodes.columns.__getitem__, wanted)))
@@ -85,6 +89,11 @@ class InputEncoder:
             self.encode = self._encode_list
         elif self._is_natural:
             self.encode = self._encode_natural
+
+    def _is_column_of_elements(self, wanted: Sequence[int]) -> bool:
+        assert self.chain is not None
+        link = self.variants[self.chain.link]
+        return len(wanted) == 1 and wanted[0] - FIRST_LEAF in {*range(len(link.leaves))}.difference(link.children)
 
     def from_text(self, text: str, unknown: str | None = None) -> Any:
         """The value that a text spells. A list may be bare words, of which `unknown` stands for any not known."""
@@ -152,6 +161,9 @@ class InputEncoder:
         return _short_integers(np.array([row[slot] for row in self.rows(value)[:-1]], np.int64))
 
     def _encode_list(self, value: Any) -> Columns:
+        is_long = self._wants_only_symbols and type(value) is np.ndarray and value.size > LONG
+        if is_long and (found := self._joined(value[None])):
+            return len(value), tuple(found.columns)
         indices = self.indices(value)
         length = len(indices)
         columns = []
@@ -190,8 +202,10 @@ class InputEncoder:
         """Encode the values of a batch, of which there is at least one. An error does not say which is at fault."""
         if self.type == INT:
             return Stacked(_whole_numbers(values, as_int), ())
+        if self._wants_only_symbols and (found := self._joined(values)):
+            return found
         elements: Any = None
-        if self._is_natural and (isinstance(values, np.ndarray) or set(map(type, values)) == {int}):
+        if self._is_natural and (isinstance(values, np.ndarray | IntList) or set(map(type, values)) == {int}):
             lengths = _whole_numbers(values, lambda value: self.encode(value)[0])
             self.encode(int(lengths.min()))
         elif self._is_flat_list:
@@ -208,12 +222,30 @@ class InputEncoder:
             columns.append(column)
         return Stacked(lengths, columns)
 
+    def _joined(self, values: Any) -> Stacked | None:
+        """In one pass, if native code is loaded and these are arrays of indices that are in range."""
+        if type(values) is ArrayList:
+            headers = values.headers
+        elif type(values) is np.ndarray and values.flags.aligned:
+            headers = matrix_headers(values)
+        else:
+            return None
+        if not (routines.loaded and self.symbols is not None and len(headers.fields) == 3 and headers.dtype in JOINED):
+            return None
+        size = int(np.add.reduce(lengths := headers.fields[1])) + len(lengths)
+        if size >= min(INPUT_SIZE.value, LARGEST_SIZE):
+            _check_length(int(lengths.max()))
+        check_memory(4 * size, "holding this input")
+        join = routines.loaded.join if headers.dtype.itemsize == 8 else routines.loaded.join32
+        column = np.empty(size, np.int32)
+        return None if join(headers.fields, column, self.symbols.size) else Stacked(lengths, [column])
+
     def _elements(self, values: Any) -> tuple[Integers, Indices]:
         """The length of each list, and all their elements end to end."""
         if isinstance(values, np.ndarray) and values.ndim == 2:
             return np.full(len(values), values.shape[1]), self.indices(values.reshape(-1))
-        if (headers := headers_of(values)) and headers.dtype.kind in "iu" and headers.shapes.shape[1] == 1:
-            return headers.shapes[:, 0], self.indices(joined(values, headers).reshape(-1))
+        if (headers := headers_of(values)) and headers.dtype.kind in "iu" and len(headers.fields) == 3:
+            return headers.fields[1], self.indices(np.concatenate(values))
         kinds, whole = set(map(type, values)), None
         if kinds <= {list, tuple}:
             whole = self.indices(list(itertools.chain.from_iterable(values)))
@@ -344,6 +376,8 @@ def _positions(lengths: Integers, ends: Integers) -> Column:
 
 
 def _whole_numbers(values: Any, read: Callable[[Any], int]) -> Integers:
+    if type(values) is IntList:
+        return values.numbers
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind == "i":
         return values.astype(np.int64)
     if set(map(type, values)) == {int} and (array := np.array(values)).dtype.kind == "i":

@@ -6,19 +6,23 @@ checked to be as long as its extents.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
+from perplc_ir.affine import Affine
 from perplc_ir.domains import INT, show_domain
 from perplc_ir.plan import Given, Plan, read_columns, row_tables
 from perplc_runtime.binding.axes import signature
 from perplc_runtime.binding.bindings import Bindings, Resolved
-from perplc_runtime.binding.bound import Encoded, RowColumn, RowTable
+from perplc_runtime.binding.bound import Encoded, RowTable
 from perplc_runtime.inputs.columns import Column, Columns, InputEncoder
-from perplc_runtime.inputs.row_tables import TableColumn, TableEncoder, fin_axes, table_column
-from perplc_runtime.inputs.stacks import BadRow, CallStack
+from perplc_runtime.inputs.routines import address_of
+from perplc_runtime.inputs.row_maps import RowMap, field
+from perplc_runtime.inputs.row_tables import ONE, TableColumn, TableEncoder, fin_axes, table_column
+from perplc_runtime.inputs.stacks import BadRow, CallStack, column_in
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote, suggestion
 from perplc_runtime.values.scores import WeightedLists
@@ -28,6 +32,9 @@ from perplc_runtime.weights.table import Integers
 __all__ = ["Encoder", "InputEncoder"]
 
 EXTREMES = ("least", "greatest")
+
+_BatchForm = tuple[RowMap, list[tuple[int, int, int]]]
+"""Gives the rows; and for each row table, which wanted variant it is, where it starts in a row, and its axes."""
 
 
 class Completion(Protocol):
@@ -74,6 +81,7 @@ class Encoder:
         given = {each.name for each in interface.inputs if each.is_given}
         self.bound = {n: v for n, v in bindings.inputs.items() if n in given and not isinstance(v, WeightedLists)}
         self._bound_columns: dict[str, tuple[Columns, tuple[int, int]]] = {}
+        self._batch_forms: dict[tuple[object, ...], _BatchForm] = {}
         self._implied = resolved.implied if resolved else {}
         self._ints = {number: each.name for number, each in enumerate(interface.inputs) if each.type == INT}
         self._with_extremes = {each.extreme[1] for each in interface.inputs if each.extreme}
@@ -94,7 +102,7 @@ class Encoder:
             return values
         self.check_names(values)
         values = {**self.bound, **values}
-        return values | self._unstated_ints(values, lambda each: each.sizes(values[each.name]))
+        return values | self._unstated_ints(values)
 
     def check_names(self, given: Collection[str]) -> None:
         for name in given:
@@ -106,28 +114,32 @@ class Encoder:
                     raise DataError(f"the input `{encoder.name}` : {show_domain(encoder.type)} is not given")
             raise DataError(f"the parameter {signature(self.tables[name].parameter)} is not given")
 
-    def _unstated_ints(
-        self, given: Collection[str], sizes_of: Callable[[TableEncoder], Mapping[str, Any]]
-    ) -> dict[str, Any]:
-        """Each is a number, or an array with one for each row. The call's own tables come before the bound ones."""
-        found: dict[str, Any] = {}
-        for number, name in self._ints.items():
-            if name in given:
-                continue
-            options = [
-                (sizes_of(each)[fin.index_type] - fin.offset, each.name)
-                for each in self.tables.values()
-                for fin in each.fins
-                if fin.of == number and each.name in given
-            ] or list(self._implied.get(name, {}).items())
+    def _unstated_ints(self, values: Mapping[str, Any]) -> dict[str, int]:
+        found = {}
+        for name, options in self._options(values, lambda each: each.sizes(values[each.name])).items():
             for value, table in options[1:]:
-                if np.any(value != options[0][0]):
+                if value != options[0][0]:
                     raise DataError(
                         f"the Int `{name}` is not given, and the shapes do not agree on it: `{options[0][1]}` says "
                         f"{options[0][0]}, and `{table}` says {value}. Give `{name}`"
                     )
-            found |= {name: options[0][0]} if options else {}
+            found[name] = options[0][0]
         return found
+
+    def _options(
+        self, given: Collection[str], sizes_of: Callable[[TableEncoder], Mapping[str, Any]]
+    ) -> dict[str, list[tuple[Any, str]]]:
+        """What each table says of each Int that is not given. The call's own tables come before the bound ones."""
+        found = {}
+        for number, name in self._ints.items():
+            if name not in given:
+                found[name] = [
+                    (sizes_of(each)[fin.index_type] - fin.offset, each.name)
+                    for each in self.tables.values()
+                    for fin in each.fins
+                    if fin.of == number and each.name in given
+                ] or list(self._implied.get(name, {}).items())
+        return {name: options for name, options in found.items() if options}
 
     def encoded(self, values: Mapping[str, Any]) -> Encoded:
         lengths: list[int] = []
@@ -166,13 +178,16 @@ class Encoder:
         except DataError as error:
             raise type(error)(f"in the input `{name}`: {error}") from None
         if is_fixed:
-            self._bound_columns[name] = found
+            return self._bound_columns.setdefault(name, found)
         return found
 
     def stack(self, columns: Mapping[str, Any], count: int) -> Sequence[Encoded]:
         """The calls of a batch: a `CallStack` if they can be encoded at once. A fault in one of them is a `BadRow`."""
-        self.check_names(columns)
-        columns = {name: table_column(name, each) if name in self.tables else each for name, each in columns.items()}
+        if columns.keys() != self.needed:
+            self.check_names(columns)
+        for name in self.tables:
+            if name in columns and type(columns[name]) is not TableColumn:
+                columns = {**columns, name: table_column(name, columns[name])}
         if count > 1 and type(self) is Encoder:
             try:
                 return self._stack(columns, count)
@@ -186,35 +201,81 @@ class Encoder:
         return calls
 
     def _stack(self, columns: Mapping[str, Any], count: int) -> Sequence[Encoded]:
-        ints = self._unstated_ints([*self.bound, *columns], lambda each: each.column_sizes(columns[each.name]))
-        lengths, starts = np.zeros((2, count, len(self.inputs)), np.int64)
-        stacked: list[tuple[int, Column]] = []
-        extremes: dict[str, Any] = {}
+        """The fields are read in the order in which `_batch_form` names them."""
+        starts, stacked = np.zeros((count, len(self.inputs)), np.int64), list[tuple[int, Column]]()
+        fields, shapes, kinds = [np.zeros((1, count), np.int64)][: not columns], [], []
+        key: list[object] = [*columns]
         for number, encoder in enumerate(self.inputs):
-            name = encoder.name
-            wholes: Iterable[Column] = ()
-            if name in ints:
-                lengths[:, number] = ints[name]
-            elif name in columns:
-                values = columns[name]
-                lengths[:, number], wholes = encoder.stack(_row_counts(values) if encoder.is_soft else values)
+            if (values := columns.get(encoder.name)) is None:
                 if encoder.wanted:
-                    starts[1:, number] = np.cumsum(lengths[:-1, number] + 1)
-                if name in self._with_extremes:
-                    extremes[name] = np.array([*map(encoder.extremes_of, values)]).T
+                    stacked += [(number, whole) for whole in self._input(number, self.bound)[0][1]]
+                continue
+            lengths, wholes = encoder.stack(_row_counts(values) if encoder.is_soft else values)
+            fields.append(lengths[None])
+            if wholes:
+                np.add.accumulate(lengths[:-1] + 1, out=starts[1:, number])
+                offsets = starts[None, :, number] * 4
+                for whole in wholes:
+                    stacked.append((number, whole))
+                    fields.append(offsets + address_of(whole))
+            if encoder.name in self._with_extremes:
+                fields.append(np.array([*map(encoder.extremes_of, values)], np.int64).T)
+        for name, table in self.tables.items():
+            kind: tuple[bool, bool, object] = False, False, ONE
+            if (column := columns.get(name)) is not None:
+                if (headers := column.headers()) is None:
+                    raise DataError(f"the tables for `{name}` are not of one kind")
+                fields.append(headers.fields)
+                shapes.append(shape := column.arrays[0].shape)
+                key.append(table.fixed_part(shape))
+                kind = headers.dtype.itemsize == 4, column.is_log, column.arrays
+            kinds += [kind] * len(table.wanted)
+        if (form := self._batch_forms.get(tuple(key))) is None:
+            form = self._batch_forms[tuple(key)] = self._batch_form(columns, shapes)
+        row_map, places = form
+        if (rows := row_map(np.concatenate(fields))) is None:
+            raise DataError("some table does not fit its extents")
+        tables = [column_in(rows.matrix, start, axes, *kinds[place]) for place, start, axes in places]
+        calls = CallStack(rows.matrix[:, : len(self.inputs)], stacked, tables, starts, rows)
+        return self.completion.stack(calls) if self.completion else calls
+
+    def _batch_form(self, given: Collection[str], shapes: Sequence[tuple[int, ...]]) -> _BatchForm:
+        """For a batch with these columns, whose first tables have these shapes."""
+        numbers, conditions = itertools.count(), list[Affine]()
+        lengths, addresses, extremes = list[Affine](), list[Affine](), dict[str, list[Affine]]()
+        for number, encoder in enumerate(self.inputs):
+            if encoder.name in given:
+                lengths.append(field(next(numbers)))
+                addresses += [field(next(numbers)) for _ in encoder.wanted]
+                extremes[encoder.name] = [field(next(numbers)) for _ in EXTREMES if encoder.name in self._with_extremes]
             else:
-                (lengths[:, number], wholes), extremes[name] = self._input(number, self.bound)
-            stacked += [(number, whole) for whole in wholes]
+                (length, wholes), ends = self._input(number, self.bound)
+                lengths.append(Affine((), length))
+                addresses += [Affine((), address_of(whole)) for whole in wholes]
+                extremes[encoder.name] = [Affine((), each) for each in ends]
+        own, first = {}, next(numbers)
+        for name, shape in zip((name for name in self.tables if name in given), shapes):
+            own[name], first = (shape, first), first + 1 + 2 * len(shape)
+        options = self._options([*self.bound, *given], lambda each: each.size_forms(*own[each.name]))
+        for number, name in self._ints.items():
+            if name in options:
+                lengths[number], *others = (Affine() + value for value, _ in options[name])
+                conditions += [(other - lengths[number]) * sign for other in others for sign in (1, -1)]
         for number, declared in enumerate(self._declared):
             if declared.extreme:
-                lengths[:, number] = extremes[declared.extreme[1]][EXTREMES.index(declared.extreme[0])]
+                lengths[number] = extremes[declared.extreme[1]][EXTREMES.index(declared.extreme[0])]
         for fin, size in self._bound_axes:
-            fin.in_batch(lengths, size)
-        tables: list[RowColumn] = []
+            fin.in_batch(lengths, Affine((), size), conditions)
+        forms = []
         for name, each in self.tables.items():
-            tables += each.stack(columns[name] if name in columns else each.column_of_ones(lengths), lengths)
-        calls = CallStack(lengths, stacked, [tables[place] for place in self._order], starts)
-        return self.completion.stack(calls) if self.completion else calls
+            forms += (
+                each.forms(*own[name], lengths, conditions) if name in own else each.forms_of_ones(lengths, conditions)
+            )
+        row, places = lengths + addresses, []
+        for place in self._order:
+            places.append((place, len(row), len(forms[place]) // 2))
+            row += forms[place]
+        return RowMap(row, conditions), places
 
 
 def row_of(columns: Mapping[str, Any], row: int) -> dict[str, Any]:

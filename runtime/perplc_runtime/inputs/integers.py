@@ -95,6 +95,10 @@ class Completion:
                 self._check_faults(call, place, each, run)
         return call
 
+    def are_safe(self, numbers: Sequence[int]) -> bool:
+        """Whether any lengths that are no larger than these are already known to pass `check`."""
+        return max(map(abs, numbers), default=0).bit_length() <= self._safe_bits
+
     def check(self, lengths: Sequence[int]) -> None:
         """One check that all lengths of so many bits are safe serves most calls."""
         bits = max([abs(int(value)) for value in lengths], default=0).bit_length()

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from perplc_ir.affine import Affine
 from perplc_ir.domains import (
     UNIT,
     Domain,
@@ -34,8 +35,10 @@ from perplc_runtime.binding.bindings import Resolved, RowShape
 from perplc_runtime.binding.bound import RowColumn, RowTable
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, NotNumbers, Reals, as_doubles, fits_doubles, real_array
 from perplc_runtime.binding.tables import Rows
-from perplc_runtime.inputs.headers import ArrayList, Headers, headers_of
-from perplc_runtime.inputs.stacks import BadRow, row_column
+from perplc_runtime.inputs.headers import ArrayList, Headers, headers_of, matrix_headers, read_list
+from perplc_runtime.inputs.routines import address_of
+from perplc_runtime.inputs.row_maps import RowMap, field
+from perplc_runtime.inputs.stacks import BadRow, column_in, row_column
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.values.logs import Log, unwrapped
@@ -46,6 +49,7 @@ from perplc_runtime.weights.table import Integers
 
 MOST_LAYOUTS = 1024
 ONE = np.ones(1)
+FLOATS = np.dtype(np.float64), np.dtype(np.float32)
 
 
 class ShortTable(DataError):
@@ -74,12 +78,11 @@ class FinAxis(NamedTuple):
             raise error
         return extent
 
-    def in_batch(self, lengths: Integers, sizes: Integers | int | None = None) -> Integers:
-        """The extent in each call of a batch."""
-        extents = np.full(len(lengths), self.offset) if self.of is None else lengths[:, self.of] + self.offset
-        if extents.min() < 0 or (sizes is not None and (extents > sizes).any()):
-            raise DataError(f"a table for `{self.parameter}` does not fit its extent")
-        return extents
+    def in_batch(self, lengths: Sequence[Affine], size: Affine | None, conditions: list[Affine]) -> Affine:
+        """The extent in each call of a batch. What must be `>= 0` for it to fit is added to the `conditions`."""
+        extent = (Affine() if self.of is None else lengths[self.of]) + self.offset
+        conditions += [extent] if size is None else [extent, size - extent]
+        return extent
 
 
 def fin_axes(parameter: Parameter, interface: Interface) -> list[FinAxis]:
@@ -135,6 +138,9 @@ class TableColumn(NamedTuple):
         array = self.arrays[number] if isinstance(self.arrays, list) else self.arrays[number, ...]
         return Log(array) if self.is_log else array
 
+    def headers(self) -> Headers | None:
+        return headers_of(self.arrays) if isinstance(self.arrays, list) else matrix_headers(self.arrays)
+
     def take(self, rows: Any) -> TableColumn:
         arrays = self.arrays
         is_listed = isinstance(arrays, list) and not isinstance(rows, slice)
@@ -162,9 +168,9 @@ def table_column(name: str, given: Any) -> TableColumn:
     given, is_log = unwrapped(given)
     if getattr(given, "ndim", 0) and getattr(given, "dtype", None) != np.dtype(object):
         return TableColumn(table_array(name, given, is_log), is_log)
-    rows = given if type(given) is ArrayList else list(given)
-    if (headers := headers_of(rows)) and headers.dtype in (np.float32, np.float64):
-        return TableColumn(rows if rows is given else ArrayList(rows, headers), is_log)
+    rows = given if type(given) is ArrayList else read_list(list(given))
+    if type(rows) is ArrayList and rows.headers.dtype in FLOATS:
+        return TableColumn(rows, is_log)
     arrays, logs = [], []
     for row, each in enumerate(rows):
         try:
@@ -197,17 +203,25 @@ class _View(NamedTuple):
     start: tuple[int, ...]
     leaves: tuple[_Leaf, ...]
 
+    def form(self, address: Affine, strides: Sequence[Affine], extents: Mapping[FinAxis, Affine]) -> list[Affine]:
+        """Its address, shape and strides, from the table's."""
+        shape = [Affine((), leaf.length) if leaf.fin is None else extents[leaf.fin] for leaf in self.leaves]
+        first = sum(map(operator.mul, strides, self.start), address)
+        return [first, *shape, *(strides[leaf.axis] * leaf.step for leaf in self.leaves)]
+
 
 class _Layout(NamedTuple):
     """A table of one shape. `sizes` has the length of each `Fin` type, and `own_axes` the axis of each that has one.
 
     If each axis is one leaf or `()`, then `cut` indexes the only variant, with a `FinAxis` in place of each extent.
+    `fixed` is the shape, with None for each of the own axes.
     """
 
     sizes: Mapping[str, int]
     own_axes: Mapping[str, int]
     views: Mapping[int, _View]
     cut: tuple[Any, ...] | None
+    fixed: tuple[int | None, ...]
 
 
 class TableEncoder:
@@ -218,6 +232,7 @@ class TableEncoder:
         self.datatypes = interface.datatypes
         self.fins = fin_axes(parameter, interface)
         self._layouts: dict[tuple[int, ...], _Layout] = {}
+        self._maps: dict[tuple[int | None, ...], tuple[RowMap, list[tuple[int, int]]]] = {}
 
     def sizes(self, value: Any) -> Mapping[str, int]:
         """The length that a table has for each `Fin` type."""
@@ -261,51 +276,52 @@ class TableEncoder:
         shape = self.shape(lengths)
         return np.ndarray(shape, np.float64, ONE, 0, (0,) * len(shape))
 
-    def column_of_ones(self, lengths: Integers) -> TableColumn:
-        table = self.ones(lengths.max(axis=0).tolist())
-        return TableColumn(np.broadcast_to(table, (len(lengths), *table.shape)))
-
-    def column_sizes(self, column: TableColumn) -> dict[str, Integers]:
-        """`sizes` for each row."""
-        if (regular := self._regular(column)) is None:
-            each = [self.sizes(array) for array in column.arrays]
-            return {fin.index_type: np.array([sizes[fin.index_type] for sizes in each]) for fin in self.fins}
-        layout, (_, shapes, _, _) = regular
-        rows = len(column.arrays)
-        found = {name: np.full(rows, size) for name, size in layout.sizes.items()}
-        return found | {name: np.broadcast_to(shapes[..., axis], rows) for name, axis in layout.own_axes.items()}
-
     def stack(self, column: TableColumn, lengths: Integers) -> list[RowColumn]:
         """A column for each wanted variant. There is at least one row, and an error does not say which is at fault."""
-        arrays, count = column.arrays, len(lengths)
-        if count == 1 or (regular := self._regular(column)) is None:
-            each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
-            return [row_column(tables) for tables in zip(*each)]
-        layout, (addresses, shapes, strides, _) = regular
-        sizes: dict[str, Any] = {**layout.sizes, **{name: shapes[..., axis] for name, axis in layout.own_axes.items()}}
-        extents = {fin: fin.in_batch(lengths, sizes[fin.index_type]) for fin in self.fins}
-        found = []
-        for start, leaves in map(layout.views.__getitem__, self.wanted):
-            own_shapes, own_strides = np.empty((2, count, len(leaves)), np.int64)
-            for number, leaf in enumerate(leaves):
-                own_shapes[:, number] = leaf.length if leaf.fin is None else extents[leaf.fin]
-                own_strides[:, number] = leaf.step * strides[..., leaf.axis]
-            first = addresses + strides @ start if any(start) else addresses
-            found.append(RowColumn(first, own_shapes, own_strides, arrays[0].itemsize == 4, column.is_log, arrays))
-        return found
+        if len(lengths) > 1 and (headers := column.headers()):
+            row_map, places = self._map(column.arrays[0].shape, lengths.shape[1])
+            if rows := row_map(np.concatenate([lengths.T, headers.fields])):
+                kind = headers.dtype.itemsize == 4, column.is_log, column.arrays
+                return [column_in(rows.matrix, start, axes, *kind) for start, axes in places]
+        each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
+        return [row_column(tables) for tables in zip(*each)]
 
-    def _regular(self, column: TableColumn) -> tuple[_Layout, Headers] | None:
-        """One layout for all rows, if they differ only along `Fin` axes. Those of one array share their shape."""
-        arrays = column.arrays
-        if not isinstance(arrays, list):
-            shape, strides = (np.array(each[1:], np.int64) for each in (arrays.shape, arrays.strides))
-            addresses = arrays.ctypes.data + arrays.strides[0] * np.arange(len(arrays))
-            return self._layout(arrays.shape[1:]), Headers(addresses, shape, strides, arrays.dtype)
-        layout = self._layout(arrays[0].shape)
-        if (headers := headers_of(arrays)) is None:
-            return None
-        fixed = headers.shapes[:, [axis for axis in range(arrays[0].ndim) if axis not in layout.own_axes.values()]]
-        return (layout, headers) if (fixed == fixed[0]).all() else None
+    def _map(self, shape: tuple[int, ...], inputs: int) -> tuple[RowMap, list[tuple[int, int]]]:
+        """From the lengths and the headers to the wanted variants; and where each starts, and its number of axes."""
+        if (key := self.fixed_part(shape)) not in self._maps:
+            conditions: list[Affine] = []
+            forms = self.forms(shape, inputs, [*map(field, range(inputs))], conditions)
+            places = zip(itertools.accumulate(map(len, forms), initial=0), (len(form) // 2 for form in forms))
+            self._maps[key] = RowMap([each for form in forms for each in form], conditions), [*places]
+        return self._maps[key]
+
+    def fixed_part(self, shape: tuple[int, ...]) -> tuple[int | None, ...]:
+        """Shapes that agree in this have the same `forms`."""
+        return (self._layouts.get(shape) or self._layout(shape)).fixed
+
+    def size_forms(self, shape: tuple[int, ...], first: int) -> dict[str, Affine]:
+        """`sizes` for each row of a column, whose first table has this shape. Its headers start at field `first`."""
+        layout = self._layout(shape)
+        sizes = {name: Affine((), size) for name, size in layout.sizes.items()}
+        return sizes | {name: field(first + 1 + axis) for name, axis in layout.own_axes.items()}
+
+    def forms(
+        self, shape: tuple[int, ...], first: int, lengths: Sequence[Affine], conditions: list[Affine]
+    ) -> list[list[Affine]]:
+        """The address, shape and strides of each wanted variant. The tables may differ only along `Fin` axes."""
+        layout, sizes = self._layout(shape), self.size_forms(shape, first)
+        gaps = [field(first + 1 + k) - size for k, size in enumerate(layout.fixed) if size is not None]
+        conditions += [*gaps, *(-gap for gap in gaps)]
+        extents = {fin: fin.in_batch(lengths, sizes[fin.index_type], conditions) for fin in self.fins}
+        strides = [field(first + 1 + len(shape) + axis) for axis in range(len(shape))]
+        return [layout.views[number].form(field(first), strides, extents) for number in self.wanted]
+
+    def forms_of_ones(self, lengths: Sequence[Affine], conditions: list[Affine]) -> list[list[Affine]]:
+        sizes = self.types.sizes | {fin.index_type: 1 for fin in self.fins}
+        shape = tuple(domain_size(domain, self.datatypes, sizes) for domain in self.parameter.domains)
+        extents = {fin: fin.in_batch(lengths, None, conditions) for fin in self.fins}
+        address, strides = Affine((), address_of(ONE)), [Affine()] * len(shape)
+        return [self._layout(shape).views[number].form(address, strides, extents) for number in self.wanted]
 
     def _layout(self, shape: tuple[int, ...]) -> _Layout:
         if (layout := self._layouts.get(shape)) is not None:
@@ -320,7 +336,8 @@ class TableEncoder:
         own_axes = {fins[domain].index_type: axis for axis, domain in enumerate(axes) if domain in fins}
         if len(self._layouts) >= MOST_LAYOUTS:
             self._layouts = {}
-        layout = self._layouts[shape] = _Layout(indices, own_axes, views, cut)
+        fixed = tuple(None if axis in own_axes.values() else size for axis, size in enumerate(shape))
+        layout = self._layouts[shape] = _Layout(indices, own_axes, views, cut, fixed)
         return layout
 
     def _view(

@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from perplc_runtime.binding.bound import Encoded, RowColumn, RowTable
 from perplc_runtime.inputs.columns import Column
 from perplc_runtime.inputs.headers import array_at
+from perplc_runtime.inputs.routines import address_of
+from perplc_runtime.inputs.row_maps import CallRows, summarized
 from perplc_runtime.support.errors import DataError, PerplError
 from perplc_runtime.weights.table import Floats, Integers, Table
 
@@ -46,9 +48,20 @@ class CallStack(Sequence[Encoded]):
         columns: Sequence[tuple[int, Column]],
         tables: Sequence[RowColumn] = (),
         starts: Integers | None = None,
+        rows: CallRows | None = None,
     ) -> None:
         self.lengths, self.columns, self.tables = lengths, columns, tables
         self.starts = np.cumsum(lengths + 1, axis=0) - (lengths + 1) if starts is None else starts
+        self._rows = rows
+
+    @property
+    def rows(self) -> CallRows:
+        """As in `row_maps`. There must be some call."""
+        if self._rows is None:
+            parts = [self.lengths, *(address_of(whole) + 4 * self.starts[:, of] for of, whole in self.columns)]
+            parts += [part for table in self.tables for part in table[:3]]
+            self._rows = summarized(np.ascontiguousarray(np.column_stack(parts), np.int64))
+        return self._rows
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -95,6 +108,13 @@ def row_array(column: RowColumn, row: int) -> NDArray[np.floating[Any]]:
     return array_at(int(column.addresses[row]), dtype, shape, column.strides[row].tolist(), column.owner)
 
 
+def column_in(matrix: Integers, start: int, axes: int, is_single: bool, is_log: bool, owner: object) -> RowColumn:
+    """The table whose fields begin at this place in each call's row."""
+    middle = start + 1 + axes
+    shapes, strides = matrix[:, start + 1 : middle], matrix[:, middle : middle + axes]
+    return RowColumn(matrix[:, start], shapes, strides, is_single, is_log, owner)
+
+
 def rows_of(column: RowColumn, rows: Any) -> RowColumn:
     """The rows at a slice or at some indices."""
     return column._replace(addresses=column.addresses[rows], shapes=column.shapes[rows], strides=column.strides[rows])
@@ -105,7 +125,7 @@ def row_column(tables: Sequence[RowTable]) -> RowColumn:
     arrays = [table.values for table in tables]
     size = len(arrays), arrays[0].ndim if arrays else 0
     return RowColumn(
-        np.array([array.ctypes.data for array in arrays], np.int64),
+        np.array([address_of(array) for array in arrays], np.int64),
         np.array([array.shape for array in arrays], np.int64).reshape(size),
         np.array([array.strides for array in arrays], np.int64).reshape(size),
         any(array.itemsize == 4 for array in arrays[:1]),

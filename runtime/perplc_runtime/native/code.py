@@ -17,6 +17,14 @@ from perplc_runtime.support.files import sha256
 REVISION = 1
 """Raise this when the meaning of a record's field changes but the layout does not."""
 
+FROM_PYTHON = (
+    "PyEval_SaveThread",
+    "PyEval_RestoreThread",
+    "PyErr_CheckSignals",
+    "PyList_GetItem",
+    "PyLong_AsLongLongAndOverflow",
+)
+
 
 def check_platform() -> None:
     if os.name != "posix" or ctypes.sizeof(ctypes.c_void_p) != 8:
@@ -124,7 +132,7 @@ def load_object(image: bytes, symbols: list[str]) -> dict[str, int]:
         with _llvm("load object code") as llvm:
             llvm.check_jit_execution()
             builder = llvm.JITLibraryBuilder().add_object_img(image).add_current_process()
-            for name in ("PyEval_SaveThread", "PyEval_RestoreThread", "PyErr_CheckSignals"):
+            for name in (name for name in FROM_PYTHON if name.encode() in image):
                 builder.import_symbol(name, ctypes.cast(ctypes.pythonapi[name], ctypes.c_void_p).value)
             for name in symbols:
                 builder.export_symbol(name)

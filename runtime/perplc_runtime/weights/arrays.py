@@ -49,8 +49,17 @@ def from_logs(logs: NDArray[np.floating[Any]]) -> tuple[Floats, Integers | int]:
 
 
 def to_logs(mantissas: Floats, exponents: Integers | int) -> Floats:
-    if np.ndim(mantissas) and not np.count_nonzero(exponents) and mantissas.min(initial=1.0) > 2.0**-1000:
-        return np.log(mantissas)
+    if (
+        type(mantissas) is np.ndarray
+        and mantissas.ndim
+        and np.minimum.reduce(mantissas, None, initial=1.0) > 2.0**-1000
+    ):
+        if not np.count_nonzero(exponents):
+            return np.log(mantissas)
+        # The same steps as below. Without zeros and subnormal numbers they need no guards.
+        mantissas, shifts = np.frexp(mantissas)
+        near = np.minimum(np.maximum(total := np.add(shifts, exponents, dtype=np.int64), -1000), 1000)
+        return np.asarray(np.log(np.ldexp(mantissas, near.astype(np.int32))) + (total - near) * LOG_2)
     mantissas, exponents = normalize(mantissas, exponents)
     # Near 1 the logarithms of the two parts would cancel, so as much of the exponent as fits goes into the mantissa.
     near = np.minimum(np.maximum(exponents, -1000), 1000)
