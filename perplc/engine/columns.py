@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import warnings
 from collections.abc import Mapping
@@ -79,3 +80,22 @@ def _not_a_column(name: str, given: Any) -> DataError:
     return DataError(
         f"a batch needs a list of values for `{name}`, not {quote(given)}; a value for all the rows goes to `bind`"
     )
+
+
+class _Slices:
+    """Arrays of one axis, end to end."""
+
+    def __init__(self, arrays: ArrayList) -> None:
+        self._whole, self._ends = np.concatenate(arrays), [0, *arrays.headers.fields[1].cumsum().tolist()]
+
+    def __getitem__(self, row: int) -> Any:
+        return self._whole[self._ends[row] : self._ends[row + 1]]
+
+
+def copied_column(column: Any) -> Any:
+    """Its rows, by number, as they are now. The user may go on to change the lists and arrays."""
+    if type(column) is ArrayList and column[0].ndim == 1:
+        return _Slices(column)
+    if isinstance(column, list):
+        return [copy.copy(each) if isinstance(each, list | np.ndarray) else each for each in column]
+    return column.copy() if isinstance(column, np.ndarray) else column

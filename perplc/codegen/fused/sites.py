@@ -223,10 +223,25 @@ class Site:
         if (offsets := self.offsets(entry)) is not None:
             memory, start = tables.address(plain, self.indices(self.at_zero(entry), shape, 0))
             return self._gather(lambda lane: memory.load(start + offsets[lane]))
+        if is_bound and self.lanes == "rows" and (found := self._from_rows(entry)) is not None:
+            return found
         # A lane that keeps its symbol from level to level then keeps its line of the cache too.
         if is_bound and self.lanes == "run" and (steady := [axis for axis in moving if slopes[axis]]):
             plain = tables.packing(entry.tensor, steady[-1])
         return self._gather(lambda lane: load(plain, lane, 1, lane % plain.lanes))
+
+    def _from_rows(self, entry: Entry) -> Value | None:
+        """If the cell wants a vector's worth of entries along some axis, each lane loads those at once."""
+        tables, shape, width = self.storage.tables, self.storage.tables.shape(entry.tensor), self.width
+        head = {index for term in self.block.terms for index in term.head if index.terms}
+        for axis, index in enumerate(entry.indices):
+            is_wanted = index in head and (shape[axis].constant or 0) >= width and self.slope(index) == 0
+            if is_wanted and (at := self.scalar(index).constant) is not None:
+                first = [*entry.indices[:axis], Affine((), int(at) // width * width), *entry.indices[axis + 1 :]]
+                packing, row = tables.packing(entry.tensor, axis, width), entry._replace(indices=tuple(first))
+                places = [tables.address(packing, self.indices(row, shape, lane)) for lane in range(width)]
+                return self.storage.builder.vector([each.load(k, width).lane(int(at) % width) for each, k in places])
+        return None
 
     def is_inside(self, entry: Entry, lane: int) -> bool:
         """Whether a lane's symbols are within a table. A diagonal may leave it."""

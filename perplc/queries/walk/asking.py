@@ -56,7 +56,13 @@ def sample(model: Model, view: View, count: int, value: Any, seed: Seed, inputs:
 
 
 def best_rows(batch: Batch, threads: int | None, backend: str, view: View, value: Any) -> list[Derivation | None]:
-    return [None if row is None else row[0] for row in top_rows(batch, threads, backend, view, 1, value)]
+    query = Query(batch.model, "max", value).of_batch(batch, threads, backend)
+    with batch.naming_rows():
+        found = query.best()
+    best: list[Derivation | None] = [None] * len(batch)
+    for owner, derivation in zip(found.owners.tolist(), _each(query, view, found, found.log_weights[found.owners])):
+        best[owner] = derivation
+    return best
 
 
 def top_rows(batch: Batch, threads: int | None, backend: str, view: View, count: int, value: Any) -> Rows:
@@ -116,13 +122,17 @@ def _sample_log_weights(query: Query, found: Found) -> Floats | None:
     return entries.log_weights(query.searches, found.rows, found.bounds, found.owners, query.calls)
 
 
-def _derivations(query: Query, view: View, found: Found, log_weights: Floats | None) -> Rows:
+def _each(query: Query, view: View, found: Found, log_weights: Floats | None) -> list[Derivation]:
     answers = Answers(query.model, view, query.runner, query.searches, query.value, found, query.lengths, query.inputs)
     query.close()
-    rows: list[list[Derivation]] = [[] for _ in found.log_weights]
     logs = [None] * len(found.owners) if log_weights is None else log_weights.tolist()
-    for number, (owner, log) in enumerate(zip(found.owners.tolist(), logs)):
-        rows[owner].append(Derivation(answers, number, log))
+    return [Derivation(answers, number, log) for number, log in enumerate(logs)]
+
+
+def _derivations(query: Query, view: View, found: Found, log_weights: Floats | None) -> Rows:
+    rows: list[list[Derivation]] = [[] for _ in found.log_weights]
+    for owner, derivation in zip(found.owners.tolist(), _each(query, view, found, log_weights)):
+        rows[owner].append(derivation)
     return [None if log == -math.inf else row for log, row in zip(found.log_weights.tolist(), rows)]
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from perplc.engine.batch import Batch
+from perplc.engine.columns import copied_column
 from perplc.engine.runner import Runner, check_backend
 from perplc.engine.threads import in_threads, thread_count
 from perplc.queries.walk import choosing
@@ -29,6 +30,7 @@ from perplc.rewrites import conditioning
 from perplc_ir.plan import Semiring, read_columns, row_tables
 from perplc_runtime.binding.bound import Encoded
 from perplc_runtime.inputs.columns import InputEncoder
+from perplc_runtime.inputs.encoder import row_of
 from perplc_runtime.inputs.stacks import BadRow, CallStack
 from perplc_runtime.results.outputs import Outputs, Tables
 from perplc_runtime.results.result import ALL, read_value
@@ -101,17 +103,12 @@ class Query:
         return self._with([self.runner.encode.encoded(values)], threads, backend)
 
     def of_batch(self, batch: Batch, threads: int | None, backend: str) -> Query:
-        columns = self._copied(batch.columns)
-        for name in columns.keys() - self.model.program.per_row:
-            if isinstance(columns[name], list):
-                columns[name] = [
-                    copy.copy(each) if isinstance(each, list | np.ndarray) else each for each in columns[name]
-                ]
-        own, encode, observed = Batch(batch.model, columns, len(batch), batch.places), self.runner.encode, self.observed
-        self.inputs = lambda row: encode.completed(own.row(row) | observed)
-        return self._with(
-            own.calls(encode, {name: [each] * len(own) for name, each in observed.items()}), threads, backend
-        )
+        encode, observed = self.runner.encode, self.observed
+        calls = batch.calls(encode, {name: [each] * len(batch) for name, each in observed.items()})
+        tables = self.model.program.per_row
+        columns = {name: each if name in tables else copied_column(each) for name, each in batch.columns.items()}
+        self.inputs = lambda row: encode.completed(row_of(columns, row) | observed)
+        return self._with(calls, threads, backend)
 
     def close(self) -> None:
         """The encoded calls go before a call's inputs are copied, so that a long input is not held three times."""
