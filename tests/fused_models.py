@@ -45,6 +45,28 @@ def pair(weights, words, n):
     return model, {"x": words(n), "y": words(n * 2 // 3)}
 
 
+THREE_FUNCTIONS = """
+extern data Letter; data State = Match | GapX | GapY; extern x : List Letter; extern y : List Letter
+extern step : State -> State; extern both : Letter -> Letter -> (); extern alone : Letter -> ()
+define first xs = case xs of [] => fail | a :: more => (a, more)
+define done xs ys = observe null xs && null ys in ()
+define toM xs ys = let (a, xs) = first xs in let (b, ys) = first ys in let () = both a b in m xs ys
+define toX xs ys = let (a, xs) = first xs in let () = alone a in gx xs ys
+define toY xs ys = let (b, ys) = first ys in let () = alone b in gy xs ys
+define m xs ys = amb (done xs ys) (case step Match of Match => toM xs ys | GapX => toX xs ys | GapY => toY xs ys)
+define gx xs ys = amb (done xs ys) (case step GapX of Match => toM xs ys | GapX => toX xs ys | GapY => toY xs ys)
+define gy xs ys = amb (done xs ys) (case step GapY of Match => toM xs ys | GapX => toX xs ys | GapY => toY xs ys)
+m x y
+"""
+
+
+def three(weights, words, n):
+    """A pair HMM with a function for each state."""
+    step = weights(3, 3) * [[1, 1, 1], [1, 1, 0], [1, 0, 1]]
+    model = compiled(THREE_FUNCTIONS).bind(step=step, both=weights(4, 4, 1), alone=weights(4, 1))
+    return model, {"x": words(n), "y": words(n * 3 // 4)}
+
+
 def banded(weights, words, n):
     model = kernel("banded").bind(band=6, delete=weights(4), insert=weights(4), replace=weights(4, 4))
     return model, {"x": words(n), "y": words(n + 2)}
@@ -78,8 +100,9 @@ def spans(weights, words, n):
     return kernel("spans").bind(Label=3), {"n": n, "score": weights(n + 1, n + 1, 3)}
 
 
-def ctc(weights, words, n):
-    return kernel("ctc").bind(blank=np.eye(4)[0]), {"frames": n, "emit": weights(n, 4), "target": words(n // 2)}
+def ctc(weights, words, n, labels=4):
+    model = kernel("ctc").bind(blank=np.eye(labels)[0])
+    return model, {"frames": n, "emit": weights(n, labels), "target": words(n // 2)}
 
 
 def columns(weights, words, n):

@@ -171,8 +171,8 @@ class SpecialisingExecutor(NativeExecutor):
                 codes[key] = NativeCode(image, host_target(), json.loads(metadata))
             elif may_compile:
                 codes[key] = self._compiled(sizes, variant, name)
-            if codes.get(key) and not routines.loaded:
-                _load_batch_routines(may_compile)
+            if codes.get(key):
+                load_batch_routines(may_compile)
         return codes.setdefault(key)
 
     def _compiled(self, sizes: Sizes, variant: Variant, name: str) -> NativeCode:
@@ -197,13 +197,15 @@ class SpecialisingExecutor(NativeExecutor):
         return plan_json.dumps(self.bound.plan)
 
 
-def _load_batch_routines(may_compile: bool) -> None:
+def load_batch_routines(may_compile: bool) -> None:
+    if routines.loaded or not routines.HAS_USUAL_LAYOUT:
+        return
     name = cache.key("batch routines", _generator_version(), str(routines.DATA))
     if (image := cache.get(name)) is None and may_compile:
         from perplc.codegen.fused.build import compile_batch_routines
 
         cache.put(name, image := compile_batch_routines(host_target()))
-    if image and routines.HAS_USUAL_LAYOUT:
+    if image:
         routines.install(load_object(image, [routines.PREFIX + each for each in routines.Routines._fields]))
 
 

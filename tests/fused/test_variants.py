@@ -9,9 +9,13 @@ import numpy as np
 import pytest
 
 import perplc
-from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, local, pair, profile, rna, spans
+from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, kernel, local, pair, profile, rna, spans, three
 from fused_variants import answered, derivatives_agree, executor_for, walks_agree
+from perplc.codegen.fused import tiles
+from perplc.codegen.fused.analysis import choose_lanes
+from perplc.codegen.fused.blocks import blocks_of
 from perplc.codegen.fused.build import emit_fused
+from perplc.codegen.fused.fusion import fused_stages
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
 from perplc_runtime.binding.bound import Accumulation
@@ -25,6 +29,8 @@ MIXED = (0, 1, 2, 5, 21)
 ALIKE = (6,) * 7 + (3,) * 8
 TINY = 2.0**-40
 """A few dozen such weights are far outside the range of a double."""
+
+wide_ctc = functools.partial(ctc, labels=13)
 
 
 def check(batch, scaling=None, across_rows=None, **options):
@@ -44,6 +50,8 @@ def check(batch, scaling=None, across_rows=None, **options):
         (cfg, "cell", {"symbols": 2}),
         (pair, "cell", {}),
         (pair, "column", {}),
+        (three, "cell", {}),
+        (three, "column", {}),
         (banded, "level", {}),
         (profile, "column", {}),
         (profile, "cell", {}),
@@ -59,7 +67,10 @@ def test_exponents_reach_beyond_a_double(make, scaling, sizes):
     )
 
 
-@pytest.mark.parametrize(("make", "scaling"), [(cfg, "level"), (pair, "none"), (spans, "none"), (columns, "cell")])
+@pytest.mark.parametrize(
+    ("make", "scaling"),
+    [(cfg, "level"), (pair, "none"), (spans, "none"), (columns, "cell"), (three, "level"), (hmm, "none")],
+)
 def test_lanes_across_calls(make, scaling):
     assert check(batch_of(make, ALIKE), scaling, True)[0] == len(ALIKE)
 
@@ -67,6 +78,34 @@ def test_lanes_across_calls(make, scaling):
 @pytest.mark.parametrize(("make", "scaling", "scale"), [(rna, "none", 1.0), (cfg, "level", 2.0**-7)])
 def test_tiles_of_split_points(make, scaling, scale):
     assert check(batch_of(make, (13, 37, 90), scale), scaling, False, checked=make is rna)[0] == 3
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_stacks_of_tiles(threads, monkeypatch):
+    monkeypatch.setattr(tiles, "LARGE_CHART", 0)
+    batch = batch_of(cfg, (230,), 2.0**-7)
+    runner = batch.model.runner()
+    assert answered(runner, executor_for(runner, "level", checked=False), batch.calls(runner.encode), threads) == 1
+
+
+def test_a_function_for_each_state_makes_one_loop_without_temporaries():
+    runner = batch_of(three, (3,)).model.runner()
+    blocks, _ = blocks_of(runner.plan, executor_for(runner).variants.sizes, ())
+    choose_lanes(blocks, (), 4, None, "none")
+    (group,) = (group for group in fused_stages(blocks) if group[0].grid.loops)
+    assert sum(not block.is_transient for block in group) == 3 < len(group)
+
+
+def test_columns_that_grow_fast_start_lower():
+    """Near the edge of a long alignment, the number of paths grows by far more than 2^64 in one period."""
+
+    def align(weights, words, n):
+        model = kernel("align").bind(Letter=4, edit=weights(24))
+        return model, {"x": words(n), "y": words(40)}
+
+    assert derivatives_agree(
+        batch_of(align, (500,), 3.0), functools.partial(executor_for, scaling="column", checked=False)
+    )
 
 
 def test_only_the_calls_that_underflow_take_a_wider_scaling():
@@ -146,7 +185,10 @@ def test_an_unusual_entry_is_left_to_the_generic_executor(is_log, unusual):
         (pair, (*MIXED, 18, 19, 20, 45), "column", False, {}),
         (profile, (*MIXED, 60), "column", False, {}),
         (spans, ALIKE, "none", True, {}),
+        (three, (*MIXED, 45), "column", False, {}),
         (ctc, MIXED, "level", False, {}),
+        (wide_ctc, (*MIXED, 40), "level", False, {}),
+        (wide_ctc, ALIKE, "none", True, {}),
         (ctc, MIXED, "cell", False, {"skips_zeros": True}),
     ],
 )
@@ -215,7 +257,9 @@ def with_checkpoints(monkeypatch):
     monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", 0)
 
 
-@pytest.mark.parametrize(("make", "scaling"), [(hmm, "cell"), (pair, "cell"), (banded, "level"), (crf, "cell")])
+@pytest.mark.parametrize(
+    ("make", "scaling"), [(hmm, "cell"), (pair, "cell"), (pair, "column"), (banded, "level"), (crf, "cell")]
+)
 def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
     executors = []
 
@@ -223,7 +267,8 @@ def test_derivatives_from_checkpoints(make, scaling, with_checkpoints):
         executors.append(executor_for(runner, scaling, False, checked=make not in (hmm, crf)))
         return executors[0]
 
-    assert derivatives_agree(batch_of(make, (*MIXED, 24, 25, 26, 70), 2.0**-9), executor_of)
+    scale = 2.0**-3 if scaling == "column" else 2.0**-9
+    assert derivatives_agree(batch_of(make, (*MIXED, 24, 25, 26, 70), scale), executor_of)
     assert [variant.checkpoints for variant in executors[0].variants.used] == [True]
 
 
@@ -236,8 +281,9 @@ def test_best_derivations(make, lengths, has_checkpoints, monkeypatch):
     assert {variant.checkpoints for variant in walks_agree(batch_of(make, lengths))} == {has_checkpoints}
 
 
-@pytest.mark.parametrize("count", [None, 2])
-def test_a_walk_reads_the_exponents_of_each_period(count):
+@pytest.mark.parametrize(("count", "largest"), [(None, 1 << 30), (2, 1 << 30), (None, 0)])
+def test_a_walk_reads_the_exponents_of_each_period(count, largest, monkeypatch):
+    monkeypatch.setattr(routine, "LARGEST_WITHOUT_CHECKPOINTS", largest)
     batch = batch_of(pair, (*MIXED, 19, 20, 80), 2.0**-6)
     assert walks_agree(batch, count, functools.partial(executor_for, scaling="column"))
 

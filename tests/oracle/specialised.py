@@ -6,7 +6,9 @@ from unittest import mock
 from fused_variants import answered, derivatives_agree, executor_for, walks_agree
 from oracle.compare import MOST_SECONDS, Refused, arguments, attempt, build, is_affordable
 from perplc.api.kernel import model_of
+from perplc.codegen.fused import tiles
 from perplc.engine.batch import Batch
+from perplc.engine.specialising import load_batch_routines
 from perplc_runtime.fused import routine
 from perplc_runtime.fused.protocol import SCALINGS
 from perplc_runtime.fused.tables import Unsuitable
@@ -18,11 +20,16 @@ QUESTIONS = ("weights", "weights", "weights", "threads", "derivatives", "derivat
 def check(case):
     """What was checked, as a set of labels. It has "native" if specialised code gave some answer."""
     random = Random(case.source)
+    load_batch_routines(may_compile=True)
     question, scaling = random.choice(QUESTIONS), random.choice([None, None, *SCALINGS[1:]])
     checked = random.random() < 0.8
     largest = random.choice([0, routine.LARGEST_WITHOUT_CHECKPOINTS])
     try:
-        with attempt(f"specialised {question}"), mock.patch.object(routine, "LARGEST_WITHOUT_CHECKPOINTS", largest):
+        with (
+            attempt(f"specialised {question}"),
+            mock.patch.object(routine, "LARGEST_WITHOUT_CHECKPOINTS", largest),
+            mock.patch.object(tiles, "LARGE_CHART", largest and tiles.LARGE_CHART),
+        ):
             for data in (*case.stresses[:2], case):
                 if used := _variants_used(data, question, scaling, random.choice([1, 1, 4]), checked):
                     return {"native", f"specialised: {question}", *(label for each in used for label in _labels(each))}

@@ -19,7 +19,7 @@ Names = Mapping[str, Value]
 Ends = tuple[Value, Value]
 """The first and the last of a range."""
 
-FAR = 1 << 61
+FAR = 1 << 60
 
 
 class Caller:

@@ -85,7 +85,7 @@ class LevelExponent(_Peaks):
                 scale = (builder.const(exponents.BIAS) - shift << exponents.FRACTION_BITS).bits()
                 _set_exponent(self.chart, self.names, (peak > 0).select(self.unit + shift.to("float"), OF_ZERO))
                 self.range.note_loss(peak * scale > exponents.LARGE)
-                _multiply(self.chart, self.names, scale)
+                multiply_level(self.chart, self.names, scale)
 
 
 class SweepExponent(_Peaks):
@@ -138,7 +138,7 @@ class SweepExponent(_Peaks):
         for chart in self.charts:
             with chart.live_levels(self.storage.lengths, level) as (names, _, _):
                 _set_exponent(chart, names, self.unit.get())
-                _multiply(chart, names, scale)
+                multiply_level(chart, names, scale)
 
     def finish(self, last_level: Value) -> None:
         self.range.note_exponent(self.unit.get())
@@ -149,7 +149,7 @@ def _set_exponent(chart: Chart, names: Names, exponent: Value) -> None:
     chart.memory(chart.exponents).store(index, exponent.broadcast(chart.unit))
 
 
-def _multiply(chart: Chart, names: Names, scale: Value) -> None:
+def multiply_level(chart: Chart, names: Names, scale: Value) -> None:
     memory = chart.memory(chart.mantissas)
     for index, lanes in _mantissas(chart, names):
         memory.store(index, memory.load(index, lanes) * scale)

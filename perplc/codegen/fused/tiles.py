@@ -6,6 +6,9 @@ those with the same j share B's, so a tile of them is an outer product. The lane
 
 Every `height` levels, these *far* products go into a chart of partial sums. The term keeps the few split points on
 each side of them. A tile may reach past the ends of a level, into a margin of zeros.
+
+A chart that outgrows the caches would still be read from memory for each tile. So there a *stack* of tiles is started
+at once, with the products whose cells are final by then, and each tile adds the rest when its turn comes.
 """
 
 from __future__ import annotations
@@ -21,15 +24,18 @@ from perplc.codegen.fused import exponents
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.cells import term_exponent
 from perplc.codegen.fused.exponents import Range, SharedUnit
-from perplc.codegen.fused.frame import Names, loop_range, narrowed
+from perplc.codegen.fused.frame import FAR, Ends, Names, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, balanced
+from perplc.codegen.fused.levels import multiply_level
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Entry, Term, loop_constraints
 from perplc_ir.affine import LEVEL, Affine, Bound, item_expressions
 
 SPLITS_AT_ONCE = 24
 PREFETCHED = 16
-NEVER = 1 << 60
+STACKED, SPLITS_PER_STACK = 8, 96
+LARGE_CHART = 1 << 21
+"""In doubles, with the half that a triangle leaves unused."""
 
 
 class Shift(NamedTuple):
@@ -58,7 +64,7 @@ def add_tilings(blocks: dict[int, Block], width: int) -> dict[int, list[Tiling]]
         for term in list(block.terms):
             if (shifts := _shifts(term, block, blocks, width)) is None:
                 continue
-            partial = replace(block, number=-1 - len(blocks), window=len(shifts), terms=[], margin=0)
+            partial = replace(block, number=-1 - len(blocks), window=STACKED * len(shifts), terms=[], margin=0)
             blocks[partial.number] = partial
             found.setdefault(block.number, []).append(tiling := Tiling(term, partial, shifts))
             for each in (partial, *(blocks[operand.tensor] for operand in term.operands)):
@@ -127,7 +133,7 @@ class Tiler:
             range_,
         )
         self.chart, self.term, self.split = storage.charts[tiling.partial.number], tiling.term, tiling.term.sums[0]
-        self.splits = self.builder.variable(NEVER), self.builder.variable(NEVER)
+        self.splits = self.builder.variable(FAR), self.builder.variable(FAR)
         self.terms = [
             replace(self.term, operands=tuple(_shifted(each, self.term, shift) for each in self.term.operands))
             for shift in tiling.shifts
@@ -147,44 +153,80 @@ class Tiler:
         return {before: self.splits[0].get() + shift - 1, after: self.splits[1].get() + shift + 1}
 
     def _start(self, names: Names) -> None:
-        builder, chart, loop = self.builder, self.chart, self.block.grid.loops[0]
-        top, sharing = (names[LEVEL] + (len(self.terms) - 1)).min(chart.levels()[1]), self.storage.sharing
-        with builder.loop(*sharing.part(names[LEVEL], top, 1)) as level:
+        """At the bottom of a stack, each pass has some split points for all its tiles. Two more end this tile's."""
+        builder, level, height, sharing = self.builder, names[LEVEL], len(self.terms), self.storage.sharing
+        first_level, last_level = self.chart.levels()
+        is_large = self.chart.widths()[0] * (last_level - first_level) > LARGE_CHART
+        since = level - first_level
+        bottom = is_large.select(first_level + since // (STACKED * height) * (STACKED * height), level)
+        count = level.equals(bottom).select(is_large.select(builder.const(STACKED), 1), 0)
+        self._clear(names, (level + count * height - 1).min(last_level))
+        lowest, highest = builder.variable(FAR), builder.variable(-FAR)
+        with builder.loop(level, level + (count - 1) * height, height) as each:
+            first, last = self._far_splits({**names, LEVEL: each}, bottom)
+            lowest.set((first <= last).select(lowest.get().min(first), lowest.get()))
+            highest.set((first <= last).select(highest.get().max(last), highest.get()))
+        start, span = lowest.get(), (highest.get() - lowest.get() + 1).max(0)
+        length = is_large.select(builder.const(SPLITS_PER_STACK), span)
+        passes = is_large.select((span + (SPLITS_PER_STACK - 1)) // SPLITS_PER_STACK, span.min(1))
+        own, early = self._far_splits(names, level), self._far_splits(names, bottom)
+        early = (early[0] <= early[1]).select(early[0], own[1] + 1), (early[0] <= early[1]).select(early[1], own[1])
+        for variable in self.splits:
+            variable.set(FAR)
+        with (
+            builder.loop(0, passes + 1) as number,
+            builder.loop(level, (number < passes).select(level + (count - 1) * height, level), height) as each,
+        ):
+            (first, last), low = self._far_splits({**names, LEVEL: each}, bottom), start + number * length
+            rest = (number.equals(passes).select(*ends) for ends in ((own[0], early[1] + 1), (early[0] - 1, own[1])))
+            first, last = (
+                (number < passes).select(*e) for e in zip((first.max(low), last.min(low + length - 1)), rest)
+            )
+            with builder.when(first <= last):
+                cells, fits = self._cells({**names, LEVEL: each})
+                with builder.when(fits):
+                    self._add_far({**names, LEVEL: each}, first, last, sharing.part(*cells, self.storage.width))
+        with builder.when((own[0] <= own[1]) & self._cells(names)[1]):
+            for variable, end in zip(self.splits, own):
+                variable.set(end)
+        sharing.wait()
+
+    def _clear(self, names: Names, top: Value) -> None:
+        chart, sharing = self.chart, self.storage.sharing
+        with self.builder.loop(*sharing.part(names[LEVEL], top, 1)) as level:
             here = {**names, LEVEL: level}
-            low, high = loop_range(builder, loop, here.__getitem__)
+            low, high = loop_range(self.builder, self.block.grid.loops[0], here.__getitem__)
             chart.clear(here, low - chart.block.margin, high.max(low) + chart.block.margin - (self.storage.width - 1))
             if chart.block.scaling == "level":
                 chart.memory(chart.exponents).store(chart.slot(level), exponents.OF_ZERO)
         sharing.wait()
-        (first, last), (low, high), fits = self._ranges(names)
-        for each in self.splits:
-            each.set(NEVER)
-        with builder.when(fits & (first <= last)):
-            self.splits[0].set(first)
-            self.splits[1].set(last)
-            self._add_far(names, first, last, sharing.part(low, high, self.storage.width))
-            sharing.wait()
 
-    def _ranges(self, names: Names) -> tuple[tuple[Value, Value], tuple[Value, Value], Value]:
-        """The far split points, the cells that the tiles start at, and whether those stay within the margins."""
-        builder, term, everything = self.builder, self.term, (self.builder.const(-NEVER), self.builder.const(NEVER))
-        of_split = loop_constraints(self.split, Affine.of(self.split.name))
-        of_cell = [*term.domain, *self.block.grid.levels, *loop_constraints(self.block.grid.loops[0], Affine.of("x0"))]
-        needed, ends = [], []
+    def _far_splits(self, names: Names, unfinished: Value) -> Ends:
+        """The split points at which a tile reads only levels before this one."""
+        needed, of_split = [], loop_constraints(self.split, Affine.of(self.split.name))
         for shift, shifted in zip(self.tiling.shifts, self.terms):
-            needed += [_moved(each, term, shift) for each in of_split]
+            needed += [_moved(each, self.term, shift) for each in of_split]
             for operand in shifted.operands:
                 if (other := self.storage.charts[operand.tensor].block).sweep is self.block.sweep:
-                    needed.append(Affine.of(LEVEL) - other.grid.coordinates(operand.positions)[LEVEL] - 1)
-            ends.append(
-                narrowed(builder, "x0", everything, [_moved(each, term, shift) for each in of_cell], names.__getitem__)
-            )
+                    needed.append(Affine.of("unfinished") - other.grid.coordinates(operand.positions)[LEVEL] - 1)
+        everything = self.builder.const(-FAR), self.builder.const(FAR)
+        return narrowed(
+            self.builder, self.split.name, everything, needed, {**names, "unfinished": unfinished}.__getitem__
+        )
+
+    def _cells(self, names: Names) -> tuple[Ends, Value]:
+        """The cells that the tiles start at, and whether those stay within the margins."""
+        builder, term, everything = self.builder, self.term, (self.builder.const(-FAR), self.builder.const(FAR))
+        of_cell = [*term.domain, *self.block.grid.levels, *self.block.grid.constraints]
+        ends = [
+            narrowed(builder, "x0", everything, [_moved(each, term, shift) for each in of_cell], names.__getitem__)
+            for shift in self.tiling.shifts
+        ]
         low, high = balanced(Value.min, [each for each, _ in ends]), balanced(Value.max, [each for _, each in ends])
         room = self.chart.block.margin - self.storage.width
         fits = [(first <= last) & (first - low <= room) & (high - last <= room) for first, last in ends]
         exists = names[LEVEL] + (len(self.terms) - 1) <= self.chart.levels()[1]
-        splits = narrowed(builder, self.split.name, everything, dict.fromkeys(needed), names.__getitem__)
-        return splits, (low, high), balanced(Value.__and__, [exists, *fits])
+        return (low, high), balanced(Value.__and__, [exists, *fits])
 
     def _site(self, names: Names) -> Site:
         symbols = dict.fromkeys(self.term.symbols, self.builder.const(0))
@@ -195,16 +237,9 @@ class Tiler:
 
     def _add_far(self, names: Names, first: Value, last: Value, cells: tuple[Value, Value]) -> None:
         """In stretches of split points over which no exponent changes."""
-        builder, chart, is_scaled = self.builder, self.chart, self.chart.block.scaling == "level"
+        builder, is_scaled = self.builder, self.chart.block.scaling == "level"
         if is_scaled:
-            shared = SharedUnit(builder, 1)
-            with builder.loop(first, last) as split:
-                for exponent in self._exponents(names, split):
-                    shared.add(exponent)
-            unit = shared.finish(self.range)
-            with self.storage.sharing.first_only():
-                for shift in self.tiling.shifts:
-                    chart.memory(chart.exponents).store(chart.slot(names[LEVEL] + shift.level), unit)
+            unit = self._raise_exponent(names, first, last)
         start = builder.variable(first)
         with builder.loop(first, last) as split, builder.when(split.equals(start.get())):
             start.set((split + SPLITS_AT_ONCE).min(last + 1))
@@ -221,6 +256,23 @@ class Tiler:
             end = start.get() - 1
             with builder.loop(*cells, self.storage.width) as cell:
                 self._tile({**names, "x0": cell}, split, end, factors)
+
+    def _raise_exponent(self, names: Names, first: Value, last: Value) -> Value:
+        """Give the tile's levels an exponent that suits these split points as well as what they have."""
+        builder, chart, sharing, shared = self.builder, self.chart, self.storage.sharing, SharedUnit(self.builder, 1)
+        shared.add(old := chart.memory(chart.exponents).load(chart.slot(names[LEVEL])))
+        with builder.loop(first, last) as split:
+            for exponent in self._exponents(names, split):
+                shared.add(exponent)
+        unit = shared.finish(self.range)
+        with builder.when(unit.differs(old)):
+            sharing.wait()
+            with builder.loop(*sharing.part(names[LEVEL], names[LEVEL] + (len(self.terms) - 1), 1)) as level:
+                chart.memory(chart.exponents).store(chart.slot(level), unit)
+                with builder.when(old > exponents.OF_ZERO):
+                    multiply_level(chart, {**names, LEVEL: level}, exponents.power_of_two(old, unit))
+            sharing.wait()
+        return unit
 
     def _tile(self, names: Names, first: Value, last: Value, factors: list[Value]) -> None:
         builder, chart, width = self.builder, self.chart, self.storage.width
