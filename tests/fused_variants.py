@@ -10,8 +10,7 @@ from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
 from perplc.queries.walk.query import Query
 from perplc.queries.walk.specialised import walk_from
-from perplc_runtime.binding.bound import Accumulation
-from perplc_runtime.fused.effort import Effort
+from perplc_runtime.binding.bound import Accumulation, Effort
 from perplc_runtime.fused.executor import FusedExecutor
 from perplc_runtime.fused.protocol import SCALINGS
 from perplc_runtime.native.code import host_target

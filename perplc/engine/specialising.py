@@ -25,8 +25,7 @@ from perplc.versions import host_version
 from perplc_ir import cost, plan_json
 from perplc_ir.affine import Loop
 from perplc_ir.nodes import dataclass
-from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Encoded
-from perplc_runtime.fused.effort import Effort
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BadWeight, BoundPlan, Effort, Encoded
 from perplc_runtime.inputs import routines
 from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.native import NativeCode, NativeExecutor, checked_mode, host_target

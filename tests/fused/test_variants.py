@@ -11,6 +11,7 @@ import pytest
 import perplc
 from fused_models import banded, batch_of, cfg, columns, crf, ctc, hmm, kernel, local, pair, profile, rna, spans, three
 from fused_variants import answered, derivatives_agree, executor_for, walks_agree
+from oracle import grids
 from perplc.codegen.fused import tiles
 from perplc.codegen.fused.analysis import choose_lanes
 from perplc.codegen.fused.blocks import blocks_of
@@ -18,9 +19,8 @@ from perplc.codegen.fused.build import emit_fused
 from perplc.codegen.fused.fusion import fused_stages
 from perplc.queries.adjoints import differentiator
 from perplc.queries.gradients import BY_PARAMETERS
-from perplc_runtime.binding.bound import Accumulation
+from perplc_runtime.binding.bound import Accumulation, Effort
 from perplc_runtime.fused import routine
-from perplc_runtime.fused.effort import Effort
 from perplc_runtime.fused.protocol import Variant
 from perplc_runtime.native.code import Target, host_target
 from perplc_runtime.results.result import ALL
@@ -314,3 +314,7 @@ def test_a_bound_table_may_have_masks():
         return model.bind(step=perplc.Log(np.where(np.eye(3), -1e4, np.log(weights(3, 3))))), inputs
 
     assert derivatives_agree(batch_of(masked, MIXED), functools.partial(executor_for, scaling="none"))
+
+
+def test_random_grids():
+    assert all(map(grids.check, range(2)))

@@ -248,4 +248,5 @@ def _all_columns(builder: Builder, blocks: Sequence[Block], lengths: Names) -> t
         ends = _columns(builder, blocks, {**lengths, LEVEL: level})
         low.set(low.get().min(ends[0]))
         high.set(high.get().max(ends[1]))
-    return low.get(), high.get().max(low.get())
+    # A sweep that is resumed may be rescaled at any level between those.
+    return low.get() - PERIOD, high.get().max(low.get()) + PERIOD

@@ -92,7 +92,7 @@ class _Seen:
         if self.is_single:
             low, high = SMALLEST_SINGLE, LARGEST_SINGLE
         top, bottom = (each.builder.binary("lshr", each.get(), 32) for each in (self.top, self.bottom))
-        return ((top >= high) | (bottom < low)).any()
+        return ((top >= int(high)) | (bottom < int(low))).any()
 
 
 def add_out(builder: Builder, source: Memory, row_length: Value, target: Strided, width: int) -> None:

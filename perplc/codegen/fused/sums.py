@@ -73,8 +73,8 @@ class Adder:
         self.summed = {name: size for name, size in self.term.symbols.items() if name not in self.in_head}
         self.per_level = None
         if of.per_level:
-            lanes: Lanes = "rows" if self.block.lanes == "rows" else "none"
-            block = Block(0, (), Grid(Affine()), None, ONE_LEVEL, [of.per_level], lanes)
+            along: Lanes = "rows" if self.block.lanes == "rows" else "none"
+            block = Block(0, (), Grid(Affine()), None, ONE_LEVEL, [of.per_level], along)
             self.per_level = Adder(storage, Sum(of.tensor, None, block), None)
         self.symbol = None if self.per_level else self._lane_symbol()
         if self.symbol:

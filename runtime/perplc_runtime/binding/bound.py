@@ -103,6 +103,17 @@ class Accumulation(NamedTuple):
     skips_zeros: bool = False
 
 
+class Effort(NamedTuple):
+    """For specialised code. `work` counts the times that the calls are worth a thread's while.
+
+    If they must be `is_repeatable`, the order of additions does not depend on what has been run before.
+    """
+
+    work: float
+    may_compile: bool = True
+    is_repeatable: bool = False
+
+
 class Accumulated(NamedTuple):
     """Each call's weight, and the sum of each kept tensor that is no row table's adjoint. A zero may be left out.
 

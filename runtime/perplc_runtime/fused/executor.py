@@ -11,9 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from perplc_ir.plan import row_tables
-from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Encoded
+from perplc_runtime.binding.bound import Accumulated, Accumulation, BoundPlan, Effort, Encoded
 from perplc_runtime.fused.calls import described
-from perplc_runtime.fused.effort import Effort
 from perplc_runtime.fused.protocol import Walk
 from perplc_runtime.fused.routine import MOST_SHARES, Answers, NeedsCheckpoints, Part, Routine, SumsLost, Work
 from perplc_runtime.fused.tables import Unsuitable, with_tables

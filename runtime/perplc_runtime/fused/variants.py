@@ -13,9 +13,8 @@ from collections.abc import Callable
 import numpy as np
 
 from perplc_ir.plan import read_columns
-from perplc_runtime.binding.bound import BoundPlan
+from perplc_runtime.binding.bound import BoundPlan, Effort
 from perplc_runtime.fused.calls import Calls, in_order, shared_inputs
-from perplc_runtime.fused.effort import Effort
 from perplc_runtime.fused.protocol import SCALINGS, Sizes, Variant
 from perplc_runtime.fused.routine import MOST_SHARES, NeedsCheckpoints, Routine, Work
 from perplc_runtime.fused.tables import PlainTables, Unsuitable, with_tables

@@ -44,7 +44,7 @@ def install(addresses: dict[str, int]) -> None:
     global loaded
 
     def routine(name: str, objects: int, numbers: int = 0) -> Callable[..., int]:
-        kinds = [*[ctypes.py_object] * objects, *[ctypes.c_int64] * numbers]
+        kinds: list[Any] = [*[ctypes.py_object] * objects, *[ctypes.c_int64] * numbers]
         return ctypes.PYFUNCTYPE(ctypes.c_int64, *kinds)(addresses[PREFIX + name])
 
     joins = routine("join", 2, 1), routine("join32", 2, 1)

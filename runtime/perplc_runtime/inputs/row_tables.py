@@ -241,7 +241,7 @@ class TableEncoder:
     def encode(self, value: Any, lengths: Sequence[int]) -> list[RowTable]:
         given, is_log = unwrapped(value)
         array = table_array(self.name, given, is_log)
-        sizes, _, views, cut = self._layouts.get(array.shape) or self._layout(array.shape)
+        sizes, _, views, cut, _ = self._layouts.get(array.shape) or self._layout(array.shape)
         extents = {fin: fin.in_call(lengths, sizes[fin.index_type]) for fin in self.fins}
         if cut is not None:
             index = tuple([slice(extents[part]) if type(part) is FinAxis else part for part in cut])
