@@ -72,6 +72,13 @@ def many_shapes(fields: int) -> str:
     return f"data T = A Bool | B Bool | C\ndefine draw = amb (A True) (B False) C\n{many}\nmany"
 
 
+def many_remainders(rules: int) -> str:
+    """A grammar whose symbols are Ints."""
+    bodies = (f"(gen (mod (x * {k} + 1) 17) (gen (mod (x + {k}) 17) rest))" for k in range(2, 2 + rules))
+    gen = f"define gen (x : Int) rest = amb (mod x 5 :: rest) {' '.join(bodies)}"
+    return f"extern w : List Int\n{gen}\nobserve gen 0 [] == w in ()"
+
+
 def many_maybes(count: int) -> str:
     """A loop over an input whose arguments have 2^count shapes."""
     names = [f"x{k}" for k in range(count)]

@@ -66,7 +66,11 @@ def cases(settings: Settings) -> Iterator[Case]:
     ):
         size = settings.pick(cliff.size, max(cliff.size // 20, 3))
         yield Case("growth", f"{cliff.name} {size:,} → {10 * size:,}", partial(_both, cliff, size, settings))
-    for name, source in (("a tuple of 14 variants", sources.many_shapes(14)), ("12 `Maybe`s", sources.many_maybes(12))):
+    for name, source in (
+        ("a tuple of 14 variants", sources.many_shapes(14)),
+        ("a loop with 12 `Maybe` arguments", sources.many_maybes(12)),
+        ("120 rules over Ints under `mod`", sources.many_remainders(120)),
+    ):
         yield Case("refusal", name, partial(in_new_process, partial(_refusal, source, settings)))
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 
 from perplc.support import diagnostics
-from perplc_ir.affine import INTEGER
+from perplc_ir.affine import INTEGER, Affine
 from perplc_ir.fgg import FGG
-from perplc_ir.plan import Entries, Plan, Tensor
+from perplc_ir.plan import Entries, Plan, Term
 from perplc_ir.source import Span
 from perplc_runtime.support import limits
 from perplc_runtime.weights.table import Table
@@ -19,6 +19,8 @@ VARIABLES_PER_TERM = 6
 TERMS_PER_INT = 4
 """Finding ranges is slow, so each Int of a term counts as this many terms."""
 CORNERS_PER_TERM = 2
+POLYHEDRA_PER_OPERATION = 4
+"""About how many more are made to bound a product, a quotient or a remainder."""
 ORDERS_PER_TERM = ENTRIES_PER_TERM = 100
 """So many steps of the search for a contraction order, or entries of a constant, take as long as a term."""
 MOST_SUSPECTS = 8
@@ -91,17 +93,28 @@ class EntryBudget:
 
 
 class CornerBudget:
-    """Counts the corners of the distinct polyhedra that one search for ranges makes."""
+    """Counts the corners of the distinct polyhedra that one search for ranges makes.
+
+    A term's polyhedron is made again in each round of each search. So the largest of each term are counted too, which
+    shows within the first rounds whether the rest would take too long.
+    """
 
     def __init__(self, plan: Plan) -> None:
-        self._left = CORNERS_PER_TERM * (limits.PLANNING.value + TERMS_PER_RULE * len(plan.equations))
-        self._whole, self._seen = plan.interface.span, set[Hashable]()
+        allowed = limits.PLANNING.value + TERMS_PER_RULE * len(plan.equations)
+        self._left, self._left_for_largest = CORNERS_PER_TERM * allowed, allowed
+        self._plan, self._seen, self._largest = plan, set[Hashable](), Counter[int]()
         self._spent: Counter[tuple[str, Span]] = Counter()
 
-    def spend(self, key: Hashable, corners: int, head: Tensor) -> None:
-        if key not in self._seen:
-            self._seen.add(key)
-            self._spent[head.definition, head.span] += corners
-            self._left -= corners
-            if self._left < 0:
-                raise exhausted([each for each, _ in self._spent.most_common()], self._whole, RANGES_ADVICE)
+    def spend(self, term: Term, constraints: Sequence[Affine], corners: int) -> None:
+        """`term` is one of the plan's own."""
+        if (key := (term.positions, term.tests, term.computes, *constraints)) in self._seen:
+            return
+        self._seen.add(key)
+        head = self._plan.tensors[term.head.tensor]
+        more = max(corners * (1 + POLYHEDRA_PER_OPERATION * len(term.computes)) - self._largest[id(term)], 0)
+        self._largest[id(term)] += more
+        self._spent[head.definition, head.span] += corners + more
+        self._left -= corners
+        self._left_for_largest -= more
+        if min(self._left, self._left_for_largest) < 0:
+            raise exhausted([each for each, _ in self._spent.most_common()], self._plan.interface.span, RANGES_ADVICE)

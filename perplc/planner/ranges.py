@@ -120,7 +120,7 @@ class _Analysis:
             found = term_polyhedron(term, self.tensors, [*constraints, *self.facts])
         except TooManyRays:
             raise _too_many_integers(head.definition, term.span if term.span.line else head.span) from None
-        self.corners.spend((term.positions, term.tests, term.computes, *constraints), len(found.cone.rays), head)
+        self.corners.spend(term, constraints, len(found.cone.rays))
         return found
 
     def forward(self, known: _Supports) -> _Supports:

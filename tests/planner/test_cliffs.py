@@ -129,6 +129,13 @@ def test_the_tables_that_the_compiler_works_out_count_against_the_limit(monkeypa
         perplc.compile(text, backend="numpy")
 
 
+def test_ranges_that_would_take_minutes_are_refused_at_once():
+    rules = (f"(gen (mod (x * {k} + 1) 17) (gen (mod (x + {k}) 17) rest))" for k in range(2, 100))
+    text = f"extern w : List Int\ndefine gen (x : Int) rest = amb (mod x 5 :: rest) {' '.join(rules)}\n"
+    with pytest.raises(perplc.LimitError, match=r"planning `gen` takes(.|\n)*use a datatype"):
+        perplc.compile(text + "observe gen 0 [] == w in ()", backend="numpy")
+
+
 def test_a_blank_that_is_one_of_few_costs_nothing_for_the_other_labels():
     model = load("collapse").bind(Ch=40, blank={0: 1.0})
     scores, y = np.random.default_rng(0).random((6, 40)), [3, 3, 7]
