@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from perplc_runtime import solver
-from perplc_runtime.solver import scalar
+from perplc_runtime.solver import gauss_seidel, scalar
 
 SIZE = 900
 
@@ -35,6 +35,14 @@ def test_a_convergent_component(radius, exponent, no_elimination):
     for _ in range(300):
         expected = base + matrix @ expected
     np.testing.assert_allclose(np.ldexp(values, (powers - exponent).astype(np.int32)), expected, rtol=1e-13)
+
+
+def test_a_slow_component_is_extrapolated(no_elimination, monkeypatch):
+    monkeypatch.setattr(gauss_seidel, "PATIENCE", 1)
+    system, matrix, base = random_system(0.99995)
+    values, powers = solver.least_solution(system)
+    expected = np.linalg.solve(np.eye(SIZE) - matrix, base)
+    np.testing.assert_allclose(np.ldexp(values, powers.astype(np.int32)), expected, rtol=1e-10)
 
 
 def test_a_divergent_component(no_elimination):

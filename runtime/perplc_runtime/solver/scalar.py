@@ -166,7 +166,7 @@ def solve_components(system: System, order: Array, ends: Array, maximize: bool, 
             status = solve_max(system, members)
         else:
             fill = reduce_fill(system, members, local, heap, fresh, row_ends)
-            status = iterate_component(system, members, local, fill)
+            status = iterate_component(system, members, local, fill, step, last_step)
             if status == INACCURATE:
                 status = solve_sum(system, members, matrix, last_step, last_gain)
         if status != SOLVED and status != DIVERGED:
