@@ -96,11 +96,14 @@ class Frame:
         return self.number(place, lambda caller: caller.field(0, place))
 
     def table(self, offset: int, size: int, is_sum: bool) -> Memory:
-        """A part of the packed tables, or of the packed sums."""
-        if (key := ("table", offset, is_sum)) not in self._declared:
-            self.arguments.append(lambda caller: (caller.sums if is_sum else caller.tables) + 8 * offset)
-            self._declared[key] = self.builder.array_parameter(self.builder.const(size), is_fixed=not is_sum)
-        return cast("Memory", self._declared[key])
+        """A part of the packed tables, or of the packed sums. The tables are one parameter, which saves registers."""
+        start, count = offset if is_sum else 0, self.builder.const(size)
+        if (key := ("table", start, is_sum)) not in self._declared:
+            self.arguments.append(lambda caller: caller.sums + 8 * start if is_sum else caller.tables)
+            self._declared[key] = self.builder.array_parameter(count, is_fixed=not is_sum)
+        if (key, offset) not in self._declared:
+            self._declared[key, offset] = self._declared[key].part(offset - start, size)
+        return cast("Memory", self._declared[key, offset])
 
     def array(self, scratch: Scratch, is_fixed: bool = False) -> Memory:
         if scratch.key not in self._declared:

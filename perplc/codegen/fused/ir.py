@@ -201,6 +201,12 @@ class Memory:
     address: Value | None = None
     is_fixed: bool = False
     is_view: bool = False
+    start: int = 0
+
+    def part(self, start: int, size: int) -> Memory:
+        """Of a parameter, which is then known to reach at least to the part's end."""
+        self.builder.known_sizes[self.number] = max(self.builder.known_sizes.get(self.number, 0), start + size)
+        return replace(self, size=self.builder.const(size), start=start)
 
     def load(self, index: Value | int, lanes: int = 1) -> Value:
         make = self.builder.pure if self.is_fixed else self.builder.emit
@@ -229,7 +235,7 @@ class Memory:
         index = self.builder.value(index, INT)
         if self.builder.bad_index is not None and self.size is not None:
             self.builder.emit("require", None, (index >= 0) & (index + lanes <= self.size), self.builder.bad_index)
-        return index
+        return index + self.start
 
 
 class Instruction(NamedTuple):
@@ -276,6 +282,7 @@ class Builder:
     parameters: list[Value | Memory] = field(default_factory=list)
     variables: list[Variable] = field(default_factory=list)
     body: list[Statement] = field(default_factory=list)
+    known_sizes: dict[int, int] = field(default_factory=dict)
     count: int = 0
 
     def __post_init__(self) -> None:

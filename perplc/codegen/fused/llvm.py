@@ -109,7 +109,7 @@ class _Printer:
         parameters = []
         for each in self.builder.parameters:
             if isinstance(each, Memory):
-                known = each.size and each.size.constant
+                known = self.builder.known_sizes.get(each.number)
                 promises = "noalias " * (each.is_fixed or not self.builder.is_shared)
                 parameters.append(
                     f"double* {promises}{f'dereferenceable({8 * known}) ' if known else ''}%m{each.number}"
