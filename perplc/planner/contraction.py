@@ -123,6 +123,11 @@ def _steps(tree: Tree) -> Iterator[Tree]:
         yield from _steps(child) if child.children else ()
 
 
+def _is_no_larger(tensor: Tensor, other: Tensor) -> bool:
+    """Whether it is cheap to keep beside the other. Two position axes fewer make up for one symbol axis more."""
+    return 2 * (len(tensor.sizes) - len(other.sizes)) <= max(0, len(other.positions) - len(tensor.positions))
+
+
 def _without_implied_tests(term: Term, tensors: list[Tensor], head_support: tuple[Affine, ...] | None) -> Term:
     zone = term_zone(replace(term, tests=(), computes=()), tensors, head_support=head_support)
 
@@ -181,6 +186,10 @@ class _Contraction:
             driver, level = scattered
             pending = pending if self.orders.levels else UnscheduledSweep({})
         operands = [self._operand(child, pending, level) for child in tree.children]
+        home = pending
+        if driver is not None and operands[driver].tensor not in pending.ranks:
+            # An earlier sweep has made that temporary already.
+            driver, home = None, self.pending
         absorbed = [self.orders.mentioned(child.members) for child in tree.children if child.children]
         present = self.orders.step_variables(tree)
         guards = [
@@ -194,10 +203,8 @@ class _Contraction:
             assert mask is not None
             operands.insert(0, head._replace(tensor=mask))
             driver = None if driver is None else driver + 1
-        self._add(
-            pending, UnscheduledStep(self._tidy(self.scope.rest(operands, guards)), tree.form, when, driver), tree
-        )
-        if pending is not self.pending:
+        self._add(home, UnscheduledStep(self._tidy(self.scope.rest(operands, guards)), tree.form, when, driver), tree)
+        if pending is not self.pending and pending.ranks:
             self.builder.sweeps.append(pending)
 
     def _scattered_child(self, tree: Tree) -> tuple[int, Affine] | None:
@@ -248,7 +255,7 @@ class _Contraction:
         shape = replace(term, head=term.head._replace(tensor=-1), span=NOWHERE)
         equal = self.builder.made.setdefault((shape, tree.form, self.when is None), [])
         parts = [tensors[operand.tensor] for operand in operands if tensors[operand.tensor].stage == "input"]
-        is_small = len(tensor.sizes) <= max((len(part.sizes) for part in parts), default=0)
+        is_small = not tensor.sizes or any(_is_no_larger(tensor, part) for part in parts)
         for number, where in equal:
             is_ready = where.ranks[number] == rank if where is home else where in self.builder.sweeps and is_small
             if is_ready and all(map(zone.implies, tensors[number].support)):
