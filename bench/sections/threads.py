@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,9 @@ from bench.timing import best_times
 from bench.workloads import Workload
 
 TITLE = "Threads"
-METHOD = "These are always wall-clock times. The answers on one and on two threads must be the same to the last bit."
+METHOD = """\
+These are always wall-clock times. The answers on one and on two threads must be the same to the last bit. The machine's
+limit is the speed-up of two separate one-thread runs at once, which share no work and never wait for each other."""
 CORPUS_TARGET, INPUT_TARGET = 1.8, 1.6
 
 
@@ -45,14 +48,16 @@ def _on_two_cores(make: Callable[[], Workload], settings: Settings) -> Row:
     work = make()
     alone, together = work.in_perplc(1), work.in_perplc(2)
     require_close(together(), alone(), rtol=0, atol=0)
-    one, two = best_times(settings, alone, together)
-    return {"one": one, "two": two}
+    with ThreadPoolExecutor(2) as pool:
+        one, two, both = best_times(settings, alone, together, lambda: [*pool.map(lambda run: run(), [alone] * 2)])
+    return {"one": one, "two": two, "both": both}
 
 
 def write(rows: list[Row], pictures: Path) -> Iterator[Block]:
     def cells(row: Row) -> list[str]:
         target = CORPUS_TARGET if row["group"] == "corpus" else INPUT_TARGET
-        return [duration(row["one"]), duration(row["two"]), *at_least(row["one"] / row["two"], target)]
+        limit = f"{2 * row['one'] / row['both']:.2f}"
+        return [duration(row["one"]), duration(row["two"]), limit, *at_least(row["one"] / row["two"], target)]
 
     yield METHOD
-    yield table(["work", "one thread", "two threads", "speed-up", "target", ""], rows, cells)
+    yield table(["work", "one thread", "two threads", "the machine's limit", "speed-up", "target", ""], rows, cells)

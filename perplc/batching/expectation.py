@@ -73,7 +73,15 @@ def expect(
     """`advance` is told how many more rows are done. Columns come in the order of the chunks."""
     model, log_weights = batch.model, np.zeros(len(batch))
     wanted = {name: batch.columns[name] for name in task.names if name in model.program.per_row}
-    items = [(chunk, {name: column.take(chunk.places) for name, column in wanted.items()}) for chunk in chunks]
+    items = [
+        (
+            chunk,
+            wanted
+            if len(chunk.places) == len(batch)
+            else {name: column.take(chunk.places) for name, column in wanted.items()},
+        )
+        for chunk in chunks
+    ]
     sums: dict[str, tuple[Any, Sums]] = {}
     parts = []
     with batch.naming_rows():

@@ -232,9 +232,8 @@ class InputEncoder:
             return None
         if not (routines.loaded and self.symbols is not None and len(headers.fields) == 3 and headers.dtype in JOINED):
             return None
-        size = int(np.add.reduce(lengths := headers.fields[1])) + len(lengths)
-        if size >= min(INPUT_SIZE.value, LARGEST_SIZE):
-            _check_length(int(lengths.max()))
+        _check_length(int(np.maximum.reduce(lengths := headers.fields[1])))
+        size = int(np.add.reduce(lengths)) + len(lengths)
         check_memory(4 * size, "holding this input")
         join = routines.loaded.join if headers.dtype.itemsize == 8 else routines.loaded.join32
         column = np.empty(size, np.int32)
