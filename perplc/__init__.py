@@ -89,7 +89,7 @@ __all__ = list(_HOMES)
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'perplc' has no attribute {name!r}")
-    from perplc_runtime.support.imports import importing
+    from perplc_runtime.support.collector import importing
 
     with importing():
         # CPython maps and unmaps memory at each call across a 16 kB boundary of its stack. NumPy's import would make

@@ -22,6 +22,7 @@ from perplc_ir.interface import WEIGHTS, Parameter, Topology
 from perplc_runtime.binding.axes import open_types_of
 from perplc_runtime.binding.bound import Encoded, RowColumn
 from perplc_runtime.binding.tables import Rows
+from perplc_runtime.inputs.batch_encoder import encode_batch, stack_table
 from perplc_runtime.inputs.columns import InputEncoder
 from perplc_runtime.inputs.encoder import Encoder, row_of
 from perplc_runtime.inputs.row_tables import TableColumn, is_array, table_array, table_column, zeros_of
@@ -53,7 +54,9 @@ class Batch:
             model = _read_columns(model, columns, count)
         except BadRow as bad:
             raise _at_row(bad.error, bad.row) from None
-        return cls(model.long_enough(lambda encoder: encoder.stack(columns, count)), columns, count, range(count))
+        return cls(
+            model.long_enough(lambda encoder: encode_batch(encoder, columns, count)), columns, count, range(count)
+        )
 
     @classmethod
     def single(cls, model: Model, inputs: dict[str, Any]) -> Batch:
@@ -89,7 +92,7 @@ class Batch:
     def calls(self, encoder: Encoder, extra: Mapping[str, Any] = MappingProxyType({})) -> Sequence[Encoded]:
         """The rows, encoded for a plan of `model`. `extra` has columns for the inputs and tables that the plan adds."""
         try:
-            return encoder.stack({**self.columns, **extra} if extra else self.columns, self.count)
+            return encode_batch(encoder, {**self.columns, **extra} if extra else self.columns, self.count)
         except BadRow as bad:
             raise self.located(bad) from None
 
@@ -112,7 +115,8 @@ class Batch:
             else:
                 column = TableColumn(zeros_of([*map(table.shape, lengths.tolist())], dtype))
             arrays[name] = column.arrays
-            into.update(zip(encoder.tensors[name], table.stack(column, lengths) if len(calls) else ()))
+            if len(calls):
+                into.update(zip(encoder.tensors[name], stack_table(encoder, name, column, lengths)))
         return into, arrays
 
     @contextlib.contextmanager

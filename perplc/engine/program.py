@@ -27,8 +27,8 @@ from perplc_ir.source import InvalidIR
 from perplc_runtime import kernel_file
 from perplc_runtime.kernel_file import Contents, Library, Origin
 from perplc_runtime.support import cache
+from perplc_runtime.support.collector import importing
 from perplc_runtime.support.errors import DataError, PerplError
-from perplc_runtime.support.imports import importing
 from perplc_runtime.support.text import read_text
 
 if TYPE_CHECKING:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from perplc.queries.adjoints import differentiator, require_derivation, single_call
-from perplc.queries.calls.call import Call, collecting_later
+from perplc.queries.calls.call import Call
 from perplc.queries.calls.probes import add_probes
 from perplc.queries.calls.values import ABSENT
 from perplc.queries.expected_calls import instances_called, question
+from perplc_runtime.support.collector import collecting_later
 
 if TYPE_CHECKING:
     from perplc.engine.model import Model

@@ -10,7 +10,7 @@ import pytest
 import perplc
 from fused_models import ROOT
 from perplc.api.kernel import model_of
-from perplc.queries.calls.call import collecting_later
+from perplc_runtime.support.collector import collecting_later
 
 RNG = np.random.default_rng(0)
 TABLES = {"start": np.full(3, 1 / 3), "step": RNG.dirichlet(np.ones(3), 3), "emit": RNG.dirichlet(np.ones(4), 3)}

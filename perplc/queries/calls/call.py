@@ -6,8 +6,6 @@ A tree may be as deep as its input is long, so nothing here recurses: comparing,
 
 from __future__ import annotations
 
-import contextlib
-import gc
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -65,18 +63,6 @@ class Call:
 
     def __str__(self) -> str:
         return indented([self])
-
-
-@contextlib.contextmanager
-def collecting_later() -> Iterator[None]:
-    """Calls hold no cycles, and looking for some while a million are made would take longer than making them."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def blank_calls(count: int) -> list[Call]:

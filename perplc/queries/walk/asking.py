@@ -20,6 +20,7 @@ from perplc.queries.walk.plans import build
 from perplc.queries.walk.query import Found, Query
 from perplc.queries.walk.traces import Trace
 from perplc_runtime.inputs.stacks import BadRow
+from perplc_runtime.support.collector import collecting_later
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.values.names import is_integer, quote
@@ -126,7 +127,8 @@ def _each(query: Query, view: View, found: Found, log_weights: Floats | None) ->
     answers = Answers(query.model, view, query.runner, query.searches, query.value, found, query.lengths, query.inputs)
     query.close()
     logs = [None] * len(found.owners) if log_weights is None else log_weights.tolist()
-    return [Derivation(answers, number, log) for number, log in enumerate(logs)]
+    with collecting_later():
+        return [Derivation(answers, number, log) for number, log in enumerate(logs)]
 
 
 def _derivations(query: Query, view: View, found: Found, log_weights: Floats | None) -> Rows:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from perplc.queries.calls.axes import instances_of, read_axes
-from perplc.queries.calls.call import Call, collecting_later
+from perplc.queries.calls.call import Call
 from perplc.queries.calls.signatures import Signature
 from perplc.queries.calls.table import CallTable, array_of
 from perplc.queries.calls.trees import Column
@@ -20,6 +20,7 @@ from perplc.queries.walk.chosen import Chosen, chosen_in_lattice, chosen_in_scor
 from perplc.queries.walk.traces import Trace
 from perplc_ir.domains import INT
 from perplc_runtime.results.result import ALL, show_weight
+from perplc_runtime.support.collector import collecting_later
 from perplc_runtime.support.errors import QueryError
 from perplc_runtime.values.names import Names
 from perplc_runtime.values.notation import show_value

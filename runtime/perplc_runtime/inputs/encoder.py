@@ -6,35 +6,25 @@ checked to be as long as its extents.
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Protocol
 
-import numpy as np
-
-from perplc_ir.affine import Affine
 from perplc_ir.domains import INT, show_domain
 from perplc_ir.plan import Given, Plan, read_columns, row_tables
 from perplc_runtime.binding.axes import signature
 from perplc_runtime.binding.bindings import Bindings, Resolved
 from perplc_runtime.binding.bound import Encoded, RowTable
 from perplc_runtime.inputs.columns import Column, Columns, InputEncoder
-from perplc_runtime.inputs.routines import address_of
-from perplc_runtime.inputs.row_maps import RowMap, field
-from perplc_runtime.inputs.row_tables import ONE, TableColumn, TableEncoder, fin_axes, table_column
-from perplc_runtime.inputs.stacks import BadRow, CallStack, column_in
+from perplc_runtime.inputs.row_tables import TableColumn, TableEncoder, fin_axes
+from perplc_runtime.inputs.stacks import CallStack
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.values.names import quote, suggestion
 from perplc_runtime.values.scores import WeightedLists
 from perplc_runtime.values.types import Types
-from perplc_runtime.weights.table import Integers
 
 __all__ = ["Encoder", "InputEncoder"]
 
 EXTREMES = ("least", "greatest")
-
-_BatchForm = tuple[RowMap, list[tuple[int, int, int]]]
-"""Gives the rows; and for each row table, which wanted variant it is, where it starts in a row, and its axes."""
 
 
 class Completion(Protocol):
@@ -49,6 +39,8 @@ class Encoder:
     """Encodes the calls of one plan, under one choice of the open types. `resolved` says what is bound.
 
     `names` has all that a call may give, and `needed` what it must. A row table whose name starts with `#` is all ones.
+    `order` puts the wanted variants of all the `tables` into the plan's order. `batch_forms` is the memory of
+    `batch_encoder`.
     """
 
     completion: Completion | None = None
@@ -60,7 +52,7 @@ class Encoder:
             InputEncoder(declared, [column for of, column in wanted if of == number], types, bindings.unknown)
             for number, declared in enumerate(interface.inputs)
         ]
-        self._declared = interface.inputs
+        self.declared = interface.inputs
         sources = {n: source for n in row_tables(plan) if isinstance(source := plan.tensors[n].source, Given)}
         per_row = {source.parameter for source in sources.values()}.union(resolved.split.per_row if resolved else ())
         self.tensors = {name: [n for n in sources if sources[n].parameter == name] for name in per_row}
@@ -70,8 +62,8 @@ class Encoder:
             if each.name in per_row
         }
         numbers = [number for name in self.tables for number in self.tensors[name]]
-        self._order = sorted(range(len(numbers)), key=numbers.__getitem__)
-        self._bound_axes = [
+        self.order = sorted(range(len(numbers)), key=numbers.__getitem__)
+        self.bound_axes = [
             (fin, types.sizes[fin.index_type])
             for each in interface.parameters
             if resolved and interface.extents and each.is_used and each.name in resolved.blocks
@@ -81,14 +73,12 @@ class Encoder:
         given = {each.name for each in interface.inputs if each.is_given}
         self.bound = {n: v for n, v in bindings.inputs.items() if n in given and not isinstance(v, WeightedLists)}
         self._bound_columns: dict[str, tuple[Columns, tuple[int, int]]] = {}
-        self._batch_forms: dict[tuple[object, ...], _BatchForm] = {}
+        self.batch_forms: dict[tuple[object, ...], Any] = {}
         self._implied = resolved.implied if resolved else {}
-        self._ints = {number: each.name for number, each in enumerate(interface.inputs) if each.type == INT}
-        self._with_extremes = {each.extreme[1] for each in interface.inputs if each.extreme}
+        self.ints = {number: each.name for number, each in enumerate(interface.inputs) if each.type == INT}
+        self.with_extremes = {each.extreme[1] for each in interface.inputs if each.extreme}
         tables = {name: each for name, each in self.tables.items() if not name.startswith("#")}
-        self._from_shapes = {
-            self._ints[fin.of] for each in tables.values() for fin in each.fins if fin.of in self._ints
-        }
+        self._from_shapes = {self.ints[fin.of] for each in tables.values() for fin in each.fins if fin.of in self.ints}
         self.names = given | tables.keys()
         optional = {each.name for each in interface.inputs if not each.is_used}
         self.needed = (given - optional).difference(self.bound, self._implied, self._from_shapes) | tables.keys()
@@ -116,7 +106,7 @@ class Encoder:
 
     def _unstated_ints(self, values: Mapping[str, Any]) -> dict[str, int]:
         found = {}
-        for name, options in self._options(values, lambda each: each.sizes(values[each.name])).items():
+        for name, options in self.implied_ints(values, lambda each: each.sizes(values[each.name])).items():
             for value, table in options[1:]:
                 if value != options[0][0]:
                     raise DataError(
@@ -126,12 +116,12 @@ class Encoder:
             found[name] = options[0][0]
         return found
 
-    def _options(
+    def implied_ints(
         self, given: Collection[str], sizes_of: Callable[[TableEncoder], Mapping[str, Any]]
     ) -> dict[str, list[tuple[Any, str]]]:
         """What each table says of each Int that is not given. The call's own tables come before the bound ones."""
         found = {}
-        for number, name in self._ints.items():
+        for number, name in self.ints.items():
             if name not in given:
                 found[name] = [
                     (sizes_of(each)[fin.index_type] - fin.offset, each.name)
@@ -146,21 +136,21 @@ class Encoder:
         columns: tuple[Column, ...] = ()
         extremes: dict[str, tuple[int, int]] = {}
         for number, encoder in enumerate(self.inputs):
-            (length, more), extremes[encoder.name] = self._input(number, values)
+            (length, more), extremes[encoder.name] = self.encoded_input(number, values)
             lengths.append(length)
             columns += more
-        for number, declared in enumerate(self._declared) if self._with_extremes else ():
+        for number, declared in enumerate(self.declared) if self.with_extremes else ():
             if declared.extreme:
                 lengths[number] = extremes[declared.extreme[1]][EXTREMES.index(declared.extreme[0])]
-        for fin, size in self._bound_axes:
+        for fin, size in self.bound_axes:
             fin.in_call(lengths, size)
         tables: list[RowTable] = []
         for name, each in self.tables.items():
             tables += each.encode(values[name] if name in values else each.ones(lengths), lengths)
-        call = Encoded(tuple(lengths), columns, tuple(map(tables.__getitem__, self._order)) if tables else ())
+        call = Encoded(tuple(lengths), columns, tuple(map(tables.__getitem__, self.order)) if tables else ())
         return self.completion(call) if self.completion else call
 
-    def _input(self, number: int, values: Mapping[str, Any]) -> tuple[Columns, tuple[int, int]]:
+    def encoded_input(self, number: int, values: Mapping[str, Any]) -> tuple[Columns, tuple[int, int]]:
         """An input's columns, and the least and the greatest Int in it. One that is never given has the length 0."""
         encoder = self.inputs[number]
         name = encoder.name
@@ -174,115 +164,13 @@ class Encoder:
                 found = encoder.known, (0, 0)
             else:
                 value = values[name]
-                found = encoder.encode(value), encoder.extremes_of(value) if name in self._with_extremes else (0, 0)
+                found = encoder.encode(value), encoder.extremes_of(value) if name in self.with_extremes else (0, 0)
         except DataError as error:
             raise type(error)(f"in the input `{name}`: {error}") from None
         if is_fixed:
             return self._bound_columns.setdefault(name, found)
         return found
 
-    def stack(self, columns: Mapping[str, Any], count: int) -> Sequence[Encoded]:
-        """The calls of a batch: a `CallStack` if they can be encoded at once. A fault in one of them is a `BadRow`."""
-        if columns.keys() != self.needed:
-            self.check_names(columns)
-        for name in self.tables:
-            if name in columns and type(columns[name]) is not TableColumn:
-                columns = {**columns, name: table_column(name, columns[name])}
-        if count > 1 and type(self) is Encoder:
-            try:
-                return self._stack(columns, count)
-            except DataError:
-                pass  # One row at a time, the fault gets its place.
-        calls: list[Encoded] = []
-        try:
-            calls.extend(self(row_of(columns, row)) for row in range(count))
-        except DataError as error:
-            raise BadRow(len(calls), error) from None
-        return calls
-
-    def _stack(self, columns: Mapping[str, Any], count: int) -> Sequence[Encoded]:
-        """The fields are read in the order in which `_batch_form` names them."""
-        starts, stacked = np.zeros((count, len(self.inputs)), np.int64), list[tuple[int, Column]]()
-        fields, shapes, kinds = [np.zeros((1, count), np.int64)][: not columns], [], []
-        key: list[object] = [*columns]
-        for number, encoder in enumerate(self.inputs):
-            if (values := columns.get(encoder.name)) is None:
-                if encoder.wanted:
-                    stacked += [(number, whole) for whole in self._input(number, self.bound)[0][1]]
-                continue
-            lengths, wholes = encoder.stack(_row_counts(values) if encoder.is_soft else values)
-            fields.append(lengths[None])
-            if wholes:
-                np.add.accumulate(lengths[:-1] + 1, out=starts[1:, number])
-                offsets = starts[None, :, number] * 4
-                for whole in wholes:
-                    stacked.append((number, whole))
-                    fields.append(offsets + address_of(whole))
-            if encoder.name in self._with_extremes:
-                fields.append(np.array([*map(encoder.extremes_of, values)], np.int64).T)
-        for name, table in self.tables.items():
-            kind: tuple[bool, bool, object] = False, False, ONE
-            if (column := columns.get(name)) is not None:
-                if (headers := column.headers()) is None:
-                    raise DataError(f"the tables for `{name}` are not of one kind")
-                fields.append(headers.fields)
-                shapes.append(shape := column.arrays[0].shape)
-                key.append(table.fixed_part(shape))
-                kind = headers.dtype.itemsize == 4, column.is_log, column.arrays
-            kinds += [kind] * len(table.wanted)
-        if (form := self._batch_forms.get(tuple(key))) is None:
-            form = self._batch_forms[tuple(key)] = self._batch_form(columns, shapes)
-        row_map, places = form
-        if (rows := row_map(np.concatenate(fields))) is None:
-            raise DataError("some table does not fit its extents")
-        tables = [column_in(rows.matrix, start, axes, *kinds[place]) for place, start, axes in places]
-        calls = CallStack(rows.matrix[:, : len(self.inputs)], stacked, tables, starts, rows)
-        return self.completion.stack(calls) if self.completion else calls
-
-    def _batch_form(self, given: Collection[str], shapes: Sequence[tuple[int, ...]]) -> _BatchForm:
-        """For a batch with these columns, whose first tables have these shapes."""
-        numbers, conditions = itertools.count(), list[Affine]()
-        lengths, addresses, extremes = list[Affine](), list[Affine](), dict[str, list[Affine]]()
-        for number, encoder in enumerate(self.inputs):
-            if encoder.name in given:
-                lengths.append(field(next(numbers)))
-                addresses += [field(next(numbers)) for _ in encoder.wanted]
-                extremes[encoder.name] = [field(next(numbers)) for _ in EXTREMES if encoder.name in self._with_extremes]
-            else:
-                (length, wholes), ends = self._input(number, self.bound)
-                lengths.append(Affine((), length))
-                addresses += [Affine((), address_of(whole)) for whole in wholes]
-                extremes[encoder.name] = [Affine((), each) for each in ends]
-        own, first = {}, next(numbers)
-        for name, shape in zip((name for name in self.tables if name in given), shapes):
-            own[name], first = (shape, first), first + 1 + 2 * len(shape)
-        options = self._options([*self.bound, *given], lambda each: each.size_forms(*own[each.name]))
-        for number, name in self._ints.items():
-            if name in options:
-                lengths[number], *others = (Affine() + value for value, _ in options[name])
-                conditions += [(other - lengths[number]) * sign for other in others for sign in (1, -1)]
-        for number, declared in enumerate(self._declared):
-            if declared.extreme:
-                lengths[number] = extremes[declared.extreme[1]][EXTREMES.index(declared.extreme[0])]
-        for fin, size in self._bound_axes:
-            fin.in_batch(lengths, Affine((), size), conditions)
-        forms = []
-        for name, each in self.tables.items():
-            forms += (
-                each.forms(*own[name], lengths, conditions) if name in own else each.forms_of_ones(lengths, conditions)
-            )
-        row, places = lengths + addresses, []
-        for place in self._order:
-            places.append((place, len(row), len(forms[place]) // 2))
-            row += forms[place]
-        return RowMap(row, conditions), places
-
 
 def row_of(columns: Mapping[str, Any], row: int) -> dict[str, Any]:
     return {name: each.row(row) if isinstance(each, TableColumn) else each[row] for name, each in columns.items()}
-
-
-def _row_counts(scores: Any) -> Integers:
-    """The length of a soft input in each call."""
-    arrays = scores.arrays if isinstance(scores, TableColumn) else scores
-    return np.fromiter(map(len, arrays), np.int64, len(arrays))

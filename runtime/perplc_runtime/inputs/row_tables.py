@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from perplc_ir.affine import Affine
 from perplc_ir.domains import (
     UNIT,
     Domain,
@@ -32,20 +31,17 @@ from perplc_ir.interface import Interface, Parameter
 from perplc_ir.nodes import NamedTuple
 from perplc_runtime.binding.axes import axes_of, checked_axes, open_types_in, open_types_of
 from perplc_runtime.binding.bindings import Resolved, RowShape
-from perplc_runtime.binding.bound import RowColumn, RowTable
+from perplc_runtime.binding.bound import RowTable
 from perplc_runtime.binding.numbers import OUT_OF_RANGE, NotNumbers, Reals, as_doubles, fits_doubles, real_array
 from perplc_runtime.binding.tables import Rows
 from perplc_runtime.inputs.headers import ArrayList, Headers, headers_of, matrix_headers, read_list
-from perplc_runtime.inputs.routines import address_of
-from perplc_runtime.inputs.row_maps import RowMap, field
-from perplc_runtime.inputs.stacks import BadRow, column_in, row_column
+from perplc_runtime.inputs.stacks import BadRow
 from perplc_runtime.support.errors import DataError
 from perplc_runtime.support.limits import check_memory
 from perplc_runtime.values.logs import Log, unwrapped
 from perplc_runtime.values.names import quote
 from perplc_runtime.values.placement import place
 from perplc_runtime.values.types import Types
-from perplc_runtime.weights.table import Integers
 
 MOST_LAYOUTS = 1024
 ONE = np.ones(1)
@@ -76,12 +72,6 @@ class FinAxis(NamedTuple):
             error = ShortTable(f"{axis} has length {size:,}, which is shorter than its extent, {extent:,}")
             error.index_type, error.extent = self.index_type, extent
             raise error
-        return extent
-
-    def in_batch(self, lengths: Sequence[Affine], size: Affine | None, conditions: list[Affine]) -> Affine:
-        """The extent in each call of a batch. What must be `>= 0` for it to fit is added to the `conditions`."""
-        extent = (Affine() if self.of is None else lengths[self.of]) + self.offset
-        conditions += [extent] if size is None else [extent, size - extent]
         return extent
 
 
@@ -197,20 +187,14 @@ class _Leaf(NamedTuple):
     fin: FinAxis | None
 
 
-class _View(NamedTuple):
+class View(NamedTuple):
     """One variant: the table's index at which it starts, and its axes."""
 
     start: tuple[int, ...]
     leaves: tuple[_Leaf, ...]
 
-    def form(self, address: Affine, strides: Sequence[Affine], extents: Mapping[FinAxis, Affine]) -> list[Affine]:
-        """Its address, shape and strides, from the table's."""
-        shape = [Affine((), leaf.length) if leaf.fin is None else extents[leaf.fin] for leaf in self.leaves]
-        first = sum(map(operator.mul, strides, self.start), address)
-        return [first, *shape, *(strides[leaf.axis] * leaf.step for leaf in self.leaves)]
 
-
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
     """A table of one shape. `sizes` has the length of each `Fin` type, and `own_axes` the axis of each that has one.
 
     If each axis is one leaf or `()`, then `cut` indexes the only variant, with a `FinAxis` in place of each extent.
@@ -219,7 +203,7 @@ class _Layout(NamedTuple):
 
     sizes: Mapping[str, int]
     own_axes: Mapping[str, int]
-    views: Mapping[int, _View]
+    views: Mapping[int, View]
     cut: tuple[Any, ...] | None
     fixed: tuple[int | None, ...]
 
@@ -231,17 +215,16 @@ class TableEncoder:
         self.name, self.parameter, self.wanted, self.types = parameter.name, parameter, wanted, types
         self.datatypes = interface.datatypes
         self.fins = fin_axes(parameter, interface)
-        self._layouts: dict[tuple[int, ...], _Layout] = {}
-        self._maps: dict[tuple[int | None, ...], tuple[RowMap, list[tuple[int, int]]]] = {}
+        self._layouts: dict[tuple[int, ...], Layout] = {}
 
     def sizes(self, value: Any) -> Mapping[str, int]:
         """The length that a table has for each `Fin` type."""
-        return self._layout(table_array(self.name, *unwrapped(value)).shape).sizes
+        return self.layout(table_array(self.name, *unwrapped(value)).shape).sizes
 
     def encode(self, value: Any, lengths: Sequence[int]) -> list[RowTable]:
         given, is_log = unwrapped(value)
         array = table_array(self.name, given, is_log)
-        sizes, _, views, cut, _ = self._layouts.get(array.shape) or self._layout(array.shape)
+        sizes, _, views, cut, _ = self._layouts.get(array.shape) or self.layout(array.shape)
         extents = {fin: fin.in_call(lengths, sizes[fin.index_type]) for fin in self.fins}
         if cut is not None:
             index = tuple([slice(extents[part]) if type(part) is FinAxis else part for part in cut])
@@ -276,54 +259,7 @@ class TableEncoder:
         shape = self.shape(lengths)
         return np.ndarray(shape, np.float64, ONE, 0, (0,) * len(shape))
 
-    def stack(self, column: TableColumn, lengths: Integers) -> list[RowColumn]:
-        """A column for each wanted variant. There is at least one row, and an error does not say which is at fault."""
-        if len(lengths) > 1 and (headers := column.headers()):
-            row_map, places = self._map(column.arrays[0].shape, lengths.shape[1])
-            if rows := row_map(np.concatenate([lengths.T, headers.fields])):
-                kind = headers.dtype.itemsize == 4, column.is_log, column.arrays
-                return [column_in(rows.matrix, start, axes, *kind) for start, axes in places]
-        each = [self.encode(column.row(row), own) for row, own in enumerate(lengths.tolist())]
-        return [row_column(tables) for tables in zip(*each)]
-
-    def _map(self, shape: tuple[int, ...], inputs: int) -> tuple[RowMap, list[tuple[int, int]]]:
-        """From the lengths and the headers to the wanted variants; and where each starts, and its number of axes."""
-        if (key := self.fixed_part(shape)) not in self._maps:
-            conditions: list[Affine] = []
-            forms = self.forms(shape, inputs, [*map(field, range(inputs))], conditions)
-            places = zip(itertools.accumulate(map(len, forms), initial=0), (len(form) // 2 for form in forms))
-            self._maps[key] = RowMap([each for form in forms for each in form], conditions), [*places]
-        return self._maps[key]
-
-    def fixed_part(self, shape: tuple[int, ...]) -> tuple[int | None, ...]:
-        """Shapes that agree in this have the same `forms`."""
-        return (self._layouts.get(shape) or self._layout(shape)).fixed
-
-    def size_forms(self, shape: tuple[int, ...], first: int) -> dict[str, Affine]:
-        """`sizes` for each row of a column, whose first table has this shape. Its headers start at field `first`."""
-        layout = self._layout(shape)
-        sizes = {name: Affine((), size) for name, size in layout.sizes.items()}
-        return sizes | {name: field(first + 1 + axis) for name, axis in layout.own_axes.items()}
-
-    def forms(
-        self, shape: tuple[int, ...], first: int, lengths: Sequence[Affine], conditions: list[Affine]
-    ) -> list[list[Affine]]:
-        """The address, shape and strides of each wanted variant. The tables may differ only along `Fin` axes."""
-        layout, sizes = self._layout(shape), self.size_forms(shape, first)
-        gaps = [field(first + 1 + k) - size for k, size in enumerate(layout.fixed) if size is not None]
-        conditions += [*gaps, *(-gap for gap in gaps)]
-        extents = {fin: fin.in_batch(lengths, sizes[fin.index_type], conditions) for fin in self.fins}
-        strides = [field(first + 1 + len(shape) + axis) for axis in range(len(shape))]
-        return [layout.views[number].form(field(first), strides, extents) for number in self.wanted]
-
-    def forms_of_ones(self, lengths: Sequence[Affine], conditions: list[Affine]) -> list[list[Affine]]:
-        sizes = self.types.sizes | {fin.index_type: 1 for fin in self.fins}
-        shape = tuple(domain_size(domain, self.datatypes, sizes) for domain in self.parameter.domains)
-        extents = {fin: fin.in_batch(lengths, None, conditions) for fin in self.fins}
-        address, strides = Affine((), address_of(ONE)), [Affine()] * len(shape)
-        return [self._layout(shape).views[number].form(address, strides, extents) for number in self.wanted]
-
-    def _layout(self, shape: tuple[int, ...]) -> _Layout:
+    def layout(self, shape: tuple[int, ...]) -> Layout:
         if (layout := self._layouts.get(shape)) is not None:
             return layout
         axes, indices = checked_axes(self.parameter, shape, self.datatypes, self.types.sizes)
@@ -337,16 +273,16 @@ class TableEncoder:
         if len(self._layouts) >= MOST_LAYOUTS:
             self._layouts = {}
         fixed = tuple(None if axis in own_axes.values() else size for axis, size in enumerate(shape))
-        layout = self._layouts[shape] = _Layout(indices, own_axes, views, cut, fixed)
+        layout = self._layouts[shape] = Layout(indices, own_axes, views, cut, fixed)
         return layout
 
     def _view(
         self, part: Variant, axes: Sequence[Domain], sizes: Mapping[str, int], fins: Mapping[Domain, FinAxis]
-    ) -> _View:
+    ) -> View:
         assert isinstance(part.pattern, Node)
         start, leaves = [], []
         for axis, (pattern, domain) in enumerate(zip(part.pattern.fields, axes)):
             offset, steps, shape = place(Variant(pattern, part.leaves), domain, self.datatypes, sizes)
             start.append(offset)
             leaves += [_Leaf(axis, steps[k], shape[k], fins.get(part.leaves[k])) for k in pattern_variables(pattern)]
-        return _View(tuple(start), tuple(leaves))
+        return View(tuple(start), tuple(leaves))
