@@ -10,11 +10,13 @@ import contextlib
 
 from perplc.codegen.fused.ir import Builder, Memory, Value
 from perplc_runtime.fused import protocol
-from perplc_runtime.fused.protocol import ARRIVED, GONE, PER_THREAD, PUBLISHED
+from perplc_runtime.fused.protocol import ARRIVED, CROWDED_UNTIL, GONE, LAST_SLOW, PER_THREAD, PUBLISHED
 
 WAIT = "wait"
 SPINS = 30_000
 """A thread that has waited for this many turns starts to yield its processor."""
+CROWDED_WAITS = 256
+"""If that happens twice running, the threads probably share a processor. So for this many waits it yields at once."""
 
 
 class Sharing:
@@ -67,12 +69,18 @@ def wait_function() -> Builder:
     board = builder.array_at(address, "int")
     arrivals = board.load(thread * PER_THREAD + ARRIVED) + 1
     board.release(thread * PER_THREAD + ARRIVED, arrivals)
+    slow, crowded = thread * PER_THREAD + LAST_SLOW, thread * PER_THREAD + CROWDED_UNTIL
+    spins = (arrivals < board.load(crowded)).select(builder.const(0), SPINS)
     with builder.loop(0, count - 1) as other, builder.labelled() as arrived, builder.loop(0, 1 << 62) as turn:
         is_gone = board.acquire(other * PER_THREAD + GONE).differs(0)
         with builder.when(board.acquire(other * PER_THREAD + ARRIVED) >= arrivals):
             builder.jump(arrived)
         with builder.when(is_gone, is_rare=True):
             builder.leave(1)
-        with builder.when(turn > SPINS, is_rare=True):
+        with builder.when(turn >= spins, is_rare=True):
+            with builder.when(turn.equals(SPINS) & spins.equals(SPINS)):
+                # Of two threads on one processor, each is the first at every other barrier.
+                board.store(crowded, (arrivals - board.load(slow) <= 2).select(arrivals + CROWDED_WAITS, 0))
+                board.store(slow, arrivals)
             builder.call("sched_yield", "int32")
     return builder

@@ -39,7 +39,7 @@ FIRST_SWEEP, LAST_SWEEP, FIRST_LEVEL, LAST_LEVEL, THREAD, THREADS, BOARD, MASK, 
 SEEDS, DRAWS, SEED, FIRST_ROW, FIELDS = range(32, 37)
 """After the fields come the indices of the entry that a walk starts from."""
 
-ARRIVED, GONE, PUBLISHED, PER_THREAD = 0, 1, 2, 16
+ARRIVED, GONE, PUBLISHED, LAST_SLOW, CROWDED_UNTIL, PER_THREAD = 0, 1, 2, 8, 9, 16
 """The threads that share a call each have a part of the `BOARD`, with these fields."""
 
 DONE, OUT_OF_RANGE, NEEDS_MEMORY, CANCELLED, BAD_INDEX, SUMS_LOST, NEEDS_ROOM, NEEDS_LEVEL = range(8)
