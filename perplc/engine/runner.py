@@ -260,10 +260,7 @@ def numpy_seconds(bound: BoundPlan, lengths: Sequence[int]) -> float:
         are_long &= levels <= 2 or (levels >= chains.FEWEST_LEVELS and not any(stage.knot for stage in sweep.stages))
     if are_long and cost.evaluate(plan.time, quantity) <= chains.PRODUCTS_PER_STEP * steps:
         return (steps + products) * SECONDS_PER_LISTED_PRODUCT
-    is_solved = any(
-        stage.knot and bound.live.intersection(stage.steps) for sweep in plan.sweeps for stage in sweep.stages
-    )
-    per_product = SECONDS_PER_SOLVED_PRODUCT if is_solved else SECONDS_PER_PRODUCT
+    per_product = SECONDS_PER_SOLVED_PRODUCT if bound.live_knots() else SECONDS_PER_PRODUCT
     return steps * SECONDS_PER_STEP + points * SECONDS_PER_POINT + products * per_product
 
 

@@ -199,7 +199,7 @@ class SpecialisingExecutor(NativeExecutor):
 def load_batch_routines(may_compile: bool) -> None:
     if routines.loaded or not routines.HAS_USUAL_LAYOUT:
         return
-    name = cache.key("batch routines", _generator_version(), str(routines.DATA))
+    name = cache.key("routines", _generator_version(), str(routines.DATA))
     if (image := cache.get(name)) is None and may_compile:
         from perplc.codegen.fused.build import compile_batch_routines
 
