@@ -48,8 +48,8 @@ class Plane(NamedTuple):
 class Chart:
     """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers.
 
-    `current` has the cell that has just been computed, if the block is transient. A chart that is paged is a ring too,
-    with as many slots as `paged_slots` gives. If its sweep `is_resumed`, each cell has its exponent beside it.
+    `current` has the cell that has just been computed, if the block is transient. With `ring_size`, a power of two, it is
+    a ring of that many slots whatever its window. If its sweep `is_resumed`, each cell has its exponent beside it.
     """
 
     def __init__(
@@ -59,12 +59,11 @@ class Chart:
         unit: int,
         width: int,
         has_planes: bool,
-        paged_slots: Callable[[Caller], Value] | None = None,
+        ring_size: Callable[[Chart, Caller], Value] | None = None,
         is_resumed: bool = False,
     ) -> None:
         self.block, self.frame, self.unit, self.has_planes = block, frame, unit, has_planes
-        self._paged_slots, self.is_paged = paged_slots, paged_slots is not None
-        self.is_ring = self.is_paged or bool(block.window)
+        self._ring_size, self.is_ring = ring_size, bool(ring_size or block.window)
         self.shape, self.width = block.shape, width
         if block.lanes == "symbols":
             self.shape = (*block.shape[:-1], -(-block.shape[-1] // width) * width)
@@ -125,7 +124,7 @@ class Chart:
             if plane.is_per_period:
                 first, last = sweep_levels(caller.builder, self.block.sweep, caller.lengths.__getitem__)
                 return ((last - first).max(0) // PERIOD + 1) * (widths[0] + 2 * REACH)
-            slots = self._paged_slots(caller) if self._paged_slots else self.slots or (last - first + 1).max(1)
+            slots = self.ring_size(caller) if self.is_ring else (last - first + 1).max(1)
             return self.size_of_level(plane, caller) * slots
 
         def clear(caller: Caller, memory: Memory) -> None:
@@ -145,9 +144,16 @@ class Chart:
     def slot(self, level: Value) -> Value:
         if not self.block.grid.level.terms:
             return self.frame.builder.const(0)
-        if self._paged_slots:
-            return level & self.frame.number("paged slots", self._paged_slots) - 1
-        return level & self.slots - 1 if self.slots else level - self.levels()[0]
+        return level & self.slot_count() - 1 if self.is_ring else level - self.levels()[0]
+
+    def ring_size(self, caller: Caller) -> Value:
+        return self._ring_size(self, caller) if self._ring_size else caller.builder.const(self.slots)
+
+    def slot_count(self) -> Value:
+        """`ring_size`, inside the function. Rings with no window are those that are paged, and have one size."""
+        if self._ring_size is None:
+            return self.frame.builder.const(self.slots)
+        return self.frame.number(("slots", self.slots and self.block.number), self.ring_size)
 
     def index(self, plane: Plane, coordinates: Mapping[str, Value], entry: Value) -> Value:
         """`coordinates` has the level, the loops' variables and the lengths."""

@@ -146,7 +146,7 @@ class Checkpoints:
                 (first, last, _), depth = chart.extent(self.caller), _depth(self.paging, chart)
                 size = chart.size_of_level(plane, self.caller)
                 with self.builder.loop(first.max(start - depth), last.min(start - 1)) as level:
-                    slot = level & (segments_of(self.paging, self.caller).slots if chart.is_paged else chart.slots) - 1
+                    slot = level & chart.ring_size(self.caller) - 1
                     with self._offsets(chart, plane, level, size) as offset:
                         here, there = slot * size + offset, (number * depth + (start - 1 - level)) * size + offset
                         if is_saving:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from perplc.codegen.fused.sums import Divisor, times_table, weight_of
 from perplc.codegen.fused.sweeps import run_sweep
 from perplc.codegen.fused.tables import Region, Tables
 from perplc.codegen.fused.terms import Entry, Unsupported
-from perplc.codegen.fused.tiles import add_tilings
+from perplc.codegen.fused.tiles import add_tilings, partial_slots
 from perplc.codegen.fused.walk import write_walk
 from perplc_ir.affine import Affine, length
 from perplc_ir.plan import Plan, Semiring, returned_tensors, row_tables
@@ -102,11 +102,14 @@ class _Generator:
         is_shared = self.variant.in_threads and name == SWEEPS
         frame = Frame(Builder(name, self.entry.bad_index, is_shared))
         has_planes = any(block.lanes == "run" for block in (*self.stages, *(each.block for each in self.sums)))
-        paged = dict.fromkeys(self.paging.blocks, self._paged_slots) if self.paging else {}
+        rings: dict[int, Callable[[Chart, Caller], Value]] = {
+            tiling.partial.number: partial_slots for tilings in self.tilings.values() for tiling in tilings
+        }
+        rings |= dict.fromkeys(self.paging.blocks if self.paging else (), self._paged_slots)
         resumed = {id(self.paging.forward), id(self.paging.backward)} if self.paging else set()
         charts = {
             number: Chart(
-                block, frame, self.unit, self.width, has_planes, paged.get(number), id(block.sweep) in resumed
+                block, frame, self.unit, self.width, has_planes, rings.get(number), id(block.sweep) in resumed
             )
             for number, block in self.blocks.items()
         }
@@ -118,7 +121,7 @@ class _Generator:
         storage = Storage(frame.builder, charts, tables, lengths, self.differing, self.width, sharing, semiring, call)
         return self.functions.setdefault(name, storage)
 
-    def _paged_slots(self, caller: Caller) -> Value:
+    def _paged_slots(self, chart: Chart, caller: Caller) -> Value:
         assert self.paging is not None
         return segments_of(self.paging, caller).slots
 

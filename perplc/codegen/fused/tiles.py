@@ -23,8 +23,9 @@ from typing import NamedTuple
 from perplc.codegen.fused import exponents
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.cells import term_exponent
+from perplc.codegen.fused.charts import Chart
 from perplc.codegen.fused.exponents import Range, SharedUnit
-from perplc.codegen.fused.frame import FAR, Ends, Names, loop_range, narrowed
+from perplc.codegen.fused.frame import FAR, Caller, Ends, Names, loop_range, narrowed
 from perplc.codegen.fused.ir import Value, balanced
 from perplc.codegen.fused.levels import multiply_level
 from perplc.codegen.fused.sites import Site, Storage
@@ -34,7 +35,7 @@ from perplc_ir.affine import LEVEL, Affine, Bound, item_expressions
 SPLITS_AT_ONCE = 24
 PREFETCHED = 16
 STACKED, SPLITS_PER_STACK = 8, 96
-LARGE_CHART = 1 << 21
+LARGE_CHART = 1 << 23
 """In doubles, with the half that a triangle leaves unused."""
 
 
@@ -64,7 +65,7 @@ def add_tilings(blocks: dict[int, Block], width: int) -> dict[int, list[Tiling]]
         for term in list(block.terms):
             if (shifts := _shifts(term, block, blocks, width)) is None:
                 continue
-            partial = replace(block, number=-1 - len(blocks), window=STACKED * len(shifts), terms=[], margin=0)
+            partial = replace(block, number=-1 - len(blocks), window=len(shifts), terms=[], margin=0)
             blocks[partial.number] = partial
             found.setdefault(block.number, []).append(tiling := Tiling(term, partial, shifts))
             for each in (partial, *(blocks[operand.tensor] for operand in term.operands)):
@@ -77,6 +78,12 @@ def add_tilings(blocks: dict[int, Block], width: int) -> dict[int, list[Tiling]]
                 replace(term, inner=(replace(loop, lower=(*loop.lower, after)),)),
             ]
     return found
+
+
+def partial_slots(chart: Chart, caller: Caller) -> Value:
+    """A large chart's partial sums have room for a whole stack."""
+    first, last, widths = chart.extent(caller)
+    return (widths[0] * (last - first) > LARGE_CHART).select(caller.builder.const(STACKED * chart.slots), chart.slots)
 
 
 def _shifts(term: Term, block: Block, blocks: Mapping[int, Block], width: int) -> tuple[Shift, ...] | None:
@@ -156,7 +163,7 @@ class Tiler:
         """At the bottom of a stack, each pass has some split points for all its tiles. Two more end this tile's."""
         builder, level, height, sharing = self.builder, names[LEVEL], len(self.terms), self.storage.sharing
         first_level, last_level = self.chart.levels()
-        is_large = self.chart.widths()[0] * (last_level - first_level) > LARGE_CHART
+        is_large = self.chart.slot_count() > self.chart.slots
         since = level - first_level
         bottom = is_large.select(first_level + since // (STACKED * height) * (STACKED * height), level)
         count = level.equals(bottom).select(is_large.select(builder.const(STACKED), 1), 0)
