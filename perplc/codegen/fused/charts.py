@@ -48,8 +48,8 @@ class Plane(NamedTuple):
 class Chart:
     """`unit` is the number of calls in a group. `recent` holds the latest levels of a chain in registers.
 
-    `current` has the cell that has just been computed, if the block is transient. With `ring_size`, a power of two, it is
-    a ring of that many slots whatever its window. If its sweep `is_resumed`, each cell has its exponent beside it.
+    `current` has the cell that has just been computed, if the block is transient. With `ring_size`, a power of two,
+    it is a ring of that many slots whatever its window. If its sweep `is_resumed`, each cell keeps its exponent.
     """
 
     def __init__(

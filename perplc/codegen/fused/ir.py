@@ -153,6 +153,10 @@ class Value:
     def lane(self, number: int) -> Value:
         return self if self.type.lanes == 1 else self.builder.pure("lane", Type(self.type.kind), self, number)
 
+    def opaque(self) -> Value:
+        """The same int, of which the optimizer knows nothing."""
+        return self.builder.emit("opaque", self.type, self)
+
     def reversed(self) -> Value:
         return self.builder.pure("reverse", self.type, self)
 

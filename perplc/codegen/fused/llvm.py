@@ -212,6 +212,8 @@ class _Printer:
                 return f"select {', '.join(map(_typed, arguments))}"
             case "fma", _:
                 return self.call(f"llvm.fmuladd.{f'v{type.lanes}' * (type.lanes > 1)}f64", type, arguments, "nsz ")
+            case "opaque", (value,):
+                return f'call {text} asm "", "=r,0"({_typed(value)})'
             case "bits", (value,):
                 return f"bitcast {_typed(value)} to {text}"
             case "convert", (value,):

@@ -262,7 +262,8 @@ class Tiler:
                     start.set(balanced(Value.__or__, changes).select(later, start.get()))
             end = start.get() - 1
             with builder.loop(*cells, self.storage.width) as cell:
-                self._tile({**names, "x0": cell}, split, end, factors)
+                # LLVM would derive each pointer of the tile from this counter, and then run out of registers.
+                self._tile({**names, "x0": cell.opaque()}, split, end, factors)
 
     def _raise_exponent(self, names: Names, first: Value, last: Value) -> Value:
         """Give the tile's levels an exponent that suits these split points as well as what they have."""
