@@ -35,7 +35,7 @@ from perplc_ir.affine import LEVEL, Affine, Bound, item_expressions
 SPLITS_AT_ONCE = 24
 PREFETCHED = 16
 STACKED, SPLITS_PER_STACK = 8, 96
-LARGE_CHART = 1 << 23
+LARGE_CHART = 1 << 21
 """In doubles, with the half that a triangle leaves unused."""
 
 
