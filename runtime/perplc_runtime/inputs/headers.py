@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from numpy.typing import NDArray
 from perplc_ir.nodes import NamedTuple
 from perplc_runtime.inputs import routines
 from perplc_runtime.weights.table import Integers
+
+_KIND, _SIZES = attrgetter("dtype", "ndim", "flags.aligned"), attrgetter("shape", "strides")
 
 
 class Headers(NamedTuple):
@@ -62,10 +66,11 @@ def _headers(arrays: list[Any]) -> Headers | None:
     fields = np.empty((1 + 2 * first.ndim, len(arrays)), np.int64)
     if routines.loaded and not routines.loaded.headers(arrays, fields):
         return Headers(fields, first.dtype)
-    form = first.dtype, first.ndim, True
-    if any(type(each) is not np.ndarray or (each.dtype, each.ndim, each.flags.aligned) != form for each in arrays):
+    if set(map(type, arrays)) != {np.ndarray} or set(map(_KIND, arrays)) != {(first.dtype, first.ndim, True)}:
         return None
-    fields.T[:] = [(routines.address_of(each), *each.shape, *each.strides) for each in arrays]
+    fields[0] = routines.addresses_of(arrays)
+    sizes = itertools.chain.from_iterable(itertools.chain.from_iterable(map(_SIZES, arrays)))
+    fields[1:] = np.fromiter(sizes, np.int64, fields[1:].size).reshape(fields[1:].shape[::-1]).T
     return Headers(fields, first.dtype)
 
 

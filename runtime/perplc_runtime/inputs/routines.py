@@ -14,7 +14,8 @@ from __future__ import annotations
 
 import ctypes
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -73,3 +74,10 @@ HAS_USUAL_LAYOUT = _has_usual_layout()
 def address_of(array: NDArray[Any]) -> int:
     """Many times as fast as `array.ctypes.data`."""
     return _word(id(array) + WORD * DATA).value if HAS_USUAL_LAYOUT else array.ctypes.data
+
+
+def addresses_of(arrays: Iterable[NDArray[Any]]) -> list[int]:
+    """With the usual layout, no Python runs for each."""
+    if not HAS_USUAL_LAYOUT:
+        return [*map(address_of, arrays)]
+    return [*map(attrgetter("value"), map(_word, map((WORD * DATA).__add__, map(id, arrays))))]
