@@ -6,12 +6,13 @@ chart changes no other chart and no table.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 from perplc.codegen.fused.ir import Builder, Memory, Value
 from perplc.codegen.fused.terms import tightest
-from perplc_ir.affine import Affine, Bound, Loop, loop_where
+from perplc_ir.affine import LEVEL, Affine, Bound, Loop, loop_where
 from perplc_runtime.fused import protocol
 
 T = TypeVar("T")
@@ -157,3 +158,15 @@ def narrowed(
 
 def within(value: Value, ends: tuple[Value, Value]) -> Value:
     return (value - ends[0]).below((ends[1] - ends[0] + 1).max(0))
+
+
+def intersection(ranges: Iterable[Ends]) -> Ends:
+    firsts, lasts = zip(*ranges)
+    return functools.reduce(Value.max, firsts), functools.reduce(Value.min, lasts)
+
+
+def applies(names: Names, levels: Ends, constraints: Iterable[Affine]) -> Value:
+    """Whether a cell's level is one of these, and each constraint is `>= 0` there."""
+    level = names[LEVEL]
+    tests = (evaluate(level.builder, each, names.__getitem__) >= 0 for each in constraints)
+    return functools.reduce(Value.__and__, tests, within(level, levels))

@@ -17,14 +17,14 @@ from perplc.codegen.fused.analysis import INDEPENDENT_SUMS
 from perplc.codegen.fused.blocks import Block
 from perplc.codegen.fused.cells import compute_cells
 from perplc.codegen.fused.exponents import Range
-from perplc.codegen.fused.frame import Ends, Names, evaluate, loop_range, narrowed, within
+from perplc.codegen.fused.frame import Ends, Names, applies, intersection, loop_range, narrowed, within
 from perplc.codegen.fused.ir import Value, Variable
 from perplc.codegen.fused.levels import LevelExponent
 from perplc.codegen.fused.sharing import Sharing
 from perplc.codegen.fused.sites import Site, Storage
 from perplc.codegen.fused.terms import Term, tightest
 from perplc.codegen.fused.tiles import Tiler, Tiling
-from perplc_ir.affine import LEVEL, Affine, loop_where
+from perplc_ir.affine import LEVEL, loop_where
 
 
 class SharedExponents(Protocol):
@@ -65,8 +65,7 @@ class Stage:
         self.interior_levels = self._levels(blocks, self.interior)
 
     def _levels(self, blocks: Sequence[Block], terms: Sequence[Term]) -> Ends:
-        firsts, lasts = zip(*(self.storage.charts[block.number].levels() for block in blocks))
-        ends = functools.reduce(Value.max, firsts), functools.reduce(Value.min, lasts)
+        ends = intersection(self.storage.charts[block.number].levels() for block in blocks)
         constraints = [each for term in terms for each in term.domain if each not in self.rest[term]]
         return narrowed(self.builder, LEVEL, ends, constraints, self.storage.lengths.__getitem__)
 
@@ -113,21 +112,18 @@ class Stage:
         return None
 
     def _tested(self, names: Names) -> None:
-        def holds(levels: Ends, constraints: Sequence[Affine]) -> Value:
-            tests = (evaluate(self.builder, each, names.__getitem__) >= 0 for each in constraints)
-            return functools.reduce(Value.__and__, tests, within(names[LEVEL], levels))
-
         for block in self.blocks:
             site = Site(self.storage, block, "none" if block.lanes == "run" else block.lanes, names)
             # A transient cell is 0 where it does not exist, and is needed after this test has been left.
             known = [] if block.is_transient else block.grid.constraints
             with contextlib.ExitStack() as stack:
                 if known and len(self.blocks) > 1:
-                    stack.enter_context(self.builder.when(holds(self.storage.charts[block.number].levels(), known)))
-                tests = {
-                    term: holds(self.levels[term], [c for c in tightest(known + self.rest[term]) if c not in known])
-                    for term in block.terms
-                }
+                    levels = self.storage.charts[block.number].levels()
+                    stack.enter_context(self.builder.when(applies(names, levels, known)))
+                tests = {}
+                for term in block.terms:
+                    unknown = (each for each in tightest(known + self.rest[term]) if each not in known)
+                    tests[term] = applies(names, self.levels[term], unknown)
                 self._compute([site], tests)
 
     def _untested(self, everywhere: Sequence[Names]) -> None:

@@ -11,7 +11,7 @@ import functools
 from collections.abc import Hashable, Sequence
 
 from perplc.codegen.fused.blocks import Sum
-from perplc.codegen.fused.frame import FAR, Ends, Names, evaluate, loop_range, narrowed, within
+from perplc.codegen.fused.frame import FAR, Ends, Names, applies, intersection, loop_range, narrowed, within
 from perplc.codegen.fused.fusion import outline
 from perplc.codegen.fused.ir import Value
 from perplc.codegen.fused.sites import Site, Storage
@@ -50,7 +50,7 @@ def _levels(storage: Storage, of: Sum, only: Ends | None) -> Ends:
     zero = storage.builder.const(0)
     first, last = (zero, zero) if of.anchor is None else storage.charts[of.anchor].levels()
     own = [each for each in of.term.domain if all(name[0] != "x" for name in each.names)]
-    ends = (first.max(only[0]), last.min(only[1])) if only else (first, last)
+    ends = intersection([(first, last), only]) if only else (first, last)
     return narrowed(storage.builder, LEVEL, ends, own, storage.lengths.__getitem__)
 
 
@@ -105,8 +105,7 @@ def _add_run(levels: dict[Adder, Ends], names: Names, scale: Value) -> None:
     builder, name = scale.builder, names.__getitem__
     own = {adder: _constraints(adder) for adder in levels}
     first, last = loop_range(builder, loop_where("x0", tightest(c for each in own.values() for c in each)), name)
-    firsts, lasts = zip(*levels.values())
-    common = functools.reduce(Value.max, firsts), functools.reduce(Value.min, lasts)
+    common = intersection(levels.values())
     last = within(names[LEVEL], common).select(last, first - 1)
     count = _add_vectors([*levels], names, (first, last), scale).select(last - first + 1, 0)
     loosest = [-each for each in tightest(-c for each in own.values() for c in each)]
@@ -114,8 +113,7 @@ def _add_run(levels: dict[Adder, Ends], names: Names, scale: Value) -> None:
     with builder.loop(low, high - count) as place:
         names = {**names, "x0": (place < first).select(place, place + count)}
         for adder, ends in levels.items():
-            tests = (evaluate(builder, each, names.__getitem__) >= 0 for each in own[adder] if each not in loosest)
-            with builder.when(functools.reduce(Value.__and__, tests, within(names[LEVEL], ends))):
+            with builder.when(applies(names, ends, (each for each in own[adder] if each not in loosest))):
                 adder.add(_one_cell(adder, names), [Part({}, scale)])
 
 

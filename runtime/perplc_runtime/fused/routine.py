@@ -122,7 +122,7 @@ class Routine:
             view[..., 0] = tables.weights[tensor]
         self._sums, self.size_of_sums = code.metadata["sums"]
         self._blank = _Job()
-        self._blank[protocol.TABLES] = self._tables.ctypes.data
+        self._blank[protocol.TABLES] = address_of(self._tables)
         for field, number in ((protocol.LARGEST, tables.largest), (protocol.MASK, tables.mask)):
             self._blank[field] = int(np.float64(number).view(np.int64))
 
@@ -183,7 +183,7 @@ class Routine:
             check_memory(8 * job[protocol.NEEDED], "this call")
             del arena
             arena = aligned(job[protocol.NEEDED])
-            address = arena.ctypes.data
+            address = address_of(arena)
         if status == protocol.BAD_INDEX:
             raise CheckFailed("specialised code used an index that is out of range")
         if arena.nbytes <= KEPT_BYTES and not (self.variant.checkpoints or is_checked):
